@@ -1,0 +1,1 @@
+"""Exact convex hull prices for PyPSA networks with unit commitment."""
