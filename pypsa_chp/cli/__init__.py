@@ -1,0 +1,48 @@
+"""The command ``pypsa-chp``."""
+
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+
+from pypsa_chp.cli import commands, console
+from pypsa_chp.cli.arguments import UsageError, parse
+from pypsa_chp.errors import PricingError
+
+__all__ = ["main"]
+
+_FAILED, _MISUSED, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    verbose = False
+    try:
+        arguments = parse(argv)
+        verbose = arguments.verbose
+        with console.one_line_messages(verbose):
+            commands.run(arguments)
+    except UsageError as error:
+        console.say("error", error)
+        return _MISUSED
+    except KeyboardInterrupt:
+        console.say("stopped", "interrupted")
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes once more at exit, and would complain then.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _PIPE_CLOSED
+    except Exception as error:
+        if verbose:
+            traceback.print_exc()
+        console.say("error", _describe(error))
+        return _FAILED
+    return 0
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, PricingError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Price fewer snapshots at a time with --horizon."
+    return f"{type(error).__name__}: {error} (--verbose shows where)"

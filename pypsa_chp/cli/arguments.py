@@ -1,0 +1,137 @@
+"""The command's flags."""
+
+import argparse
+import math
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
+from typing import Any, NoReturn
+
+
+class UsageError(Exception):
+    """The flags make no sense."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **kwargs: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **kwargs)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See `{self.prog} --help`.")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Read the flags. One that is not given is None, and leaves the default to `price`."""
+    parser = _Parser(prog="pypsa-chp", description="Convex hull prices for PyPSA networks.")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {version('pypsa-chp')}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
+        sub.add_argument(
+            "-q", "--quiet", action="store_true", help="print only warnings and errors"
+        )
+        sub.add_argument("-v", "--verbose", action="store_true", help="print logs and tracebacks")
+        return sub
+
+    price = command("price", "price a network and compare the schemes")
+    price.add_argument(
+        "source",
+        metavar="NETWORK",
+        help="a NetCDF file, a PyPSA CSV folder, pglib-uc JSON, or a pglib-uc name such as "
+        "rts_gmlc/2020-07-06",
+    )
+    demo = command("demo", "price the built-in three-zone market")
+    demo.add_argument("--days", type=_at_least(1, int), default=1, help="its length (default 1)")
+    for sub in (price, demo):
+        _add_outputs(sub, solves=True)
+        _add_pricing(sub)
+        _add_rolling(sub)
+    _add_model(price)
+    report = command("report", "show a saved result, or write its report and tables")
+    report.add_argument("source", metavar="RESULT", help="a file written by `price -o`")
+    _add_outputs(report, solves=False)
+
+    arguments = parser.parse_args(argv)
+    if arguments.command != "report" and arguments.horizon is None:
+        for name in ("overlap", "commit_prices", "jobs", "scheduler", "checkpoint"):
+            if getattr(arguments, name) is not None:
+                raise UsageError(f"--{name.replace('_', '-')} needs --horizon.")
+    return arguments
+
+
+def _at_least(least: float, kind: type) -> Callable[[str], float]:
+    def convert(text: str) -> float:
+        try:
+            value = kind(text)
+        except ValueError:
+            value = math.nan
+        if not value >= least:
+            what = "a whole number" if kind is int else "a number"
+            raise argparse.ArgumentTypeError(f"expected {what} of at least {least}, not {text!r}")
+        return value
+
+    return convert
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _add_outputs(parser: argparse.ArgumentParser, solves: bool) -> None:
+    add = parser.add_argument_group("outputs").add_argument
+    if solves:
+        add("-o", "--output", metavar="FILE.nc", help="the result, as NetCDF")
+        add("--network-out", metavar="FILE.nc", help="the network with its schedule and prices")
+    else:
+        parser.set_defaults(output=None, network_out=None)
+    flags = ["--report"] if solves else ["-o", "--report"]
+    add(*flags, metavar="FILE.html", help="a report that works offline")
+    add("--csv", metavar="DIR", help="the result, as CSV tables")
+
+
+def _add_pricing(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("pricing").add_argument
+    number = _at_least(0, float)
+    add(
+        "--schemes",
+        type=_names,
+        nargs="+",
+        metavar="NAME",
+        help="any of lmp, chp, chp_qualified, relaxed, fast_start, aic (default lmp,chp)",
+    )
+    add("--method", choices=["exact", "primal"], help="how to find hull prices (default exact)")
+    add("--ramp-window", type=int, choices=[1, 2, 3], help="for --method primal (default 3)")
+    add(
+        "--schedule",
+        choices=["auto", "solve", "stored", "none"],
+        help="which schedule to settle; none gives hull prices only (default auto)",
+    )
+    add("--mip-gap", type=number, metavar="GAP", help="of the schedule (default 1e-4)")
+    add("--schedule-time-limit", type=number, metavar="SECONDS", help="(default 300)")
+    add("--tolerance", type=number, metavar="GAP", help="of the certificate (default 1e-7)")
+    add("--time-limit", type=number, metavar="SECONDS", help="for the prices (default none)")
+    add("--solver", dest="solver_name", metavar="NAME", help="as solver_name in n.optimize")
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("model").add_argument
+    add("--no-reserves", action="store_true", help="ignore a pglib-uc reserve requirement")
+    add("--multi-investment-periods", action="store_true", help="as in n.optimize")
+
+
+def _add_rolling(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("rolling horizon")
+    add = group.add_argument
+    add("--horizon", type=_at_least(1, int), metavar="N", help="snapshots in each window")
+    add("--overlap", type=_at_least(0, int), metavar="N", help="shared with the next (default 0)")
+    add(
+        "--commit-prices",
+        action="store_true",
+        default=None,
+        help="price each window given the prices realised before it",
+    )
+    add("--checkpoint", metavar="DIR", help="keep finished windows here, and resume from them")
+    workers = group.add_mutually_exclusive_group().add_argument
+    workers("--jobs", type=_at_least(1, int), metavar="N", help="price windows in N processes")
+    workers("--scheduler", metavar="ADDRESS", help="price windows on this Dask cluster")

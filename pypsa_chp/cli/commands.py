@@ -1,0 +1,152 @@
+"""What ``price``, ``demo`` and ``report`` do."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pypsa
+import xarray as xr
+
+import pypsa_chp
+from pypsa_chp import examples, pglib
+from pypsa_chp.cli import console, processes
+from pypsa_chp.errors import PricingError
+from pypsa_chp.files import atomic
+from pypsa_chp.files.network import read_network
+from pypsa_chp.results.selection import check_result
+from pypsa_chp.results.storage import open_result
+
+# Flags that are keywords of `price` under the same name.
+_KEYWORDS = (
+    "method",
+    "ramp_window",
+    "schedule",
+    "mip_gap",
+    "schedule_time_limit",
+    "tolerance",
+    "time_limit",
+    "solver_name",
+)
+
+
+def run(arguments: Namespace) -> None:
+    """Check the outputs, get the result, then write and show it."""
+    _check_outputs(arguments)
+    n = None
+    with processes.interruptible():
+        if arguments.command == "report":
+            result = open_result(arguments.source)
+            check_result(result)
+        else:
+            demo = arguments.command == "demo"
+            n = examples.day_ahead(arguments.days) if demo else read_network(arguments.source)
+            result = _price(n, arguments)
+    title = n.name if n is not None and "source" not in arguments else _name(arguments.source)
+    # Files come first, so that a closed terminal or pipe cannot cost the result.
+    written, failures = _write(arguments, result, n, title)
+    if not arguments.quiet:
+        console.show_result(result, title)
+        if written:
+            console.show(f"Wrote {', '.join(written)}.")
+    if failures:
+        raise PricingError(" ".join(failures))
+
+
+def _name(source: str) -> str:
+    return source if pglib.is_instance_name(source) else Path(source).resolve().name
+
+
+def _check_outputs(arguments: Namespace) -> None:
+    """Refuse, before any solving, outputs that cannot be written or would replace something."""
+    taken = {}
+    if source := getattr(arguments, "source", None):
+        taken[Path(source).expanduser().resolve()] = "the input"
+    for name, check in [
+        ("output", atomic.check_file),
+        ("network_out", atomic.check_file),
+        ("report", atomic.check_file),
+        ("csv", atomic.check_folder),
+        ("checkpoint", atomic.check_folder),
+    ]:
+        if (path := getattr(arguments, name, None)) is None:
+            continue
+        flag, target = f"--{name.replace('_', '-')}", check(path)
+        if target in taken:
+            raise PricingError(f"{flag} and {taken[target]} are both {path}. Choose another path.")
+        if name in ("output", "network_out") and target.suffix.lower() in (".html", ".csv"):
+            raise PricingError(f"{flag} writes NetCDF, not {path}. See --report and --csv.")
+        if name == "report" and target.suffix.lower() == ".nc":
+            raise PricingError(f"The report is HTML, so it cannot be {path}.")
+        taken[target] = flag
+
+
+def _price(n: pypsa.Network, arguments: Namespace) -> xr.Dataset:
+    options = _options(n, arguments)
+    if arguments.horizon is None:
+        return pypsa_chp.price(n, **options)
+    with processes.executor(arguments.jobs, arguments.scheduler) as executor:
+        return pypsa_chp.price_rolling(
+            n,
+            arguments.horizon,
+            arguments.overlap or 0,
+            commit_prices=bool(arguments.commit_prices),
+            executor=executor,
+            checkpoint=arguments.checkpoint,
+            **options,
+        )
+
+
+def _options(n: pypsa.Network, arguments: Namespace) -> dict[str, Any]:
+    given = vars(arguments)
+    options = {name: given[name] for name in _KEYWORDS if given[name] is not None}
+    if arguments.schedule == "none":
+        options["schedule"] = None
+    if arguments.schemes is not None:
+        options["schemes"] = tuple(name for names in arguments.schemes for name in names)
+    if arguments.quiet:
+        options["progress"] = False
+    if given.get("multi_investment_periods"):
+        options["model_kwargs"] = {"multi_investment_periods": True}
+    requirement = pglib.reserve_requirement(n)
+    if requirement is not None and not given.get("no_reserves"):
+        if len(requirement) != len(n.snapshots):
+            raise PricingError(
+                f"The pglib-uc reserve requirement in n.meta has {len(requirement)} values for "
+                f"{len(n.snapshots)} snapshots. Correct it, or pass --no-reserves."
+            )
+        options["reserves"] = [pypsa_chp.Reserve("spinning", pd.Series(requirement, n.snapshots))]
+    return options
+
+
+def _write(
+    arguments: Namespace, result: xr.Dataset, n: pypsa.Network | None, title: str
+) -> tuple[list[str], list[str]]:
+    """Write each output even if another fails. Return the paths written and the failures."""
+    writers: list[tuple[str | None, Callable[[str], None]]] = [
+        (arguments.output, lambda path: _write_netcdf(result, path)),
+        (arguments.network_out, lambda path: _write_netcdf(n, path)),
+        (arguments.csv, result.chp.to_csv),
+        (arguments.report, lambda path: result.chp.to_html(path, title=f"Prices: {title}")),
+    ]
+    written, failures = [], []
+    for path, write in writers:
+        if path is not None:
+            try:
+                write(path)
+                written.append(path)
+            except PricingError as error:
+                failures.append(str(error))
+    return written, failures
+
+
+def _write_netcdf(content: Any, path: str) -> None:
+    with atomic.new_file(path) as draft, processes.uninterrupted():
+        try:
+            if isinstance(content, xr.Dataset):
+                content.to_netcdf(draft)
+            else:
+                content.export_to_netcdf(draft)
+        except RuntimeError as error:
+            raise PricingError(f"Cannot write {path}: {error}. Is the disk full?") from error

@@ -1,0 +1,89 @@
+"""What the command prints."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TextIO
+
+import xarray as xr
+
+from pypsa_chp.errors import PricingWarning
+from pypsa_chp.results import tables, wording
+
+# PyPSA's warnings list every component concerned, which can run to many screens.
+_LONGEST_LOG_LINE = 240
+
+
+def show(text: str, stream: TextIO | None = None) -> None:
+    """Print a line, whatever the terminal's encoding, with no control codes from names."""
+    stream = stream or sys.stdout
+    encoding = stream.encoding or "utf-8"
+    plain = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    print(plain.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def say(kind: str, message: object) -> None:
+    """Print a message as one line on standard error."""
+    lines = (line.strip() for line in str(message).splitlines())
+    show(f"pypsa-chp: {kind}: {' '.join(filter(None, lines))}", sys.stderr)
+
+
+def show_result(result: xr.Dataset, title: str) -> None:
+    """Print the schemes side by side, and what is proven about them."""
+    summary = tables.summary(result)
+    rows = [["", *map(str, summary.index)]]
+    rows += [[wording.HEADINGS[name], *map(wording.amount, summary[name])] for name in summary]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    show(f"{title}: {wording.extent(result)}")
+    show("")
+    for name, *cells in rows:
+        numbers = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
+        show("   ".join([name.ljust(widths[0]), *numbers]))
+    show("")
+    for name, text in wording.findings(result).items():
+        show(f"{name}: {text}.")
+
+
+class _LogLines(logging.Handler):
+    def __init__(self, verbose: bool) -> None:
+        super().__init__(logging.INFO if verbose else logging.WARNING)
+        self.verbose = verbose
+        self.seen: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        message = record.getMessage()
+        if not self.verbose:
+            if message in self.seen:
+                return
+            self.seen.add(message)
+            if len(message) > _LONGEST_LOG_LINE:
+                message = f"{message[:_LONGEST_LOG_LINE]}... (--verbose shows all)"
+        say(record.levelname.lower(), f"{record.name.partition('.')[0]}: {message}")
+
+
+@contextmanager
+def one_line_messages(verbose: bool) -> Iterator[None]:
+    """Print each warning and log record once, as one line."""
+    seen = set()
+
+    def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            say("warning", message)
+
+    root = logging.getLogger()
+    handlers, level = root.handlers, root.level
+    root.handlers = [_LogLines(verbose)]
+    root.setLevel(logging.INFO if verbose else logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            # Other warnings are addressed to programmers.
+            warnings.simplefilter("default" if verbose else "ignore")
+            warnings.simplefilter("always", PricingWarning)
+            warnings.showwarning = show_warning
+            yield
+    finally:
+        root.handlers = handlers
+        root.setLevel(level)

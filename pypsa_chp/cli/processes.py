@@ -1,0 +1,93 @@
+"""Worker processes, and stopping at once on Ctrl-C."""
+
+import logging
+import multiprocessing
+import os
+import signal
+import threading
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+from pypsa_chp.errors import PricingError
+
+_CONNECT_SECONDS = 10
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Let Ctrl-C end the process on the spot. No output may be open meanwhile.
+
+    Python acts on a signal only between bytecodes, so never during a solver's call. The
+    operating system's default action does not wait.
+    """
+    with _on_interrupt(signal.SIG_DFL):
+        yield
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C back until the block ends. Interrupted in a write, xarray can deadlock."""
+    received = []
+    with _on_interrupt(lambda *_: received.append(True)):
+        yield
+    if received:
+        raise KeyboardInterrupt
+
+
+@contextmanager
+def _on_interrupt(action: Any) -> Iterator[None]:
+    usual = signal.getsignal(signal.SIGINT)
+    if usual in (signal.SIG_IGN, None) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, action)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+
+
+@contextmanager
+def executor(jobs: int | None, scheduler: str | None) -> Iterator[Any]:
+    """Yield what `price_rolling` spreads windows over, or None to price them here."""
+    if scheduler is not None:
+        with _connect(scheduler) as client:
+            yield client
+    elif jobs is not None and jobs > 1:
+        # After Ctrl-C, Python's resource tracker cleans up the pool and would warn that it did.
+        os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
+        # A forked worker would inherit the locks of the solvers' threads without the threads.
+        pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _start_worker)
+        try:
+            yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
+    else:
+        yield None
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise PricingError("--scheduler needs Dask. Run `pip install distributed`.") from error
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise PricingError(f"Cannot reach a Dask scheduler at {address}: {error}") from error
+
+
+def _start_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore", FutureWarning)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

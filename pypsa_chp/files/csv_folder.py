@@ -1,0 +1,289 @@
+"""A PyPSA CSV folder, checked and rewritten in the one dialect that PyPSA reads correctly.
+
+PyPSA matches series to snapshots by position, ignores columns and files that it does not know,
+and guesses types. Each of these can turn a spreadsheet's habit into a different network.
+"""
+
+import difflib
+import json
+import re
+import tempfile
+from collections import Counter
+from collections.abc import Collection
+from pathlib import Path
+
+import pandas as pd
+import pypsa
+
+from pypsa_chp.errors import PricingError, listing, warn
+from pypsa_chp.files import limits
+from pypsa_chp.files.sheet import (
+    Sheet,
+    as_times,
+    read_booleans,
+    read_dates,
+    read_numbers,
+    read_sheet,
+    read_whole_numbers,
+)
+from pypsa_chp.files.text import read_json, reading
+
+_TIME_COLUMNS = ("snapshot", "timestep")
+# The files that describe no component, and their columns of numbers.
+_GENERAL = {
+    "network": ("_objective", "_objective_constant", "objective", "objective_constant"),
+    "snapshots": ("period", "objective", "stores", "generators", "weightings"),
+    "investment_periods": ("objective", "years"),
+}
+# How alike an unknown column and a missing attribute must be to suggest a typing error.
+_LIKENESS = 0.88
+
+
+def read_csv_folder(folder: Path) -> pypsa.Network:
+    """Read the folder, or raise an error that names the file and the cell at fault."""
+    n = pypsa.Network()
+    components = {c.list_name: c for c in n.components.values()}
+    files = _find_files(folder, [*components, *_GENERAL, "scenarios"])
+    general = {name: _general(files[name], name) for name in _GENERAL if name in files}
+    static = {
+        name: _static(files[name], c.defaults) for name, c in components.items() if name in files
+    }
+    _check_buses(static)
+    labels = _snapshot_labels(general.get("snapshots"))
+    limits.check_extent(folder, sum(len(s.rows) - 1 for s in static.values()), len(labels[0]))
+    with tempfile.TemporaryDirectory(prefix="pypsa-chp-") as scratch:
+        for name, path in files.items():
+            owner, _, attribute = name.partition("-")
+            if not attribute:
+                sheet = general.get(name) or static[name]
+            elif owner not in static:
+                raise PricingError(f"{path} needs {owner}.csv beside it, which is missing.")
+            elif attribute.endswith("-pw"):
+                sheet = _piecewise(path, static[owner])
+            else:
+                sheet = _series(path, static[owner], labels)
+                _check_gaps(sheet, _attribute(components[owner].defaults, attribute))
+            sheet.write(Path(scratch, f"{name}.csv"))
+        for name in ("meta.json", "crs.json"):
+            if (folder / name).is_file():
+                Path(scratch, name).write_text(json.dumps(read_json(folder / name)), "ascii")
+        n.import_from_csv_folder(scratch, encoding="utf-8")
+    for name, sheet in static.items():
+        _check_names_survived(sheet, n.components[name].static)
+    return n
+
+
+def _find_files(folder: Path, known: Collection[str]) -> dict[str, Path]:
+    """Map PyPSA's names for the tables, such as ``loads-p_set``, to their files."""
+    files: dict[str, Path] = {}
+    with reading(folder):
+        for path in sorted(folder.iterdir()):
+            owner, dash, attribute = path.stem.partition("-")
+            if path.suffix.lower() != ".csv" or owner.lower() not in known:
+                continue
+            if dash and (owner.lower() in _GENERAL or not attribute):
+                continue
+            if not path.is_file():
+                raise PricingError(f"{path} is not a file, or is a link to a missing one.")
+            name = owner.lower() + dash + attribute
+            if name in files:
+                raise PricingError(f"{files[name]} and {path} are the same table. Remove one.")
+            files[name] = path
+        size = sum(path.stat().st_size for path in files.values())
+    limits.check_bytes(folder, size, limits.CSV_FOLDER_BYTES, "a CSV folder")
+    if "buses" not in files:
+        raise PricingError(f"{folder} is not a PyPSA CSV folder: it has no buses.csv.")
+    if "scenarios" in files:
+        raise PricingError(f"{folder} has scenarios, which PyPSA reads only from NetCDF.")
+    return files
+
+
+def _attribute(defaults: pd.DataFrame, name: str) -> pd.Series | None:
+    """Return PyPSA's description of an attribute. Further ports are like the second."""
+    stem = name.rstrip("0123456789")
+    for candidate in (name, f"{stem}1", stem):
+        if candidate in defaults.index and (candidate == name or stem != name):
+            return defaults.loc[candidate]
+    return None
+
+
+def _match_header(sheet: Sheet, known: Collection[str]) -> None:
+    """Give columns PyPSA's spelling where only case or spaces differ."""
+    for column, name in enumerate(sheet.header):
+        spelled = re.sub(r"[\s-]+", "_", name.lower())
+        if re.sub(r"[0-9]+$", "1", spelled) in known or spelled in known:
+            if spelled not in sheet.header:
+                sheet.header[column] = spelled
+            continue
+        absent = [attribute for attribute in known if attribute not in sheet.header]
+        if (bare := re.sub(r"_*[(\[].*", "", spelled)) in absent:
+            raise sheet.error(0, column, f"would be ignored. Name the column {bare!r}.")
+        if alike := difflib.get_close_matches(spelled, absent, 1, _LIKENESS):
+            warn(f"{sheet.path}: PyPSA ignores the column {name!r}. Is it meant as {alike[0]!r}?")
+    _check_unique(sheet, sheet.header, "column")
+
+
+def _check_unique(sheet: Sheet, labels: list[str], what: str) -> None:
+    if repeated := [repr(label) for label, count in Counter(labels).items() if count > 1]:
+        raise PricingError(f"{sheet.path} repeats the {what} {listing(repeated)}.")
+
+
+def _general(path: Path, name: str) -> Sheet:
+    sheet = read_sheet(path)
+    if len(sheet.rows) == 1 and name != "investment_periods":
+        raise PricingError(f"{path} has no rows below its header.")
+    _match_header(sheet, [*_GENERAL[name], *_TIME_COLUMNS, "name", "pypsa_version"])
+    if name == "snapshots":
+        if "" in sheet.header:
+            sheet.move_to_front(sheet.header.index(""))
+        elif {*_TIME_COLUMNS} & {*sheet.header}:
+            # PyPSA takes the first column for row numbers, and would lose what it holds.
+            for position, row in enumerate(sheet.rows):
+                row.insert(0, str(position - 1) if position else "")
+        elif sheet.header[0] in _GENERAL[name]:
+            raise PricingError(f"{path} has no column 'snapshot'.")
+    numbers = [column for column, label in enumerate(sheet.header) if label in _GENERAL[name]]
+    read_numbers(sheet, numbers)
+    if name == "snapshots":
+        _check_snapshots(sheet, numbers)
+    return sheet
+
+
+def _check_snapshots(sheet: Sheet, numbers: list[int]) -> None:
+    times = [column for column, label in enumerate(sheet.header) if label in _TIME_COLUMNS] or [0]
+    for column in [*times, *numbers]:
+        for row, cell in enumerate(sheet.column(column), start=1):
+            if cell.lower() in ("", "nan"):
+                raise sheet.error(row, column, "needs a value.")
+            if column in times and re.fullmatch(r"[0-9]+[.,][0-9]+", cell):
+                raise sheet.error(
+                    row, column, "looks like a date serial number. Write it like 2030-01-31 18:00."
+                )
+    for column in times:
+        read_dates(sheet, column)
+        if spelled := as_times(sheet.column(column)):
+            for cells, time in zip(sheet.rows[1:], spelled, strict=True):
+                cells[column] = time
+    keys = [*times, *(column for column in numbers if sheet.header[column] == "period")]
+    _check_unique(sheet, [" ".join(row[k] for k in keys) for row in sheet.rows[1:]], "snapshot")
+
+
+def _snapshot_labels(snapshots: Sheet | None) -> list[list[str]]:
+    """Return each way in which the rows of a series may be labelled."""
+    if snapshots is None:
+        return [["0"], ["now"]]
+    return [
+        snapshots.column(column)
+        for column, name in enumerate(snapshots.header)
+        if column == 0 or name in _TIME_COLUMNS
+    ]
+
+
+def _static(path: Path, defaults: pd.DataFrame) -> Sheet:
+    sheet = read_sheet(path)
+    first = sheet.header[0]
+    _match_header(sheet, list(defaults.index))
+    if "name" in sheet.header:
+        sheet.move_to_front(sheet.header.index("name"))
+    elif _attribute(defaults, sheet.header[0]) is not None:
+        raise PricingError(f"{path} begins with the column {first!r}, and has no column 'name'.")
+    if "" in sheet.header[1:]:
+        raise PricingError(f"{path}: column {sheet.header.index('', 1) + 1} has no name.")
+    kinds = {
+        column: attribute["type"]
+        for column, name in enumerate(sheet.header)
+        if column and (attribute := _attribute(defaults, name)) is not None
+    }
+    words = ("string", "geometry", "boolean")
+    read_numbers(sheet, [column for column, kind in kinds.items() if kind not in words])
+    for column, kind in kinds.items():
+        if kind == "boolean":
+            read_booleans(sheet, column)
+        elif kind == "int":
+            read_whole_numbers(sheet, column)
+    names = sheet.column(0)
+    if "" in names:
+        raise sheet.error(names.index("") + 1, 0, "needs a name.")
+    _check_unique(sheet, names, "name")
+    for required in ("bus", "bus0", "bus1"):
+        if names and required in defaults.index and required not in sheet.header:
+            raise PricingError(f"{path} has no column {required!r} in line {sheet.lines[0]}.")
+    return sheet
+
+
+def _bus_columns(sheet: Sheet) -> list[int]:
+    return [i for i, name in enumerate(sheet.header) if i and re.fullmatch(r"bus[0-9]*", name)]
+
+
+def _check_buses(static: dict[str, Sheet]) -> None:
+    buses = set(static["buses"].column(0))
+    for name, sheet in static.items():
+        if name in ("buses", "global_constraints"):
+            continue
+        for column in _bus_columns(sheet):
+            optional = sheet.header[column] not in ("bus", "bus0", "bus1")
+            for row, bus in enumerate(sheet.column(column), start=1):
+                if bus not in buses and (bus or not optional):
+                    raise sheet.error(row, column, "is not a bus in buses.csv.")
+
+
+def _check_owners(sheet: Sheet, static: Sheet) -> None:
+    names = set(static.column(0))
+    for column, name in enumerate(sheet.header):
+        if column and name not in names:
+            raise sheet.error(0, column, f"is not a name in {static.path.name}.")
+
+
+def _series(path: Path, static: Sheet, labels: list[list[str]]) -> Sheet:
+    sheet = read_sheet(path)
+    if "" in sheet.header:
+        sheet.move_to_front(sheet.header.index(""))
+    _check_unique(sheet, sheet.header[1:], "column")
+    _check_owners(sheet, static)
+    if len(sheet.rows) - 1 != len(labels[0]):
+        raise PricingError(
+            f"{path} has {len(sheet.rows) - 1} rows below its header, but snapshots.csv must "
+            f"list a snapshot for each, and the network has {len(labels[0])}."
+        )
+    if sheet.column(0) not in labels:
+        read_dates(sheet, 0)
+        found = list(as_times(sheet.column(0)) or sheet.column(0))
+        if found not in labels and found != [str(row) for row in range(len(found))]:
+            row = max(
+                next(i for i, label in enumerate(expected) if label != found[i])
+                for expected in labels
+            )
+            raise sheet.error(
+                row + 1, 0, "does not match that row of snapshots.csv. Keep both in one order."
+            )
+    read_numbers(sheet, range(1, len(sheet.header)))
+    return sheet
+
+
+def _check_gaps(sheet: Sheet, attribute: pd.Series | None) -> None:
+    """Refuse a missing value in an input series, unless missing is its default."""
+    if attribute is None or "Input" not in attribute["status"] or pd.isna(attribute["default"]):
+        return
+    for row, cells in enumerate(sheet.rows[1:], start=1):
+        for column, cell in enumerate(cells):
+            if column and cell.lower() in ("", "nan"):
+                raise sheet.error(row, column, "needs a number.")
+
+
+def _piecewise(path: Path, static: Sheet) -> Sheet:
+    sheet = read_sheet(path)
+    _check_owners(sheet, static)
+    read_numbers(sheet, range(1, len(sheet.header)), first_row=2)
+    return sheet
+
+
+def _check_names_survived(sheet: Sheet, static: pd.DataFrame) -> None:
+    """Refuse names such as ``007`` and ``NA``, which pandas reads as a number and as missing."""
+    names = sheet.column(0)
+    for row, name in enumerate(names, start=1):
+        if name not in static.index:
+            raise sheet.error(row, 0, "is a name that PyPSA alters in CSV. Rename it.")
+    for column in _bus_columns(sheet):
+        # Beside an empty cell, pandas reads the bus "1" as "1.0".
+        if sheet.header[column] in static:
+            static.loc[names, sheet.header[column]] = sheet.column(column)

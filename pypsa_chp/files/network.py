@@ -1,0 +1,62 @@
+"""A network from whichever kind of file the user has."""
+
+from pathlib import Path
+
+import pypsa
+
+from pypsa_chp import pglib
+from pypsa_chp.errors import PricingError
+from pypsa_chp.files import limits, netcdf
+from pypsa_chp.files.csv_folder import read_csv_folder
+from pypsa_chp.files.text import PathLike, decode, local_path
+
+
+def read_network(source: PathLike) -> pypsa.Network:
+    """Read NetCDF, a PyPSA CSV folder, pglib-uc JSON, or a pglib-uc instance by its name.
+
+    The content of a file decides its format, not its extension.
+    """
+    path = pglib.locate(source) if pglib.is_instance_name(source) else local_path(source)
+    # On every import PyPSA would otherwise ask GitHub for its latest release.
+    with pypsa.option_context("general.allow_network_requests", False):
+        try:
+            n = _read(path)
+        except (PricingError, MemoryError):
+            raise
+        except Exception as error:
+            raise PricingError(f"PyPSA cannot read {path}: {error}") from error
+    if n.components.buses.static.empty:
+        raise PricingError(f"{path} holds a network without buses.")
+    return n
+
+
+def _read(path: Path) -> pypsa.Network:
+    if path.is_dir():
+        return read_csv_folder(path)
+    start = netcdf.first_bytes(path)
+    if netcdf.is_netcdf(start):
+        return _read_netcdf(path)
+    if path.suffix.lower() == ".json" or decode(start, "replace").lstrip().startswith("{"):
+        return pglib.read_instance(path)
+    if path.suffix.lower() == ".csv":
+        raise PricingError(f"{path} is one table. Give the folder that holds all the CSV files.")
+    raise PricingError(
+        f"{path} is not a network. Give a PyPSA NetCDF file, a PyPSA CSV folder or pglib-uc JSON."
+    )
+
+
+def _read_netcdf(path: Path) -> pypsa.Network:
+    header = netcdf.read_header(path)
+    if {"marginal_price", "scheme"} <= header.variables:
+        raise PricingError(f"{path} is a result, not a network. `pypsa-chp report` shows it.")
+    if "buses_i" not in header.variables:
+        raise PricingError(f"{path} is NetCDF or HDF5, but not a PyPSA network with buses.")
+    n = pypsa.Network()
+    components = sum(header.sizes.get(f"{c.list_name}_i", 0) for c in n.components.values())
+    snapshots = header.sizes.get("snapshots", 1) * header.sizes.get("scenario", 1)
+    limits.check_extent(path, components, snapshots)
+    try:
+        n.import_from_netcdf(path.resolve())
+    except (OSError, RuntimeError) as error:
+        raise netcdf.damaged(path) from error
+    return n

@@ -1,0 +1,207 @@
+"""One CSV file as a spreadsheet saved it: its separator, decimal mark, booleans and dates.
+
+A cell is read only where its meaning is certain. Otherwise the error names the line and the cell.
+"""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from pypsa_chp.errors import PricingError
+from pypsa_chp.files.text import read_text
+
+_NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)|nan|", re.I)
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_YEAR_LAST = re.compile(r"([0-9]{1,2})([./-])([0-9]{1,2})\2([0-9]{2,4})\b(.*)")
+
+# Spreadsheets write booleans in the language of their menus.
+_BOOLEANS = {
+    **dict.fromkeys(["true", "1", "1.0", "wahr", "vrai", "verdadero", "vero", "waar"], "True"),
+    **dict.fromkeys(["false", "0", "0.0", "falsch", "faux", "falso", "onwaar"], "False"),
+    "": "",
+}
+
+# The shape of a country, as text in one cell, is far longer than the default limit.
+_LONGEST_CELL = 2**31 - 1
+
+
+@dataclass
+class Sheet:
+    """The cells of a file, the header included, and the line on which each row ends."""
+
+    path: Path
+    separator: str
+    rows: list[list[str]]
+    lines: list[int]
+
+    @property
+    def header(self) -> list[str]:
+        """The first row."""
+        return self.rows[0]
+
+    def column(self, column: int) -> list[str]:
+        """Return the cells below the header."""
+        return [row[column] for row in self.rows[1:]]
+
+    def error(self, row: int, column: int, problem: str) -> PricingError:
+        """Return an error that points at one cell."""
+        name = repr(self.header[column]) if self.header[column] else column + 1
+        cell = self.rows[row][column]
+        shown = repr(cell[:60]) if cell else "the empty cell"
+        return PricingError(
+            f"{self.path}, line {self.lines[row]}, column {name}: {shown} {problem}"
+        )
+
+    def move_to_front(self, column: int) -> None:
+        """Make a column the first, which is where PyPSA looks for labels."""
+        for row in self.rows:
+            row.insert(0, row.pop(column))
+
+    def write(self, path: Path) -> None:
+        """Write the cells as comma-separated UTF-8."""
+        with path.open("w", encoding="utf-8", newline="") as file:
+            csv.writer(file).writerows(self.rows)
+
+
+def read_sheet(path: Path) -> Sheet:
+    """Split a file into trimmed cells, without its empty rows and trailing empty columns."""
+    text = unicodedata.normalize("NFC", read_text(path))
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise PricingError(f"{path}, line {line}: a NUL character. Save the file as plain CSV.")
+    if declared := re.match(r"sep=(.)(?=\n)", text):
+        separator, text = declared[1], text[declared.end() :]
+    else:
+        # The first cell is a plain word or empty, so the first candidate after it is the one.
+        found = re.match(r'[ \n]*(?:"[^"]*")?[^,;\t\n]*([,;\t])', text)
+        separator = found[1] if found else ","
+    sheet = Sheet(path, separator, [], [])
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
+    usual_limit = csv.field_size_limit(_LONGEST_CELL)
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            if any(cells):
+                sheet.rows.append(cells)
+                sheet.lines.append(reader.line_num)
+    except csv.Error as error:
+        raise PricingError(
+            f"{path}, line {reader.line_num}: a quotation mark is misplaced or not closed."
+        ) from error
+    finally:
+        csv.field_size_limit(usual_limit)
+    if not sheet.rows:
+        raise PricingError(f"{path} is empty.")
+    _make_rectangular(sheet)
+    return sheet
+
+
+def _make_rectangular(sheet: Sheet) -> None:
+    width = max(column for column, name in enumerate(sheet.header) if name) + 1
+    for row, line in zip(sheet.rows, sheet.lines, strict=True):
+        if len(row) < width or any(row[width:]):
+            cause = (
+                "Is the file truncated?"
+                if len(row) < width
+                else "Remove any title above the header, and any decimal commas between commas."
+            )
+            raise PricingError(
+                f"{sheet.path}, line {line}: {len(row)} cells, but the header in line "
+                f"{sheet.lines[0]} names {width} columns. {cause}"
+            )
+        del row[width:]
+
+
+def read_numbers(sheet: Sheet, columns: Collection[int], first_row: int = 1) -> None:
+    """Check that the columns hold numbers, and write them with a decimal point."""
+    rows = range(first_row, len(sheet.rows))
+    comma = sheet.separator != "," and _has_decimal_comma(sheet, rows, columns)
+    for row in rows:
+        cells = sheet.rows[row]
+        for column in columns:
+            cell = cells[column]
+            number = cell.replace(",", ".") if comma else cell
+            if not _NUMBER.fullmatch(number) or (comma and "." in cell):
+                marks = re.fullmatch(r"[+-]?[0-9][0-9.,'\s]*", cell)
+                raise sheet.error(
+                    row,
+                    column,
+                    "has a decimal comma or a thousands separator that cannot be read safely. "
+                    "Write numbers like 1234.5 throughout the file."
+                    if marks
+                    else "is not a number.",
+                )
+            cells[column] = number
+
+
+def _has_decimal_comma(sheet: Sheet, rows: range, columns: Collection[int]) -> bool:
+    """Find the decimal mark from a number that settles it: ``1,5`` does, ``1,500`` does not."""
+    doubtful = None
+    for row in rows:
+        for column in columns:
+            cell = sheet.rows[row][column]
+            if _MAYBE_THOUSANDS.fullmatch(cell):
+                doubtful = doubtful or (row, column)
+            elif ("," in cell or "." in cell) and _NUMBER.fullmatch(cell.replace(",", ".")):
+                return "," in cell
+    if doubtful:
+        raise sheet.error(
+            *doubtful,
+            "may have a decimal mark or a thousands separator. Save the file with commas "
+            "between cells, decimal points and no thousands separators.",
+        )
+    return False
+
+
+def read_whole_numbers(sheet: Sheet, column: int) -> None:
+    """Refuse fractions in a column of numbers, which PyPSA would cut off."""
+    for row, cell in enumerate(sheet.column(column), start=1):
+        if cell.lower() not in ("", "nan") and not float(cell).is_integer():
+            raise sheet.error(row, column, "is not a whole number.")
+
+
+def read_booleans(sheet: Sheet, column: int) -> None:
+    """Write booleans as PyPSA does. It would take any other word for true."""
+    for row, cell in enumerate(sheet.column(column), start=1):
+        if cell.lower() not in _BOOLEANS:
+            raise sheet.error(row, column, "is neither True nor False.")
+        sheet.rows[row][column] = _BOOLEANS[cell.lower()]
+
+
+def read_dates(sheet: Sheet, column: int) -> None:
+    """Write dates that end in the year as ISO 8601, if day and month can be told apart."""
+    cells = sheet.column(column)
+    matches = [match for cell in cells if (match := _YEAR_LAST.fullmatch(cell))]
+    if not matches:
+        return
+    readings = set()
+    if len(matches) == len(cells) and all(len(match[4]) == 4 for match in matches):
+        # Dates with dots always begin with the day.
+        for day, month in [(1, 3)] if matches[0][2] == "." else [(1, 3), (3, 1)]:
+            readings.add(as_times([f"{m[4]}-{m[month]:0>2}-{m[day]:0>2}{m[5]}" for m in matches]))
+    valid = [times for times in readings if times]
+    if len(valid) != 1:
+        raise sheet.error(
+            cells.index(matches[0][0]) + 1,
+            column,
+            "is a date whose day, month and year cannot be told apart. "
+            "Write dates like 2030-01-31 18:00.",
+        )
+    for row, time in zip(sheet.rows[1:], valid[0], strict=True):
+        row[column] = time
+
+
+def as_times(cells: Sequence[str]) -> tuple[str, ...] | None:
+    """Return dates that begin with the year in one spelling, or None for anything else."""
+    if not all(re.match(r"[0-9]{4}[-/][0-9]", cell) for cell in cells):
+        return None
+    try:
+        return tuple(str(pd.Timestamp(cell)) for cell in cells)
+    except ValueError:
+        return None

@@ -1,0 +1,87 @@
+"""Local paths, and the text and JSON in them, however an editor saved it."""
+
+import json
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pypsa_chp.errors import PricingError
+from pypsa_chp.files import limits
+
+PathLike = str | os.PathLike[str]
+
+
+def local_path(path: PathLike) -> Path:
+    """Return the path of a file or folder that exists on this computer."""
+    if not isinstance(path, str | os.PathLike):
+        raise PricingError(f"Expected the path of a file, not a {type(path).__name__}.")
+    if re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", os.fspath(path)):
+        raise PricingError(f"{path} is a URL. Download the file and give its local path.")
+    if not os.fspath(path):
+        raise PricingError("The path is empty.")
+    local = Path(path).expanduser()
+    with reading(local):
+        if not local.exists():
+            raise PricingError(f"{local} does not exist.")
+        if not (local.is_file() or local.is_dir()):
+            raise PricingError(f"{local} is a pipe or a device. Save its content to a file.")
+    return local
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Report the system's refusal to read `path` as a `PricingError`."""
+    try:
+        yield
+    except OSError as error:
+        raise PricingError(f"Cannot read {path}: {error.strerror or error}.") from error
+
+
+def decode(data: bytes, errors: str = "strict") -> str:
+    """Decode UTF-8, UTF-16 or UTF-32, told apart by a byte-order mark or by zero bytes."""
+    return data.decode(json.detect_encoding(data), errors)
+
+
+def read_text(path: Path) -> str:
+    """Return the text of a Unicode file, with every line end as a newline."""
+    with reading(path):
+        data = path.read_bytes()
+    try:
+        text = decode(data)
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].count(b"\n") + 1
+        raise PricingError(
+            f"{path}, line {line}: byte 0x{error.object[error.start]:02X} is not valid "
+            f"{error.encoding.upper()}. The file is damaged or in a legacy code page: "
+            "save it with the encoding UTF-8."
+        ) from error
+    if not text.strip():
+        raise PricingError(f"{path} is empty.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_json(path: Path) -> Any:
+    """Return the content of a JSON file. A repeated key is refused: it would hide an entry."""
+
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        entries = dict(pairs)
+        if len(entries) < len(pairs):
+            key = Counter(key for key, _ in pairs).most_common(1)[0][0]
+            raise PricingError(f"{path} has the key {key!r} twice in one object. Rename one.")
+        return entries
+
+    with reading(path):
+        limits.check_bytes(path, path.stat().st_size, limits.JSON_BYTES, "a JSON file")
+    try:
+        return json.loads(read_text(path), object_pairs_hook=unique)
+    except json.JSONDecodeError as error:
+        raise PricingError(
+            f"{path} is truncated or not valid JSON: {error.msg.removesuffix(' at')} "
+            f"at line {error.lineno}, column {error.colno}."
+        ) from error
+    except (RecursionError, ValueError) as error:
+        raise PricingError(f"{path} is not usable JSON: {error}.") from error

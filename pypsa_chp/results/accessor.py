@@ -1,0 +1,86 @@
+"""The methods on ``result.chp``."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from pypsa_chp.files.text import PathLike
+from pypsa_chp.results import tables
+from pypsa_chp.results.explain import Explanation, explain
+from pypsa_chp.results.plots import Plots
+from pypsa_chp.results.report import write_report
+from pypsa_chp.results.selection import check_result
+
+
+@xr.register_dataset_accessor("chp")
+class ResultAccessor:
+    """Tables, plots and explanations of a pricing result, as ``result.chp``."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+
+    @property
+    def _result(self) -> xr.Dataset:
+        # Checked on use, since the accessor is on every dataset and tools probe attributes.
+        check_result(self._dataset)
+        return self._dataset
+
+    def summary(self) -> pd.DataFrame:
+        """Compare the schemes, one in each row.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``total_uplift``, its parts ``lost_opportunity_cost`` and ``network_shortfall``,
+            ``make_whole``, ``dual_value``, the load-weighted ``mean_price`` and the
+            ``load_payment``. A result without a schedule has only the last three.
+        """
+        return tables.summary(self._result)
+
+    @property
+    def plot(self) -> Plots:
+        """The plots: ``prices()``, ``uplift()``, ``commitment()`` and ``convergence()``."""
+        return Plots(self._result)
+
+    def explain(self, snapshot: Any, bus: str, *, scenario: Hashable | None = None) -> Explanation:
+        """Split one price into energy and congestion, and list the units at the margin.
+
+        The energy part is the load-weighted mean price over the buses that lines and
+        transformers join to `bus`. The congestion part is the rest, losses included.
+
+        Parameters
+        ----------
+        snapshot
+            A snapshot of the result. A date may be text, and with investment periods it
+            may be a pair ``(period, timestep)``.
+        bus
+            The name of a bus.
+        scenario
+            The scenario, which a stochastic result needs.
+        """
+        return explain(self._result, snapshot, bus, scenario)
+
+    def to_html(self, path: PathLike, *, title: str = "Convex hull prices") -> None:
+        """Write a report with the plots and the settlement, as one page that works offline.
+
+        Parameters
+        ----------
+        path
+            The file to write. An existing one is replaced only by a complete report.
+        title
+            The heading of the page.
+        """
+        write_report(self._result, path, title)
+
+    def to_csv(self, folder: PathLike) -> None:
+        """Write the summary, the settlement and each series as CSV files.
+
+        Parameters
+        ----------
+        folder
+            Created if needed. Tables of an earlier result in it are replaced or removed,
+            and other files are left alone.
+        """
+        tables.write_csv(self._result, folder)

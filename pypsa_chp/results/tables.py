@@ -1,0 +1,133 @@
+"""A result as tables, and those tables as CSV files."""
+
+import csv
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from pypsa_chp.files import atomic
+from pypsa_chp.files.text import PathLike
+from pypsa_chp.results.selection import expected, mean_price, snapshot_index
+
+_SETTLED = ("revenue", "cost", "profit", "max_profit", "lost_opportunity_cost", "make_whole")
+
+# Variables written to a file of their own, and the dimension that becomes its columns.
+_WIDE = {
+    "marginal_price": "bus",
+    "load": "bus",
+    "dispatch": "participant",
+    "status": "participant",
+    "hull_dispatch": "participant",
+    "hull_status": "participant",
+    "branch_price": "branch",
+    "constraint_price": "constraint",
+    "reserve_price": "reserve",
+    "reserve_dispatch": "participant",
+}
+
+# A formula may also begin after what another locale's spreadsheet takes for a separator.
+_FORMULA = re.compile(r'(^|[;\t\r\n])(?=[\s"]*[=+\-@])')
+
+
+def summary(result: xr.Dataset) -> pd.DataFrame:
+    """Return one row per scheme, with those totals that the result can give."""
+    columns = {}
+    for name in ("total_uplift", "lost_opportunity_cost", "network_shortfall", "make_whole"):
+        if name in result:
+            values = result[name]
+            by_unit = "participant" in values.dims
+            columns[name] = values.sum("participant", min_count=1) if by_unit else values
+    if "dual_value" in result:
+        columns["dual_value"] = result["dual_value"]
+    if "load" in result:
+        price, energy = result["marginal_price"], result["load"] * result["weighting"]
+        dims = [str(dim) for dim in price.dims if dim != "scheme"]
+        columns["mean_price"] = mean_price(
+            price / result["probability"] if "scenario" in dims else price,
+            energy * result["probability"] if "scenario" in dims else energy,
+            dims,
+        )
+        columns["load_payment"] = (price * energy).sum(dims)
+    return pd.DataFrame(
+        {name: values.to_numpy() for name, values in columns.items()}, result.indexes["scheme"]
+    )
+
+
+def settlement(result: xr.Dataset) -> pd.DataFrame:
+    """Return one row per scheme and participant."""
+    names = [name for name in _SETTLED if name in result]
+    table = result[names].to_dataframe(["scheme", "participant"])
+    labels = [name for name in ("component", "carrier", "participant_bus") if name in table]
+    return table[labels + names].rename(columns={"participant_bus": "bus"})
+
+
+def bus_prices(result: xr.Dataset) -> pd.DataFrame:
+    """Return one row per bus: each scheme's mean price over time, its lowest and its highest."""
+    price = expected(result, "marginal_price").transpose("scheme", "snapshot", "bus")
+    mean = mean_price(price, result["weighting"], ["snapshot"])
+    columns = {}
+    for scheme in result.indexes["scheme"]:
+        frame = pd.DataFrame(price.sel(scheme=scheme).to_pandas())
+        columns[scheme, "mean"] = mean.sel(scheme=scheme).to_series()
+        columns[scheme, "lowest"] = frame.min()
+        columns[scheme, "highest"] = frame.max()
+    return pd.DataFrame(columns)
+
+
+def write_csv(result: xr.Dataset, folder: PathLike) -> None:
+    """Write every table, and remove those of an earlier result that this one lacks."""
+    with atomic.new_files(folder) as drafts:
+        written = set()
+        for name, table in _tables(result):
+            _write_table(table, drafts / f"{name}.csv")
+            written.add(name)
+    for name in _WIDE.keys() - written:
+        stale = Path(folder, f"{name}.csv").expanduser()
+        if _is_our_table(stale):
+            stale.unlink()
+
+
+def _tables(result: xr.Dataset) -> Iterator[tuple[str, pd.DataFrame]]:
+    yield "summary", summary(result)
+    yield "settlement", settlement(result)
+    for name, across in _WIDE.items():
+        if name in result and result[name].size:
+            yield name, _wide(result, name, across)
+
+
+def _wide(result: xr.Dataset, name: str, across: str) -> pd.DataFrame:
+    order = ("scheme", "scenario", "reserve", "snapshot")
+    down = [dim for dim in order if dim in result[name].dims and dim != across]
+    rows = pd.MultiIndex.from_product([result.indexes[dim] for dim in down]).to_frame(index=False)
+    if "snapshot" in down and isinstance(snapshots := snapshot_index(result), pd.MultiIndex):
+        where = result.indexes["snapshot"].get_indexer(rows.pop("snapshot"))
+        rows = rows.join(snapshots[where].to_frame(index=False))
+    values = result[name].transpose(*down, across).to_numpy().reshape(len(rows), -1)
+    return pd.DataFrame(values, pd.MultiIndex.from_frame(rows), result.indexes[across])
+
+
+def _as_text(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    return _FORMULA.sub(r"\1'", cell) if isinstance(cell, str) else cell
+
+
+def _write_table(table: pd.DataFrame, path: Path) -> None:
+    flat = table.reset_index(allow_duplicates=True)
+    for column, dtype in enumerate(flat.dtypes):
+        if dtype.kind in "OUT":
+            flat.isetitem(column, flat.iloc[:, column].map(_as_text))
+    flat.columns = pd.Index([_as_text(label) for label in flat.columns])
+    # Without the byte-order mark, Excel reads UTF-8 as a legacy code page.
+    flat.to_csv(path, index=False, encoding="utf-8-sig", quoting=csv.QUOTE_NONNUMERIC)
+
+
+def _is_our_table(path: Path) -> bool:
+    """Tell a table that `_write_table` wrote from a file of the user's with the same name."""
+    if not path.is_file():
+        return False
+    with path.open(encoding="utf-8", errors="replace") as file:
+        start = file.read(16)
+    return re.match('\ufeff"(scheme|scenario|reserve|snapshot|period)",', start) is not None

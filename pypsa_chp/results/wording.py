@@ -1,0 +1,64 @@
+"""The words and number formats that the terminal and the report share."""
+
+import math
+
+import xarray as xr
+
+from pypsa_chp.results.selection import scalar
+
+HEADINGS = {
+    "total_uplift": "total uplift",
+    "lost_opportunity_cost": "lost opportunity",
+    "network_shortfall": "network shortfall",
+    "make_whole": "make-whole",
+    "dual_value": "dual value",
+    "mean_price": "mean price",
+    "load_payment": "load payment",
+    "max_profit": "best profit",
+}
+
+
+def amount(value: float) -> str:
+    """Format money or a price."""
+    if math.isnan(value):
+        return "-"
+    return "unbounded" if math.isinf(value) else f"{value:z,.2f}"
+
+
+def extent(result: xr.Dataset) -> str:
+    """Say how large the market is."""
+    words = {
+        "participant": "participants",
+        "bus": "buses",
+        "snapshot": "snapshots",
+        "scenario": "scenarios",
+    }
+    return ", ".join(
+        f"{result.sizes[dim]:,} {dim if result.sizes[dim] == 1 else plural}"
+        for dim, plural in words.items()
+        if dim in result.sizes
+    )
+
+
+def findings(result: xr.Dataset) -> dict[str, str]:
+    """Say what is proven about the schedule and about the hull prices."""
+    return {"Schedule": _schedule(result), "Certificate": _certificate(result)}
+
+
+def _schedule(result: xr.Dataset) -> str:
+    cost, gap = scalar(result, "schedule_cost"), scalar(result, "schedule_gap")
+    if math.isnan(cost):
+        return "none, so there is no LMP and no uplift"
+    stored = ", as stored on the network" if result.attrs.get("schedule_source") == "stored" else ""
+    proven = f", at most {gap:z.4%} above the optimum" if math.isfinite(gap) else ""
+    return f"costs {amount(cost)}{stored}{proven}"
+
+
+def _certificate(result: xr.Dataset) -> str:
+    gap, upper = scalar(result, "certificate_gap"), scalar(result, "hull_upper_bound")
+    if not math.isfinite(gap) or "chp" not in result.indexes["scheme"]:
+        return "none, so these prices are not proven to be convex hull prices"
+    if math.isnan(upper):
+        return f"relative gap {gap:.1e} in the worst window"
+    lower = float(result["dual_value"].sel(scheme="chp"))
+    return f"relative gap {gap:.1e}, hull value between {amount(lower)} and {amount(upper)}"
