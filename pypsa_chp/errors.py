@@ -12,6 +12,10 @@ class InfeasibleError(PricingError):
     """No schedule meets the constraints."""
 
 
+class UnboundedError(PricingError):
+    """The cost can fall without end."""
+
+
 class PricingWarning(UserWarning):
     """The result stands, with a caveat that the message names."""
 

@@ -1,0 +1,27 @@
+"""Array types and index arithmetic shared by all stages."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def ranges(starts: Array, lengths: Array) -> Array:
+    """Concatenate `arange(start, start + length)` over the pairs."""
+    before = np.cumsum(lengths) - lengths
+    return np.repeat(starts - before, lengths) + np.arange(int(lengths.sum()))
+
+
+def pick(values: Array, index: Array, missing: float = 0.0) -> Array:
+    """Return `values[index]`, with `missing` where the index is -1."""
+    return np.append(values, missing)[index]
+
+
+def earlier(values: Array, first: Array | float, steps: int = 1) -> Array:
+    """Shift a (unit, snapshot) array so that each cell holds the value `steps` snapshots before."""
+    shifted = np.empty_like(values)
+    shifted[:, :steps] = np.reshape(first, (-1, 1))
+    shifted[:, steps:] = values[:, : max(values.shape[1] - steps, 0)]
+    return shifted

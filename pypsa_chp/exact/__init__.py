@@ -1,0 +1,1 @@
+"""Exact convex hull prices by stabilised column generation, with a certificate."""

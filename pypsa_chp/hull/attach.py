@@ -1,0 +1,219 @@
+"""`add_hull`: put the hull's rows on a network's linopy model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import linopy
+import numpy as np
+import pypsa
+import xarray as xr
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.errors import PricingError, warn
+from pypsa_chp.hull.algebra import Linear, Rows, Variables
+from pypsa_chp.hull.commitment import commitment_rows
+from pypsa_chp.hull.perspective import TANGENTS, tangent_error, tangent_rows
+from pypsa_chp.hull.ramping import blip_cells, ramping_rows
+from pypsa_chp.hull.reading import COMMITTABLE, Reading, read_curves, read_units
+from pypsa_chp.hull.window import Window
+from pypsa_chp.solvers.external import padded_terms
+
+# Entries of `Model.parameters`: the hull is on the model, or `price` is about to supply it.
+ATTACHED = "hull_attached"
+SUPPLIED = "hull_supplied"
+
+
+def add_hull(
+    n: pypsa.Network,
+    snapshots: Sequence[Any] | None = None,
+    *,
+    ramp_window: int = 2,
+    relax: bool = False,
+) -> None:
+    """Tighten `n.model` with the convex hull of each committable unit.
+
+    No schedule that PyPSA allows is cut off. Extendable, modular and maintainable units keep
+    PyPSA's rows alone. Quadratic costs are replaced by tangents, and a warning bounds the error.
+
+    Parameters
+    ----------
+    n : pypsa.Network
+        A network with a model, as `extra_functionality` receives it.
+    snapshots : sequence, optional
+        The model's snapshots.
+    ramp_window : {2, 3}
+        Describe the hull of every so many consecutive snapshots.
+    relax : bool
+        Also drop integrality from commitment and piecewise curves. This leaves an LP with prices,
+        unless the network has modular capacity or maintenance to schedule.
+
+    Examples
+    --------
+    >>> from functools import partial
+    >>> n = pypsa_chp.examples.schiro()
+    >>> n.optimize(extra_functionality=partial(pypsa_chp.add_hull, relax=True))
+    ('ok', 'optimal')
+    """
+    if ramp_window not in (2, 3):
+        raise PricingError(f"add_hull takes ramp_window 2 or 3, not {ramp_window!r}.")
+    m = n._model
+    if m is None:
+        raise PricingError(
+            "The network has no model. Call n.optimize.create_model() first, or pass add_hull "
+            "as extra_functionality."
+        )
+    if SUPPLIED in m.parameters:
+        if relax:
+            raise PricingError("add_hull(relax=True) leaves no commitment to price; drop it here.")
+        return
+    if ATTACHED in m.parameters:
+        raise PricingError("add_hull has already been applied to this model.")
+    modelled = n.optimize._window.network_index
+    if snapshots is not None and list(snapshots) != list(modelled):
+        raise PricingError("add_hull: `snapshots` must be the snapshots of the network's model.")
+    window = Window(n, modelled, bool(n._multi_invest))
+    m.parameters = m.parameters.assign({ATTACHED: 1})
+
+    error = 0.0
+    for component in COMMITTABLE:
+        if f"{component}-p" not in m.variables:
+            continue
+        reading = read_units(window, component)
+        if len(reading.index):
+            _add_unit_rows(_Sheet(window, component, reading.index), reading, ramp_window)
+        error += _replace_squares(window, reading)
+        _drop_integrality(window, component, relax)
+    if error:
+        warn(
+            f"add_hull replaced quadratic costs by {TANGENTS} tangents each, so the objective may "
+            f"be low by up to {error:.3g}. pypsa_chp.price uses the true costs."
+        )
+
+
+@dataclass(frozen=True)
+class _Sheet:
+    """Translates between (unit, snapshot) arrays and linopy, for some names of a component."""
+
+    window: Window
+    component: str
+    index: Array
+
+    @property
+    def model(self) -> linopy.Model:
+        return self.window.n.model
+
+    def labels(self, attribute: str) -> xr.DataArray:
+        names = self.window.names(self.component)[self.index]
+        labels = self.model[f"{self.component}-{attribute}"].labels.sel(name=names)
+        return labels.transpose(..., "name", "snapshot")
+
+    def variable(self, attribute: str) -> Linear:
+        return Linear.of(self.labels(attribute).values.reshape(-1, len(self.window.positions)))
+
+    def add_variable(self, attribute: str, where: Array) -> Linear:
+        if not where.any():
+            return Linear.of(np.full(where.shape, -1))
+        like = self.labels("p")
+        mask = like.copy(data=where.reshape(like.shape))
+        lower = xr.zeros_like(like, dtype=float)
+        self.model.add_variables(lower, name=f"{self.component}-{attribute}", mask=mask)
+        return self.variable(attribute)
+
+    def add(self, families: Iterable[Rows], prefix: str = "hull") -> None:
+        m, like = self.model, self.labels("p")
+        labels = np.arange(max(variable.range[1] for _, variable in m.variables.items()))
+        for rows in families:
+            matrix = (rows.lhs * rows.where).matrix(len(labels))
+            if not matrix.nnz:
+                continue
+            dims, shape = (*like.dims, "_term"), (*like.shape, -1)
+            coefficients, variables = (a.reshape(shape) for a in padded_terms(matrix, labels))
+            data = {"coeffs": (dims, coefficients), "vars": (dims, variables)}
+            rhs = np.broadcast_to(rows.rhs, rows.lhs.shape).reshape(like.shape).astype(float)
+            m.add_constraints(
+                linopy.LinearExpression(xr.Dataset(data, like.coords), m),
+                rows.sign,
+                like.copy(data=rhs),
+                name=f"{self.component}-{prefix}-{rows.name}",
+                mask=like.copy(data=variables[..., 0] >= 0),
+            )
+
+
+def _add_unit_rows(sheet: _Sheet, reading: Reading, ramp_window: int) -> None:
+    units = reading.units
+    variables = Variables(
+        *(sheet.variable(a) for a in ("p", "status", "start_up", "shut_down")),
+        blip=sheet.add_variable("hull_blip", blip_cells(units, ramp_window)),
+    )
+    sheet.add(commitment_rows(units, variables))
+    sheet.add(ramping_rows(units, variables, ramp_window))
+
+
+def _replace_squares(window: Window, reading: Reading) -> float:
+    """Swap the component's squared outputs in the objective for cuts. Return the error bound."""
+    m, component = window.n.model, reading.component
+    if not m.is_quadratic:
+        return 0.0
+    terms = m.objective.expression.data.transpose("_factor", "_term")
+    (first, second), coefficients = terms["vars"].values, terms["coeffs"].values.copy()
+    squares = (first == second) & (first >= 0) & (coefficients > 0)
+    factor = np.bincount(first[squares], coefficients[squares], m[f"{component}-p"].range[1])
+
+    with np.errstate(invalid="ignore"):
+        nominal = window.static(component, "p_nom").astype(float)[..., None]
+        lower, upper = (window.series(component, f"p_{a}_pu") * nominal for a in ("min", "max"))
+    plain = (
+        (window.active(component) & np.isfinite(upper - lower)).all(axis=(0, 2))
+        & ~window.flagged(component, "committable")
+        & ~window.flagged(component, "p_nom_extendable")
+    )
+    error, replaced, added = 0.0, [], []
+    for prefix, index in (("hull", reading.index), ("tangent", np.flatnonzero(plain))):
+        sheet = _Sheet(window, component, index)
+        labels = sheet.labels("p").values.reshape(-1, lower.shape[2])
+        weight = factor[labels]
+        if not weight.any():
+            continue
+        low, high = (a[:, index].reshape(labels.shape) for a in (lower, upper))
+        square = sheet.add_variable(f"{prefix}_square", weight > 0)
+        status = sheet.variable("status") if prefix == "hull" else None
+        cuts = tangent_rows(square, sheet.variable("p"), status, low, high)
+        sheet.add((replace(rows, where=weight > 0) for rows in cuts), prefix)
+        error += float((weight * tangent_error(low, high)).sum())
+        replaced.append(labels.ravel())
+        added.append(square * weight)
+    if added:
+        kept = ~(squares & np.isin(first, np.concatenate(replaced))) & (np.abs(coefficients) > 0)
+        new = np.concatenate([term.column for term in added])
+        _set_objective(
+            m,
+            np.concatenate([coefficients[kept], *(term.coefficient for term in added)]),
+            np.append(np.maximum(first, second)[kept], new),
+            np.append(np.minimum(first, second)[kept], np.full(len(new), -1)),
+        )
+    return error
+
+
+def _set_objective(m: linopy.Model, coefficients: Array, first: Array, second: Array) -> None:
+    data = xr.Dataset({"coeffs": ("_term", coefficients), "vars": ("_term", first)})
+    if (second >= 0).any():
+        data["vars"] = (("_factor", "_term"), np.stack([first, second]))
+        m.objective = linopy.QuadraticExpression(data, m)
+    else:
+        m.objective = linopy.LinearExpression(data, m)
+
+
+def _drop_integrality(window: Window, component: str, relax: bool) -> None:
+    """Without its order binaries, PyPSA's convex offer curve is the perspective of Theorem 4."""
+    m = window.n.model
+    convex = read_curves(window, component)[2].all()
+    for name in list(m.variables):
+        attribute = name.removeprefix(f"{component}-")
+        ordering = attribute != name and attribute.endswith("_order_binary")
+        needless = convex and attribute == "marginal_cost_piecewise_order_binary"
+        commitment = attribute != name and attribute in ("status", "start_up", "shut_down")
+        if needless or (relax and (ordering or commitment)):
+            m[name].relax()

@@ -1,0 +1,207 @@
+"""Read committable units from a network, with the meaning that PyPSA's rows give their data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.hull.units import Units
+from pypsa_chp.hull.window import Window
+from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, STORED
+
+COMMITTABLE = ("Generator", "Link", "Process")
+RAMPS = ("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The units of one component that `Units` can describe, scenario by scenario."""
+
+    component: str
+    index: Array  # positions among the component's names
+    units: Units
+    complete: Array  # by name: PyPSA gives the unit no rows or costs beyond the description
+
+    def take(self, chosen: Array) -> Reading:
+        scenarios = len(self.units) // max(len(self.index), 1)
+        units = self.units.take(np.tile(chosen, scenarios))
+        return Reading(self.component, self.index[chosen], units, self.complete[chosen])
+
+
+def read_curves(window: Window, component: str) -> tuple[Array, Array, Array]:
+    """Return by name the per-unit breakpoints and slopes of piecewise costs, and their convexity."""
+    names = window.names(component)
+    curved = window.has_curve(component, "marginal_cost")
+    if not curved.any():
+        return np.zeros((len(names), 2)), np.zeros((len(names), 1)), np.ones(len(names), dtype=bool)
+    frame = window.n.c[component].piecewise["marginal_cost"]
+    axis = next(a for a in frame.columns.unique("attribute") if a != "marginal_cost")
+    points, costs = (
+        frame.xs(a, level="attribute", axis=1).reindex(columns=names).to_numpy(dtype=float).T
+        for a in (axis, "marginal_cost")
+    )
+    given = ~np.isnan(points) & ~np.isnan(costs)
+    count = given.sum(axis=1)
+    padded = np.minimum(np.arange(max(given.shape[1], 2)), np.maximum(count - 1, 0)[:, None])
+    points, costs = (np.take_along_axis(a, padded, axis=1) for a in (points, costs))
+    slopes = costs[:, 1:]
+    rising = (np.diff(points) > 0).sum(axis=1) == count - 1
+    noise = ROUNDING * np.maximum(np.abs(slopes[:, 1:]), 1.0)
+    convex = (count > 1) & rising & (np.diff(slopes) >= -noise).all(axis=1)
+    usable = (curved & convex)[:, None]
+    return np.where(usable, points, 0.0), np.where(usable, slopes, 0.0), convex | ~curved
+
+
+def _history(window: Window, component: str, length: int) -> Array:
+    """Return the status 1, 2, ... snapshots back: stored results first, then the attributes."""
+    first = int(window.positions[0])
+    solved = 0 if window.n.c[component].dynamic["status"].empty else min(first, length)
+    up, down = (window.static(component, f"{a}_time_before")[..., None] for a in ("up", "down"))
+    lag = np.arange(1, length - solved + 1)
+    before = np.where(down > 0, lag > down, lag <= up).astype(float)
+    if not solved:
+        return before
+    stored = window.series(component, "status", first - 1 - np.arange(solved))
+    return np.concatenate([stored, before], axis=2)
+
+
+def _dispatch_before(window: Window, component: str, was_on: Array) -> Array:
+    attribute = "p" if component == "Generator" else "p0"
+    first = int(window.positions[0])
+    if first and not window.n.c[component].dynamic[attribute].empty:
+        return window.series(component, attribute, np.array([first - 1]))[..., 0]
+    return np.where(was_on, window.static(component, "p_init").astype(float), 0.0)
+
+
+def _unfinished(switched: Array, min_time: Array, n_snapshots: int) -> tuple[Array, Array]:
+    """Return the snapshots that past switches still bind, and how many switches bind the first."""
+    remaining = np.where(switched, min_time[..., None] - 1 - np.arange(switched.shape[2]), 0)
+    return np.arange(n_snapshots) < remaining.max(axis=2)[..., None], (remaining > 0).sum(axis=2)
+
+
+def _ramp_rows(window: Window, component: str, running: str, switching: str) -> tuple[Array, Array]:
+    """Return both limits of one ramp direction in MW. If only one is set, the other is 1."""
+    limits = window.series(component, running), window.series(component, switching)
+    absent = np.isnan(limits[0]) & np.isnan(limits[1])
+    if window.snapshots.nlevels > 1:
+        periods = window.snapshots.get_level_values("period")
+        absent[..., 1:] |= periods[1:] != periods[:-1]
+    nominal = window.static(component, "p_nom")[..., None]
+    first, second = (np.where(absent, np.inf, np.where(np.isnan(a), 1, a) * nominal) for a in limits)
+    return first, second
+
+
+def _costs(window: Window, component: str, chosen: Array) -> dict[str, Array]:
+    probability = window.probability[:, None, None]
+    curved = window.has_curve(component, "marginal_cost")[:, None]
+    linear = np.where(curved, 0.0, window.series(component, "marginal_cost"))
+    weight = np.broadcast_to(probability * window.weighting, linear.shape)
+    costs = {
+        "weight": weight,
+        "linear": weight * linear,
+        "quadratic": weight * window.series(component, "marginal_cost_quadratic"),
+        "stand_by": weight * window.series(component, "stand_by_cost"),
+    }
+    for name, attribute in (("start_cost", "start_up_cost"), ("stop_cost", "shut_down_cost")):
+        cost = window.series(component, attribute)
+        # PyPSA leaves out a cost whose entries add up to nothing.
+        costs[name] = probability * cost * (cost[:, chosen].sum() != 0)
+    return costs
+
+
+@np.errstate(invalid="ignore")
+def read_units(window: Window, component: str) -> Reading:
+    """Describe the committables of fixed size that are active throughout the window."""
+    count = len(window.positions)
+    active = window.active(component)
+    committable = window.flagged(component, "committable") & active.any(axis=(0, 2))
+    nominal = window.static(component, "p_nom").astype(float)[..., None]
+    lower = window.series(component, "p_min_pu") * nominal
+    upper = capacity = window.series(component, "p_max_pu") * nominal
+    regular = (active & np.isfinite(lower) & np.isfinite(upper)).all(axis=2)
+
+    points, slopes, convex = read_curves(window, component)
+    breakpoints = points * np.where(np.isfinite(nominal), nominal, 0.0)
+    curved = (window.has_curve(component, "marginal_cost") & convex)[:, None]
+    lower = np.where(curved, np.maximum(lower, breakpoints[..., :1]), lower)
+    upper = np.where(curved, np.minimum(upper, breakpoints[..., -1:]), upper)
+    set_point = window.series(component, "p_set")
+    lower, upper = np.fmax(lower, set_point), np.fmin(upper, set_point)
+    may_idle = ~(np.abs(set_point) > FEASIBILITY)
+
+    min_up, min_down = (
+        np.maximum(window.static(component, f"min_{a}_time").astype(float), 1.0)
+        for a in ("up", "down")
+    )
+    regular &= (min_up % 1 == 0) & (min_down % 1 == 0)
+    longest = np.maximum(min_up, min_down)[:, committable].max(initial=1)
+    history = _history(window, component, int(longest) + 1)
+    regular &= (np.minimum(np.abs(history), np.abs(history - 1)) <= STORED).all(axis=2)
+    history = history > 0.5
+    was_on = history[..., 0]
+    held_on, starts = _unfinished(history[..., :-1] > history[..., 1:], min_up, count)
+    held_off, stops = _unfinished(history[..., :-1] < history[..., 1:], min_down, count)
+    regular &= (starts <= was_on) & (stops <= ~was_on)
+    may_idle &= ~held_on
+
+    ramp_up, start_ramp = _ramp_rows(window, component, RAMPS[0], RAMPS[2])
+    ramp_down, stop_ramp = _ramp_rows(window, component, RAMPS[1], RAMPS[3])
+    ramps = ramp_up, start_ramp, ramp_down, stop_ramp
+    regular &= np.all([(a >= 0).all(axis=2) for a in ramps], axis=0)
+    regular &= np.all(
+        [~np.isinf(window.series(component, a)).any(axis=2) for a in RAMPS], axis=0
+    )
+    before = _dispatch_before(window, component, was_on)
+    regular &= was_on | ~(np.abs(before) > STORED)
+    # The first snapshot's ramps start from a known output, so they are plain limits.
+    up, start, down, stop = (np.where(np.isnan(before), np.inf, a[..., 0]) for a in ramps)
+    upper[..., 0] = np.fmin(upper[..., 0], np.where(was_on, before + up, start))
+    lower[..., 0] = np.fmax(lower[..., 0], np.where(was_on, before - down, stop - down))
+    cannot_stop = (before > stop + FEASIBILITY) | (before < start - up - FEASIBILITY)
+    may_idle[..., 0] &= ~(was_on & cannot_stop)
+    for ramp in ramps:
+        ramp[..., 0] = np.inf
+
+    costs = _costs(window, component, committable)
+    regular &= ((costs["start_cost"] >= 0) & (costs["stop_cost"] >= 0)).all(axis=2)
+    regular &= ((costs["weight"] >= 0) & (costs["quadratic"] >= 0)).all(axis=2)
+    index = np.flatnonzero(
+        committable
+        & regular.all(axis=0)
+        & ~window.flagged(component, "p_nom_extendable")
+        & ~window.flagged(component, "p_nom_mod")
+        & ~window.flagged(component, "maintainable")
+    )
+    arrays = costs | {
+        "lower": np.minimum(lower, upper),
+        "upper": upper,
+        "capacity": capacity,
+        "ramp_up": ramp_up,
+        "ramp_down": ramp_down,
+        "start_ramp": start_ramp,
+        "stop_ramp": stop_ramp,
+        "may_run": ~held_off & (lower <= upper + FEASIBILITY),
+        "may_idle": may_idle,
+        "min_up": np.minimum(min_up, count + 1).astype(np.int64),
+        "min_down": np.minimum(min_down, count + 1).astype(np.int64),
+        "initially_on": was_on,
+        "breakpoints": breakpoints,
+        "slopes": np.broadcast_to(slopes, (len(nominal), *slopes.shape)),
+    }
+    units = Units(**{k: a[:, index].reshape(-1, *a.shape[2:]) for k, a in arrays.items()})
+    return Reading(component, index, units, (convex & ~_has_more(window, component))[index])
+
+
+def _has_more(window: Window, component: str) -> Array:
+    """Flag, by name, the units with an energy budget or a piecewise efficiency."""
+    c = window.n.c[component]
+    more = np.zeros(len(window.names(component)), dtype=bool)
+    for attribute in c.piecewise:
+        if attribute not in ("marginal_cost", "capital_cost"):
+            more |= window.has_curve(component, attribute)
+    for attribute in ("e_sum_min", "e_sum_max"):
+        if attribute in c.static:
+            more |= np.isfinite(window.static(component, attribute).astype(float)).any(axis=0)
+    return more

@@ -1,0 +1,98 @@
+"""A network's attributes over the snapshots being priced, as plain arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_chp.arrays import Array
+
+
+@dataclass(frozen=True)
+class Window:
+    """Arrays run over (scenario, name, snapshot); a network without scenarios counts as one."""
+
+    n: pypsa.Network
+    snapshots: pd.Index
+    multi_period: bool
+
+    @cached_property
+    def positions(self) -> Array:
+        return self.n.snapshots.get_indexer(self.snapshots)
+
+    @cached_property
+    def probability(self) -> Array:
+        if not self.n.has_scenarios:
+            return np.ones(1)
+        return self.n.scenario_weightings["weight"].to_numpy(dtype=float)
+
+    @cached_property
+    def weighting(self) -> Array:
+        """The objective weight of each snapshot, by which PyPSA divides duals to get prices."""
+        weight = self.n.snapshot_weightings["objective"].to_numpy(dtype=float)[self.positions]
+        if self.multi_period:
+            periods = self.snapshots.get_level_values("period")
+            weight = weight * self.n.investment_period_weightings["objective"][periods].to_numpy()
+        return weight
+
+    def names(self, component: str) -> pd.Index:
+        return self.n.c[component].static.index.unique("name")
+
+    def _index(self, component: str) -> pd.Index:
+        if not self.n.has_scenarios:
+            return self.names(component)
+        return pd.MultiIndex.from_product([self.n.scenarios, self.names(component)])
+
+    def static(self, component: str, attribute: str) -> Array:
+        """Return an attribute over (scenario, name)."""
+        column = self.n.c[component].static[attribute]
+        if self.n.has_scenarios and len(column):
+            column = column.reindex(self._index(component))
+        return column.to_numpy().reshape(len(self.probability), -1)
+
+    def series(
+        self,
+        component: str,
+        attribute: str,
+        positions: Array | None = None,
+        default: float = np.nan,
+    ) -> Array:
+        """Return an attribute by snapshot: its series, else its static value, else `default`."""
+        c = self.n.c[component]
+        positions = self.positions if positions is None else positions
+        index = self._index(component)
+        values = np.full((len(index), len(positions)), default)
+        if attribute in c.static:
+            values[:] = self.static(component, attribute).reshape(-1, 1)
+        frame = c.dynamic.get(attribute)
+        if frame is not None and not frame.empty:
+            if not frame.index.equals(self.n.snapshots):
+                frame = frame.reindex(self.n.snapshots)
+            column = frame.columns.get_indexer(index)
+            values[column >= 0] = frame.iloc[positions].to_numpy(dtype=float).T[column[column >= 0]]
+        return values.reshape(len(self.probability), -1, len(positions))
+
+    def active(self, component: str) -> Array:
+        shape = (len(self.probability), len(self.names(component)), len(self.positions))
+        active = np.broadcast_to(self.static(component, "active").astype(bool)[..., None], shape)
+        if not isinstance(self.snapshots, pd.MultiIndex):
+            return active
+        mask = self.n.c[component].get_activity_mask().iloc[self.positions]
+        return active & mask.reindex(columns=self._index(component)).to_numpy(bool).T.reshape(shape)
+
+    def flagged(self, component: str, attribute: str) -> Array:
+        """Return, by name, whether the attribute is true or positive in any scenario."""
+        if attribute not in self.n.c[component].static:
+            return np.zeros(len(self.names(component)), dtype=bool)
+        return (self.static(component, attribute).astype(float) > 0).any(axis=0)
+
+    def has_curve(self, component: str, attribute: str) -> Array:
+        frame = self.n.c[component].piecewise.get(attribute)
+        if frame is None or frame.empty:
+            return np.zeros(len(self.names(component)), dtype=bool)
+        curves = frame.columns[frame.notna().any().to_numpy()].unique("name")
+        return self.names(component).isin(curves)

@@ -1,0 +1,1 @@
+"""From a PyPSA network to a market: participants, their own rows, and the rows that get prices."""

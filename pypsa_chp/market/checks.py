@@ -1,0 +1,183 @@
+"""Refuse inputs that cannot be priced, and warn of ones that rarely mean what they say."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.errors import InfeasibleError, PricingError, listing, warn
+from pypsa_chp.hull.reading import COMMITTABLE, RAMPS
+from pypsa_chp.hull.window import Window
+from pypsa_chp.market.market import BRANCHES, PARTICIPANTS
+from pypsa_chp.tolerances import FEASIBILITY
+
+# Inputs that the optimisation reads, and the flag under which it does. The first group must also
+# be finite; the second may be infinite.
+_FINITE = re.compile(
+    r"marginal_cost.*|spill_cost|[pse]_m(in|ax)_pu|sign|efficiency.*|rate\d*|delay\d*|inflow"
+    r"|standing_loss|state_of_charge_initial|e_initial|x|r|tap_ratio|phase_shift"
+    r"|(start_up|shut_down|stand_by|capital)_cost|min_(up|down)_time|(up|down)_time_before"
+)
+_NUMBER = re.compile(r"[pse]_nom(_min|_max|_mod)?|e_sum_m(in|ax)|max_hours")
+_OF_COMMITTABLES = re.compile(r"(start_up|shut_down|stand_by)_cost|.*_time.*")
+_OF_EXTENDABLES = re.compile(r"capital_cost|._nom_m(in|ax)")
+
+
+def select_snapshots(n: pypsa.Network, snapshots: Any) -> pd.Index:
+    """Return the chosen snapshots as a part of the network's own index."""
+    if not isinstance(n, pypsa.Network):
+        raise PricingError(f"Expected a pypsa.Network, not {type(n).__name__}.")
+    if snapshots is None:
+        return n.snapshots
+    chosen = list(snapshots) if pd.api.types.is_list_like(snapshots) else [snapshots]
+    try:
+        positions = n.snapshots.get_indexer(chosen) if chosen else np.zeros(0, dtype=int)
+    except (TypeError, ValueError, AssertionError):
+        positions = np.full(len(chosen), -1)
+    if (positions < 0).any():
+        unknown = [s for s, position in zip(chosen, positions, strict=True) if position < 0]
+        raise PricingError(f"These snapshots are not in the network: {listing(unknown)}.")
+    if not chosen or (np.diff(positions) <= 0).any():
+        raise PricingError("`snapshots` must hold at least one snapshot, each once and in order.")
+    return n.snapshots[positions]
+
+
+def check_inputs(window: Window) -> None:
+    """Raise a `PricingError` for the first input that would make the prices meaningless."""
+    n = window.n
+    if n.has_risk_preference:
+        raise PricingError(
+            "A CVaR objective cannot be priced: it ties the participants' costs together, so "
+            "none has a profit of its own. Price the network without a risk preference."
+        )
+    if not any(len(window.names(component)) for component in PARTICIPANTS):
+        raise PricingError("The network has no generator, link, process or storage to price.")
+    weightings = n.snapshot_weightings.iloc[window.positions].astype(float)
+    weightings["objective"] = window.weighting
+    for column, values in weightings.items():
+        bad = ~np.isfinite(values) | (values < 0)
+        if bad.any():
+            raise PricingError(
+                f"The '{column}' snapshot weighting is {_shown(values[bad].iloc[0])} at "
+                f"{values.index[bad][0]}. It must be finite and not negative."
+            )
+    if (window.weighting == 0).any():
+        weightless = listing(window.snapshots[window.weighting == 0])
+        warn(f"These snapshots have no objective weighting, so their prices are NaN: {weightless}.")
+    for component in (*PARTICIPANTS, *BRANCHES, "Load"):
+        if len(window.names(component)):
+            _check_numbers(window, component)
+    constants = n.c["GlobalConstraint"].static["constant"]
+    if constants.isna().any():
+        raise PricingError(f"GlobalConstraint '{constants.isna().idxmax()}': constant is NaN.")
+
+
+def _shown(value: float) -> str:
+    return "NaN" if np.isnan(value) else f"{value:g}"
+
+
+def _read_for(window: Window, component: str, attribute: str) -> Array:
+    """Flag the names for which the optimisation reads the attribute."""
+    static = window.n.c[component].static
+    if _OF_COMMITTABLES.fullmatch(attribute):
+        return window.flagged(component, "committable")
+    extendable = next((a for a in static if a.endswith("_nom_extendable")), "")
+    if _OF_EXTENDABLES.fullmatch(attribute):
+        return window.flagged(component, extendable) & ~window.has_curve(component, attribute)
+    if attribute in ("x", "r", "tap_ratio", "phase_shift"):
+        return window.static(component, "type")[0] == ""
+    port = "bus" + attribute.lstrip("abcdefghijklmnopqrstuvwxyz_")
+    if port != "bus" and port in static:
+        ports = window.static(component, port)[0]
+        return (ports != "") & pd.notna(ports) & ~window.has_curve(component, attribute)
+    return ~window.has_curve(component, attribute)
+
+
+def _check_numbers(window: Window, component: str) -> None:
+    active = window.active(component)
+    for attribute in map(str, window.n.c[component].static.columns):
+        demand = (component, attribute) == ("Load", "p_set")
+        finite = demand or _FINITE.fullmatch(attribute)
+        if attribute not in window.n.c[component].defaults.index:
+            continue
+        if not (finite or _NUMBER.fullmatch(attribute)):
+            continue
+        try:
+            values = window.series(component, attribute)
+        except (TypeError, ValueError) as error:
+            raise PricingError(f"{component} {attribute} is not a number: {error}.") from error
+        bad = ~np.isfinite(values) if finite else np.isnan(values)
+        remedy = "Give it a finite value." if finite else "Give it a value."
+        if attribute == "marginal_cost_quadratic" and not bad.any():
+            bad, remedy = values < 0, "A concave cost can be given as a piecewise marginal_cost."
+        if bad.any():
+            bad &= active & _read_for(window, component, attribute)[:, None]
+        if bad.any():
+            scenario, name, time = np.argwhere(bad)[0]
+            when = "" if bad[scenario, name].all() else f" at {window.snapshots[time]}"
+            raise PricingError(
+                f"{component} '{window.names(component)[name]}': {attribute} is "
+                f"{_shown(values[scenario, name, time])}{when}. {remedy}"
+            )
+
+
+def demand(window: Window) -> Array:
+    """Return the load over (scenario, bus, snapshot)."""
+    buses = window.names("Bus")
+    load = np.zeros((len(window.probability), len(buses), len(window.snapshots)))
+    if len(window.names("Load")):
+        taken = -window.series("Load", "p_set") * window.static("Load", "sign")[..., None]
+        bus = buses.get_indexer(window.static("Load", "bus")[0])
+        np.add.at(load, (slice(None), bus), np.where(window.active("Load"), taken, 0.0))
+    return load
+
+
+def check_loads_are_connected(window: Window) -> None:
+    buses, load = window.names("Bus"), demand(window)
+    served = np.zeros(load.shape, dtype=bool)
+    for component in (*PARTICIPANTS, *BRANCHES):
+        static = window.n.c[component].static
+        for port in static.filter(regex=r"^bus\d*$") if len(static) else ():
+            bus = buses.get_indexer(window.static(component, port)[0])
+            active = window.active(component)[:, bus >= 0]
+            np.logical_or.at(served, (slice(None), bus[bus >= 0]), active)
+    stranded = np.argwhere(((load != 0) & ~served).any(axis=0))
+    if len(stranded):
+        places = listing(f"bus '{buses[b]}' at {window.snapshots[t]}" for b, t in stranded)
+        raise InfeasibleError(
+            f"The network is infeasible: load has nothing active to serve it at {places}."
+        )
+
+
+def warn_of_traps(window: Window) -> None:
+    """Name the units whose data PyPSA reads in a way that users rarely intend."""
+    for component in COMMITTABLE:
+        committable = window.flagged(component, "committable")
+        if not committable.any():
+            continue
+        committable &= window.active(component).any(axis=(0, 2))
+        floor = window.series(component, "p_min_pu")
+        up, down, start, stop = (
+            np.nan_to_num(window.series(component, attribute), nan=1.0) for attribute in RAMPS
+        )
+        reverse = np.maximum(start - up, stop - down) > np.maximum(floor, 0) + FEASIBILITY
+        both = [window.static(component, f"{a}_time_before") > 0 for a in ("up", "down")]
+        traps = {
+            "can never start: ramp_limit_start_up is below p_min_pu. Raise it to p_min_pu or "
+            "more": (start < np.minimum(floor, 1) - FEASIBILITY).all(axis=2),
+            "cannot start or stop at minimum output: PyPSA's ramp limits also bind in reverse, so "
+            "a start needs p >= ramp_limit_shut_down - ramp_limit_down and a stop needs p >= "
+            "ramp_limit_start_up - ramp_limit_up, where an unset limit counts as 1. Set "
+            "ramp_limit_start_up and ramp_limit_shut_down lower": reverse.any(axis=2),
+            "has both up_time_before and down_time_before above zero, and counts as initially "
+            "off. Set one of them to 0; up_time_before is 1 by default": both[0] & both[1],
+        }
+        for text, caught in traps.items():
+            names = window.names(component)[committable & caught.any(axis=0)]
+            if len(names):
+                warn(f"{component} {listing((repr(name) for name in names), 20)} {text}.")

@@ -1,0 +1,174 @@
+"""The market that every stage works on."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pypsa
+import scipy.sparse as sp
+
+from pypsa_chp.arrays import Array, pick
+from pypsa_chp.hull.units import Units
+from pypsa_chp.hull.window import Window
+from pypsa_chp.solvers.program import Program
+
+PARTICIPANTS = ("Generator", "Link", "Process", "StorageUnit", "Store")
+BRANCHES = ("Line", "Transformer")
+
+SYSTEM = -1  # the owner of a system-wide row
+DISPATCH, STATUS, RESERVE = 0, 1, 2  # the last axis of a plan; reserve products follow RESERVE
+
+
+@dataclass(frozen=True)
+class Fleet:
+    """Units, and the columns through which they take part in the market."""
+
+    units: Units
+    owner: Array  # (unit,)
+    columns: Array  # (unit, snapshot, decision); -1 for a reserve that the unit does not offer
+    switches: Array  # (unit, snapshot, 2): start and stop columns, -1 where the program has none
+    least_reserve: Array  # (unit, snapshot, product), while on
+
+    def __len__(self) -> int:
+        return len(self.owner)
+
+    def take(self, index: Array) -> Fleet:
+        arrays = self.owner, self.columns, self.switches, self.least_reserve
+        return Fleet(self.units.take(index), *(a[index] for a in arrays))
+
+    def plan(self, x: Array) -> Array:
+        """Return the units' decisions in a point of the market."""
+        return pick(x, self.columns)
+
+    def put(self, x: Array, plan: Array) -> None:
+        present = self.columns >= 0
+        x[self.columns[present]] = plan[present]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the columns and the system-wide rows are called in the network."""
+
+    window: Window
+    participants: pd.DataFrame  # indexed by "Component/name"
+    grids: Mapping[str, Array]  # PyPSA's variables: columns by (scenario, name, snapshot), or -1
+    reserve_columns: Array  # (scenario, generator, snapshot, product)
+    rows: pd.DataFrame  # kind, label, and the snapshot's and scenario's position or -1
+    labels: Array  # linopy's label of each column, or -1
+    modelled: pypsa.Network  # the copy that holds the linopy model
+
+    def name(self, owner: int) -> str:
+        """Name an owner for a message."""
+        if owner == len(self.participants):
+            return "the network"
+        component, name = self.participants.iloc[owner][["component", "name"]]
+        return f"{component} '{name}'"
+
+    def by_participant(self, attribute: str) -> Array:
+        """Return the columns of one variable over (scenario, participant, snapshot)."""
+        shape = len(self.window.probability), len(self.participants), len(self.window.snapshots)
+        columns = np.full(shape, -1)
+        for component in PARTICIPANTS:
+            if f"{component}-{attribute}" in self.grids:
+                chosen = (self.participants["component"] == component).to_numpy()
+                columns[:, chosen] = self.grids[f"{component}-{attribute}"]
+        return columns
+
+    def dispatch(self, x: Array) -> Array:
+        """Return each participant's `p` over (scenario, participant, snapshot)."""
+        p, out, into = (pick(x, self.by_participant(a)) for a in ("p", "p_dispatch", "p_store"))
+        return p + out - into
+
+
+@dataclass(frozen=True)
+class Market:
+    """A program whose first rows are system-wide, and whose other rows each have one owner.
+
+    The thermal `fleet` keeps its rows and costs as `Units`, outside the program. `companions`
+    are committables with further rows of their own: the program describes them in full, and their
+    `Units` only serve to tighten it. The network is the owner after the last participant.
+    """
+
+    program: Program
+    owner: Array
+    row_owner: Array
+    row_branch: Array  # the flow column whose limit a row states, or -1
+    fleet: Fleet
+    companions: Fleet
+    layout: Layout
+
+    @property
+    def network(self) -> int:
+        return len(self.layout.participants)
+
+    @cached_property
+    def system(self) -> Array:
+        return np.arange(len(self.layout.rows))
+
+    @cached_property
+    def coupling(self) -> Program:
+        """The program with its system-wide rows alone."""
+        return self.program.select(self.system, np.arange(self.program.n_columns))
+
+    @cached_property
+    def nonconvex_owners(self) -> Array:
+        """The owners outside the fleet that have integer decisions."""
+        program = self.program
+        deciding = self.owner[program.integer & (program.lower < program.upper)]
+        return np.setdiff1d(deciding, self.fleet.owner)
+
+    @property
+    def is_convex(self) -> bool:
+        return not len(self.fleet) and not len(self.nonconvex_owners)
+
+    def total_by_owner(self, values: Array) -> Array:
+        return np.bincount(self.owner, values, self.network + 1)
+
+    def costs(self, x: Array) -> Array:
+        """Return each owner's as-offered cost of a schedule."""
+        plan = self.fleet.plan(x)
+        thermal = self.fleet.units.cost(plan[..., DISPATCH], plan[..., STATUS]).sum(axis=1)
+        listed = self.total_by_owner((self.program.cost + self.program.quadratic * x) * x)
+        return listed + np.bincount(self.fleet.owner, thermal, self.network + 1)
+
+    def own_program(self, owners: Array) -> tuple[Program, Array, Array]:
+        """Return some owners' columns and private rows as a program, with their positions."""
+        columns = np.flatnonzero(np.isin(self.owner, owners))
+        rows = np.flatnonzero(np.isin(self.row_owner, owners))
+        return replace(self.program.select(rows, columns), offset=0.0), rows, columns
+
+    def holding(self, owners: Array, x: Array) -> Market:
+        """Return the market in which these owners cannot leave the schedule `x`."""
+        held = np.isin(self.owner, owners)
+        released = np.isin(self.row_owner, owners)
+        listed = self.program.value(x * held) - self.program.offset
+        program = replace(
+            self.program.fixed(held, x[held]),
+            row_lower=np.where(released, -np.inf, self.program.row_lower),
+            row_upper=np.where(released, np.inf, self.program.row_upper),
+            integer=self.program.integer & ~held,
+            offset=self.program.offset + self.costs(x)[owners].sum() - listed,
+        )
+        fleet, companions = (
+            group.take(~np.isin(group.owner, owners)) for group in (self.fleet, self.companions)
+        )
+        return replace(self, program=program, fleet=fleet, companions=companions)
+
+    def committed_to(self, duals: Array) -> Market:
+        """Pin the duals that are not NaN, by an unlimited source and sink at each such price."""
+        rows = np.flatnonzero(~np.isnan(duals))
+        count = len(rows)
+        if not count:
+            return self
+        entries = sp.csr_array(
+            (np.ones(count), (rows, np.arange(count))), shape=(self.program.n_rows, count)
+        )
+        program = self.program.with_columns(
+            np.full(count, -np.inf), np.inf, duals[rows], entries=entries
+        )
+        owner = np.append(self.owner, np.full(count, self.network))
+        return replace(self, program=program, owner=owner)

@@ -1,0 +1,159 @@
+"""Give each column an owner, and tell private rows from system-wide ones."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+import xarray as xr
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.hull.window import Window
+from pypsa_chp.market.extract import Extract, grid, positions_along, when
+from pypsa_chp.market.market import BRANCHES, PARTICIPANTS, SYSTEM
+
+UNKNOWN = -2
+
+_BALANCE = re.compile(r"Bus(-meshed-[\d.]+)?-nodal_balance")
+_ALWAYS_PRICED = re.compile(r"GlobalConstraint-.*|Carrier-growth_limit|Bus-nom_m(in|ax)_.*")
+_FLOW_LIMIT = re.compile(r"(Line|Transformer)-((fix|ext)-s-|v_ang-).*")
+
+
+def list_participants(window: Window) -> pd.DataFrame:
+    rows = []
+    for component in PARTICIPANTS:
+        port = "bus0" if component in ("Link", "Process") else "bus"
+        carriers, buses = (window.static(component, a)[0] for a in ("carrier", port))
+        for name, carrier, bus in zip(window.names(component), carriers, buses, strict=True):
+            rows.append((component, name, "" if pd.isna(carrier) else carrier, bus))
+    table = pd.DataFrame(rows, columns=["component", "name", "carrier", "bus"], dtype=object)
+    table.index = pd.Index([f"{row[0]}/{row[1]}" for row in rows], dtype=object)
+    return table
+
+
+def first_owner(participants: pd.DataFrame, component: str) -> int:
+    return int(np.argmax((participants["component"] == component).to_numpy()))
+
+
+def _named_axis(window: Window, variable: str, labels: xr.DataArray) -> tuple[str, str] | None:
+    """Find the component whose names label one of the variable's dimensions."""
+    prefix = variable.split("-")[0]
+    fits = [
+        (component, str(dim))
+        for component in ([prefix] if prefix in window.n.all_components else PARTICIPANTS)
+        for dim in labels.dims
+        if component in PARTICIPANTS
+        and dim in labels.indexes
+        and dim not in ("snapshot", "scenario")
+        and labels.indexes[dim].isin(window.names(component)).all()
+    ]
+    fits = [fit for fit in fits if fit[1] == "name"] or fits
+    return fits[0] if len(fits) == 1 else None
+
+
+def _owner_range(matrix: sp.csr_array, owner: Array) -> tuple[Array, Array]:
+    """Return the least and the greatest known owner in each row."""
+    entry_owner = owner[matrix.indices]
+    known = entry_owner != UNKNOWN
+    row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))[known]
+    least = np.full(matrix.shape[0], np.iinfo(np.int64).max)
+    most = np.full(matrix.shape[0], UNKNOWN)
+    np.minimum.at(least, row, entry_owner[known])
+    np.maximum.at(most, row, entry_owner[known])
+    return least, most
+
+
+def _always_priced(window: Window, found: Extract) -> Array:
+    priced = np.zeros(found.program.n_rows + 1, dtype=bool)
+    for name, constraint in window.n.model.constraints.items():
+        if _BALANCE.fullmatch(name) or _ALWAYS_PRICED.fullmatch(name):
+            priced[found.row_of[constraint.labels.values]] = True
+    return priced[:-1]
+
+
+def find_owners(window: Window, found: Extract, participants: pd.DataFrame) -> tuple[Array, Array]:
+    """Return the owner of each column and of each row.
+
+    A variable labelled by participants' names is theirs. Any other belongs to a participant if
+    the rows that tie it to a single owner all name that one, and else to the network.
+    """
+    network, matrix = len(participants), found.program.matrix
+    owner = np.full(found.program.n_columns + 1, UNKNOWN)
+    for name, variable in window.n.model.variables.items():
+        columns = found.column_of[variable.labels.values]
+        if name.split("-")[0] in BRANCHES:
+            owner[columns] = network
+        elif axis := _named_axis(window, name, variable.labels):
+            component, dim = axis
+            position = positions_along(variable.labels, dim, window.names(component))
+            owner[columns] = first_owner(participants, component) + position
+    owner = owner[:-1]
+    priced = _always_priced(window, found)
+    while (unknown := np.flatnonzero(owner == UNKNOWN)).size:
+        least, most = _owner_range(matrix, owner)
+        sole = np.where((least == most) & ~priced, most, UNKNOWN)
+        least, most = _owner_range(sp.csr_array(matrix[:, unknown].T), sole)
+        claimed = least == most
+        owner[unknown[claimed]] = most[claimed]
+        if not claimed.any():
+            owner[unknown] = network
+    least, most = _owner_range(matrix, owner)
+    row_owner = np.where(most == UNKNOWN, network, np.where(least == most, most, SYSTEM))
+    return owner, np.where(priced, SYSTEM, row_owner)
+
+
+def describe_system_rows(window: Window, found: Extract, row_owner: Array) -> pd.DataFrame:
+    """Return the kind, label, scenario and snapshot of each system-wide row, in order."""
+    system = np.append(row_owner == SYSTEM, False)
+    tables = []
+    for name, constraint in window.n.model.constraints.items():
+        labels = constraint.labels
+        rows = found.row_of[labels.values]
+        chosen = system[rows]
+        if not chosen.any():
+            continue
+        kind = "bus" if _BALANCE.fullmatch(name) else "constraint"
+        scenario, snapshot = (np.asarray(a[chosen]).ravel() for a in when(window, labels))
+        places = np.argwhere(np.atleast_1d(chosen))
+        keys = [
+            np.array([str(key) for key in labels.get_index(dim)], dtype=object)[places[:, axis]]
+            for axis, dim in enumerate(labels.dims)
+            if not (dim == "scenario" and (scenario >= 0).all())
+            and not (dim == "snapshot" and (snapshot >= 0).all())
+        ]
+        label: object = name.removeprefix("GlobalConstraint-")
+        if kind == "bus":
+            label = keys[0]
+        elif keys:
+            label = [f"{label}[{', '.join(key)}]" for key in zip(*keys, strict=True)]
+        table = {"kind": kind, "label": label, "scenario": scenario, "snapshot": snapshot}
+        tables.append(pd.DataFrame(table, index=np.asarray(rows[chosen]).ravel()))
+    return pd.concat(tables).sort_index().reset_index(drop=True)
+
+
+def variable_grids(window: Window, found: Extract) -> dict[str, Array]:
+    """Return the columns of the variables that run over names, snapshots and scenarios alone."""
+    grids = {}
+    for name, variable in window.n.model.variables.items():
+        component, labels = name.split("-")[0], variable.labels
+        if (
+            component in (*PARTICIPANTS, *BRANCHES)
+            and {"name"} <= set(labels.dims) <= {"name", "snapshot", "scenario"}
+            and labels.indexes["name"].isin(window.names(component)).all()
+        ):
+            grids[name] = grid(window, component, labels, found.column_of)
+    return grids
+
+
+def flow_limits(window: Window, found: Extract, grids: dict[str, Array]) -> Array:
+    """Return, by row, the flow column whose limit it states, with or without an outage."""
+    flow = np.full(found.program.n_rows + 1, -1)
+    for name, constraint in window.n.model.constraints.items():
+        labels = constraint.labels
+        if (match := _FLOW_LIMIT.fullmatch(name)) and {"name", "snapshot"} <= set(labels.dims):
+            scenario, snapshot = when(window, labels)
+            branch = positions_along(labels, "name", window.names(match[1]))
+            flow[found.row_of[labels.values]] = grids[f"{match[1]}-s"][scenario, branch, snapshot]
+    return flow[:-1]

@@ -1,0 +1,1 @@
+"""Each participant's most profitable schedule at given prices."""

@@ -1,0 +1,352 @@
+"""The compiled best response of a thermal unit (after Frangioni and Gentile, 2006).
+
+Time moves forward. Each *run* that may be under way, one per start snapshot, carries the least
+cost so far as a function of its present output. That function is convex and piecewise quadratic.
+One step splits it at its minimum, moves the halves apart by the ramp limits, clips it to the
+output limits and adds the snapshot's cost. A run that has served its minimum time offers a stop,
+and a stop whose minimum down time has passed offers a start.
+
+A run is dropped when another one is nowhere dearer and may stop no later. Few runs survive this,
+so the work grows linearly with the horizon for all but the slowest units.
+
+A function is a block of rows (output, value, slope, half the curvature), one per piece, closed by
+a row that holds the right end. It is passed as the array, its first row and its number of pieces.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.tolerances import FEASIBILITY, TIGHT
+
+# The last axis of `data`. A snapshot on costs FIXED + LINEAR * p + QUADRATIC * p**2, plus
+# jump * max(0, p - kink) for each kink.
+(
+    LOWER,
+    UPPER,
+    START_LOWER,
+    START_UPPER,
+    STOP_LOWER,
+    STOP_UPPER,
+    RISE,
+    FALL,
+    START_COST,
+    STOP_COST,
+    QUADRATIC,
+    LINEAR,
+    FIXED,
+    MAY_RUN,
+    MAY_IDLE,
+) = range(15)
+FIELDS = 15
+
+X, VALUE, SLOPE, CURVE = range(4)
+BEGAN, ROW, PIECES, RIPE = range(4)
+
+
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder to cache in is writable
+        return numba.njit(**options)(function)
+
+
+@_compiled
+def _put(f: Array, row: int, x: float, value: float, slope: float, curve: float) -> None:
+    f[row, X] = x
+    f[row, VALUE] = value
+    f[row, SLOPE] = slope
+    f[row, CURVE] = curve
+
+
+@_compiled
+def _local(f: Array, row: int, x: float) -> tuple[float, float]:
+    """Return the value and slope of one piece at x."""
+    step = x - f[row, X]
+    bend = f[row, CURVE] * step
+    return f[row, VALUE] + (f[row, SLOPE] + bend) * step, f[row, SLOPE] + 2.0 * bend
+
+
+@_compiled
+def _locate(f: Array, row: int, last: int, x: float) -> int:
+    """Advance to the piece that holds x."""
+    while row < last and f[row + 1, X] <= x:
+        row += 1
+    return row
+
+
+@_compiled
+def _stage(data: Array, kinks: Array, jumps: Array, t: int, stage: Array) -> int:
+    """Write the cost of running in snapshot t, whose kinks are sorted. Return its pieces."""
+    x, upper, curve = data[t, LOWER], data[t, UPPER], data[t, QUADRATIC]
+    value = data[t, FIXED] + (data[t, LINEAR] + curve * x) * x
+    _put(stage, 0, x, value, data[t, LINEAR] + 2.0 * curve * x, curve)
+    row = 0
+    for j in range(kinks.shape[1]):
+        kink, jump = kinks[t, j], jumps[t, j]
+        if kink <= stage[row, X]:
+            stage[row, VALUE] += jump * (stage[row, X] - kink)
+            stage[row, SLOPE] += jump
+        elif kink < upper and jump != 0.0:
+            value, slope = _local(stage, row, kink)
+            row += 1
+            _put(stage, row, kink, value, slope + jump, curve)
+    stage[row + 1, X] = upper
+    return row + 1
+
+
+@_compiled
+def _minimum(f: Array, row: int, pieces: int, lower: float, upper: float) -> tuple[float, float]:
+    """Return the least value between two outputs and where it is; infinite if there is none."""
+    end = row + pieces
+    lower, upper = max(lower, f[row, X]), min(upper, f[end, X])
+    if lower > upper + FEASIBILITY:
+        return np.inf, 0.0
+    x = f[end, X]
+    for i in range(row, end):
+        if f[i, SLOPE] >= 0.0:
+            x = f[i, X]
+            break
+        if f[i, SLOPE] + 2.0 * f[i, CURVE] * (f[i + 1, X] - f[i, X]) > 0.0:
+            x = f[i, X] - f[i, SLOPE] / (2.0 * f[i, CURVE])
+            break
+    x = min(max(x, lower), upper)
+    return _local(f, _locate(f, row, end - 1, x), x)[0], x
+
+
+@_compiled
+def _spread(
+    f: Array, row: int, pieces: int, least: float, at: float, rise: float, fall: float, out: Array
+) -> int:
+    """Write the least of f over the outputs from which each output is within one ramp."""
+    end, count = row + pieces, 0
+    for i in range(row, end):
+        if f[i, X] < at:
+            _put(out, count, f[i, X] - fall, f[i, VALUE], f[i, SLOPE], f[i, CURVE])
+            count += 1
+    _put(out, count, at - fall, least, 0.0, 0.0)
+    count += 1
+    for i in range(row, end):
+        if f[i + 1, X] > at:
+            x = max(f[i, X], at)
+            value, slope = _local(f, i, x)
+            _put(out, count, x + rise, value, slope, f[i, CURVE])
+            count += 1
+    out[count, X] = max(f[end, X], at) + rise
+    return count
+
+
+@_compiled
+def _add(f: Array, pieces: int, stage: Array, stage_pieces: int, out: Array, row: int) -> int:
+    """Write the sum of two functions where both exist. Return its pieces, or 0 for nowhere."""
+    x, upper = max(f[0, X], stage[0, X]), min(f[pieces, X], stage[stage_pieces, X])
+    if x > upper + FEASIBILITY:
+        return 0
+    x = min(x, upper)
+    i, j, count = np.int64(0), np.int64(0), 0
+    while True:
+        i, j = _locate(f, i, pieces - 1, x + TIGHT), _locate(stage, j, stage_pieces - 1, x + TIGHT)
+        value, slope = _local(f, i, x)
+        more, steeper = _local(stage, j, x)
+        _put(out, row + count, x, value + more, slope + steeper, f[i, CURVE] + stage[j, CURVE])
+        count += 1
+        x = min(f[i + 1, X], stage[j + 1, X])
+        if x >= upper - TIGHT:
+            break
+    out[row + count, X] = upper
+    return count
+
+
+@_compiled
+def _covers(f: Array, runs: Array, one: int, other: int) -> bool:
+    """Tell whether the first run reaches every output of the second at no higher cost."""
+    i, j = runs[one, ROW], runs[other, ROW]
+    i_end, j_end = i + runs[one, PIECES], j + runs[other, PIECES]
+    x, upper = f[j, X], f[j_end, X]
+    if f[i, X] > x or f[i_end, X] < upper:
+        return False
+    while True:
+        i, j = _locate(f, i, i_end - 1, x), _locate(f, j, j_end - 1, x)
+        end = min(f[i + 1, X], f[j + 1, X])
+        value, slope = _local(f, i, x)
+        rival, rival_slope = _local(f, j, x)
+        lead, drift, bend = rival - value, rival_slope - slope, f[j, CURVE] - f[i, CURVE]
+        step = end - x
+        if bend > 0.0:
+            step = min(max(-drift / (2.0 * bend), 0.0), step)
+        if lead < 0.0 or lead + (drift + bend * step) * step < 0.0:
+            return False
+        if end >= upper:
+            return True
+        x = end
+
+
+@_compiled
+def _open(data: Array, t: int, switched: bool, cost: float, out: Array) -> int:
+    """Write the flat function with which a run enters its first snapshot."""
+    _put(out, 0, data[t, START_LOWER if switched else LOWER], cost, 0.0, 0.0)
+    out[1, X] = data[t, START_UPPER if switched else UPPER]
+    return 1
+
+
+@_compiled
+def _choose_runs(
+    data: Array, kinks: Array, jumps: Array, min_up: int, min_down: int, was_on: bool, status: Array
+) -> float:
+    """Write the best commitment into `status` and return its cost."""
+    count, zero = len(data), np.int64(0)
+    growth = kinks.shape[1] + 4
+    stage = np.empty((growth, 4))
+    old, new, scratch = np.empty((64, 4)), np.empty((64, 4)), np.empty((64, 4))
+    runs = np.empty((count + 1, 4), np.int64)
+    lows = np.empty((count + 1, 2))  # each run's least cost, and the output that has it
+    # By snapshot: the least cost of stopping in it and of being free to start in it, then the
+    # first snapshot of the run that stopped, and of the pause that came before.
+    costs = np.empty((count + 1, 2))
+    origin = np.empty((count + 1, 2), np.int64)
+    costs[0, 0] = data[0, STOP_COST] if was_on else np.inf
+    costs[0, 1] = np.inf if was_on else 0.0
+    origin[0, 0] = origin[0, 1] = 0
+    alive, used, idle_since = 0, 0, 0
+
+    for t in range(count):
+        needed = used + (alive + 2) * growth
+        if len(new) < needed:
+            new = np.empty((2 * needed, 4))
+        if len(scratch) < needed:
+            scratch = np.empty((2 * needed, 4))
+        kept, used = zero, zero
+        if data[t, MAY_RUN] > 0.0:
+            stage_pieces = _stage(data, kinks, jumps, t, stage)
+            for r in range(alive + 1):
+                began, ripe = runs[r, BEGAN], runs[r, RIPE]
+                if r < alive:
+                    row, pieces = runs[r, ROW], runs[r, PIECES]
+                    rise, fall = data[t, RISE], data[t, FALL]
+                    pieces = _spread(old, row, pieces, lows[r, 0], lows[r, 1], rise, fall, scratch)
+                else:
+                    switched = t > 0 or not was_on
+                    entry = costs[t, 1] + data[t, START_COST] if switched else 0.0
+                    if entry == np.inf:
+                        break
+                    began, ripe = t, min(t + min_up, count) - 1 if switched else 0
+                    pieces = _open(data, t, switched, entry, scratch)
+                pieces = _add(scratch, pieces, stage, stage_pieces, new, used)
+                if pieces:
+                    runs[kept, BEGAN], runs[kept, RIPE] = began, max(ripe, t)
+                    runs[kept, ROW], runs[kept, PIECES] = used, pieces
+                    lows[kept, 0], lows[kept, 1] = _minimum(new, used, pieces, -np.inf, np.inf)
+                    kept += 1
+                    used += pieces + 1
+        old, new = new, old
+        alive = _prune(old, runs, lows, kept, t)
+
+        costs[t + 1, 0] = np.inf
+        for r in range(alive if t + 1 < count else 0):
+            if runs[r, RIPE] == t:
+                lower, upper = data[t, STOP_LOWER], data[t, STOP_UPPER]
+                cost = _minimum(old, runs[r, ROW], runs[r, PIECES], lower, upper)[0]
+                if cost + data[t + 1, STOP_COST] < costs[t + 1, 0]:
+                    costs[t + 1, 0] = cost + data[t + 1, STOP_COST]
+                    origin[t + 1, 0] = runs[r, BEGAN]
+        costs[t + 1, 1], origin[t + 1, 1] = costs[t, 1], origin[t, 1]
+        if data[t, MAY_IDLE] == 0.0:
+            costs[t + 1, 1], idle_since = np.inf, t + 1
+        # At the end of the horizon any pause counts as long enough.
+        latest = t if t + 1 == count else t + 1 - min_down
+        for stop in range(max(t + 1 - min_down, idle_since), latest + 1):
+            if costs[stop, 0] < costs[t + 1, 1]:
+                costs[t + 1, 1], origin[t + 1, 1] = costs[stop, 0], stop
+
+    best, end = costs[count, 1], origin[count, 1]
+    began = origin[end, 0]
+    for r in range(alive):
+        if lows[r, 0] < best:
+            best, end, began = lows[r, 0], count, runs[r, BEGAN]
+    while end > 0 and best < np.inf:
+        for t in range(began, end):
+            status[t] = 1.0
+        end = origin[began, 1]
+        began = origin[end, 0]
+    return best
+
+
+@_compiled
+def _prune(f: Array, runs: Array, lows: Array, alive: int, t: int) -> int:
+    """Drop the runs that the cheapest run, or the cheapest one free to stop, covers."""
+    cheapest, cheapest_ripe = 0, -1
+    for r in range(alive):
+        if lows[r, 0] < lows[cheapest, 0]:
+            cheapest = r
+        if runs[r, RIPE] == t and (cheapest_ripe < 0 or lows[r, 0] < lows[cheapest_ripe, 0]):
+            cheapest_ripe = r
+    for r in range(alive):
+        for one in (cheapest, cheapest_ripe):
+            eligible = one >= 0 and r != cheapest and r != cheapest_ripe and runs[r, BEGAN] >= 0
+            if eligible and runs[one, RIPE] <= runs[r, RIPE] and _covers(f, runs, one, r):
+                runs[r, BEGAN] = -1
+    kept = 0
+    for r in range(alive):
+        if runs[r, BEGAN] >= 0:
+            for field in range(4):
+                runs[kept, field] = runs[r, field]
+            lows[kept, 0], lows[kept, 1] = lows[r, 0], lows[r, 1]
+            kept += 1
+    return kept
+
+
+@_compiled
+def _dispatch(
+    data: Array, kinks: Array, jumps: Array, was_on: bool, status: Array, dispatch: Array
+) -> None:
+    """Write the best output for a commitment: each run forward again, then back along the ramps."""
+    count, zero = len(data), np.int64(0)
+    growth = kinks.shape[1] + 4
+    stage = np.empty((growth, 4))
+    f, scratch = np.empty((64, 4)), np.empty((64, 4))
+    pieces, least = zero, 0.0
+    for t in range(count):
+        if status[t] == 0.0:
+            continue
+        if len(scratch) < pieces + growth:
+            scratch = np.empty((2 * (pieces + growth), 4))
+        if t > 0 and status[t - 1] > 0.0:
+            rise, fall = data[t, RISE], data[t, FALL]
+            pieces = _spread(f, zero, pieces, least, dispatch[t - 1], rise, fall, scratch)
+        else:
+            pieces = _open(data, t, t > 0 or not was_on, 0.0, scratch)
+        if len(f) < pieces + growth:
+            f = np.empty((2 * (pieces + growth), 4))
+        pieces = _add(scratch, pieces, stage, _stage(data, kinks, jumps, t, stage), f, zero)
+        lower, upper = -np.inf, np.inf
+        if t + 1 < count and status[t + 1] == 0.0:
+            lower, upper = data[t, STOP_LOWER], data[t, STOP_UPPER]
+        least, dispatch[t] = _minimum(f, zero, pieces, lower, upper)
+    for t in range(count - 1, 0, -1):
+        if status[t] > 0.0 and status[t - 1] > 0.0:
+            lower, upper = dispatch[t] - data[t, RISE], dispatch[t] + data[t, FALL]
+            dispatch[t - 1] = min(max(dispatch[t - 1], lower), upper)
+
+
+@_compiled
+def respond(
+    chosen: Array,
+    data: Array,
+    kinks: Array,
+    jumps: Array,
+    times: Array,
+    dispatch: Array,
+    status: Array,
+    cost: Array,
+) -> None:
+    """Fill the last three arrays for the chosen units. `times` is (min up, min down, was on)."""
+    for u in chosen:
+        was_on = times[u, 2] > 0
+        cost[u] = _choose_runs(
+            data[u], kinks[u], jumps[u], times[u, 0], times[u, 1], was_on, status[u]
+        )
+        _dispatch(data[u], kinks[u], jumps[u], was_on, status[u], dispatch[u])

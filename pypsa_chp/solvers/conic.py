@@ -1,0 +1,103 @@
+"""Quadratic and second-order cone programs on Clarabel."""
+
+from __future__ import annotations
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.errors import PricingError
+from pypsa_chp.solvers.program import Program, Solution, Status
+from pypsa_chp.tolerances import CONSISTENCY, FEASIBILITY, TIGHT
+
+_STATUS: dict[str, Status] = {
+    "Solved": "optimal",
+    "AlmostSolved": "optimal",
+    "PrimalInfeasible": "infeasible",
+    "AlmostPrimalInfeasible": "infeasible",
+    "DualInfeasible": "unbounded",
+    "AlmostDualInfeasible": "unbounded",
+    "MaxTime": "limit",
+}
+
+# Bounds this far out stand for "no limit" and spoil an interior point's scaling, so they are
+# left out unless the solution crosses them.
+FAR = 1e7
+
+
+def solve_conic(program: Program, time_limit: float, verbose: bool) -> Solution:
+    """Solve the continuous program, each switched square replaced by its perspective."""
+    solution = _solve(program, FAR, time_limit, verbose)
+    x = solution.x
+    if solution.status == "unbounded" or (x is not None and np.abs(x).max(initial=0) >= FAR):
+        return _solve(program, np.inf, time_limit, verbose)
+    return solution
+
+
+def _cones(program: Program, switched: Array) -> tuple[Program, sp.csr_array]:
+    """Add a column s per switched square, with `s * switch >= (x / size)**2` as a cone."""
+    count = len(switched)
+    reach = np.maximum(np.abs(program.lower), np.abs(program.upper))[switched]
+    size = np.where((reach > 0) & (reach < FAR), reach, 1.0)
+    square, switch = program.n_columns + np.arange(count), program.switch[switched]
+    lifted = program.with_columns(
+        np.full(count, -np.inf), np.inf, program.quadratic[switched] * size**2
+    )
+    lifted.quadratic[switched] = 0.0
+    top, one = 3 * np.arange(count), np.ones(count)
+    rows = np.concatenate([top, top, top + 1, top + 1, top + 2])
+    columns = np.concatenate([square, switch, square, switch, switched])
+    values = np.concatenate([one, one, one, -one, 2 / size])
+    return lifted, sp.csr_array((-values, (rows, columns)), shape=(3 * count, lifted.n_columns))
+
+
+def _solve(program: Program, far: float, time_limit: float, verbose: bool) -> Solution:
+    switched = np.flatnonzero((program.quadratic > 0) & (program.switch >= 0))
+    lifted, cone_rows = _cones(program, switched)
+    matrix = sp.vstack([lifted.matrix, sp.eye_array(lifted.n_columns, format="csr")], format="csr")
+    lower = np.append(lifted.row_lower, np.where(lifted.lower > -far, lifted.lower, -np.inf))
+    upper = np.append(lifted.row_upper, np.where(lifted.upper < far, lifted.upper, np.inf))
+    equal = np.flatnonzero(lower == upper)
+    below = np.flatnonzero((lower != upper) & np.isfinite(upper))
+    above = np.flatnonzero((lower != upper) & np.isfinite(lower))
+    cones = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(below) + len(above))]
+    cones += [clarabel.SecondOrderConeT(3)] * len(switched)
+    stacked = sp.vstack([matrix[equal], matrix[below], -matrix[above], cone_rows], format="csc")
+    sides = np.concatenate([upper[equal], upper[below], -lower[above], np.zeros(3 * len(switched))])
+
+    settings = clarabel.DefaultSettings()
+    settings.verbose = verbose
+    settings.time_limit = time_limit
+    settings.max_iter = 400
+    settings.tol_feas = TIGHT
+    settings.tol_gap_abs = settings.tol_gap_rel = TIGHT / 100
+    settings.reduced_tol_feas = CONSISTENCY
+    settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = FEASIBILITY
+    curvature = sp.diags_array(2 * lifted.quadratic, format="csc")
+    for regularisation in (1e-10, 1e-8, 1e-12):
+        settings.static_regularization_constant = regularisation
+        found = clarabel.DefaultSolver(
+            curvature, lifted.cost, stacked, sides, cones, settings
+        ).solve()
+        if str(found.status) in _STATUS:
+            break
+    else:
+        raise PricingError(
+            f"Clarabel failed with the status '{found.status}'. Costs or capacities that span "
+            "many orders of magnitude are the usual cause."
+        )
+    status = _STATUS[str(found.status)]
+    if status != "optimal":
+        return Solution(status)
+
+    of_equal, of_below, of_above, _ = np.split(
+        np.array(found.z), np.cumsum([len(equal), len(below), len(above)])
+    )
+    duals = np.zeros(len(lower))
+    duals[equal] -= of_equal
+    duals[below] -= of_below
+    duals[above] += of_above
+    x = np.clip(np.array(found.x)[: program.n_columns], program.lower, program.upper)
+    objective = found.obj_val + program.offset
+    return Solution("optimal", x, objective, objective, duals[: program.n_rows])

@@ -1,0 +1,164 @@
+"""Linear and mixed-integer linear programs on any other solver that linopy drives."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import linopy
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+import xarray as xr
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.errors import PricingError
+from pypsa_chp.solvers.program import Program, Solution, relative_gap
+from pypsa_chp.tolerances import FEASIBILITY
+
+# Each solver's names for the relative MIP gap and the time limit, and the options that mute it.
+_DIALECTS: dict[str, tuple[str, str, dict[str, Any]]] = {
+    "scip": ("limits/gap", "limits/time", {"display/verblevel": 0}),
+    "gurobi": ("MIPGap", "TimeLimit", {"OutputFlag": 0}),
+    "cplex": ("mip.tolerances.mipgap", "timelimit", {}),
+    "xpress": ("miprelstop", "timelimit", {"outputlog": 0}),
+    "copt": ("RelGap", "TimeLimit", {"Logging": 0}),
+    "mosek": ("MSK_DPAR_MIO_TOL_REL_GAP", "MSK_DPAR_OPTIMIZER_MAX_TIME", {}),
+    "cbc": ("ratioGap", "seconds", {}),
+    "glpk": ("mipgap", "tmlim", {}),
+}
+
+
+def padded_terms(matrix: sp.csr_array, labels: Array) -> tuple[Array, Array]:
+    """Return each row's coefficients and variable labels, padded as linopy stores them."""
+    counts = np.diff(matrix.indptr)
+    used = np.arange(max(counts.max(initial=0), 1)) < counts[:, None]
+    coefficients, variables = np.zeros(used.shape), np.full(used.shape, -1)
+    coefficients[used], variables[used] = matrix.data, labels[matrix.indices]
+    return coefficients, variables
+
+
+def _expression(m: linopy.Model, matrix: sp.csr_array, labels: Array) -> linopy.LinearExpression:
+    coefficients, variables = padded_terms(matrix, labels)
+    data = {"coeffs": (("row", "_term"), coefficients), "vars": (("row", "_term"), variables)}
+    return linopy.LinearExpression(xr.Dataset(data, {"row": np.arange(matrix.shape[0])}), m)
+
+
+def _as_model(program: Program) -> tuple[linopy.Model, Array, dict[str, Array]]:
+    """Build the linopy model. Also return each column's label and each constraint's rows."""
+    m = linopy.Model()
+    labels = np.empty(program.n_columns, dtype=np.int64)
+    for name, integer in (("continuous", False), ("integer", True)):
+        index = pd.Index(np.flatnonzero(program.integer == integer), name=f"{name}_column")
+        if len(index):
+            lower, upper = (xr.DataArray(b[index], [index]) for b in (program.lower, program.upper))
+            labels[index] = m.add_variables(lower, upper, name=name, integer=integer).labels.values
+    counts = np.diff(program.matrix.indptr)
+    # Rows of like length go together, since linopy pads each group to its longest.
+    length_class = np.ceil(np.log2(np.maximum(counts, 1)))
+    equal = program.row_lower == program.row_upper
+    groups = {}
+    for sign, side, chosen in (
+        ("=", program.row_lower, equal),
+        (">=", program.row_lower, ~equal),
+        ("<=", program.row_upper, ~equal),
+    ):
+        chosen = chosen & np.isfinite(side) & (counts > 0)
+        for size in np.unique(length_class[chosen]):
+            rows = np.flatnonzero(chosen & (length_class == size))
+            name = f"rows{len(groups)}"
+            lhs = _expression(m, program.matrix[rows], labels)
+            m.add_constraints(lhs, sign, xr.DataArray(side[rows], dims="row"), name=name)
+            groups[name] = rows
+    # Explicit zeros keep columns that stand in no row from vanishing in the solver's input file.
+    every = np.arange(program.n_columns)
+    objective = sp.csr_array((program.cost, every, [0, len(every)]), shape=(1, len(every)))
+    m.objective = _expression(m, objective, labels).sum()
+    return m, labels, groups
+
+
+def _dual_program(program: Program) -> tuple[Program, sp.csr_array]:
+    """Return the LP's dual, and the matrix that turns its solution into row duals."""
+    sides = np.concatenate([program.row_lower, program.lower, program.row_upper, program.upper])
+    size = program.n_rows + program.n_columns
+    finite = np.flatnonzero(np.isfinite(sides))
+    sign = np.where(finite < size, 1.0, -1.0)
+    count = len(finite)
+    spread = sp.csr_array((sign, (finite % size, np.arange(count))), shape=(size, count))
+    matrix = sp.hstack([program.matrix.T, sp.eye_array(program.n_columns)], format="csr") @ spread
+    dual = Program(
+        matrix,
+        program.cost,
+        program.cost,
+        np.zeros(count),
+        np.full(count, np.inf),
+        -sign * sides[finite],
+        np.zeros(count),
+        np.zeros(count, dtype=bool),
+        np.full(count, -1),
+    )
+    return dual, spread[: program.n_rows]
+
+
+def _run(program: Program, name: str, options: Mapping[str, Any], gap: float) -> Solution:
+    m, labels, groups = _as_model(program)
+    try:
+        m.solve(solver_name=name, progress=False, **options)
+    except Exception as error:
+        raise PricingError(f"The solver '{name}' failed: {error!r}.") from error
+    condition = m.termination_condition
+    if condition in ("infeasible", "unbounded"):
+        return Solution("infeasible" if condition == "infeasible" else "unbounded")
+    if condition == "infeasible_or_unbounded":
+        if program.cost.any() and _run(program.without_costs(), name, options, gap).x is not None:
+            return Solution("unbounded")
+        return Solution("infeasible")
+    values = np.concatenate(
+        [np.ravel(v.data.get("solution", np.full(v.shape, np.nan))) for _, v in m.variables.items()]
+    )
+    if np.isnan(values).all():
+        if condition == "time_limit":
+            return Solution("limit")
+        raise PricingError(f"The solver '{name}' stopped as '{condition}', without a solution.")
+    x = np.clip(np.nan_to_num(values[labels]), program.lower, program.upper)
+    objective = program.value(x)
+    if condition not in ("optimal", "suboptimal"):
+        return Solution("limit", x if program.integer.any() else None, objective)
+    if program.integer.any():
+        proven = condition == "optimal" or name == "scip"  # SCIP's word for "gap reached"
+        bound = objective - gap * abs(objective - program.offset) if proven else -np.inf
+        return Solution("optimal", x, objective, bound)
+    duals = np.zeros(program.n_rows)
+    for group, rows in groups.items():
+        if "dual" in m.constraints[group].data:
+            duals[rows] += np.nan_to_num(m.constraints[group].dual.values)
+    return Solution("optimal", x, objective, objective, duals)
+
+
+def solve_external(
+    program: Program, name: str, options: Mapping[str, Any], gap: float, time_limit: float
+) -> Solution:
+    """Solve through linopy. An LP's duals are returned only once they prove its optimum."""
+    settings: dict[str, Any] = {}
+    if name in _DIALECTS:
+        gap_name, time_name, mute = _DIALECTS[name]
+        settings = {**mute, gap_name: gap}
+        if np.isfinite(time_limit):
+            settings[time_name] = int(np.ceil(time_limit))
+        gap = float(options.get(gap_name, gap))
+    else:
+        gap = max(gap, 1e-4)  # the customary default, which we have no way to change
+    settings |= options
+    solution = _run(program, name, settings, gap)
+
+    def proves(duals: Array) -> bool:
+        return relative_gap(solution.objective, program.dual_bound(duals)) <= FEASIBILITY
+
+    if solution.duals is None or proves(solution.duals):
+        return solution
+    # Some solvers, SCIP among them, report the duals of their presolved problem.
+    dual, to_rows = _dual_program(program)
+    multipliers = _run(dual, name, settings, gap).x
+    if multipliers is None or not proves(to_rows @ multipliers):
+        raise PricingError(f"The solver '{name}' gave no valid duals. Use solver_name='highs'.")
+    return Solution("optimal", solution.x, solution.objective, solution.bound, to_rows @ multipliers)

@@ -1,0 +1,160 @@
+"""Linear and mixed-integer linear programs on HiGHS."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import highspy
+import numpy as np
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.errors import PricingError
+from pypsa_chp.solvers.program import Program, Solution
+from pypsa_chp.tolerances import FEASIBILITY, TIGHT
+
+PRECISE = {"primal_feasibility_tolerance": TIGHT, "dual_feasibility_tolerance": TIGHT}
+
+_Model = highspy.HighsModelStatus
+_Basis = highspy.HighsBasisStatus
+_BASIS_CODES = np.array([_Basis.kLower, _Basis.kUpper, _Basis.kZero, _Basis.kBasic], dtype=object)
+_LIMITS = (
+    _Model.kTimeLimit,
+    _Model.kIterationLimit,
+    _Model.kSolutionLimit,
+    _Model.kObjectiveTarget,
+    _Model.kInterrupt,
+)
+_ANSWERS = (_Model.kOptimal, _Model.kInfeasible, _Model.kUnbounded, *_LIMITS)
+
+
+def configured(options: Mapping[str, Any]) -> highspy.Highs:
+    """Return a solver that is silent unless the options ask for its log."""
+    solver = highspy.Highs()
+    solver.setOptionValue("output_flag", False)
+    for name, value in options.items():
+        if solver.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            raise PricingError(f"solver_options: HiGHS does not accept {name}={value!r}.")
+    if options.get("log_to_console") or options.get("log_file"):
+        solver.setOptionValue("output_flag", True)
+    return solver
+
+
+class Highs:
+    """One program loaded into HiGHS, which keeps its basis between solves."""
+
+    def __init__(self, program: Program, options: Mapping[str, Any]) -> None:
+        self.program = program
+        self._options = options
+        self._solver = configured(options)
+        matrix = program.matrix
+        status = self._solver.passModel(
+            program.n_columns,
+            program.n_rows,
+            matrix.nnz,
+            int(highspy.MatrixFormat.kRowwise),
+            int(highspy.ObjSense.kMinimize),
+            program.offset,
+            program.cost,
+            program.lower,
+            program.upper,
+            program.row_lower,
+            program.row_upper,
+            matrix.indptr.astype(np.int32),
+            matrix.indices.astype(np.int32),
+            matrix.data,
+            program.integer.astype(np.int32),
+        )
+        if status == highspy.HighsStatus.kError:
+            raise PricingError(
+                "HiGHS rejected the model: a coefficient or bound is infinite or above 1e15. "
+                "Look for such a value among the network's capacities, efficiencies and costs."
+            )
+
+    def set_cost(self, cost: Array) -> None:
+        self.program = replace(self.program, cost=cost)
+        self._solver.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
+
+    def set_start(self, x: Array) -> None:
+        self._solver.setSolution(len(x), np.arange(len(x), dtype=np.int32), x)
+
+    def set_basis(self, basic_columns: Array, basic_rows: Array, x: Array) -> None:
+        """Suggest a basis, which need be neither complete nor regular."""
+        program = self.program
+        basis = highspy.HighsBasis()
+        basis.col_status = _statuses(basic_columns, x, program.lower, program.upper)
+        basis.row_status = _statuses(
+            basic_rows, program.matrix @ x, program.row_lower, program.row_upper
+        )
+        basis.alien = True
+        self._solver.setBasis(basis)
+
+    def basis(self) -> tuple[Array, Array]:
+        """Return masks of the basic columns and rows."""
+        columns = np.zeros(self.program.n_columns, dtype=bool)
+        rows = np.zeros(self.program.n_rows, dtype=bool)
+        if self.program.matrix.nnz:
+            _, basic = self._solver.getBasicVariables()
+            columns[basic[basic >= 0]] = True
+            rows[-1 - basic[basic < 0]] = True
+        return columns, rows
+
+    def solve(self) -> Solution:
+        program, solver = self.program, self._solver
+        if program.n_columns == 0:
+            if ((program.row_lower > FEASIBILITY) | (program.row_upper < -FEASIBILITY)).any():
+                return Solution("infeasible")
+            nothing = np.zeros(program.n_rows)
+            return Solution("optimal", np.zeros(0), program.offset, program.offset, nothing)
+        status = self._run()
+        if status == _Model.kUnboundedOrInfeasible:
+            feasible = Highs(program.without_costs(), self._options).solve().x is not None
+            return Solution("unbounded" if feasible else "infeasible")
+        if status == _Model.kInfeasible:
+            return Solution("infeasible")
+        if status == _Model.kUnbounded:
+            return Solution("unbounded")
+        if status not in _ANSWERS:
+            raise PricingError(
+                f"HiGHS failed with the status '{solver.modelStatusToString(status)}'. Costs or "
+                "capacities that span many orders of magnitude are the usual cause."
+            )
+        return self._solution(optimal=status == _Model.kOptimal)
+
+    def _run(self) -> highspy.HighsModelStatus:
+        """Solve, and on numerical trouble start afresh with safer settings."""
+        solver = self._solver
+        solver.run()
+        usual = {
+            "primal_feasibility_tolerance": FEASIBILITY,
+            "dual_feasibility_tolerance": FEASIBILITY,
+        }
+        for retry in ({"simplex_strategy": 1}, usual, {"presolve": "off"}):
+            if solver.getModelStatus() in (*_ANSWERS, _Model.kUnboundedOrInfeasible):
+                break
+            solver.clearSolver()
+            for name, value in retry.items():
+                solver.setOptionValue(name, value)
+            solver.run()
+        return solver.getModelStatus()
+
+    def _solution(self, optimal: bool) -> Solution:
+        info, found = self._solver.getInfo(), self._solver.getSolution()
+        objective = info.objective_function_value
+        if not self.program.integer.any():
+            if not optimal:
+                return Solution("limit")
+            x, duals = np.array(found.col_value), np.array(found.row_dual)
+            return Solution("optimal", x, objective, objective, duals)
+        if not optimal and info.primal_solution_status != highspy.kSolutionStatusFeasible:
+            return Solution("limit", bound=info.mip_dual_bound)
+        x = np.array(found.col_value)
+        return Solution("optimal" if optimal else "limit", x, objective, info.mip_dual_bound)
+
+
+def _statuses(basic: Array, value: Array, lower: Array, upper: Array) -> list[Any]:
+    code = (upper - value < value - lower).astype(np.int64)
+    code[np.isinf(lower) & np.isinf(upper)] = 2
+    code[basic] = 3
+    return list(_BASIS_CODES[code])

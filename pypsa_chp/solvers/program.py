@@ -1,0 +1,182 @@
+"""An optimisation problem as plain arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import scipy.sparse as sp
+
+from pypsa_chp.arrays import Array, pick
+from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, TIGHT
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimise `offset + cost @ x + quadratic @ x**2` within row and column bounds.
+
+    `switch[j]` is a binary column whose zero forces column j to zero, or -1. Relaxations use it
+    to replace `x**2` by its perspective `x**2 / switch` (Hua and Baldick, Theorem 3).
+    """
+
+    matrix: sp.csr_array
+    row_lower: Array
+    row_upper: Array
+    lower: Array
+    upper: Array
+    cost: Array
+    quadratic: Array
+    integer: Array
+    switch: Array
+    offset: float = 0.0
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.row_lower)
+
+    @property
+    def n_columns(self) -> int:
+        return len(self.lower)
+
+    def value(self, x: Array) -> float:
+        return float(self.offset + self.cost @ x + self.quadratic @ x**2)
+
+    def select(self, rows: Array, columns: Array) -> Program:
+        """Keep these rows and columns; the other columns count as zero."""
+        position = np.full(self.n_columns + 1, -1)
+        position[columns] = np.arange(len(columns))
+        return Program(
+            self.matrix[rows][:, columns],
+            self.row_lower[rows],
+            self.row_upper[rows],
+            self.lower[columns],
+            self.upper[columns],
+            self.cost[columns],
+            self.quadratic[columns],
+            self.integer[columns],
+            position[self.switch[columns]],
+            self.offset,
+        )
+
+    def with_columns(
+        self,
+        lower: Array,
+        upper: Array | float,
+        cost: Array | float = 0.0,
+        *,
+        integer: bool = False,
+        entries: sp.sparray | None = None,
+    ) -> Program:
+        """Append columns, empty unless `entries` gives their coefficients in the present rows."""
+        count = len(lower)
+        old = self.matrix
+        if entries is None:
+            shape = (self.n_rows, self.n_columns + count)
+            matrix = sp.csr_array((old.data, old.indices, old.indptr), shape=shape)
+        else:
+            matrix = sp.hstack([old, sp.csr_array(entries)], format="csr")
+        return replace(
+            self,
+            matrix=matrix,
+            lower=np.append(self.lower, lower),
+            upper=np.append(self.upper, np.broadcast_to(upper, count)),
+            cost=np.append(self.cost, np.broadcast_to(cost, count)),
+            quadratic=np.append(self.quadratic, np.zeros(count)),
+            integer=np.append(self.integer, np.full(count, integer)),
+            switch=np.append(self.switch, np.full(count, -1)),
+        )
+
+    def with_rows(self, matrix: sp.sparray, lower: Array | float, upper: Array | float) -> Program:
+        count = matrix.shape[0]
+        return replace(
+            self,
+            matrix=sp.vstack([self.matrix, sp.csr_array(matrix)], format="csr"),
+            row_lower=np.append(self.row_lower, np.broadcast_to(lower, count)),
+            row_upper=np.append(self.row_upper, np.broadcast_to(upper, count)),
+        )
+
+    def with_slacks(self, rows: Array, shortage: Array | float, surplus: Array | float) -> Program:
+        """Append columns that add to these rows, then ones that take from them, at a cost."""
+        count = len(rows)
+        signs = np.repeat([1.0, -1.0], count)
+        entries = sp.csr_array(
+            (signs, (np.tile(rows, 2), np.arange(2 * count))), shape=(self.n_rows, 2 * count)
+        )
+        cost = np.append(np.broadcast_to(shortage, count), np.broadcast_to(surplus, count))
+        return self.with_columns(np.zeros(2 * count), np.inf, cost, entries=entries)
+
+    def fixed(self, columns: Array, values: Array | float) -> Program:
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[columns] = upper[columns] = values
+        return replace(self, lower=lower, upper=upper)
+
+    def relaxed(self) -> Program:
+        return replace(self, integer=np.zeros_like(self.integer))
+
+    def without_costs(self) -> Program:
+        nothing = np.zeros(self.n_columns)
+        return replace(self, cost=nothing, quadratic=nothing, offset=0.0)
+
+    def with_integers_at(self, x: Array) -> Program:
+        """Return the convex problem that remains once the integer decisions are those of `x`."""
+        return self.fixed(self.integer, np.round(x[self.integer])).relaxed()
+
+    def admissible(self, duals: Array) -> Array:
+        """Zero the duals whose sign belongs to a side that their row does not have."""
+        absent = np.where(duals > 0, np.isinf(self.row_lower), np.isinf(self.row_upper))
+        return np.where(absent, 0.0, duals)
+
+    def binding_sides(self, duals: Array) -> Array:
+        """Return the bound of each row that its dual presses on."""
+        return np.where(duals > 0, self.row_lower, np.where(duals < 0, self.row_upper, 0.0))
+
+    def reduced_cost(self, duals: Array) -> Array:
+        """Return `cost - duals @ matrix`, with rounding noise set to zero."""
+        reduced = self.cost - duals @ self.matrix
+        return np.where(np.abs(reduced) <= ROUNDING * np.abs(self.cost), 0.0, reduced)
+
+    def box_minimiser(self, cost: Array) -> Array:
+        """Minimise `cost @ x + quadratic @ x**2` over the column bounds alone."""
+        target = np.where(cost > 0, -np.inf, np.where(cost < 0, np.inf, 0.0))
+        np.divide(-cost, 2 * self.quadratic, out=target, where=self.quadratic > 0)
+        x = np.clip(target, self.lower, self.upper)
+        # A solver leaves reduced costs of this size on columns that are free to move.
+        level = np.isinf(x) & (np.abs(cost) <= FEASIBILITY * (1 + np.abs(self.cost)))
+        return np.where(level, np.clip(0.0, self.lower, self.upper), x)
+
+    def dual_bound(self, duals: Array) -> float:
+        """Return the lower bound that these row duals prove, ignoring integrality."""
+        duals = self.admissible(duals)
+        cost = self.reduced_cost(duals)
+        x = self.box_minimiser(cost)
+        if np.isinf(x).any():
+            return -np.inf
+        rows = duals @ self.binding_sides(duals)
+        return float(self.offset + rows + cost @ x + self.quadratic @ x**2)
+
+    def switch_values(self, x: Array) -> Array:
+        return pick(x, self.switch, 1.0)
+
+
+Status = Literal["optimal", "limit", "infeasible", "unbounded"]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a solver found. `duals` are derivatives of the objective by the row bounds."""
+
+    status: Status
+    x: Array | None = None
+    objective: float = np.inf
+    bound: float = -np.inf
+    duals: Array | None = None
+
+
+def relative_gap(upper: float, lower: float) -> float:
+    """Return `(upper - lower) / abs(upper)`; zero where the bounds differ by noise alone."""
+    if not np.isfinite(upper - lower):
+        return np.inf
+    if upper - lower <= TIGHT:
+        return 0.0
+    return float((upper - lower) / max(abs(upper), TIGHT))

@@ -1,0 +1,119 @@
+"""Drop fixed columns and idle rows before a program goes to a solver."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.solvers.program import Program, Solution
+from pypsa_chp.tolerances import FEASIBILITY, INTEGRALITY, ROUNDING
+
+ROUNDS = 6
+
+
+@dataclass(frozen=True)
+class Shrunk:
+    """A smaller program, and where its rows and columns stand in the original."""
+
+    program: Program
+    rows: Array
+    columns: Array
+    values: Array
+    n_rows: int
+
+    def expand(self, x: Array) -> Array:
+        full = self.values.copy()
+        full[self.columns] = x
+        return full
+
+    def restore(self, solution: Solution) -> Solution:
+        """Express a solution in the original's terms. Dropped rows get a dual of zero."""
+        duals = None
+        if solution.duals is not None:
+            duals = np.zeros(self.n_rows)
+            duals[self.rows] = solution.duals
+        x = None if solution.x is None else self.expand(solution.x)
+        return replace(solution, x=x, duals=duals)
+
+
+def absorb_singletons(program: Program, keep: Array) -> tuple[Program, Array]:
+    """Copy rows with one entry into column bounds. Also return which rows those are."""
+    matrix = program.matrix
+    single = (np.diff(matrix.indptr) == 1) & ~keep
+    entry = matrix.indptr[:-1][single]
+    column, factor = matrix.indices[entry], matrix.data[entry]
+    ends = program.row_lower[single] / factor, program.row_upper[single] / factor
+    lower, upper = program.lower.copy(), program.upper.copy()
+    np.maximum.at(lower, column, np.where(factor > 0, ends[0], ends[1]))
+    np.minimum.at(upper, column, np.where(factor > 0, ends[1], ends[0]))
+    lower = np.where(program.integer, np.ceil(lower - INTEGRALITY), lower)
+    upper = np.where(program.integer, np.floor(upper + INTEGRALITY), upper)
+    return replace(program, lower=lower, upper=upper), single
+
+
+def _activity_range(program: Program) -> tuple[Array, Array]:
+    matrix = program.matrix
+    ends = matrix.data * program.lower[matrix.indices], matrix.data * program.upper[matrix.indices]
+    ones = np.ones(program.n_columns)
+    least, most = (
+        sp.csr_array((extreme(*ends), matrix.indices, matrix.indptr), shape=matrix.shape) @ ones
+        for extreme in (np.minimum, np.maximum)
+    )
+    return least, most
+
+
+def bound_squares(program: Program, rows: Array) -> Program:
+    """Give squared columns the bounds that these rows imply, which tangents and cones need."""
+    squared = program.quadratic > 0
+    if not squared.any():
+        return program
+    entries = program.matrix[rows].tocoo()
+    row, column = entries.coords
+    lower, upper = program.lower.copy(), program.upper.copy()
+    for sign, side in ((1.0, program.row_upper[rows]), (-1.0, -program.row_lower[rows])):
+        factor = sign * entries.data
+        least = factor * np.where(factor > 0, program.lower[column], program.upper[column])
+        endless = np.isinf(least)
+        least = np.where(endless, 0.0, least)
+        known = squared[column] & (np.bincount(row, endless, len(rows))[row] == endless)
+        limit = (side[row] - np.bincount(row, least, len(rows))[row] + least) / factor
+        np.minimum.at(upper, column[known & (factor > 0)], limit[known & (factor > 0)])
+        np.maximum.at(lower, column[known & (factor < 0)], limit[known & (factor < 0)])
+    return replace(program, lower=lower, upper=upper)
+
+
+def shrink(program: Program, keep: Array, slack: float = FEASIBILITY) -> Shrunk | None:
+    """Reduce the program, leaving the rows in the mask `keep`. None if it proves infeasible."""
+    rows, columns = np.arange(program.n_rows), np.arange(program.n_columns)
+    values = np.zeros(program.n_columns)
+    n_rows = program.n_rows
+    for _ in range(ROUNDS):
+        program, single = absorb_singletons(program, keep[rows])
+        if (program.lower > program.upper + slack).any():
+            return None
+        program = replace(program, lower=np.minimum(program.lower, program.upper))
+        least, most = _activity_range(program)
+        if ((least > program.row_upper + slack) | (most < program.row_lower - slack)).any():
+            return None
+        fixed = program.lower == program.upper
+        met = (least >= program.row_lower - ROUNDING) & (most <= program.row_upper + ROUNDING)
+        idle = (single | met | (least == most)) & ~keep[rows]
+        if not (fixed.any() or idle.any()):
+            break
+        x = np.where(fixed, program.lower, 0.0)
+        values[columns] += x
+        shift = program.matrix @ x
+        settled = least == most
+        program = replace(
+            program,
+            row_lower=np.where(settled, np.minimum(program.row_lower, least), program.row_lower)
+            - shift,
+            row_upper=np.where(settled, np.maximum(program.row_upper, most), program.row_upper)
+            - shift,
+            offset=program.value(x),
+        ).select(np.flatnonzero(~idle), np.flatnonzero(~fixed))
+        rows, columns = rows[~idle], columns[~fixed]
+    return Shrunk(program, rows, columns, values, n_rows)

@@ -1,0 +1,184 @@
+"""Send each kind of program to a solver that can take it."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.solvers.conic import solve_conic
+from pypsa_chp.solvers.external import solve_external
+from pypsa_chp.solvers.highs import Highs
+from pypsa_chp.solvers.program import Program, Solution, relative_gap
+from pypsa_chp.solvers.shrink import shrink
+from pypsa_chp.tolerances import FEASIBILITY, TIGHT
+
+FIRST_TANGENTS = 4
+REACH = 1e5  # where the first tangents end on a column without a bound
+MOST_ROUNDS = 100
+
+
+@dataclass(frozen=True)
+class Deadline:
+    """A moment on the monotonic clock."""
+
+    at: float = np.inf
+
+    @classmethod
+    def after(cls, seconds: float | None) -> Deadline:
+        return cls(np.inf if seconds is None else time.monotonic() + seconds)
+
+    @property
+    def left(self) -> float:
+        return max(self.at - time.monotonic(), 0.0)
+
+
+NEVER = Deadline()
+
+
+@dataclass(frozen=True)
+class Solver:
+    """The choice of solver for linear programs; curved ones go to Clarabel."""
+
+    name: str = "highs"
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def convex(
+        self,
+        program: Program,
+        priced: Array | None = None,
+        deadline: Deadline = NEVER,
+        slack: float = FEASIBILITY,
+    ) -> Solution:
+        """Solve a program without integers. Duals hold for the rows in the index `priced`."""
+        keep = np.zeros(program.n_rows, dtype=bool)
+        if priced is not None:
+            keep[priced] = True
+        small = shrink(program, keep, slack)
+        if small is None:
+            return Solution("infeasible")
+        if small.program.quadratic.any():
+            verbose = bool(self.options.get("log_to_console") or self.options.get("output_flag"))
+            return small.restore(solve_conic(small.program, deadline.left, verbose))
+        return small.restore(self._linear(small.program, 0.0, deadline))
+
+    def mixed(
+        self,
+        program: Program,
+        gap: float,
+        deadline: Deadline = NEVER,
+        *,
+        start: Array | None = None,
+        near: Array | None = None,
+        target: float = -np.inf,
+        slack: float = FEASIBILITY,
+    ) -> Solution:
+        """Solve a program with integers, and return a point whose integers are exactly whole.
+
+        The search stops at the relative `gap` or once the objective reaches `target`. `start` is
+        a feasible point, and `near` any point close to which the optimum is expected.
+        """
+        small = shrink(program, np.zeros(program.n_rows, dtype=bool), slack)
+        if small is None:
+            return Solution("infeasible")
+        program = small.program
+        if not program.integer.any():
+            return small.restore(self.convex(program, slack=slack))
+        points = [x[small.columns] for x in (start, near) if x is not None]
+        best = Solution("limit")
+        if start is not None:
+            best = Solution("limit", points[0], program.value(points[0]))
+        return small.restore(self._approximate_outer(program, gap, deadline, best, points, target))
+
+    def _approximate_outer(
+        self,
+        program: Program,
+        gap: float,
+        deadline: Deadline,
+        best: Solution,
+        points: list[Array],
+        target: float,
+    ) -> Solution:
+        """Alternate a MILP on tangents of the squares with the true problem at its integers.
+
+        Tangents at the true optimum make the MILP exact for those integers, so none comes twice
+        (Duran and Grossmann, 1986). Without squares the first round is the last.
+        """
+        curved = np.flatnonzero(program.quadratic > 0)
+        outer = replace(program, quadratic=np.zeros(program.n_columns)).with_columns(
+            np.zeros(len(curved)), np.inf, 1.0
+        )
+        low, high = program.lower[curved], program.upper[curved]
+        left, right = np.clip(-REACH, low, high), np.clip(REACH, low, high)
+        for share in np.linspace(0, 1, FIRST_TANGENTS if len(curved) else 0):
+            outer = _with_tangents(outer, program, curved, left + share * (right - left))
+        bound, seen = -np.inf, set()
+        for _ in range(MOST_ROUNDS):
+            for x in points if len(curved) else ():
+                level = x[curved] / np.maximum(program.switch_values(x)[curved], FEASIBILITY)
+                outer = _with_tangents(outer, program, curved, np.clip(level, low, high))
+            start = best.x
+            if start is not None:
+                start = np.append(start, program.quadratic[curved] * start[curved] ** 2)
+            inner_gap = gap / 2 if len(curved) else gap
+            found = self._linear(outer, inner_gap, deadline, start, target)
+            bound = max(bound, found.bound)
+            if found.x is None:
+                return found if best.x is None else replace(best, bound=bound)
+            x = found.x[: program.n_columns]
+            true = self.convex(program.with_integers_at(x))
+            if true.x is None:
+                # Whole only within the solver's tolerance, as a large big-M allows.
+                if self.name != "highs" or "mip_feasibility_tolerance" in self.options:
+                    return replace(best, bound=bound)
+                strict = replace(self, options={**self.options, "mip_feasibility_tolerance": TIGHT})
+                return strict._approximate_outer(program, gap, deadline, best, points, target)
+            if true.objective < best.objective:
+                best = Solution("limit", true.x, true.objective)
+            decisions = np.round(x[program.integer]).astype(np.int64).tobytes()
+            closed = not len(curved) or decisions in seen
+            if relative_gap(best.objective, bound) <= gap or (closed and found.status == "optimal"):
+                return replace(best, status="optimal", bound=min(bound, best.objective))
+            if closed or best.objective <= target or not deadline.left:
+                break
+            seen.add(decisions)
+            points = [true.x]
+        return replace(best, bound=bound)
+
+    def _linear(
+        self,
+        program: Program,
+        gap: float,
+        deadline: Deadline,
+        start: Array | None = None,
+        target: float = -np.inf,
+    ) -> Solution:
+        if self.name != "highs" and program.matrix.nnz:
+            return solve_external(program, self.name, self.options, gap, deadline.left)
+        options = {"mip_rel_gap": gap, "mip_abs_gap": TIGHT, "time_limit": deadline.left}
+        if program.integer.any():
+            options["objective_target"] = target
+        highs = Highs(program, options | (dict(self.options) if self.name == "highs" else {}))
+        if start is not None:
+            highs.set_start(start)
+        return highs.solve()
+
+
+def _with_tangents(outer: Program, program: Program, curved: Array, at: Array) -> Program:
+    """Add the perspective cuts `square >= quadratic * (2 * at * x - at**2 * switch)`."""
+    useful = np.flatnonzero(np.abs(at) > FEASIBILITY)
+    columns, at = curved[useful], at[useful]
+    factor, switch = program.quadratic[columns], program.switch[columns]
+    row, switched = np.arange(len(useful)), switch >= 0
+    values = np.concatenate([np.ones(len(row)), -2 * factor * at, (factor * at**2)[switched]])
+    places = (
+        np.concatenate([row, row, row[switched]]),
+        np.concatenate([program.n_columns + useful, columns, switch[switched]]),
+    )
+    cuts = sp.csr_array((values, places), shape=(len(row), outer.n_columns))
+    return outer.with_rows(cuts, np.where(switched, 0.0, -factor * at**2), np.inf)

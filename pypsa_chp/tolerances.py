@@ -1,0 +1,29 @@
+"""Every numerical tolerance, with its reason."""
+
+# HiGHS's own feasibility tolerance: limits that cross by less still admit a schedule, as in PyPSA.
+FEASIBILITY = 1e-7
+
+# The master and the oracles run tighter, so that their errors stay below the certificate's gap.
+TIGHT = 1e-9
+
+# A stored solution carries its solver's slack (1e-6 in a MILP) and perhaps a file's rounding.
+STORED = 1e-5
+
+# The usual solver default for calling a status whole.
+INTEGRALITY = 1e-6
+
+# Relative size of the rounding error in a sum of doubles of mixed magnitude.
+ROUNDING = 1e-12
+
+# Relative disagreement between two routes to one amount of money that signals a fault.
+CONSISTENCY = 1e-6
+
+# Output, in MW, below which a participant counts as idle or as standing at a limit.
+NEGLIGIBLE_POWER = 1e-6
+
+# Relative headroom above the schedule under `aic`. It makes the price unique, and leaves
+# make-whole payments of this order.
+AIC_EPSILON = 1e-5
+
+# Under `aic` the price moves the objective only through that headroom, so the search runs to here.
+AIC_GAP = 1e-12
