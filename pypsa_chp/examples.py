@@ -137,14 +137,16 @@ _COLOURS = {
     "wind": "#3b8bc2",
     "battery": "#4ca66b",
     "load shedding": "#e377c2",
+    "spill": "#bcbd22",
 }
 
 
 def day_ahead(days: int = 1) -> pypsa.Network:
     """Return an invented day-ahead market: three zones, 20 thermal units, wind and a battery.
 
-    Coal and wind in the North reach the South over lines that congest. Load can be shed at
-    1,000 per MWh, so each day can be cleared without looking at the next.
+    Coal and wind in the North reach the South over lines that congest. Each zone can shed
+    load at a price of 1,000 and spill surplus at -100, so every day can be cleared without
+    looking at the next.
 
     Parameters
     ----------
@@ -165,6 +167,7 @@ def day_ahead(days: int = 1) -> pypsa.Network:
     _add_grid(n)
     _add_thermal_units(n)
     _add_load_and_wind(n)
+    _add_last_resorts(n)
     n.add(
         "StorageUnit",
         "South battery",
@@ -237,14 +240,6 @@ def _add_load_and_wind(n: pypsa.Network) -> None:
     for phase, (zone, peak) in enumerate(_PEAK_LOAD.items()):
         load = peak * _LOAD_SHAPE[hour % 24] * season * weekend * (1 + 0.02 * wave(79, phase))
         n.add("Load", f"{zone} load", bus=zone, p_set=pd.Series(load.round(1), n.snapshots))
-        n.add(
-            "Generator",
-            f"{zone} load shedding",
-            bus=zone,
-            carrier="load shedding",
-            p_nom=1.1 * peak,
-            marginal_cost=1000.0,
-        )
     for zone, p_nom, lag in [("North", 600.0, 0.0), ("Centre", 200.0, 0.5)]:
         wind = 0.42 + 0.25 * wave(41, -lag) + 0.2 * wave(151, 1.2) + 0.06 * wave(11, lag)
         n.add(
@@ -254,4 +249,18 @@ def _add_load_and_wind(n: pypsa.Network) -> None:
             carrier="wind",
             p_nom=p_nom,
             p_max_pu=pd.Series(wind.clip(0.02, 0.95).round(3), n.snapshots),
+        )
+
+
+def _add_last_resorts(n: pypsa.Network) -> None:
+    for zone, peak in _PEAK_LOAD.items():
+        n.add(
+            "Generator",
+            [f"{zone} load shedding", f"{zone} spill"],
+            bus=zone,
+            carrier=["load shedding", "spill"],
+            p_nom=[1.1 * peak, sum(unit[2] for unit in _UNITS if unit[0] == zone)],
+            p_min_pu=[0.0, -1.0],
+            p_max_pu=[1.0, 0.0],
+            marginal_cost=[1000.0, -100.0],
         )

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -102,7 +103,7 @@ def _add_thermal(n: pypsa.Network, instance: Instance) -> None:
     curves = {
         name: _curve(unit) for name, unit in instance.thermal.items() if len(unit.outputs) > 2
     }
-    common = {"bus": "system", "carrier": "thermal", "committable": True}
+    common: dict[str, Any] = {"bus": "system", "carrier": "thermal", "committable": True}
     if not (straight := units.drop(list(curves))).empty:
         n.add("Generator", straight.index, **common, **straight)
     if curves:

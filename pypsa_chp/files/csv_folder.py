@@ -62,7 +62,10 @@ def read_csv_folder(folder: Path) -> pypsa.Network:
                 sheet = _piecewise(path, static[owner])
             else:
                 sheet = _series(path, static[owner], labels)
-                _check_gaps(sheet, _attribute(components[owner].defaults, attribute))
+                described = _attribute(components[owner].defaults, attribute.lower())
+                if described is not None:
+                    name = name.lower()
+                    _check_gaps(sheet, described)
             sheet.write(Path(scratch, f"{name}.csv"))
         for name in ("meta.json", "crs.json"):
             if (folder / name).is_file():
@@ -76,18 +79,22 @@ def read_csv_folder(folder: Path) -> pypsa.Network:
 def _find_files(folder: Path, known: Collection[str]) -> dict[str, Path]:
     """Map PyPSA's names for the tables, such as ``loads-p_set``, to their files."""
     files: dict[str, Path] = {}
+    ignored = []
     with reading(folder):
         for path in sorted(folder.iterdir()):
             owner, dash, attribute = path.stem.partition("-")
-            if path.suffix.lower() != ".csv" or owner.lower() not in known:
+            if path.suffix.lower() != ".csv" or path.name.startswith("."):
                 continue
-            if dash and (owner.lower() in _GENERAL or not attribute):
+            if owner.lower() not in known or (
+                dash and (owner.lower() in _GENERAL or not attribute)
+            ):
+                ignored.append(path.name)
                 continue
             if not path.is_file():
                 raise PricingError(f"{path} is not a file, or is a link to a missing one.")
             name = owner.lower() + dash + attribute
-            if name in files:
-                raise PricingError(f"{files[name]} and {path} are the same table. Remove one.")
+            if twins := [file for other, file in files.items() if other.lower() == name.lower()]:
+                raise PricingError(f"{twins[0]} and {path} are the same table. Remove one.")
             files[name] = path
         size = sum(path.stat().st_size for path in files.values())
     limits.check_bytes(folder, size, limits.CSV_FOLDER_BYTES, "a CSV folder")
@@ -95,6 +102,8 @@ def _find_files(folder: Path, known: Collection[str]) -> dict[str, Path]:
         raise PricingError(f"{folder} is not a PyPSA CSV folder: it has no buses.csv.")
     if "scenarios" in files:
         raise PricingError(f"{folder} has scenarios, which PyPSA reads only from NetCDF.")
+    if ignored:
+        warn(f"{folder}: PyPSA has no table for, and so ignores, {listing(ignored)}.")
     return files
 
 
@@ -111,7 +120,8 @@ def _match_header(sheet: Sheet, known: Collection[str]) -> None:
     """Give columns PyPSA's spelling where only case or spaces differ."""
     for column, name in enumerate(sheet.header):
         spelled = re.sub(r"[\s-]+", "_", name.lower())
-        if re.sub(r"[0-9]+$", "1", spelled) in known or spelled in known:
+        stem = spelled.rstrip("0123456789")
+        if spelled in known or (stem != spelled and (stem in known or f"{stem}1" in known)):
             if spelled not in sheet.header:
                 sheet.header[column] = spelled
             continue
@@ -150,6 +160,8 @@ def _general(path: Path, name: str) -> Sheet:
 
 
 def _check_snapshots(sheet: Sheet, numbers: list[int]) -> None:
+    if "" in sheet.header[1:]:
+        raise PricingError(f"{sheet.path} has columns without a name. Remove any title above them.")
     times = [column for column, label in enumerate(sheet.header) if label in _TIME_COLUMNS] or [0]
     for column in [*times, *numbers]:
         for row, cell in enumerate(sheet.column(column), start=1):
@@ -247,7 +259,7 @@ def _series(path: Path, static: Sheet, labels: list[list[str]]) -> Sheet:
         )
     if sheet.column(0) not in labels:
         read_dates(sheet, 0)
-        found = list(as_times(sheet.column(0)) or sheet.column(0))
+        found = [re.sub(r"[.,]0+$", "", c) for c in as_times(sheet.column(0)) or sheet.column(0)]
         if found not in labels and found != [str(row) for row in range(len(found))]:
             row = max(
                 next(i for i, label in enumerate(expected) if label != found[i])
@@ -260,9 +272,9 @@ def _series(path: Path, static: Sheet, labels: list[list[str]]) -> Sheet:
     return sheet
 
 
-def _check_gaps(sheet: Sheet, attribute: pd.Series | None) -> None:
+def _check_gaps(sheet: Sheet, attribute: pd.Series) -> None:
     """Refuse a missing value in an input series, unless missing is its default."""
-    if attribute is None or "Input" not in attribute["status"] or pd.isna(attribute["default"]):
+    if "Input" not in attribute["status"] or pd.isna(attribute["default"]):
         return
     for row, cells in enumerate(sheet.rows[1:], start=1):
         for column, cell in enumerate(cells):
@@ -272,6 +284,8 @@ def _check_gaps(sheet: Sheet, attribute: pd.Series | None) -> None:
 
 def _piecewise(path: Path, static: Sheet) -> Sheet:
     sheet = read_sheet(path)
+    if len(sheet.rows) < 4:
+        raise PricingError(f"{path} needs rows of names and of attributes, then the breakpoints.")
     _check_owners(sheet, static)
     read_numbers(sheet, range(1, len(sheet.header)), first_row=2)
     return sheet

@@ -54,9 +54,8 @@ class Sheet:
         name = repr(self.header[column]) if self.header[column] else column + 1
         cell = self.rows[row][column]
         shown = repr(cell[:60]) if cell else "the empty cell"
-        return PricingError(
-            f"{self.path}, line {self.lines[row]}, column {name}: {shown} {problem}"
-        )
+        where = f"line {self.lines[row]}, column {name if row else column + 1}"
+        return PricingError(f"{self.path}, {where}: {shown} {problem}")
 
     def move_to_front(self, column: int) -> None:
         """Make a column the first, which is where PyPSA looks for labels."""
@@ -103,7 +102,9 @@ def read_sheet(path: Path) -> Sheet:
 
 
 def _make_rectangular(sheet: Sheet) -> None:
-    width = max(column for column, name in enumerate(sheet.header) if name) + 1
+    width = len(sheet.header)
+    while not any(row[width - 1] for row in sheet.rows if len(row) >= width):
+        width -= 1
     for row, line in zip(sheet.rows, sheet.lines, strict=True):
         if len(row) < width or any(row[width:]):
             cause = (
@@ -113,7 +114,7 @@ def _make_rectangular(sheet: Sheet) -> None:
             )
             raise PricingError(
                 f"{sheet.path}, line {line}: {len(row)} cells, but the header in line "
-                f"{sheet.lines[0]} names {width} columns. {cause}"
+                f"{sheet.lines[0]} has {width}. {cause}"
             )
         del row[width:]
 

@@ -159,10 +159,14 @@ class Plots:
         most = max(1.0, *(np.nanmax(status) for status in statuses.values()))
         for axes, (name, title) in zip((left, right), titles.items(), strict=True):
             if name in statuses:
-                extent = (0, result.sizes["snapshot"], len(shown) - 0.5, -0.5)
-                style = {"cmap": "Blues", "aspect": "auto", "interpolation": "nearest"}
                 image = axes.imshow(
-                    statuses[name][shown], vmin=0, vmax=most, extent=extent, **style
+                    statuses[name][shown],
+                    cmap="Blues",
+                    vmin=0,
+                    vmax=most,
+                    aspect="auto",
+                    interpolation="nearest",
+                    extent=(0, result.sizes["snapshot"], len(shown) - 0.5, -0.5),
                 )
             else:
                 axes.text(0.5, 0.5, "not in this result", ha="center", transform=axes.transAxes)
