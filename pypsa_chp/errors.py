@@ -1,7 +1,11 @@
 """The errors and warnings that the package raises."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
 class PricingError(Exception):
@@ -21,8 +25,23 @@ class PricingWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a `PricingWarning`."""
-    warnings.warn(message, PricingWarning, stacklevel=2)
+    """Issue a `PricingWarning`, unless warnings are being collected."""
+    collected = _collector.get()
+    if collected is None:
+        warnings.warn(message, PricingWarning, stacklevel=2)
+    else:
+        collected.append(message)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Gather this thread's warnings, so that a worker can send them home."""
+    messages: list[str] = []
+    token = _collector.set(messages)
+    try:
+        yield messages
+    finally:
+        _collector.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

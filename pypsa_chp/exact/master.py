@@ -152,7 +152,10 @@ class Master:
         x, slack, moves, shares, weights = np.split(solution.x, ends)
         basic_columns, basic_rows = highs.basis()
         self._basic, _, schedules.basic, basic_patches = np.split(basic_columns, ends[1:])
-        self._basic_rows, self._tight_cells = basic_rows[:fixed_rows], cells[~basic_rows[fixed_rows:]]
+        self._basic_rows, self._tight_cells = (
+            basic_rows[:fixed_rows],
+            cells[~basic_rows[fixed_rows:]],
+        )
         self._x = x = x + np.bincount(chord, moves, len(x))
         self._chords.move_anchor(x)
         # Growing patience ends any cycle of forgetting and rediscovering the same patches.

@@ -54,7 +54,7 @@ def read_curves(window: Window, component: str) -> tuple[Array, Array, Array]:
     return np.where(usable, points, 0.0), np.where(usable, slopes, 0.0), convex | ~curved
 
 
-def _history(window: Window, component: str, length: int) -> Array:
+def status_history(window: Window, component: str, length: int) -> Array:
     """Return the status 1, 2, ... snapshots back: stored results first, then the attributes."""
     first = int(window.positions[0])
     solved = 0 if window.n.c[component].dynamic["status"].empty else min(first, length)
@@ -67,7 +67,8 @@ def _history(window: Window, component: str, length: int) -> Array:
     return np.concatenate([stored, before], axis=2)
 
 
-def _dispatch_before(window: Window, component: str, was_on: Array) -> Array:
+def dispatch_before(window: Window, component: str, was_on: Array) -> Array:
+    """Return the output from which the first ramp starts; NaN leaves that ramp free."""
     attribute = "p" if component == "Generator" else "p0"
     first = int(window.positions[0])
     if first and not window.n.c[component].dynamic[attribute].empty:
@@ -89,7 +90,9 @@ def _ramp_rows(window: Window, component: str, running: str, switching: str) -> 
         periods = window.snapshots.get_level_values("period")
         absent[..., 1:] |= periods[1:] != periods[:-1]
     nominal = window.static(component, "p_nom")[..., None]
-    first, second = (np.where(absent, np.inf, np.where(np.isnan(a), 1, a) * nominal) for a in limits)
+    first, second = (
+        np.where(absent, np.inf, np.where(np.isnan(a), 1, a) * nominal) for a in limits
+    )
     return first, second
 
 
@@ -137,7 +140,7 @@ def read_units(window: Window, component: str) -> Reading:
     )
     regular &= (min_up % 1 == 0) & (min_down % 1 == 0)
     longest = np.maximum(min_up, min_down)[:, committable].max(initial=1)
-    history = _history(window, component, int(longest) + 1)
+    history = status_history(window, component, int(longest) + 1)
     regular &= (np.minimum(np.abs(history), np.abs(history - 1)) <= STORED).all(axis=2)
     history = history > 0.5
     was_on = history[..., 0]
@@ -150,10 +153,8 @@ def read_units(window: Window, component: str) -> Reading:
     ramp_down, stop_ramp = _ramp_rows(window, component, RAMPS[1], RAMPS[3])
     ramps = ramp_up, start_ramp, ramp_down, stop_ramp
     regular &= np.all([(a >= 0).all(axis=2) for a in ramps], axis=0)
-    regular &= np.all(
-        [~np.isinf(window.series(component, a)).any(axis=2) for a in RAMPS], axis=0
-    )
-    before = _dispatch_before(window, component, was_on)
+    regular &= np.all([~np.isinf(window.series(component, a)).any(axis=2) for a in RAMPS], axis=0)
+    before = dispatch_before(window, component, was_on)
     regular &= was_on | ~(np.abs(before) > STORED)
     # The first snapshot's ramps start from a known output, so they are plain limits.
     up, start, down, stop = (np.where(np.isnan(before), np.inf, a[..., 0]) for a in ramps)

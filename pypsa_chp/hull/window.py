@@ -42,7 +42,8 @@ class Window:
     def names(self, component: str) -> pd.Index:
         return self.n.c[component].static.index.unique("name")
 
-    def _index(self, component: str) -> pd.Index:
+    def index(self, component: str) -> pd.Index:
+        """Return the labels of (scenario, name), in the order of the arrays."""
         if not self.n.has_scenarios:
             return self.names(component)
         return pd.MultiIndex.from_product([self.n.scenarios, self.names(component)])
@@ -51,7 +52,7 @@ class Window:
         """Return an attribute over (scenario, name)."""
         column = self.n.c[component].static[attribute]
         if self.n.has_scenarios and len(column):
-            column = column.reindex(self._index(component))
+            column = column.reindex(self.index(component))
         return column.to_numpy().reshape(len(self.probability), -1)
 
     def series(
@@ -64,7 +65,7 @@ class Window:
         """Return an attribute by snapshot: its series, else its static value, else `default`."""
         c = self.n.c[component]
         positions = self.positions if positions is None else positions
-        index = self._index(component)
+        index = self.index(component)
         values = np.full((len(index), len(positions)), default)
         if attribute in c.static:
             values[:] = self.static(component, attribute).reshape(-1, 1)
@@ -82,7 +83,7 @@ class Window:
         if not isinstance(self.snapshots, pd.MultiIndex):
             return active
         mask = self.n.c[component].get_activity_mask().iloc[self.positions]
-        return active & mask.reindex(columns=self._index(component)).to_numpy(bool).T.reshape(shape)
+        return active & mask.reindex(columns=self.index(component)).to_numpy(bool).T.reshape(shape)
 
     def flagged(self, component: str, attribute: str) -> Array:
         """Return, by name, whether the attribute is true or positive in any scenario."""

@@ -145,11 +145,16 @@ def _fleet(readings: Sequence[Reading], layout: Layout) -> Fleet:
     )
     scenario = np.concatenate([np.repeat(np.arange(scenarios), len(r.index)) for r in readings])
     columns = np.stack(
-        [layout.by_participant(a)[scenario, owner] for a in ("p", "status", "start_up", "shut_down")],
+        [
+            layout.by_participant(a)[scenario, owner]
+            for a in ("p", "status", "start_up", "shut_down")
+        ],
         axis=2,
     )
     units = Units.concatenate([reading.units for reading in readings])
-    return Fleet(units, owner, columns[..., :2], columns[..., 2:], np.zeros((*units.lower.shape, 0)))
+    return Fleet(
+        units, owner, columns[..., :2], columns[..., 2:], np.zeros((*units.lower.shape, 0))
+    )
 
 
 def _owners(reading: Reading, layout: Layout) -> Array:

@@ -12,6 +12,7 @@ import pypsa
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array, pick
+from pypsa_chp.errors import PricingError
 from pypsa_chp.hull.units import Units
 from pypsa_chp.hull.window import Window
 from pypsa_chp.solvers.program import Program
@@ -67,6 +68,13 @@ class Layout:
             return "the network"
         component, name = self.participants.iloc[owner][["component", "name"]]
         return f"{component} '{name}'"
+
+    def require_same_rows(self, other: Layout) -> None:
+        if not self.rows.equals(other.rows):
+            raise PricingError(
+                "extra_functionality built different rows when it was called again; it must "
+                "depend on the network and the snapshots alone."
+            )
 
     def by_participant(self, attribute: str) -> Array:
         """Return the columns of one variable over (scenario, participant, snapshot)."""

@@ -74,7 +74,7 @@ def _by_snapshot(reserve: Reserve, window: Window, field: str, table: Any) -> An
     return table.loc[window.snapshots]
 
 
-def _requirement(reserve: Reserve, window: Window) -> Array:
+def requirement_of(reserve: Reserve, window: Window) -> Array:
     given = reserve.requirement
     if isinstance(given, pd.Series):
         given = _by_snapshot(reserve, window, "requirement", given)
@@ -132,7 +132,7 @@ def _offers(reserve: Reserve, window: Window) -> tuple[Array, ...]:
         least = _by_provider(reserve, window, "minimum", 0.0)
         most = _by_provider(reserve, window, "maximum", np.inf)
         cost = _by_provider(reserve, window, "cost", 0.0)
-        requirement = _requirement(reserve, window)
+        requirement = requirement_of(reserve, window)
     except (TypeError, ValueError) as error:
         raise _fail(reserve, f"expected numbers, but {error}") from error
     if ((least < 0) | (least > most))[provides].any():
@@ -140,7 +140,9 @@ def _offers(reserve: Reserve, window: Window) -> tuple[Array, ...]:
     return provides, least, most, cost, requirement
 
 
-def with_reserves(market: Market, reserves: Sequence[Reserve], capacity_rows: list[Array]) -> Market:
+def with_reserves(
+    market: Market, reserves: Sequence[Reserve], capacity_rows: list[Array]
+) -> Market:
     """Add reserve columns, each provider's limits as private rows, and the requirements.
 
     `capacity_rows` are laid out over (scenario, generator, snapshot). The new system-wide rows
@@ -208,7 +210,9 @@ def with_reserves(market: Market, reserves: Sequence[Reserve], capacity_rows: li
         program = program.with_rows(total, requirement[snapshot, k], np.inf)
         row_owner.append(np.full(len(snapshot), SYSTEM))
         table = {"kind": "reserve", "label": reserve.name, "snapshot": snapshot}
-        tables.append(pd.DataFrame(table | {"scenario": scenario if window.n.has_scenarios else -1}))
+        tables.append(
+            pd.DataFrame(table | {"scenario": scenario if window.n.has_scenarios else -1})
+        )
     layout = replace(
         market.layout,
         reserve_columns=columns,

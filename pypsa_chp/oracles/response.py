@@ -63,7 +63,9 @@ class Oracles:
             least[oracle.owner] = -np.inf if best.x is None else best.objective
             x[oracle.columns] = 0.0 if best.x is None else best.x
 
-        convex = np.setdiff1d(np.arange(market.network + 1), [*fleet.owner, *market.nonconvex_owners])
+        convex = np.setdiff1d(
+            np.arange(market.network + 1), [*fleet.owner, *market.nonconvex_owners]
+        )
         constrained = np.intersect1d(convex[convex != market.network], market.row_owner)
         curved = np.isin(constrained, market.owner[program.quadratic > 0])
         for owners in (constrained[curved], constrained[~curved]):

@@ -161,4 +161,6 @@ def solve_external(
     multipliers = _run(dual, name, settings, gap).x
     if multipliers is None or not proves(to_rows @ multipliers):
         raise PricingError(f"The solver '{name}' gave no valid duals. Use solver_name='highs'.")
-    return Solution("optimal", solution.x, solution.objective, solution.bound, to_rows @ multipliers)
+    return Solution(
+        "optimal", solution.x, solution.objective, solution.bound, to_rows @ multipliers
+    )

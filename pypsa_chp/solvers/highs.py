@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -27,6 +28,10 @@ _LIMITS = (
     _Model.kInterrupt,
 )
 _ANSWERS = (_Model.kOptimal, _Model.kInfeasible, _Model.kUnbounded, *_LIMITS)
+
+if hasattr(os, "register_at_fork"):
+    # A forked worker inherits HiGHS's thread pool without its threads, and would wait for them.
+    os.register_at_fork(after_in_child=lambda: highspy.Highs.resetGlobalScheduler(False))
 
 
 def configured(options: Mapping[str, Any]) -> highspy.Highs:

@@ -1,0 +1,151 @@
+"""`price` and `evaluate`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import pypsa
+import xarray as xr
+
+from pypsa_chp.errors import PricingError
+from pypsa_chp.market.prices import duals_from_prices
+from pypsa_chp.market.reserves import Reserve
+from pypsa_chp.options import Options
+from pypsa_chp.pipeline import open_case, price_schemes, settle_all, write_back
+from pypsa_chp.progress import quiet_libraries
+from pypsa_chp.schemes.case import Prices
+
+
+def price(
+    n: pypsa.Network,
+    snapshots: Sequence[Any] | pd.Index | None = None,
+    *,
+    schemes: Sequence[str] = ("lmp", "chp"),
+    method: Literal["exact", "primal"] = "exact",
+    ramp_window: int = 3,
+    schedule: Literal["auto", "solve", "stored"] | None = "auto",
+    mip_gap: float = 1e-4,
+    schedule_time_limit: float | None = 300,
+    tolerance: float = 1e-7,
+    time_limit: float | None = None,
+    reserves: Reserve | Sequence[Reserve] | None = None,
+    contingencies: Sequence[Any] | pd.Index | None = None,
+    qualified: Sequence[str] | None = None,
+    committed_prices: pd.DataFrame | xr.DataArray | None = None,
+    extra_functionality: Callable[..., Any] | None = None,
+    model_kwargs: Mapping[str, Any] | None = None,
+    solver_name: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    assign: bool = True,
+    progress: bool | None = None,
+    **misspelt: Any,
+) -> xr.Dataset:
+    """Compute convex hull prices beside LMPs, and settle every participant under each.
+
+    Parameters
+    ----------
+    n : pypsa.Network
+        The network. Its inputs never change, and after an error nothing on it has.
+    snapshots : sequence, optional
+        The snapshots to price. Earlier stored results give the units' initial state.
+    schemes : sequence of str
+        Any of "lmp", "chp", "chp_qualified", "relaxed", "fast_start" and "aic".
+    method : {"exact", "primal"}
+        "primal" takes the duals of the paper's CHP-Primal, which ramp limits make approximate.
+    ramp_window : {1, 2, 3}
+        For "primal": how many consecutive snapshots the hull describes together.
+    schedule : {"auto", "solve", "stored", None}
+        "auto" settles the solution on `n` if it is whole, feasible and still costs
+        `n.objective`, and otherwise solves. None skips the MILP, the LMPs and the uplift.
+    mip_gap, schedule_time_limit : float
+        The relative gap and the seconds at which the search for a schedule stops.
+    tolerance, time_limit : float
+        The relative certificate gap and the seconds at which a search for prices stops.
+    reserves : Reserve or sequence of Reserve, optional
+        Spinning reserve products to co-optimise.
+    contingencies : sequence, optional
+        Branch outages to withstand: line names, or (component, name) pairs.
+    qualified : sequence of str, optional
+        Who may receive uplift under "chp_qualified". By default, whoever is dispatched.
+    committed_prices : pandas.DataFrame, optional
+        Realised prices of past snapshots, snapshots by buses. They bind every scheme but "lmp".
+    extra_functionality : callable, optional
+        As in `n.optimize`. It receives a copy of the network.
+    model_kwargs : dict, optional
+        Passed to `create_model`, such as `transmission_losses` or `multi_investment_periods`.
+    solver_name, solver_options : optional
+        The linopy solver for the schedule, the LMPs and the LP relaxations, and its options.
+    assign : bool
+        Write the prices, and a schedule that was solved here, onto `n`.
+    progress : bool, optional
+        Show the stage and its gap. By default, in a terminal or a notebook.
+
+    Returns
+    -------
+    xarray.Dataset
+        Prices, settlement and certificate.
+
+    Raises
+    ------
+    PricingError
+        If the network or an option cannot be priced. The message names the cause.
+
+    Examples
+    --------
+    >>> result = pypsa_chp.price(pypsa_chp.examples.schiro())
+    >>> float(result.marginal_price.sel(scheme="chp").item())
+    12.0
+    """
+    keywords = {k: v for k, v in locals().items() if k not in ("n", "snapshots", "misspelt")}
+    options = Options.checked(keywords | misspelt)
+    with quiet_libraries():
+        case = open_case(n, snapshots, options)
+        prices = price_schemes(case)
+        result = settle_all(case, prices)
+        if assign:
+            write_back(case, prices, result)
+    return result
+
+
+def evaluate(
+    n: pypsa.Network,
+    prices: pd.DataFrame | pd.Series | xr.DataArray | float,
+    snapshots: Sequence[Any] | pd.Index | None = None,
+    **kwargs: Any,
+) -> xr.Dataset:
+    """Settle every participant at prices of your own, as the scheme "given".
+
+    System-wide rows other than the nodal balances are priced at zero.
+
+    Parameters
+    ----------
+    n : pypsa.Network
+        The network. A schedule that is solved here is written onto it; the prices are not.
+    prices : pandas.DataFrame or xarray.DataArray
+        Prices per MWh, snapshots by buses. A Series by snapshot, or a number, holds at every bus.
+    snapshots : sequence, optional
+        The snapshots to settle.
+    **kwargs
+        The keywords of `price` that shape the market or the schedule.
+
+    Examples
+    --------
+    >>> float(pypsa_chp.evaluate(pypsa_chp.examples.schiro(), 50).total_uplift.item())
+    2000.0
+    """
+    for name in ("schemes", "method", "ramp_window", "qualified", "committed_prices"):
+        if name in kwargs:
+            raise PricingError(f"evaluate computes no prices, so `{name}` does not apply.")
+    options = Options.checked(kwargs | {"schemes": "chp"})
+    with quiet_libraries():
+        case = open_case(n, snapshots, replace(options, schemes=("given",)))
+        duals = duals_from_prices(case.market, prices, "`prices`", complete=True)
+        given = {"given": Prices(np.nan_to_num(duals))}
+        result = settle_all(case, given)
+        if options.assign:
+            write_back(case, given, result)
+    return result

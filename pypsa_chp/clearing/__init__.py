@@ -1,0 +1,1 @@
+"""The schedule that is settled: found, or taken from the network."""

@@ -1,0 +1,165 @@
+"""The keywords of `price`, checked."""
+
+from __future__ import annotations
+
+import difflib
+import json
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any
+
+import linopy
+import numpy as np
+import pandas as pd
+
+from pypsa_chp.errors import PricingError, listing
+from pypsa_chp.market.build import Design
+from pypsa_chp.market.reserves import Reserve
+from pypsa_chp.solvers.highs import configured
+from pypsa_chp.solvers.solver import Solver
+
+SCHEMES = ("lmp", "chp", "chp_qualified", "relaxed", "fast_start", "aic")
+WITHOUT_SCHEDULE = ("chp", "relaxed")
+
+
+def refuse(what: str, value: object, allowed: Iterable[object]) -> PricingError:
+    """Return the error for a value that is not among the allowed ones."""
+    allowed = list(allowed)
+    close = difflib.get_close_matches(str(value).lower(), [str(a) for a in allowed], 1)
+    hint = f"Did you mean '{close[0]}'?" if close else f"Use {listing(map(repr, allowed), 20)}."
+    return PricingError(f"Unknown {what} {value!r}. {hint}")
+
+
+@dataclass(frozen=True)
+class Options:
+    schemes: Sequence[str] = ("lmp", "chp")
+    method: str = "exact"
+    ramp_window: int = 3
+    schedule: str | None = "auto"
+    mip_gap: float = 1e-4
+    schedule_time_limit: float | None = 300
+    tolerance: float = 1e-7
+    time_limit: float | None = None
+    reserves: Any = None
+    contingencies: Any = None
+    qualified: Any = None
+    committed_prices: pd.DataFrame | None = None
+    extra_functionality: Callable[..., Any] | None = None
+    model_kwargs: Mapping[str, Any] | None = None
+    solver_name: str | None = None
+    solver_options: Mapping[str, Any] | None = None
+    assign: bool = True
+    progress: bool | None = None
+
+    @classmethod
+    def checked(cls, given: Mapping[str, Any]) -> Options:
+        known = [f.name for f in fields(cls)]
+        for name in given:
+            if name not in known:
+                raise refuse("option", name, known)
+        tidy = dict(given)
+        tidy["schemes"] = _schemes(given.get("schemes", cls.schemes), given.get("schedule", "auto"))
+        tidy["reserves"] = _reserves(given.get("reserves"))
+        options = cls(**tidy)
+        options._check_values()
+        options._check_solver()
+        return options
+
+    @property
+    def design(self) -> Design:
+        kwargs = self.model_kwargs or {}
+        return Design(self.reserves, self.contingencies, self.extra_functionality, kwargs)
+
+    @property
+    def solver(self) -> Solver:
+        return Solver((self.solver_name or "highs").lower(), self.solver_options or {})
+
+    def as_json(self) -> str:
+        """Record the options, with those that hold data or code in outline."""
+        record = {f.name: getattr(self, f.name) for f in fields(self)}
+        del record["assign"], record["progress"]
+        record["reserves"] = [reserve.name for reserve in self.reserves]
+        if self.committed_prices is not None:
+            record["committed_prices"] = f"{len(self.committed_prices)} snapshots"
+        return json.dumps(record, default=_outline, skipkeys=True)
+
+    def _check_values(self) -> None:
+        for name, allowed in (
+            ("method", ("exact", "primal")),
+            ("ramp_window", (1, 2, 3)),
+            ("schedule", ("auto", "solve", "stored", None)),
+            ("assign", (True, False)),
+            ("progress", (True, False, None)),
+        ):
+            value = getattr(self, name)
+            if pd.api.types.is_list_like(value) or value not in allowed:
+                raise refuse(name, value, allowed)
+        for name in ("mip_gap", "tolerance", "schedule_time_limit", "time_limit"):
+            value = getattr(self, name)
+            if value is None and name.endswith("limit"):
+                continue
+            if isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= 0:
+                raise PricingError(f"{name} must be a number that is not negative, not {value!r}.")
+        for name in ("model_kwargs", "solver_options"):
+            if not isinstance(getattr(self, name), Mapping | None):
+                raise PricingError(f"{name} must be a dictionary.")
+        if self.extra_functionality is not None and not callable(self.extra_functionality):
+            raise PricingError("extra_functionality must be a function of (n, snapshots).")
+        if (self.model_kwargs or {}).get("linearized_unit_commitment"):
+            raise PricingError(
+                "linearized_unit_commitment leaves no commitment to price. For the prices of the "
+                "relaxation, use schemes=['relaxed']."
+            )
+        if self.qualified is not None and "chp_qualified" not in self.schemes:
+            raise PricingError("`qualified` only applies to the scheme 'chp_qualified'; add it.")
+        if self.committed_prices is not None and tuple(self.schemes) == ("lmp",):
+            raise PricingError("committed_prices does not apply to 'lmp'; add another scheme.")
+
+    def _check_solver(self) -> None:
+        if not isinstance(self.solver_name, str | None):
+            raise PricingError(f"solver_name must be a string, not {self.solver_name!r}.")
+        if self.solver.name == "highs":
+            configured(self.solver.options)
+        elif self.solver.name not in linopy.available_solvers:
+            installed = listing(linopy.available_solvers)
+            raise PricingError(
+                f"The solver {self.solver_name!r} is not installed. Use {installed}."
+            )
+
+
+def _outline(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, Mapping):
+        return dict(value)
+    if pd.api.types.is_list_like(value):
+        return list(value)
+    return getattr(value, "__name__", type(value).__name__)
+
+
+def _schemes(given: Any, schedule: Any) -> tuple[str, ...]:
+    names = list(given) if pd.api.types.is_list_like(given) else [given]
+    for name in names:
+        if name not in SCHEMES:
+            raise refuse("scheme", name, SCHEMES)
+    if not names:
+        raise PricingError(f"`schemes` is empty. Choose from {listing(SCHEMES)}.")
+    if schedule is None:
+        priced = [name for name in names if name != "lmp"] or names
+        if needy := [name for name in priced if name not in WITHOUT_SCHEDULE]:
+            raise PricingError(f"{listing(needy)} cannot be priced with schedule=None.")
+        names = priced
+    return tuple(dict.fromkeys(names))
+
+
+def _reserves(given: Any) -> tuple[Reserve, ...]:
+    if given is None:
+        return ()
+    reserves = tuple(given) if pd.api.types.is_list_like(given) else (given,)
+    if not all(isinstance(r, Reserve) and isinstance(r.name, str) for r in reserves):
+        raise PricingError("`reserves` must be Reserve(name, requirement) objects, named by text.")
+    names = pd.Index([reserve.name for reserve in reserves])
+    if names.has_duplicates:
+        raise PricingError(f"Two reserves are both called '{names[names.duplicated()][0]}'.")
+    return reserves

@@ -1,0 +1,45 @@
+"""A progress line that names the stage and its gap."""
+
+from __future__ import annotations
+
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from tqdm import tqdm
+
+
+def wanted(progress: bool | None) -> bool:
+    """Resolve the default, which is on for a terminal or a notebook."""
+    if progress is not None:
+        return progress
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@contextmanager
+def stage(name: str, progress: bool | None) -> Iterator[Callable[[float], None]]:
+    """Show a stage for as long as the block runs. Yields a function that takes the gap."""
+    layout = "{desc} [{elapsed}{postfix}]"
+    with tqdm(desc=name, bar_format=layout, leave=False, disable=not wanted(progress)) as line:
+
+        def report(gap: float) -> None:
+            line.set_postfix_str(f"gap {gap:.1e}" if np.isfinite(gap) else "no gap yet", False)
+            line.update()
+
+        yield report
+
+
+@contextmanager
+def quiet_libraries() -> Iterator[None]:
+    """Mute the routine messages of PyPSA and linopy about a model that the user never sees."""
+    loggers = [logging.getLogger(name) for name in ("linopy", "pypsa.optimization")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(max(logger.getEffectiveLevel(), logging.WARNING))
+    try:
+        yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

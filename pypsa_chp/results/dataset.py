@@ -1,0 +1,199 @@
+"""Assemble the result dataset."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pypsa_chp.arrays import Array, pick
+from pypsa_chp.clearing.schedule import Schedule
+from pypsa_chp.market.checks import demand
+from pypsa_chp.market.market import BRANCHES, PARTICIPANTS, Market
+from pypsa_chp.market.model import areas, branch_ends
+from pypsa_chp.market.prices import row_weighting
+from pypsa_chp.results.storage import FORMAT_VERSION
+from pypsa_chp.results.variables import DESCRIPTIONS
+from pypsa_chp.settlement import Settlement
+from pypsa_chp.solvers.program import relative_gap
+from pypsa_chp.tolerances import NEGLIGIBLE_POWER
+
+Variables = dict[str, tuple[Any, Any]]
+IN_TIME = ("scenario", "snapshot")
+
+
+def package_versions() -> dict[str, str]:
+    versions = {}
+    for package in ("pypsa_chp", "pypsa", "linopy", "highspy", "clarabel"):
+        try:
+            versions[f"{package}_version"] = version(package)
+        except PackageNotFoundError:
+            versions[f"{package}_version"] = "unknown"
+    return versions
+
+
+def build_dataset(
+    market: Market, schedule: Schedule | None, settled: Mapping[str, Settlement], options: str
+) -> xr.Dataset:
+    window = market.layout.window
+    outcomes = list(settled.values())
+    data: Variables = {"load": ((*IN_TIME, "bus"), demand(window).transpose(0, 2, 1))}
+    coords = _coordinates(market) | {"scheme": ("scheme", _text(settled))}
+    _add_prices(market, outcomes, data, coords)
+    data["dual_value"] = ("scheme", [outcome.dual_value for outcome in outcomes])
+    for name in outcomes[0].accounts:
+        values = np.array([outcome.accounts[name] for outcome in outcomes]) + 0.0
+        data[name] = (("scheme", "participant")[: values.ndim], values)
+    if schedule is not None:
+        bounds = [o.dual_value for o in outcomes if o.prices.held is None]
+        data["cost"] = ("participant", market.costs(schedule.x)[:-1])
+        data["schedule_cost"] = ((), schedule.cost)
+        data["schedule_gap"] = ((), relative_gap(schedule.cost, max([schedule.bound, *bounds])))
+        data |= _operation(market, schedule.x, "")
+        reserve = market.layout.reserve_columns
+        if reserve.size:
+            held = np.zeros((len(reserve), len(window.snapshots), market.network, reserve.shape[3]))
+            held[:, :, : reserve.shape[1]] = pick(schedule.x, reserve).transpose(0, 2, 1, 3)
+            data["reserve_dispatch"] = ((*IN_TIME, "participant", "reserve"), held)
+    data |= _certificate(market, schedule, settled.get("chp"))
+
+    result = xr.Dataset(data, coords)
+    if not window.n.has_scenarios:
+        result = result.isel(scenario=0).drop_vars(["scenario", "probability"])
+    for name, variable in result.variables.items():
+        if name in DESCRIPTIONS:
+            variable.attrs["units"], variable.attrs["long_name"] = DESCRIPTIONS[str(name)]
+    source = "none" if schedule is None else "solved" if schedule.solved else "stored"
+    result.attrs = {"format_version": FORMAT_VERSION, **package_versions()}
+    result.attrs |= {"options": options, "schedule_source": source}
+    return result
+
+
+def _text(labels: Any) -> Array:
+    return np.array([str(label) for label in labels], dtype=object)
+
+
+def _plain(index: pd.Index) -> Array:
+    """Return labels that NetCDF can hold."""
+    return index.to_numpy() if index.dtype.kind in "iufMm" else _text(index)
+
+
+def _coordinates(market: Market) -> Variables:
+    window, table = market.layout.window, market.layout.participants
+    snapshots = window.snapshots
+    coords: Variables = {
+        "participant": ("participant", _text(table.index)),
+        "component": ("participant", _text(table["component"])),
+        "carrier": ("participant", _text(table["carrier"])),
+        "participant_bus": ("participant", _text(table["bus"])),
+        "bus": ("bus", _text(window.names("Bus"))),
+        "area": ("bus", areas(window, branch_ends(window))),
+        "weighting": ("snapshot", window.weighting),
+        "scenario": ("scenario", _text(window.n.scenarios if window.n.has_scenarios else [""])),
+        "probability": ("scenario", window.probability),
+    }
+    if snapshots.nlevels == 1:
+        return coords | {"snapshot": ("snapshot", _plain(snapshots))}
+    # NetCDF cannot hold a MultiIndex.
+    levels = {name: snapshots.get_level_values(name) for name in ("period", "timestep")}
+    coords |= {name: ("snapshot", _plain(level)) for name, level in levels.items()}
+    return coords | {"snapshot": ("snapshot", window.positions)}
+
+
+def _add_prices(
+    market: Market, outcomes: list[Settlement], data: Variables, coords: Variables
+) -> None:
+    window, rows = market.layout.window, market.layout.rows
+    weighting = row_weighting(market)
+    duals = np.array([outcome.prices.duals for outcome in outcomes])
+    # An inequality's price is what loosening it by one unit saves, whichever way it points.
+    duals = np.where(np.isinf(market.coupling.row_lower), -duals, duals)
+    prices = duals / np.where(weighting > 0, weighting, np.nan) + 0.0
+    for kind in ("bus", "reserve", "constraint"):
+        chosen = rows[rows["kind"] == kind]
+        labels = window.names("Bus") if kind == "bus" else pd.Index(chosen["label"].unique())
+        if not len(labels):
+            continue
+        coords[kind] = (kind, _text(labels))
+        scenario, snapshot = chosen["scenario"].to_numpy(), chosen["snapshot"].to_numpy()
+        timed = kind == "bus" or (snapshot >= 0).any()
+        shape = len(outcomes), len(window.probability), len(window.snapshots) if timed else 1
+        values = np.full((*shape, len(labels)), np.nan)
+        label = labels.get_indexer(chosen["label"])
+        values[:, scenario, snapshot, label] = prices[:, chosen.index]
+        # A row that spans all snapshots or scenarios has its price in each of them.
+        values[:, :, :, label[snapshot < 0]] = values[:, :, -1:, label[snapshot < 0]]
+        values[:, :, :, label[scenario < 0]] = values[:, -1:, :, label[scenario < 0]]
+        name = "marginal_price" if kind == "bus" else f"{kind}_price"
+        data[name] = ("scheme", *IN_TIME, kind), values
+        if not timed:
+            data[name] = ("scheme", "scenario", kind), values[:, :, 0]
+
+    grids = {c: market.layout.grids[f"{c}-s"] for c in BRANCHES if f"{c}-s" in market.layout.grids}
+    if grids:
+        flows = np.concatenate(list(grids.values()), axis=1).transpose(0, 2, 1)
+        values = np.array([pick(outcome.limit_value, flows) for outcome in outcomes])
+        hours = np.where(window.weighting > 0, window.weighting, np.nan)[:, None]
+        data["branch_price"] = ("scheme", *IN_TIME, "branch"), values / hours
+        coords["branch"] = (
+            "branch",
+            _text(f"{c}/{name}" for c in grids for name in window.names(c)),
+        )
+
+
+def _operation(market: Market, x: Array, prefix: str) -> Variables:
+    layout = market.layout
+    dispatch, status = layout.dispatch(x), pick(x, layout.by_participant("status"), np.nan)
+    arrays = {
+        "dispatch": dispatch,
+        "status": np.maximum(status, 0.0),
+        "is_marginal": _is_marginal(market, x, dispatch, np.nan_to_num(status, nan=1.0)),
+    }
+    dims = (*IN_TIME, "participant")
+    return {
+        prefix + name: (dims, (a + a.dtype.type(0)).transpose(0, 2, 1))
+        for name, a in arrays.items()
+    }
+
+
+@np.errstate(invalid="ignore")
+def _is_marginal(market: Market, x: Array, dispatch: Array, status: Array) -> Array:
+    """Flag the outputs that are neither zero nor at a limit."""
+    layout, window = market.layout, market.layout.window
+    inside = np.abs(dispatch) > NEGLIGIBLE_POWER
+    capacity = layout.by_participant("p_nom")
+    for component in PARTICIPANTS:
+        chosen = (layout.participants["component"] == component).to_numpy()
+        if component == "Store" or not chosen.any():
+            continue
+        size = window.static(component, "p_nom").astype(float)[..., None]
+        size = np.where(capacity[:, chosen] >= 0, x[capacity[:, chosen]], size)
+        modular = window.flagged(component, "p_nom_mod") & window.flagged(component, "committable")
+        size = np.where(modular[:, None], window.static(component, "p_nom_mod")[..., None], size)
+        for attribute in ("p_min_pu", "p_max_pu"):
+            limit = window.series(component, attribute) * size * status[:, chosen]
+            margin = NEGLIGIBLE_POWER * np.maximum(1.0, np.abs(dispatch[:, chosen]))
+            inside[:, chosen] &= ~(np.abs(dispatch[:, chosen] - limit) <= margin)
+    return inside
+
+
+def _certificate(market: Market, schedule: Schedule | None, chp: Settlement | None) -> Variables:
+    data: Variables = {"hull_upper_bound": ((), np.nan), "certificate_gap": ((), np.nan)}
+    if chp is None or chp.prices.hull is None:
+        return data
+    hull = chp.prices.hull
+    data |= _operation(market, hull.x, "hull_")
+    if chp.prices.primal_objective is not None:
+        data["primal_objective"] = ((), chp.prices.primal_objective)
+    if not np.isnan(hull.upper):
+        upper = hull.upper if schedule is None else min(hull.upper, schedule.cost)
+        data["hull_upper_bound"] = ((), upper if np.isfinite(upper) else np.nan)
+        data["certificate_gap"] = ((), relative_gap(upper, chp.dual_value))
+        history = np.where(np.isfinite(hull.history), hull.history, np.nan)
+        data["lower_bound"] = ("iteration", history[:, 0])
+        data["upper_bound"] = ("iteration", history[:, 1])
+    return data

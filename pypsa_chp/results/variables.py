@@ -1,0 +1,36 @@
+"""The units and long names of the result's variables."""
+
+MONEY, PRICE, POWER, NUMBER = "currency", "currency/MWh", "MW", "1"
+
+DESCRIPTIONS = {
+    "marginal_price": (PRICE, "price"),
+    "branch_price": (PRICE, "value of one more MW of the branch's limit"),
+    "reserve_price": (PRICE, "price of one MW of reserve for an hour"),
+    "constraint_price": ("currency/unit", "value of loosening the constraint by one unit"),
+    "load": (POWER, "load"),
+    "dual_value": (MONEY, "Lagrangian dual function at the scheme's prices"),
+    "revenue": (MONEY, "revenue on the schedule"),
+    "cost": (MONEY, "as-offered cost of the schedule"),
+    "profit": (MONEY, "profit on the schedule"),
+    "max_profit": (MONEY, "profit of the best response to the prices"),
+    "lost_opportunity_cost": (MONEY, "lost opportunity cost"),
+    "make_whole": (MONEY, "payment that lifts a loss to zero"),
+    "network_shortfall": (MONEY, "rent that the prices promise and the schedule does not collect"),
+    "total_uplift": (MONEY, "lost opportunity costs plus network shortfall"),
+    "schedule_cost": (MONEY, "cost of the schedule"),
+    "schedule_gap": (NUMBER, "proven relative gap of the schedule"),
+    "hull_upper_bound": (MONEY, "cost of a point in the convex hull"),
+    "certificate_gap": (NUMBER, "relative gap between the hull's bounds"),
+    "primal_objective": (MONEY, "objective of CHP-Primal"),
+    "lower_bound": (MONEY, "best lower bound on the hull's value so far"),
+    "upper_bound": (MONEY, "best upper bound on the hull's value so far"),
+    "dispatch": (POWER, "scheduled dispatch"),
+    "status": (NUMBER, "scheduled commitment"),
+    "is_marginal": (NUMBER, "scheduled dispatch is strictly within its limits"),
+    "reserve_dispatch": (POWER, "scheduled reserve"),
+    "hull_dispatch": (POWER, "dispatch in the hull solution"),
+    "hull_status": (NUMBER, "fractional commitment in the hull solution"),
+    "hull_is_marginal": (NUMBER, "hull dispatch is strictly within its limits"),
+    "weighting": ("h", "objective weighting"),
+    "probability": (NUMBER, "scenario weight"),
+}

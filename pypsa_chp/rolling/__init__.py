@@ -1,0 +1,1 @@
+"""Long studies: clear and price window by window, and settle over the whole run."""

@@ -1,0 +1,15 @@
+"""Pricing rules. Each turns a market and its schedule into duals of the system-wide rows."""
+
+from collections.abc import Callable
+
+from pypsa_chp.schemes import aic, chp, fast_start, lmp, qualified, relaxed
+from pypsa_chp.schemes.case import Case, Prices
+
+RULES: dict[str, Callable[[Case], Prices]] = {
+    "lmp": lmp.prices,
+    "chp": chp.prices,
+    "chp_qualified": qualified.prices,
+    "relaxed": relaxed.prices,
+    "fast_start": fast_start.prices,
+    "aic": aic.prices,
+}

@@ -1,0 +1,130 @@
+"""What the pricing rules share: one market, its hull solution and its schedule."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.clearing.schedule import Schedule, find_schedule
+from pypsa_chp.clearing.stored import UnusableSolutionError, cost_mismatch, stored_schedule
+from pypsa_chp.errors import InfeasibleError, PricingError, UnboundedError, warn
+from pypsa_chp.exact.search import Hull, maximise_dual
+from pypsa_chp.market.market import Market
+from pypsa_chp.options import Options
+from pypsa_chp.oracles.response import Oracles
+from pypsa_chp.progress import stage
+from pypsa_chp.solvers.program import Program, relative_gap
+from pypsa_chp.solvers.solver import NEVER, Deadline
+from pypsa_chp.tolerances import TIGHT
+
+logger = logging.getLogger("pypsa_chp")
+
+
+@dataclass(frozen=True)
+class Prices:
+    """Duals of the system-wide rows, and whatever the rule learnt on the way."""
+
+    duals: Array
+    held: Array | None = None  # owners that are not free to leave the schedule
+    hull: Hull | None = None
+    primal_objective: float | None = None
+
+
+@dataclass
+class Case:
+    """`committed` holds, by scheme, the duals that are settled already, and NaN elsewhere."""
+
+    market: Market
+    options: Options
+    committed: dict[str, Array]
+
+    @cached_property
+    def oracles(self) -> Oracles:
+        return Oracles(self.market)
+
+    @cached_property
+    def hull(self) -> Hull:
+        return self.maximise(self.market, self.options.tolerance)
+
+    def pinned(self, market: Market, scheme: str) -> Market:
+        return market.committed_to(self.committed[scheme]) if scheme in self.committed else market
+
+    def maximise(self, market: Market, tolerance: float) -> Hull:
+        """Return the exact hull prices of this market or of one derived from it."""
+        if market.is_convex:
+            return self.solve_convex(market.program.relaxed())
+        oracles = self.oracles if market is self.market else Oracles(market)
+        with stage("hull prices", self.options.progress) as report:
+            return maximise_dual(
+                oracles, tolerance, Deadline.after(self.options.time_limit), report
+            )
+
+    def solve_convex(self, program: Program, deadline: Deadline = NEVER) -> Hull:
+        """Solve a convex program, which is its own hull."""
+        solution = self.options.solver.convex(program, self.market.system, deadline)
+        if solution.status == "infeasible":
+            raise InfeasibleError
+        if solution.status == "unbounded":
+            raise UnboundedError
+        if solution.x is None or solution.duals is None:
+            raise PricingError(
+                "The solver stopped at a limit before it had prices. Raise time_limit, or the "
+                "limits in solver_options."
+            )
+        duals = self.market.coupling.admissible(solution.duals[self.market.system])
+        value = solution.objective
+        return Hull(duals, value, value, solution.x, np.array([[value, value]]))
+
+    def require_convergence(self, scheme: str, hull: Hull) -> None:
+        gap = relative_gap(hull.upper, hull.lower)
+        if gap > max(self.options.tolerance, TIGHT):
+            warn(f"The search for '{scheme}' prices stopped early, at a relative gap of {gap:.2g}.")
+
+    @cached_property
+    def stored(self) -> Schedule | UnusableSolutionError:
+        try:
+            return stored_schedule(self.market, self.market.layout.window)
+        except UnusableSolutionError as reason:
+            return reason
+
+    def reusable_schedule(self) -> Schedule | None:
+        """Return the stored schedule if the options let it be settled, and log why not."""
+        mode = self.options.schedule
+        if mode == "solve":
+            return None
+        stored = self.stored
+        if not isinstance(stored, Schedule):
+            if mode == "stored":
+                raise PricingError(f"The stored schedule cannot be settled: {stored}.")
+            logger.info("Solving for a schedule, because %s.", stored)
+        elif mode == "auto" and (mismatch := cost_mismatch(self.market, stored)):
+            logger.info("Solving for a schedule, because %s.", mismatch)
+        else:
+            return stored
+        return None
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        return self.reusable_schedule() or self._solve_schedule()
+
+    def _solve_schedule(self) -> Schedule:
+        options, hull = self.options, self.hull
+        if self.market.is_convex:
+            return Schedule.at(self.market, hull.x, hull.lower, solved=True)
+        with stage("schedule", options.progress) as report:
+            deadline = Deadline.after(options.schedule_time_limit)
+            schedule = find_schedule(
+                self.oracles, hull, options.solver, options.mip_gap, deadline, report
+            )
+        gap = relative_gap(schedule.cost, schedule.bound)
+        if gap > options.mip_gap + TIGHT:
+            cause = "at a solver's limit" if deadline.left else "at schedule_time_limit"
+            warn(
+                f"The search for a schedule stopped {cause} with a gap of {gap:.2g}, above mip_gap="
+                f"{options.mip_gap:g}. Hull prices do not depend on the schedule; LMPs and uplift do."
+            )
+        return schedule

@@ -1,0 +1,27 @@
+"""Convex hull prices, exact or from CHP-Primal (Hua and Baldick, Theorem 1)."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pypsa_chp.market.compact import compact_program
+from pypsa_chp.market.market import Market
+from pypsa_chp.schemes.case import Case, Prices
+from pypsa_chp.solvers.solver import Deadline
+
+
+def hull_prices(case: Case, market: Market) -> Prices:
+    """Price this market, or one derived from it, by the chosen method."""
+    options = case.options
+    if options.method == "exact":
+        hull = case.hull if market is case.market else case.maximise(market, options.tolerance)
+        return Prices(hull.duals, hull=hull)
+    program = compact_program(market, int(options.ramp_window)).relaxed()
+    found = case.solve_convex(program, Deadline.after(options.time_limit))
+    # The relaxation's solution need not lie in the hull, so it bounds nothing from above.
+    hull = found if market.is_convex else replace(found, upper=np.nan, history=found.history[:0])
+    return Prices(found.duals, hull=hull, primal_objective=found.lower)
+
+
+def prices(case: Case) -> Prices:
+    return hull_prices(case, case.pinned(case.market, "chp"))

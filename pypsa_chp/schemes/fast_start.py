@@ -1,0 +1,85 @@
+"""The single-period approximation of convex hull prices (Wang et al., in Hua and Baldick).
+
+Each snapshot is priced alone, with ramps measured from the schedule's output before it. Only
+fast-start units may be committed in part, and storage stays at its schedule.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pypsa_chp.arrays import Array, earlier
+from pypsa_chp.hull.units import Units
+from pypsa_chp.market.checks import demand
+from pypsa_chp.market.market import DISPATCH, STATUS, Fleet, Market
+from pypsa_chp.schemes.case import Case, Prices
+from pypsa_chp.tolerances import FEASIBILITY, NEGLIGIBLE_POWER
+
+FAST_HOURS = 1.0
+
+
+def _is_fast(market: Market, fleet: Fleet) -> Array:
+    window, table = market.layout.window, market.layout.participants
+    step = window.n.snapshot_weightings["generators"].to_numpy()[window.positions].max()
+    longest = np.zeros(len(table))
+    for component in table["component"].iloc[fleet.owner].unique():
+        times = [window.static(component, f"min_{a}_time").max(axis=0) for a in ("up", "down")]
+        longest[(table["component"] == component).to_numpy()] = np.maximum(*times)
+    return longest[fleet.owner] * step <= FAST_HOURS + FEASIBILITY
+
+
+def _allocated_starts(units: Units, status: Array, load: Array) -> Array:
+    """Put each scheduled start's cost on its run's peak load; an idle unit needs a whole start."""
+    start, _ = units.switches(status)
+    run = np.cumsum((status > earlier(status, 0.0)).ravel()).reshape(status.shape) * (status > 0)
+    peak = np.full(run.max(initial=0) + 1, -np.inf)
+    np.maximum.at(peak, run, np.broadcast_to(load, run.shape))
+    at_peak = load >= peak[run] - NEGLIGIBLE_POWER
+    cost = np.bincount(run.ravel(), (start * units.start_cost).ravel(), len(peak))
+    share = cost / np.maximum(np.bincount(run[at_peak], minlength=len(peak)), 1)
+    return np.where(status > 0, share[run] * at_peak, units.start_cost)
+
+
+def _single_period(units: Units, plan: Array, fast: Array, load: Array) -> Units:
+    dispatch, status = plan[..., DISPATCH], plan[..., STATUS]
+    was_on, before = earlier(status, units.initially_on) > 0, earlier(dispatch, 0.0)
+    reach = np.maximum(units.lower, before - units.ramp_down), before + units.ramp_up
+    lower = np.where(was_on, reach[0], units.start_range[0])
+    upper = np.where(was_on, np.minimum(units.upper, reach[1]), units.start_range[1])
+    fast, on = fast[:, None], status > 0
+    unlimited, once = np.full(lower.shape, np.inf), np.ones_like(units.min_up)
+    return replace(
+        units,
+        lower=np.minimum(lower, upper),
+        upper=upper,
+        ramp_up=unlimited,
+        ramp_down=unlimited,
+        start_ramp=unlimited,
+        stop_ramp=unlimited,
+        may_run=on | (fast & units.may_run & (lower <= upper + FEASIBILITY)),
+        may_idle=~on | (fast & units.may_idle),
+        min_up=once,
+        min_down=once,
+        stand_by=units.stand_by + fast * _allocated_starts(units, status, load),
+        start_cost=np.zeros(lower.shape),
+        stop_cost=np.zeros(lower.shape),
+    )
+
+
+def prices(case: Case) -> Prices:
+    x, window = case.schedule.x, case.market.layout.window
+    storage = case.market.layout.participants["component"].isin(["StorageUnit", "Store"])
+    market = case.market.holding(np.flatnonzero(storage), x)
+    fleet, program = market.fleet, market.program
+    load = window.probability @ demand(window).sum(axis=1)
+    units = _single_period(fleet.units, fleet.plan(x), _is_fast(market, fleet), load)
+
+    # Units with rows of their own keep those rows: the fast ones relaxed, the rest fixed.
+    in_fleet = np.isin(market.owner, fleet.owner)
+    relaxed = np.isin(market.owner, market.companions.owner[_is_fast(market, market.companions)])
+    fixed = program.integer & ~in_fleet & ~relaxed
+    program = replace(program.fixed(fixed, np.round(x[fixed])), integer=program.integer & in_fleet)
+    market = replace(market, program=program, fleet=replace(fleet, units=units))
+    hull = case.maximise(case.pinned(market, "fast_start"), case.options.tolerance)
+    case.require_convergence("fast_start", hull)
+    return Prices(hull.duals)

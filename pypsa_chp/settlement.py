@@ -1,0 +1,68 @@
+"""From prices to profits and uplift. Every pricing rule is settled here."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.clearing.schedule import Schedule
+from pypsa_chp.errors import PricingError, listing, warn
+from pypsa_chp.oracles.response import Oracles
+from pypsa_chp.schemes.case import Prices
+from pypsa_chp.tolerances import CONSISTENCY, STORED
+
+
+@dataclass(frozen=True)
+class Settlement:
+    """One scheme's outcome. `accounts` are named as in the result; arrays are by participant."""
+
+    prices: Prices
+    dual_value: float
+    limit_value: Array
+    accounts: dict[str, Array | float]
+
+
+def settle(oracles: Oracles, scheme: str, prices: Prices, schedule: Schedule | None) -> Settlement:
+    market, duals = oracles.market, prices.duals
+    coupling = market.coupling
+    response = oracles.respond(duals)
+    best = response.max_profit
+    sides = coupling.binding_sides(duals)
+    accounts: dict[str, Array | float] = {}
+    if schedule is not None:
+        cost = market.costs(schedule.x)
+        paid = (duals @ coupling.matrix) * schedule.x
+        revenue = market.total_by_owner(paid)
+        profit = revenue - cost
+        noise = STORED * (market.total_by_owner(np.abs(paid)) + np.abs(cost) + np.abs(duals).sum())
+        if len(wrong := np.flatnonzero(profit > best + noise + CONSISTENCY)):
+            raise PricingError(
+                f"Under '{scheme}', {market.layout.name(wrong[0])} earns more on the schedule than "
+                "its best response does. This is a fault in pypsa-chp; please report it."
+            )
+        # The schedule is itself a response, so rounding must not put the best one below it.
+        best = np.maximum(best, profit)
+        held = np.isin(np.arange(len(best)), [] if prices.held is None else prices.held)
+        best = np.where(held, profit, best)
+        lost = best - profit
+        shortfall = float(lost[-1] + duals @ (coupling.matrix @ schedule.x - sides))
+        accounts = {
+            "revenue": revenue[:-1],
+            "profit": profit[:-1],
+            "lost_opportunity_cost": np.where(held, np.nan, lost)[:-1],
+            "make_whole": np.maximum(-profit, 0.0)[:-1],
+            "network_shortfall": shortfall,
+            "total_uplift": float(lost[:-1].sum() + shortfall),
+        }
+    if np.isinf(best).any():
+        names = listing(market.layout.name(owner) for owner in np.flatnonzero(np.isinf(best)))
+        warn(
+            f"Under '{scheme}', {names} could earn without limit by building more, so the uplift "
+            "is infinite. A finite p_nom_max, e_nom_max or s_nom_max bounds it."
+        )
+    dual_value = float(market.program.offset + duals @ sides - best.sum())
+    return Settlement(
+        prices, dual_value, response.limit_value, accounts | {"max_profit": best[:-1]}
+    )
