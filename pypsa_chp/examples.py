@@ -89,7 +89,7 @@ class _Technology(NamedTuple):
 
 _TECHNOLOGIES = {
     "coal": _Technology(0.40, 0.30, 8, 6, 70.0, 3.0),
-    "combined cycle": _Technology(0.45, 0.55, 4, 3, 45.0, 4.0),
+    "combined cycle": _Technology(0.45, np.nan, 4, 3, 45.0, 4.0),
     "gas turbine": _Technology(0.70, np.nan, 2, 1, 30.0, 8.0),
     "oil": _Technology(1.00, np.nan, 1, 1, 15.0, 0.0),
 }
@@ -99,26 +99,26 @@ _UNITS = [
     ("North", "coal", 400.0, 24.0, True),
     ("North", "coal", 350.0, 26.5, True),
     ("North", "coal", 250.0, 29.0, False),
-    ("North", "combined cycle", 220.0, 41.0, False),
-    ("North", "gas turbine", 60.0, 72.0, False),
+    ("North", "combined cycle", 220.0, 43.0, False),
+    ("North", "gas turbine", 60.0, 84.0, False),
     ("Centre", "coal", 300.0, 31.0, True),
     ("Centre", "combined cycle", 320.0, 39.0, True),
-    ("Centre", "combined cycle", 260.0, 43.5, False),
-    ("Centre", "combined cycle", 180.0, 47.0, False),
+    ("Centre", "combined cycle", 260.0, 48.0, False),
+    ("Centre", "combined cycle", 180.0, 55.0, False),
     ("Centre", "gas turbine", 110.0, 66.0, False),
-    ("Centre", "gas turbine", 80.0, 75.0, False),
+    ("Centre", "gas turbine", 80.0, 93.0, False),
     ("Centre", "oil", 40.0, 128.0, False),
-    ("South", "combined cycle", 300.0, 45.0, True),
-    ("South", "combined cycle", 240.0, 49.5, False),
-    ("South", "gas turbine", 120.0, 69.0, False),
-    ("South", "gas turbine", 100.0, 78.0, False),
-    ("South", "gas turbine", 70.0, 84.0, False),
-    ("South", "gas turbine", 50.0, 91.0, False),
+    ("South", "combined cycle", 300.0, 51.0, True),
+    ("South", "combined cycle", 240.0, 60.0, False),
+    ("South", "gas turbine", 120.0, 75.0, False),
+    ("South", "gas turbine", 100.0, 102.0, False),
+    ("South", "gas turbine", 70.0, 120.0, False),
+    ("South", "gas turbine", 50.0, 141.0, False),
     ("South", "oil", 45.0, 135.0, False),
     ("South", "oil", 30.0, 150.0, False),
 ]
 
-_PEAK_LOAD = {"North": 600.0, "Centre": 1250.0, "South": 1150.0}
+_PEAK_LOAD = {"North": 620.0, "Centre": 1340.0, "South": 1235.0}
 
 # Share of the peak in each hour of the day.
 _LOAD_SHAPE = np.array(
@@ -134,6 +134,7 @@ _COLOURS = {
     "combined cycle": "#d98c3f",
     "gas turbine": "#c2452d",
     "oil": "#7b4b94",
+    "import": "#8c6d4f",
     "wind": "#3b8bc2",
     "battery": "#4ca66b",
     "load shedding": "#e377c2",
@@ -169,6 +170,9 @@ def day_ahead(days: int = 1) -> pypsa.Network:
     _add_load_and_wind(n)
     _add_last_resorts(n)
     n.add(
+        "Generator", "South import", bus="South", carrier="import", p_nom=100.0, marginal_cost=110.0
+    )
+    n.add(
         "StorageUnit",
         "South battery",
         bus="South",
@@ -193,7 +197,7 @@ def _add_grid(n: pypsa.Network) -> None:
         carrier="AC",
         x=[30.0, 30.0, 60.0],
         r=[3.0, 3.0, 6.0],
-        s_nom=[600.0, 300.0, 350.0],
+        s_nom=[480.0, 400.0, 400.0],
     )
 
 
