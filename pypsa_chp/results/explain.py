@@ -45,8 +45,9 @@ class Explanation:
     branches: pd.DataFrame
 
     def _sections(self) -> dict[str, pd.DataFrame]:
+        parts = self.snapshot if isinstance(self.snapshot, tuple) else [self.snapshot]
         return {
-            f"Price at {self.bus}, snapshot {self.snapshot}": self.prices,
+            f"Price at {self.bus}, snapshot {' / '.join(map(str, parts))}": self.prices,
             "Marginal or fractional units": self.units,
             "Branches at their limit": self.branches,
         }

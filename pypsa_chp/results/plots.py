@@ -66,14 +66,16 @@ class Plots:
         line = mean_price(price, expected(result, "load"), ["bus"])
         ax = ax or _new_axes("prices")
         edges = np.arange(result.sizes["snapshot"] + 1)
-        for scheme in result.indexes["scheme"]:
+        # Each line is thinner than the one beneath it, so that equal prices hide nothing.
+        widths = 1.3 + 0.7 * np.arange(result.sizes["scheme"])[::-1]
+        widths *= 1.0 if result.sizes["snapshot"] < 500 else 0.3
+        for scheme, width in zip(result.indexes["scheme"], widths, strict=True):
             colour = _colour(scheme)
             if several:
                 buses = pd.DataFrame(price.sel(scheme=scheme).transpose("bus", ...).to_numpy())
                 low, high = (np.r_[side, side.iloc[-1]] for side in (buses.min(), buses.max()))
                 ax.fill_between(edges, low, high, step="post", color=colour, alpha=0.13, lw=0)
             values = line.sel(scheme=scheme).to_numpy()
-            width = 1.8 if len(values) < 500 else 0.5
             ax.stairs(values, edges, baseline=None, color=colour, lw=width, label=_label(scheme))
         what = "Expected price" if "scenario" in result.dims else "Price"
         if scenario is not None:

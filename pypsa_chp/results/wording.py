@@ -50,7 +50,8 @@ def _schedule(result: xr.Dataset) -> str:
     if math.isnan(cost):
         return "none, so there is no LMP and no uplift"
     stored = ", as stored on the network" if result.attrs.get("schedule_source") == "stored" else ""
-    proven = f", at most {gap:z.4%} above the optimum" if math.isfinite(gap) else ""
+    optimum = "the optimum of each window" if "horizon" in result.attrs else "the optimum"
+    proven = f", at most {gap:z.4%} above {optimum}" if math.isfinite(gap) else ""
     return f"costs {amount(cost)}{stored}{proven}"
 
 
