@@ -14,6 +14,11 @@ def ranges(starts: Array, lengths: Array) -> Array:
     return np.repeat(starts - before, lengths) + np.arange(int(lengths.sum()))
 
 
+def dot(a: Array, b: Array) -> float:
+    """Return the inner product without BLAS, whose threads stall when the cores are busy."""
+    return float((a * b).sum())
+
+
 def pick(values: Array, index: Array, missing: float = 0.0) -> Array:
     """Return `values[index]`, with `missing` where the index is -1."""
     return np.append(values, missing)[index]

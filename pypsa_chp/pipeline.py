@@ -35,7 +35,7 @@ def open_case(n: pypsa.Network, snapshots: Any, options: Options, *, vet: bool =
         check_inputs(window)
         warn_of_traps(window)
     with stage("model", options.progress):
-        market = build_market(n, window.snapshots, options.design)
+        market = build_market(n, window.snapshots, options.design, vet=vet)
     if options.qualified is not None:
         named_participants(market, options.qualified)
     committed = {}

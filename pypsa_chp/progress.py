@@ -4,11 +4,26 @@ from __future__ import annotations
 
 import logging
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 from tqdm import tqdm
+
+_seconds: ContextVar[dict[str, float] | None] = ContextVar("seconds", default=None)
+
+
+@contextmanager
+def timing() -> Iterator[dict[str, float]]:
+    """Collect the seconds spent in each stage, not counting the stages within it."""
+    seconds: dict[str, float] = {}
+    token = _seconds.set(seconds)
+    try:
+        yield seconds
+    finally:
+        _seconds.reset(token)
 
 
 def wanted(progress: bool | None) -> bool:
@@ -21,6 +36,8 @@ def wanted(progress: bool | None) -> bool:
 @contextmanager
 def stage(name: str, progress: bool | None) -> Iterator[Callable[[float], None]]:
     """Show a stage for as long as the block runs. Yields a function that takes the gap."""
+    seconds = _seconds.get()
+    began = time.perf_counter() - sum((seconds or {}).values())
     layout = "{desc} [{elapsed}{postfix}]"
     with tqdm(desc=name, bar_format=layout, leave=False, disable=not wanted(progress)) as line:
 
@@ -29,6 +46,8 @@ def stage(name: str, progress: bool | None) -> Iterator[Callable[[float], None]]
             line.update()
 
         yield report
+    if seconds is not None:
+        seconds[name] = seconds.get(name, 0.0) + time.perf_counter() - sum(seconds.values()) - began
 
 
 @contextmanager

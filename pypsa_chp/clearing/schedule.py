@@ -99,7 +99,7 @@ def find_schedule(
         if best.x is not None:
             restricted = _admitting(restricted, best.x)
         if best.x is None and not deadline.left:
-            limit, target = last_chance, np.finfo(float).max
+            limit, target = last_chance, float(np.finfo(float).max)
         else:
             limit = deadline if final else Deadline.after(deadline.left / 3)
             target = bound + gap * abs(bound) / (1 + gap)

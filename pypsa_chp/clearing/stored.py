@@ -78,9 +78,9 @@ def stored_schedule(market: Market, window: Window) -> Schedule:
 def cost_mismatch(market: Market, schedule: Schedule) -> str | None:
     """Say how the schedule's cost differs from the network's objective, if it does."""
     n = market.layout.window.n
-    if not n.is_solved:
+    if n._objective is None:
         return "the network has no objective to confirm its stored solution"
-    objective = n.objective + (n._objective_constant or 0.0)
+    objective = n._objective + (n._objective_constant or 0.0)
     cost = schedule.cost + (market.layout.modelled._objective_constant or 0.0)
     if abs(cost - objective) <= CONSISTENCY * max(abs(objective), 1.0):
         return None

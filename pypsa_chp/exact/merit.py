@@ -8,17 +8,20 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError
+from pypsa_chp.exact.shift_factors import ShiftFactors
 from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Market
-from pypsa_chp.solvers.highs import Highs
+from pypsa_chp.solvers.highs import DENSE, Highs
+from pypsa_chp.solvers.program import Program, Solution
 from pypsa_chp.solvers.shrink import shrink
 
 
 @dataclass(frozen=True)
 class Merit:
-    """A solved relaxation: its system-wide duals, their natural size, its point and its basis."""
+    """A solved relaxation: its duals, their natural size, its point and its basis."""
 
     duals: Array
-    scale: Array
+    price: float  # the size of a typical nodal dual
+    scale: Array  # by system-wide row: a dual that moves costs as much as that does
     x: Array
     basic_columns: Array
     basic_rows: Array
@@ -58,24 +61,42 @@ def merit_order(market: Market) -> Merit:
     small = shrink(relaxation, keep=np.arange(program.n_rows) < len(market.system))
     if small is None:
         raise InfeasibleError
-    # Presolve only pays where there is more than a merit order to work out.
-    simple = small.program.n_rows == len(market.system)
-    highs = Highs(small.program, {"presolve": "off" if simple else "on"})
-    solution = small.restore(highs.solve())
+    solution, basis = _solve(small.program, market.is_flow[small.columns], len(market.system))
+    solution = small.restore(solution)
     if solution.status == "infeasible":
         raise InfeasibleError
     basic_columns, basic_rows = np.zeros(len(cost), dtype=bool), np.ones(program.n_rows, dtype=bool)
-    duals, x = np.zeros(len(market.system)), np.clip(0.0, lower, upper)
+    duals, x = np.zeros(program.n_rows), np.clip(0.0, lower, upper)
     if solution.x is not None and solution.duals is not None:
-        duals, x = solution.duals[market.system], solution.x
-        basic_columns[small.columns], basic_rows[small.rows] = highs.basis()
-    return Merit(duals, _scale(market, duals, cost), x, basic_columns, basic_rows)
+        duals, x = solution.duals, solution.x
+        basic_columns[small.columns], basic_rows[small.rows] = basis
+    return Merit(duals, *_scale(market, duals[market.system], cost), x, basic_columns, basic_rows)
 
 
-def _scale(market: Market, duals: Array, cost: Array) -> Array:
-    """Return, by row, a dual that moves the participants' costs as much as a typical price."""
+def _solve(program: Program, is_flow: Array, n_priced: int) -> tuple[Solution, tuple[Array, Array]]:
+    """Solve with line limits added on demand. Also return a basis of the whole program."""
+    grid = ShiftFactors(program, np.flatnonzero(is_flow), n_priced)
+    basic_columns, basic = np.zeros(program.n_columns, dtype=bool), np.ones(grid.n_places, bool)
+    x = None
+    while True:
+        # Presolve only pays where there is more than a merit order to work out.
+        simple = program.n_rows == n_priced or len(grid.flows)
+        highs = Highs(grid.reduce(program), DENSE | {"presolve": "off" if simple else "on"})
+        if x is not None:
+            highs.set_basis(basic_columns, basic[grid.places], x)
+        solution = highs.solve()
+        if solution.x is None or solution.duals is None:
+            return solution, (basic_columns, basic[: program.n_rows])
+        basic_columns, basic[grid.places] = highs.basis()
+        x, duals = solution.x.copy(), grid.row_duals(solution.duals)
+        if not grid.complete(program, solution.x):
+            basic_columns[grid.flows] = basic[program.n_rows :]
+            return replace(solution, duals=duals), (basic_columns, basic[: program.n_rows])
+
+
+def _scale(market: Market, duals: Array, cost: Array) -> tuple[float, Array]:
     prices = np.abs(duals[(market.layout.rows["kind"] == "bus").to_numpy()])
     sizes = prices[prices > 0] if prices.any() else np.abs(cost[cost != 0])
     typical = float(np.median(sizes)) if len(sizes) else 1.0
     largest = abs(market.coupling.matrix).max(axis=1).toarray().ravel()
-    return typical / np.where(largest > 0, largest, 1.0)
+    return typical, typical / np.where(largest > 0, largest, 1.0)

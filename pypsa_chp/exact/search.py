@@ -16,9 +16,10 @@ from pypsa_chp.solvers.program import relative_gap
 from pypsa_chp.solvers.solver import Deadline
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING
 
-FIRST_WIDTH = 0.1  # of the box, relative to a typical price
+FIRST_WIDTH = 0.2  # of the box, relative to a typical price
 WIDEST = 1e9  # a box this wide that still binds means that no price clears the market
 MOST_ITERATIONS = 2000
+EXPLORING_PROBES = 6
 # Prices converge more slowly than the value. Where iterations are cheap, some more are spent.
 CHEAP_COLUMNS = 3000
 POLISHING_ITERATIONS = 12
@@ -41,25 +42,22 @@ class _Search:
     def __init__(self, oracles: Oracles) -> None:
         merit = merit_order(oracles.market)
         self.master = Master(oracles, merit)
-        self.scale = merit.scale
-        self.width = FIRST_WIDTH * merit.scale
-        self.best = merit.duals
+        self.scale = self.master.scale
+        self.width = FIRST_WIDTH * self.scale
+        self.best = self.master.first_duals
         self.lower, self.upper = -np.inf, np.inf
         self.x = merit.x
+        self._snapshot = oracles.market.layout.rows["snapshot"].to_numpy()
+        self._random = np.random.default_rng(0)
         for share in (-1.0, -0.3, 0.3, 1.0):
-            self.master.collect(merit.duals + share * self.width)
-
-    @property
-    def centre(self) -> Array:
-        return self.best[: len(self.scale)]
+            self.master.collect(self.best + share * self.width[: len(self.best)])
 
     def solve_master(self) -> Mix:
-        while (mix := self.master.solve(self.centre, self.width)) is None:
+        while (mix := self.master.solve(self.best, self.width)) is None:
             self.width = self.width * 10
-            if (self.width > WIDEST * self.scale).all():
+            if (self.width >= WIDEST * self.scale).all():
                 raise UnboundedError
-        in_hull = mix.slack.max(initial=0.0) <= FEASIBILITY
-        if in_hull and mix.cost <= self.upper:
+        if mix.in_hull and mix.cost <= self.upper:
             self.upper = mix.cost
         if self.upper in (mix.cost, np.inf):
             self.x = mix.x
@@ -67,9 +65,10 @@ class _Search:
 
     def step(self) -> bool:
         """Solve the master and answer its duals. Return whether anything is left to try."""
-        mix, before = self.solve_master(), self.lower
-        trials = [mix.duals] if np.isinf(before) else [(mix.duals + self.best) / 2, mix.duals]
-        news = 0
+        mix, centre, before = self.solve_master(), self.best, self.lower
+        shares = (0.25, 0.5) if self.master.is_dense else (0.5,)
+        trials = [centre + share * (mix.duals - centre) for share in shares] + [mix.duals]
+        news = mix.new_limits
         for duals in trials:
             value, new = self.master.probe(duals)
             news += new
@@ -77,7 +76,10 @@ class _Search:
             if value >= self.lower - ROUNDING * abs(self.lower):
                 self.best, self.lower = duals, value
 
-        binding = mix.slack > FEASIBILITY
+        if self.master.is_dense:
+            self._explore(mix.duals - centre)
+
+        binding = mix.binding
         promised, gained = mix.objective - before, value - before if np.isfinite(before) else np.inf
         if not news or promised <= FEASIBILITY * abs(mix.objective):
             self.width = np.where(binding, 10 * self.width, self.width)
@@ -88,6 +90,16 @@ class _Search:
         if (self.width > WIDEST * self.scale).any():
             raise InfeasibleError
         return bool(news or binding.any() or self.lower > before + ROUNDING * abs(self.lower))
+
+    def _explore(self, move: Array) -> None:
+        """Collect responses around the best duals, about as far off as the master just went."""
+        move = move[: len(self._snapshot)]
+        for _ in range(EXPLORING_PROBES):
+            level, along = self._random.normal(size=(2, self._snapshot.max() + 2))[
+                :, self._snapshot
+            ]
+            shift = 0.7 * level * np.abs(move).mean() + 0.5 * along * move
+            self.master.collect(self.best[: len(move)] + shift)
 
 
 def maximise_dual(
@@ -112,6 +124,9 @@ def maximise_dual(
             break
     if np.isinf(search.upper):
         search.width = search.width + search.scale / FEASIBILITY**0.5
-        search.solve_master()
+        while search.solve_master().new_limits:
+            pass
         history.append((search.lower, search.upper))
-    return Hull(search.centre, search.lower, search.upper, search.x, np.array(history))
+    return Hull(
+        search.best[oracles.market.system], search.lower, search.upper, search.x, np.array(history)
+    )

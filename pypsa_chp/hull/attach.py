@@ -144,10 +144,9 @@ class _Sheet:
 
 def _add_unit_rows(sheet: _Sheet, reading: Reading, ramp_window: int) -> None:
     units = reading.units
-    variables = Variables(
-        *(sheet.variable(a) for a in ("p", "status", "start_up", "shut_down")),
-        blip=sheet.add_variable("hull_blip", blip_cells(units, ramp_window)),
-    )
+    dispatch, status, start, stop = map(sheet.variable, ("p", "status", "start_up", "shut_down"))
+    blip = sheet.add_variable("hull_blip", blip_cells(units, ramp_window))
+    variables = Variables(dispatch, status, start, stop, blip)
     sheet.add(commitment_rows(units, variables))
     sheet.add(ramping_rows(units, variables, ramp_window))
 

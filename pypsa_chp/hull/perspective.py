@@ -21,7 +21,7 @@ def segment_rows(units: Units, v: Variables, fill: Array) -> Iterator[Rows]:
     """Make output the sum of offer segments, each as wide as the unit is committed."""
     exists = segment_cells(units)
     start = v.status * units.breakpoints[:, :1]
-    yield Rows("segments", v.dispatch - start - Linear.of(fill), "=", where=exists.any(axis=2))
+    yield Rows("segments", v.dispatch - start - Linear.of(fill), "=", where=exists[..., 0])
     for k, width in enumerate(np.diff(units.breakpoints).T):
         lhs = Linear.of(fill[..., k]) - v.status * width[:, None]
         yield Rows(f"segment-{k}", lhs, "<=", where=exists[..., k])

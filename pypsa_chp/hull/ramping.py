@@ -25,7 +25,7 @@ from pypsa_chp.hull.units import Units
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 
 # A run's edges move consecutive outputs together; these are the normals that pairs of them span.
-DIRECTIONS = {
+DIRECTIONS: dict[int, dict[str, tuple[int, ...]]] = {
     2: {"first": (1, 0), "last": (0, 1), "step": (-1, 1)},
     3: {
         "first": (1, 0, 0),
@@ -147,7 +147,8 @@ def ramping_rows(units: Units, v: Variables, size: int) -> Iterator[Rows]:
         if size == 3 and last > first:
             yield Rows(f"{name}-share", run.share, ">=", where=has_blip)
 
-    ramps = np.isfinite(units.binding_ramps).any(axis=0)
+    rise, fall = units.binding_ramps
+    ramps = np.isfinite(rise) | np.isfinite(fall)
     ramps = ramps | earlier(ramps, False)
     # Without a ramp limit, the window centred on a snapshot says all there is about its output.
     repeated = {"first": ~ramps & (time > 2), "last": ~ramps & (time < time[-1])}

@@ -31,7 +31,7 @@ class Reading:
 
 
 def read_curves(window: Window, component: str) -> tuple[Array, Array, Array]:
-    """Return by name the per-unit breakpoints and slopes of piecewise costs, and their convexity."""
+    """Return by name the per-unit breakpoints and slopes of cost curves, and their convexity."""
     names = window.names(component)
     curved = window.has_curve(component, "marginal_cost")
     if not curved.any():

@@ -89,7 +89,7 @@ class Window:
         """Return, by name, whether the attribute is true or positive in any scenario."""
         if attribute not in self.n.c[component].static:
             return np.zeros(len(self.names(component)), dtype=bool)
-        return (self.static(component, attribute).astype(float) > 0).any(axis=0)
+        return np.any(self.static(component, attribute).astype(float) > 0, axis=0)
 
     def has_curve(self, component: str, attribute: str) -> Array:
         frame = self.n.c[component].piecewise.get(attribute)

@@ -41,11 +41,12 @@ class Design:
 
 
 def build_market(
-    n: pypsa.Network, snapshots: pd.Index, design: Design, *, thermal: bool = True
+    n: pypsa.Network, snapshots: pd.Index, design: Design, *, thermal: bool = True, vet: bool = True
 ) -> Market:
     """Build the market on a copy of `n`. Without `thermal`, every unit keeps PyPSA's rows."""
     given, window = design.window(n, snapshots), design.window(model.working_copy(n), snapshots)
-    model.check_consistency(window)
+    if vet:
+        model.check_consistency(window)
     readings = [
         _eligible(window, read_units(window, component), design, thermal)
         for component in COMMITTABLE
@@ -228,9 +229,10 @@ def _tidied(market: Market, replaced: Array) -> Market:
     private = np.flatnonzero(~system & ~dropped & ~single)
     program = bound_squares(program, private)
     if (crossed := program.lower > program.upper + FEASIBILITY).any():
+        name = market.layout.name(market.owner[crossed][0])
         raise InfeasibleError(
-            f"The network is infeasible: the limits of {market.layout.name(market.owner[crossed][0])}"
-            " contradict each other. Look for a minimum above a maximum, or a set point outside."
+            f"The network is infeasible: the limits of {name} contradict each other. Look for a "
+            "minimum above a maximum, or a set point outside them."
         )
     rows = np.append(np.flatnonzero(system), private)
     program = replace(program, lower=np.minimum(program.lower, program.upper))

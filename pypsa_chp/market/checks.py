@@ -133,7 +133,9 @@ def demand(window: Window) -> Array:
     if len(window.names("Load")):
         taken = -window.series("Load", "p_set") * window.static("Load", "sign")[..., None]
         bus = buses.get_indexer(window.static("Load", "bus")[0])
-        np.add.at(load, (slice(None), bus), np.where(window.active("Load"), taken, 0.0))
+        np.add.at(
+            load.swapaxes(0, 1), bus, np.where(window.active("Load"), taken, 0).swapaxes(0, 1)
+        )
     return load
 
 
@@ -145,7 +147,7 @@ def check_loads_are_connected(window: Window) -> None:
         for port in static.filter(regex=r"^bus\d*$") if len(static) else ():
             bus = buses.get_indexer(window.static(component, port)[0])
             active = window.active(component)[:, bus >= 0]
-            np.logical_or.at(served, (slice(None), bus[bus >= 0]), active)
+            np.logical_or.at(served.swapaxes(0, 1), bus[bus >= 0], active.swapaxes(0, 1))
     stranded = np.argwhere(((load != 0) & ~served).any(axis=0))
     if len(stranded):
         places = listing(f"bus '{buses[b]}' at {window.snapshots[t]}" for b, t in stranded)

@@ -62,7 +62,7 @@ class Layout:
     labels: Array  # linopy's label of each column, or -1
     modelled: pypsa.Network  # the copy that holds the linopy model
 
-    def name(self, owner: int) -> str:
+    def name(self, owner: int | np.integer) -> str:
         """Name an owner for a message."""
         if owner == len(self.participants):
             return "the network"
@@ -128,6 +128,14 @@ class Market:
         program = self.program
         deciding = self.owner[program.integer & (program.lower < program.upper)]
         return np.setdiff1d(deciding, self.fleet.owner)
+
+    @cached_property
+    def is_flow(self) -> Array:
+        """Flag the columns that are flows of a network without integer decisions."""
+        flags = np.zeros(self.program.n_columns + 1, dtype=bool)
+        for component in BRANCHES:
+            flags[self.layout.grids.get(f"{component}-s", -1)] = True
+        return flags[:-1] & (self.network not in self.nonconvex_owners)
 
     @property
     def is_convex(self) -> bool:

@@ -71,7 +71,7 @@ def create_model(window: Window, contingencies: Any, model_kwargs: Mapping[str, 
             n.optimize.create_model(window.snapshots, **kwargs)
         else:
             # PyPSA adds its security rows only on the way to a solve, so that step is disarmed.
-            n.optimize.solve_model = lambda **_: ("ok", "optimal")
+            n.optimize.solve_model = lambda **_: ("ok", "optimal")  # type: ignore[method-assign]
             periods = kwargs.pop("multi_investment_periods", False)
             n.optimize.optimize_security_constrained(window.snapshots, outages, periods, kwargs)
             del n.optimize.solve_model

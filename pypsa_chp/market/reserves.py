@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ CAPACITY_ROWS = tuple(
     )
 )
 
-ByProvider = float | Mapping[str, float] | pd.Series | pd.DataFrame
+ByProvider: TypeAlias = float | Mapping[str, float] | pd.Series | pd.DataFrame
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,15 +47,22 @@ X, VALUE, SLOPE, CURVE = range(4)
 BEGAN, ROW, PIECES, RIPE = range(4)
 
 
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Steps are only called from compiled code. Those that allocate nothing also skip reference
+# counting, which would take most of their time.
+_INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+_allocating = numba.njit(**_INNER)
+_step = numba.njit(**(_INNER | {"_nrt": False, "forceinline": True}))
+
+
+def _cached(function: Callable[..., Any]) -> Callable[..., Any]:
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # no folder to cache in is writable
-        return numba.njit(**options)(function)
+        return numba.njit(**_OPTIONS)(function)
 
 
-@_compiled
+@_step
 def _put(f: Array, row: int, x: float, value: float, slope: float, curve: float) -> None:
     f[row, X] = x
     f[row, VALUE] = value
@@ -63,7 +70,7 @@ def _put(f: Array, row: int, x: float, value: float, slope: float, curve: float)
     f[row, CURVE] = curve
 
 
-@_compiled
+@_step
 def _local(f: Array, row: int, x: float) -> tuple[float, float]:
     """Return the value and slope of one piece at x."""
     step = x - f[row, X]
@@ -71,7 +78,7 @@ def _local(f: Array, row: int, x: float) -> tuple[float, float]:
     return f[row, VALUE] + (f[row, SLOPE] + bend) * step, f[row, SLOPE] + 2.0 * bend
 
 
-@_compiled
+@_step
 def _locate(f: Array, row: int, last: int, x: float) -> int:
     """Advance to the piece that holds x."""
     while row < last and f[row + 1, X] <= x:
@@ -79,7 +86,7 @@ def _locate(f: Array, row: int, last: int, x: float) -> int:
     return row
 
 
-@_compiled
+@_step
 def _stage(data: Array, kinks: Array, jumps: Array, t: int, stage: Array) -> int:
     """Write the cost of running in snapshot t, whose kinks are sorted. Return its pieces."""
     x, upper, curve = data[t, LOWER], data[t, UPPER], data[t, QUADRATIC]
@@ -99,7 +106,7 @@ def _stage(data: Array, kinks: Array, jumps: Array, t: int, stage: Array) -> int
     return row + 1
 
 
-@_compiled
+@_step
 def _minimum(f: Array, row: int, pieces: int, lower: float, upper: float) -> tuple[float, float]:
     """Return the least value between two outputs and where it is; infinite if there is none."""
     end = row + pieces
@@ -118,7 +125,7 @@ def _minimum(f: Array, row: int, pieces: int, lower: float, upper: float) -> tup
     return _local(f, _locate(f, row, end - 1, x), x)[0], x
 
 
-@_compiled
+@_step
 def _spread(
     f: Array, row: int, pieces: int, least: float, at: float, rise: float, fall: float, out: Array
 ) -> int:
@@ -140,7 +147,7 @@ def _spread(
     return count
 
 
-@_compiled
+@_step
 def _add(f: Array, pieces: int, stage: Array, stage_pieces: int, out: Array, row: int) -> int:
     """Write the sum of two functions where both exist. Return its pieces, or 0 for nowhere."""
     x, upper = max(f[0, X], stage[0, X]), min(f[pieces, X], stage[stage_pieces, X])
@@ -161,7 +168,7 @@ def _add(f: Array, pieces: int, stage: Array, stage_pieces: int, out: Array, row
     return count
 
 
-@_compiled
+@_step
 def _covers(f: Array, runs: Array, one: int, other: int) -> bool:
     """Tell whether the first run reaches every output of the second at no higher cost."""
     i, j = runs[one, ROW], runs[other, ROW]
@@ -185,7 +192,7 @@ def _covers(f: Array, runs: Array, one: int, other: int) -> bool:
         x = end
 
 
-@_compiled
+@_step
 def _open(data: Array, t: int, switched: bool, cost: float, out: Array) -> int:
     """Write the flat function with which a run enters its first snapshot."""
     _put(out, 0, data[t, START_LOWER if switched else LOWER], cost, 0.0, 0.0)
@@ -193,7 +200,7 @@ def _open(data: Array, t: int, switched: bool, cost: float, out: Array) -> int:
     return 1
 
 
-@_compiled
+@_allocating
 def _choose_runs(
     data: Array, kinks: Array, jumps: Array, min_up: int, min_down: int, was_on: bool, status: Array
 ) -> float:
@@ -211,7 +218,7 @@ def _choose_runs(
     costs[0, 0] = data[0, STOP_COST] if was_on else np.inf
     costs[0, 1] = np.inf if was_on else 0.0
     origin[0, 0] = origin[0, 1] = 0
-    alive, used, idle_since = 0, 0, 0
+    alive, used, idle_since = 0, zero, 0
 
     for t in range(count):
         needed = used + (alive + 2) * growth
@@ -275,7 +282,7 @@ def _choose_runs(
     return best
 
 
-@_compiled
+@_step
 def _prune(f: Array, runs: Array, lows: Array, alive: int, t: int) -> int:
     """Drop the runs that the cheapest run, or the cheapest one free to stop, covers."""
     cheapest, cheapest_ripe = 0, -1
@@ -299,7 +306,7 @@ def _prune(f: Array, runs: Array, lows: Array, alive: int, t: int) -> int:
     return kept
 
 
-@_compiled
+@_allocating
 def _dispatch(
     data: Array, kinks: Array, jumps: Array, was_on: bool, status: Array, dispatch: Array
 ) -> None:
@@ -332,7 +339,7 @@ def _dispatch(
             dispatch[t - 1] = min(max(dispatch[t - 1], lower), upper)
 
 
-@_compiled
+@_cached
 def respond(
     chosen: Array,
     data: Array,

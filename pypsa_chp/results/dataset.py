@@ -64,9 +64,8 @@ def build_dataset(
     result = xr.Dataset(data, coords)
     if not window.n.has_scenarios:
         result = result.isel(scenario=0).drop_vars(["scenario", "probability"])
-    for name, variable in result.variables.items():
-        if name in DESCRIPTIONS:
-            variable.attrs["units"], variable.attrs["long_name"] = DESCRIPTIONS[str(name)]
+    for name in DESCRIPTIONS.keys() & result.variables.keys():
+        result[name].attrs["units"], result[name].attrs["long_name"] = DESCRIPTIONS[name]
     source = "none" if schedule is None else "solved" if schedule.solved else "stored"
     result.attrs = {"format_version": FORMAT_VERSION, **package_versions()}
     result.attrs |= {"options": options, "schedule_source": source}

@@ -19,6 +19,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_chp.errors import PricingError
+from pypsa_chp.files.atomic import new_file
 from pypsa_chp.rolling.job import Outcome
 
 CHECKPOINT_FORMAT = 1
@@ -129,7 +130,12 @@ class Checkpoint:
         if self.schedule not in (None, schedule):
             raise self._refusal("it was made for another schedule")
         manifest = {"format": CHECKPOINT_FORMAT, "inputs": self._inputs, "schedule": schedule}
-        self._write(self._folder / MANIFEST, lambda file: file.write(json.dumps(manifest).encode()))
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise PricingError(f"Cannot make the checkpoint {self._folder}: {error}.") from error
+        with new_file(self._folder / MANIFEST) as draft:
+            draft.write_text(json.dumps(manifest), encoding="utf-8")
 
     def _path(self, stage: str, window: int) -> Path:
         return self._folder / f"{stage}-{window:05d}.npz"
@@ -144,16 +150,5 @@ class Checkpoint:
 
     def save(self, stage: str, window: int, outcome: Outcome) -> None:
         arrays: dict[str, Any] = outcome
-        self._write(self._path(stage, window), lambda file: np.savez(file, **arrays))
-
-    def _write(self, path: Path, fill: Any) -> None:
-        draft = path.with_name(f".{path.name}.{os.getpid()}")
-        try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            with draft.open("wb") as file:
-                fill(file)
-            draft.replace(path)
-        except OSError as error:
-            raise PricingError(
-                f"The checkpoint {self._folder} cannot be written: {error}."
-            ) from error
+        with new_file(self._path(stage, window)) as draft:
+            np.savez(draft, **arrays)

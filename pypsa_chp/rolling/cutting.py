@@ -86,7 +86,7 @@ def _set_history(part: Window, component: str, history: Array, before: Array) ->
     committable = part.flagged(component, "committable")
     _set(part, component, "up_time_before", lasted * (on | ~committable))
     _set(part, component, "down_time_before", lasted * (~on & committable))
-    _set(part, component, "p_init", before)
+    _set(part, component, "p_init", np.where(on | ~committable, before, np.nan))
 
 
 def cut(run: Window, start: int, stop: int, series: Series, *, solved: bool) -> pypsa.Network:

@@ -100,7 +100,7 @@ class Workers:
     def _retry(self, ticket: _Ticket, error: Exception) -> None:
         if ticket.attempts >= ATTEMPTS:
             raise PricingError(
-                f"Window {ticket.key + 1} failed on its worker {ATTEMPTS} times, last with {error!r}."
+                f"Window {ticket.key + 1} failed {ATTEMPTS} times, last with {error!r}."
             ) from error
         logger.warning("Redoing window %d after %r.", ticket.key + 1, error)
         broken = isinstance(error, BrokenExecutor) and ticket.executor is self._executor

@@ -125,6 +125,6 @@ class Case:
             cause = "at a solver's limit" if deadline.left else "at schedule_time_limit"
             warn(
                 f"The search for a schedule stopped {cause} with a gap of {gap:.2g}, above mip_gap="
-                f"{options.mip_gap:g}. Hull prices do not depend on the schedule; LMPs and uplift do."
+                f"{options.mip_gap:g}. LMPs and uplift depend on the schedule; hull prices don't."
             )
         return schedule

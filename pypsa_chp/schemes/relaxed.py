@@ -8,6 +8,8 @@ def prices(case: Case) -> Prices:
     market = case.market
     if len(market.fleet) or len(market.companions):
         window = market.layout.window
-        market = build_market(window.n, window.snapshots, case.options.design, thermal=False)
+        market = build_market(
+            window.n, window.snapshots, case.options.design, thermal=False, vet=False
+        )
         case.market.layout.require_same_rows(market.layout)
     return Prices(case.solve_convex(case.pinned(market, "relaxed").program.relaxed()).duals)

@@ -57,7 +57,7 @@ def _as_model(program: Program) -> tuple[linopy.Model, Array, dict[str, Array]]:
     # Rows of like length go together, since linopy pads each group to its longest.
     length_class = np.ceil(np.log2(np.maximum(counts, 1)))
     equal = program.row_lower == program.row_upper
-    groups = {}
+    groups: dict[str, Array] = {}
     for sign, side, chosen in (
         ("=", program.row_lower, equal),
         (">=", program.row_lower, ~equal),

@@ -13,9 +13,11 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError
 from pypsa_chp.solvers.program import Program, Solution
-from pypsa_chp.tolerances import FEASIBILITY, TIGHT
+from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, TIGHT
 
 PRECISE = {"primal_feasibility_tolerance": TIGHT, "dual_feasibility_tolerance": TIGHT}
+# For a program that is rebuilt and started from a basis: exact edge weights cost a solve per row.
+WARM = PRECISE | {"simplex_dual_edge_weight_strategy": 1, "small_matrix_value": ROUNDING}
 
 _Model = highspy.HighsModelStatus
 _Basis = highspy.HighsBasisStatus
@@ -28,6 +30,12 @@ _LIMITS = (
     _Model.kInterrupt,
 )
 _ANSWERS = (_Model.kOptimal, _Model.kInfeasible, _Model.kUnbounded, *_LIMITS)
+# With shift factors pivots are dear, so the weights pay. Scaling would magnify the tiny factors.
+DENSE = {
+    "simplex_dual_edge_weight_strategy": 2,
+    "simplex_scale_strategy": 0,
+    "small_matrix_value": ROUNDING,
+}
 
 if hasattr(os, "register_at_fork"):
     # A forked worker inherits HiGHS's thread pool without its threads, and would wait for them.
@@ -52,7 +60,7 @@ class Highs:
     def __init__(self, program: Program, options: Mapping[str, Any]) -> None:
         self.program = program
         self._options = options
-        self._solver = configured(options)
+        self._solver: Any = configured(options)
         matrix = program.matrix
         status = self._solver.passModel(
             program.n_columns,

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_chp.arrays import Array, pick
+from pypsa_chp.arrays import Array, dot, pick
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, TIGHT
 
 
@@ -40,7 +40,7 @@ class Program:
         return len(self.lower)
 
     def value(self, x: Array) -> float:
-        return float(self.offset + self.cost @ x + self.quadratic @ x**2)
+        return self.offset + dot(self.cost + self.quadratic * x, x)
 
     def select(self, rows: Array, columns: Array) -> Program:
         """Keep these rows and columns; the other columns count as zero."""
@@ -152,8 +152,8 @@ class Program:
         x = self.box_minimiser(cost)
         if np.isinf(x).any():
             return -np.inf
-        rows = duals @ self.binding_sides(duals)
-        return float(self.offset + rows + cost @ x + self.quadratic @ x**2)
+        rows = dot(duals, self.binding_sides(duals))
+        return self.offset + rows + dot(cost + self.quadratic * x, x)
 
     def switch_values(self, x: Array) -> Array:
         return pick(x, self.switch, 1.0)

@@ -1,0 +1,9 @@
+"""Compare every pricing rule on a day-ahead market, and write a report."""
+
+import pypsa_chp
+
+n = pypsa_chp.examples.day_ahead()
+schemes = ["lmp", "chp", "chp_qualified", "fast_start", "relaxed", "aic"]
+result = pypsa_chp.price(n, schemes=schemes, mip_gap=1e-3)
+print(result.chp.summary().round().to_string())
+result.chp.to_html("rules.html")

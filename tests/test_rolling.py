@@ -1,0 +1,161 @@
+"""Rolling windows: state, linking, executors and checkpoints."""
+
+import multiprocessing
+import os
+import signal
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+
+import pytest
+import xarray as xr
+from reference import EXACT, Plain, add_backstop, close, optimum, price, small_market, value
+
+from pypsa_chp import PricingError, Reserve, price_rolling
+
+LOAD = (47, 121, 163, 71, 152, 33)
+
+
+def market(load=LOAD):
+    n = small_market(load)
+    n.generators.loc["gas", ["min_up_time", "min_down_time"]] = 3, 2
+    n.generators.loc["coal", ["ramp_limit_up", "ramp_limit_start_up"]] = 0.25, 0.5
+    n.add("Store", "tank", bus="bus", e_nom=20, e_initial=9, marginal_cost_storage=0.1)
+    add_backstop(n)
+    return n
+
+
+@pytest.fixture(scope="module")
+def solved():
+    return optimum(market())
+
+
+@pytest.fixture(scope="module")
+def serial(solved):
+    return price_rolling(solved, 3, assign=False)
+
+
+def test_windows_are_cleared_as_pypsa_rolls_them_and_settled_over_the_whole_run():
+    n, rolled = market(), market()
+    rolled.optimize.optimize_with_rolling_horizon(horizon=3, overlap=1, solver_options=EXACT)
+    result = price_rolling(n, 3, 1, mip_gap=0, schemes=["lmp", "chp", "aic"])
+    assert n.generators_t.p.values == close(rolled.generators_t.p)
+    assert n.stores_t.e.values == close(rolled.stores_t.e)
+    assert value(result, "dual_value") == close(Plain(market()).lagrangian(result))
+    assert result.total_uplift.values == close(result.schedule_cost - result.dual_value)
+    assert n.buses_t.convex_hull_price["bus"].values == close(value(result, "marginal_price"))
+    assert result.certificate_gap <= 1e-7
+
+
+def test_committed_windows_that_see_the_end_reproduce_the_whole_hull():
+    reserves = Reserve("up", [5, 10, 15, 10], providers=["coal", "gas", "peaker"], maximum=12)
+    whole = price(market(LOAD[:4]), reserves=reserves)
+    result = price_rolling(market(LOAD[:4]), 4, 2, commit_prices=True, reserves=reserves, mip_gap=0)
+    assert result.schedule_cost.item() == close(whole.schedule_cost)
+    assert value(result, "dual_value") == close(value(whole, "dual_value"))
+
+
+def test_storage_is_carried_with_its_standing_loss():
+    n = small_market((50, 50))
+    n.add(
+        "StorageUnit",
+        "dam",
+        bus="bus",
+        p_nom=5,
+        max_hours=9,
+        standing_loss=0.5,
+        marginal_cost=999,
+        state_of_charge_initial=40,
+    )
+    price_rolling(n, 1, schemes=["lmp"])
+    assert n.storage_units_t.state_of_charge["dam"].values == close([40, 20])
+
+
+def test_what_spans_the_run_is_refused():
+    n = market()
+    n.stores["e_cyclic"] = True
+    with pytest.raises(PricingError, match=r"e_cyclic.*'tank'"):
+        price_rolling(n, 3)
+    with pytest.raises(PricingError, match="overlap < horizon"):
+        price_rolling(n, 3, 3)
+
+
+def die_once(marker, n, snapshots):
+    if len(n.snapshots) == 3 and snapshots[0] == 3 and not marker.exists():
+        marker.touch()
+        os.kill(os.getpid(), signal.SIGKILL)
+
+
+def assert_same_numbers(result, serial):
+    xr.testing.assert_allclose(result, serial, atol=1e-7)
+
+
+def test_a_process_pool_survives_a_killed_worker(solved, serial, tmp_path):
+    fatal = partial(die_once, tmp_path / "died")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        result = price_rolling(solved, 3, executor=pool, extra_functionality=fatal, assign=False)
+    assert (tmp_path / "died").exists()
+    assert_same_numbers(result, serial)
+
+
+def test_a_dask_cluster_survives_a_killed_worker(solved, serial, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    fatal = partial(die_once, tmp_path / "died")
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "local_directory": tmp_path,
+    }
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        result = price_rolling(solved, 3, executor=client, extra_functionality=fatal, assign=False)
+    assert (tmp_path / "died").exists()
+    assert_same_numbers(result, serial)
+
+
+class Watched(ThreadPoolExecutor):
+    """Records what it is sent, and is interrupted at the given job."""
+
+    def __init__(self, interrupt_at=None):
+        super().__init__(2)
+        self.sizes, self.interrupt_at = [], interrupt_at
+
+    def submit(self, function, payload):
+        if len(self.sizes) == self.interrupt_at:
+            raise KeyboardInterrupt
+        self.sizes.append(len(payload))
+        return super().submit(function, payload)
+
+
+def test_a_worker_gets_only_its_window():
+    sizes = []
+    for repeats in (1, 200):
+        with Watched(interrupt_at=1) as pool, pytest.raises(KeyboardInterrupt):
+            price_rolling(market(LOAD * repeats), 3, executor=pool)
+        sizes.append(pool.sizes[0])
+    assert sizes[1] < sizes[0] + 200
+
+
+def test_an_interrupted_run_resumes_and_other_inputs_are_refused(tmp_path):
+    n = market()
+    with Watched(interrupt_at=2) as pool, pytest.raises(KeyboardInterrupt):
+        price_rolling(n, 2, executor=pool, checkpoint=tmp_path)
+    assert n.generators_t.p.empty
+    with Watched() as pool:
+        resumed = price_rolling(n, 2, executor=pool, checkpoint=tmp_path)
+    assert len(pool.sizes) == 1
+    xr.testing.assert_identical(resumed, price_rolling(market(), 2))
+
+    (tmp_path / "clear-00001.npz").write_bytes(b"PK damaged")
+    with Watched() as pool:
+        xr.testing.assert_identical(
+            price_rolling(n, 2, executor=pool, checkpoint=tmp_path), resumed
+        )
+    assert len(pool.sizes) == 1
+
+    with pytest.raises(PricingError, match="other inputs"):
+        price_rolling(n, 2, checkpoint=tmp_path, mip_gap=0.01)
+    n.loads_t.p_set.iloc[5] += 1
+    with pytest.raises(PricingError, match="other inputs"):
+        price_rolling(n, 2, checkpoint=tmp_path)
