@@ -20,6 +20,10 @@ class UnboundedError(PricingError):
     """The cost can fall without end."""
 
 
+class SolverError(PricingError):
+    """A solver gave up for numerical reasons."""
+
+
 class PricingWarning(UserWarning):
     """The result stands, with a caveat that the message names."""
 

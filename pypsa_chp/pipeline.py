@@ -13,7 +13,7 @@ import xarray as xr
 from pypsa_chp.clearing.diagnosis import diagnosing
 from pypsa_chp.clearing.schedule import Schedule
 from pypsa_chp.clearing.stored import has_solution
-from pypsa_chp.errors import warn
+from pypsa_chp.errors import PricingError, warn
 from pypsa_chp.market.build import build_market
 from pypsa_chp.market.checks import check_inputs, select_snapshots, warn_of_traps
 from pypsa_chp.market.prices import duals_from_prices
@@ -25,7 +25,7 @@ from pypsa_chp.schemes import RULES
 from pypsa_chp.schemes.case import Case, Prices
 from pypsa_chp.schemes.qualified import named_participants
 from pypsa_chp.settlement import settle
-from pypsa_chp.tolerances import TIGHT
+from pypsa_chp.tolerances import CONSISTENCY, TIGHT
 
 
 def open_case(n: pypsa.Network, snapshots: Any, options: Options, *, vet: bool = True) -> Case:
@@ -66,6 +66,12 @@ def settle_all(case: Case, prices: Mapping[str, Prices]) -> xr.Dataset:
         with stage("settlement", options.progress):
             settled = {k: settle(case.oracles, k, found, schedule) for k, found in prices.items()}
     result = build_dataset(case.market, schedule, settled, options.as_json())
+    upper, lower = float(result["hull_upper_bound"]), getattr(settled.get("chp"), "dual_value", 0.0)
+    if lower - upper > CONSISTENCY * max(abs(upper), 1.0):
+        raise PricingError(
+            f"The hull's bounds cross ({lower:.10g} > {upper:.10g}), so the prices are not proven. "
+            "Costs or capacities that span many orders of magnitude are the usual cause."
+        )
     gap = float(result["certificate_gap"])
     if gap > max(options.tolerance, TIGHT):
         limit = "time_limit or " if options.time_limit is not None else ""

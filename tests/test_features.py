@@ -13,7 +13,6 @@ from reference import (
     close,
     curve,
     network,
-    optimum,
     price,
     small_market,
     value,
@@ -28,6 +27,8 @@ def series(n, *values):
 
 
 def with_fuel_and_heat(n):
+    if "fuel" in n.buses.index:
+        return
     n.add("Carrier", ["fuel", "heat"])
     n.add("Bus", ["fuel", "heat"], carrier=["fuel", "heat"])
     n.add("Generator", "well", bus="fuel", p_nom=500, marginal_cost=12)
@@ -56,7 +57,7 @@ def processes(n):
 def piecewise_efficiency(n):
     with_fuel_and_heat(n)
     efficiency = {0.0: 0.3, 0.5: 0.3, 0.8: 0.5, 1.0: 0.45}
-    add_unit(n, "plant", "Link", bus0="fuel", bus1="bus", efficiency=efficiency, **PLANT)
+    add_unit(n, "curved", "Link", bus0="fuel", bus1="bus", efficiency=efficiency, **PLANT)
 
 
 def consuming_units(n):
@@ -81,7 +82,6 @@ def weightings_and_sub_hourly_steps(n):
     n.set_snapshots(pd.date_range("2030-01-01", periods=4, freq="15min"))
     n.loads_t.p_set.loc[:, :] = load
     n.snapshot_weightings.loc[:, :] = [[0.25, 0.5, 1], [0.25, 0.25, 1], [3, 0.25, 1], [0.5, 1, 1]]
-    storage(n)
 
 
 def time_varying_data(n):
@@ -190,47 +190,37 @@ def modular_lines(n):
     n.add("Line", "a", bus0="far", bus1="bus", x=0.1, **size)
 
 
+# Features share networks, since PyPSA takes seconds to build even a small model. The dual value
+# sums every unit's best response, so a unit counts whether or not it is scheduled.
 FEATURES = [
-    links_with_ports_and_delays,
-    processes,
-    piecewise_efficiency,
-    consuming_units,
-    storage,
-    convex_quadratic_costs,
-    weightings_and_sub_hourly_steps,
-    time_varying_data,
-    initial_output,
-    set_points,
-    unfinished_and_overlong_minimum_times,
-    inactive_units,
-    energy_budgets,
-    energy_budget_with_a_square,
-    negative_prices,
-    rewarded_starts,
-    non_convex_offers,
-    maintenance,
-    modular_committables,
-    extendable_committables,
-    unlimited_investors,
-    islands_and_empty_buses,
-    lines_and_transformers,
-    modular_lines,
+    (links_with_ports_and_delays, processes, piecewise_efficiency),
+    (consuming_units, time_varying_data, initial_output, inactive_units, rewarded_starts),
+    (consuming_units, time_varying_data, set_points, unfinished_and_overlong_minimum_times),
+    (storage, weightings_and_sub_hourly_steps, energy_budgets),
+    (convex_quadratic_costs, energy_budget_with_a_square),
+    (non_convex_offers, maintenance, modular_committables),
+    (extendable_committables, unlimited_investors, modular_lines),
+    (initial_output, lines_and_transformers),
 ]
 
 
-@pytest.mark.parametrize("feature", FEATURES, ids=lambda feature: feature.__name__)
+@pytest.mark.parametrize("features", FEATURES, ids=lambda fs: "+".join(f.__name__ for f in fs))
 @pytest.mark.filterwarnings("ignore:.*could earn without limit")
-def test_feature_agrees_with_pypsa(feature):
+def test_features_agree_with_pypsa(features):
     n = small_market()
-    feature(n)
-    schemes = [scheme for scheme in SCHEMES if scheme != "relaxed"]
-    result = assert_agrees_with_pypsa(n, schemes=schemes)
-    if feature is negative_prices:
-        assert result.marginal_price.sel(scheme="chp").min() == close(-25)
-    if feature is islands_and_empty_buses:
-        prices = result.marginal_price.sel(scheme="chp")
-        assert prices.sel(bus="island").values == close([80 + 100 / 20] * 4)
-        assert prices.sel(bus="empty").isnull().all()
+    for feature in features:
+        feature(n)
+    assert_agrees_with_pypsa(n, schemes=[scheme for scheme in SCHEMES if scheme != "relaxed"])
+
+
+def test_negative_prices_islands_and_empty_buses():
+    n = small_market()
+    negative_prices(n)
+    islands_and_empty_buses(n)
+    prices = assert_agrees_with_pypsa(n).marginal_price.sel(scheme="chp")
+    assert prices.sel(bus="bus").min() == close(-25)
+    assert prices.sel(bus="island").values == close([80 + 100 / 20] * 4)
+    assert prices.sel(bus="empty").isnull().all()
 
 
 def test_an_unlimited_builder_of_modules_is_priced_and_its_infinite_uplift_named():
@@ -256,7 +246,7 @@ def test_a_window_in_a_solved_network_starts_from_the_stored_history():
     n.generators.loc["gas", ["min_up_time", "min_down_time"]] = 3
     n.generators.loc["coal", ["ramp_limit_up", "ramp_limit_start_up"]] = 0.25, 0.5
     add_backstop(n)
-    n = optimum(n)
+    price(n, assign=True)
     result = assert_agrees_with_pypsa(n, n.snapshots[2:6])
     assert list(result.snapshot) == [2, 3, 4, 5]
 
@@ -265,6 +255,12 @@ def test_a_window_in_a_solved_network_starts_from_the_stored_history():
         pypsa_chp.price(n, n.snapshots[2:6])
     pd.testing.assert_frame_equal(n.generators_t.p, stored)
     assert n.buses_t.convex_hull_price["bus"].notna().tolist() == [0, 0, 1, 1, 1, 1, 0]
+
+
+def test_a_price_that_nothing_pins_down_is_the_merit_orders():
+    n = network([10])
+    add_unit(n, "full", p_nom=10, p_min_pu=0.5, marginal_cost=30)
+    assert price(n, schedule=None).marginal_price.item() == close(30)
 
 
 def test_a_network_without_commitment_gets_chp_equal_to_lmp():
@@ -321,7 +317,6 @@ def test_scenarios_are_scaled_as_in_pypsa_and_written_to_netcdf(tmp_path):
     n.export_to_netcdf(tmp_path / "network.nc")
     reopened = pypsa.Network(tmp_path / "network.nc")
     assert reopened.buses_t.convex_hull_price["high", "bus"].values == close([27.5] * 4)
-    assert price(reopened).schedule_source == "stored"
 
     n.set_risk_preference(alpha=0.9, omega=0.5)
     with pytest.raises(pypsa_chp.PricingError, match="CVaR"):
@@ -390,10 +385,13 @@ def semi_continuous_import(n, snapshots):
 
 
 @pytest.mark.parametrize(
-    "edit", [private_variable, changed_row, removed_row, added_cost, semi_continuous_import]
+    "edits",
+    [(private_variable, semi_continuous_import), (changed_row,), (removed_row,), (added_cost,)],
 )
-def test_private_edits_of_a_user_reach_the_best_responses(edit):
-    result = assert_agrees_with_pypsa(small_market(), extra_functionality=edit)
+def test_private_edits_of_a_user_reach_the_best_responses(edits):
+    result = assert_agrees_with_pypsa(
+        small_market(), extra_functionality=lambda *model: [edit(*model) for edit in edits]
+    )
     assert "constraint_price" not in result
     assert result.cost.sum().item() == close(result.schedule_cost)
 

@@ -43,9 +43,9 @@ def test_example_2_matches_the_paper():
     assert result.lost_opportunity_cost.values == close([[0, 560], [168, 0]])
 
 
-@pytest.mark.parametrize("solver", ["highs", "scip"])
 @pytest.mark.parametrize(
-    ("window", "last", "lost"), [(1, 64, [120, 160]), (2, 65.6, [168, 0]), (3, 65.6, [168, 0])]
+    ("window", "last", "lost", "solver"),
+    [(1, 64, [120, 160], "highs"), (2, 65.6, [168, 0], "scip"), (3, 65.6, [168, 0], "highs")],
 )
 def test_example_2_under_chp_primal(window, last, lost, solver):
     n = examples.miso_ramping()

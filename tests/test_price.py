@@ -30,19 +30,26 @@ def assert_same(before, after):
         pd.testing.assert_frame_equal(frame, after[key], obj=str(key))
 
 
-def two_zones():
+def two_zones(battery=False):
     n = small_market(buses=("bus", "far"))
     n.add("Line", "tie", bus0="far", bus1="bus", x=0.1, r=0.01, s_nom=40)
     add_unit(
         n, "curved", bus="far", p_nom=60, p_min_pu=0.5, marginal_cost=curve([0.6, 1], [12, 31])
     )
-    n.add("StorageUnit", "battery", bus="bus", p_nom=9, efficiency_store=0.9, marginal_cost=1)
+    if battery:
+        losses = {"efficiency_store": 0.9, "standing_loss": 0.01}
+        n.add("StorageUnit", "battery", bus="bus", p_nom=9, marginal_cost=1, **losses)
     return n
 
 
 @pytest.fixture(scope="module")
+def unpriced():
+    return two_zones()
+
+
+@pytest.fixture(scope="module")
 def priced():
-    n = two_zones()
+    n = two_zones(battery=True)
     inputs = tables(n, outputs=False)
     return n, pypsa_chp.price(n, mip_gap=0), inputs
 
@@ -50,7 +57,7 @@ def priced():
 def test_the_schedule_is_written_as_pypsa_would_write_it(priced):
     n, result, inputs = priced
     assert_same(inputs, tables(n, outputs=False))
-    plain = optimum(two_zones())
+    plain = optimum(two_zones(battery=True))
     assert n.objective == close(plain.objective)
     for component, attribute in [
         ("Generator", "p"),
@@ -75,7 +82,7 @@ def test_both_price_series_survive_export(priced, tmp_path):
         reopened = pypsa.Network(tmp_path / path)
         assert reopened.buses_t.convex_hull_price.values == close(value(result, "marginal_price"))
         assert reopened.buses_t.marginal_price.values == close(n.buses_t.marginal_price)
-        assert price(reopened).schedule_source == "stored"
+    assert price(reopened).schedule_source == "stored"
 
 
 def test_the_dataset_is_described_and_survives_netcdf(priced, tmp_path):
@@ -88,7 +95,7 @@ def test_the_dataset_is_described_and_survives_netcdf(priced, tmp_path):
 
 
 def test_a_stored_solution_is_settled_only_while_it_fits(caplog):
-    n = two_zones()
+    n = small_market()
     n.optimize(solver_options=EXACT)
     stored = n.generators_t.p.copy()
     assert pypsa_chp.price(n).schedule_source == "stored"
@@ -98,13 +105,27 @@ def test_a_stored_solution_is_settled_only_while_it_fits(caplog):
     n.generators.loc["gas", "marginal_cost"] = 5
     assert price(n).schedule_source == "solved"
     assert "now costs" in caplog.text
-    assert price(n, schedule="stored").dispatch.values[:, :4] == close(stored)
+    assert price(n, schedule="stored").dispatch.values == close(stored)
 
     n.loads_t.p_set.iloc[0] += 4
     with pytest.raises(PricingError, match="infeasible"):
         price(n, schedule="stored")
     result = price(n, assign=True)
-    assert n.generators_t.p.values == close(result.dispatch[:, :4])
+    assert n.generators_t.p.values == close(result.dispatch)
+
+
+def test_rows_on_the_users_own_model_are_never_ignored_silently():
+    n = examples.schiro()
+
+    def cap(_network, _snapshots):
+        n.model.add_constraints(n.model["Generator-status"].sel(name="2") <= 0, name="ban")
+
+    cap(n.optimize.create_model(), None)
+    own = n.model
+    with pytest.warns(PricingWarning, match=r"ignore: ban\. "):
+        assert value(price(n, schedule=None), "marginal_price") == close(12)
+    assert value(price(n, schedule=None, extra_functionality=cap), "marginal_price") == close(52)
+    assert n.model is own
 
 
 def test_a_fractional_or_missing_solution_is_not_settled():
@@ -144,9 +165,10 @@ def test_evaluate_settles_given_prices():
 
 
 def test_time_limits_give_the_best_so_far_with_true_gaps():
-    exact = price(examples.day_ahead(), schedule=None).dual_value.item()
+    n = examples.day_ahead()
+    exact = price(n, schedule=None).dual_value.item()
     with pytest.warns(PricingWarning) as caught:
-        result = price(examples.day_ahead(), time_limit=0, schedule_time_limit=0)
+        result = price(n, time_limit=0, schedule_time_limit=0)
     said = " ".join(str(warning.message) for warning in caught)
     assert "certificate gap" in said
     assert "schedule_time_limit" in said
@@ -257,9 +279,9 @@ def test_a_bad_network_is_refused_by_cause_and_left_as_it_was(damage, message):
         ({"extra_functionality": lambda n, s: 1 / 0}, "extra_functionality.*ZeroDivision"),
     ],
 )
-def test_a_bad_option_is_refused_by_name(options, message):
+def test_a_bad_option_is_refused_by_name(unpriced, options, message):
     with pytest.raises(PricingError, match=message):
-        pypsa_chp.price(two_zones(), **options)
+        pypsa_chp.price(unpriced, **options)
 
 
 def test_a_solver_that_gives_up_is_reported():

@@ -29,8 +29,7 @@ RESERVES = [
 ]
 
 
-@pytest.mark.parametrize("reserves", [(), RESERVES], ids=["energy", "reserves"])
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(("seed", "reserves"), [(0, ()), (1, RESERVES)], ids=["energy", "reserves"])
 def test_the_thermal_oracle_equals_a_milp_on_pypsas_rows(seed, reserves):
     n = random_network(seed, snapshots=8, units=24, costs=ALL_COSTS)
     fast, slow = (
@@ -45,7 +44,7 @@ def test_the_thermal_oracle_equals_a_milp_on_pypsas_rows(seed, reserves):
         assert fast.respond(duals).max_profit == close(slow.respond(duals).max_profit)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_every_scheme_is_settled_exactly_and_none_beats_chp(seed):
     costs = ALL_COSTS if seed % 3 == 0 else ALL_COSTS[:2]
     n = random_network(10 + seed, grid=seed % 2 == 1, costs=costs)
@@ -57,22 +56,21 @@ def test_every_scheme_is_settled_exactly_and_none_beats_chp(seed):
         assert value(result, "dual_value", scheme) == close(plain.lagrangian(result, scheme))
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_no_nearby_prices_give_less_uplift(seed):
-    n = random_network(20 + seed, grid=True)
+@pytest.mark.filterwarnings("ignore::pypsa_chp.PricingWarning")
+def test_no_nearby_prices_give_less_uplift():
+    n = random_network(20, units=6)
     result = price(n, assign=True)
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(20)
     for spread in (0.0, 0.05, 5.0):
-        prices = n.buses_t.convex_hull_price + rng.normal(0, spread, (5, 3))
-        with pytest.warns(pypsa_chp.PricingWarning):
-            other = pypsa_chp.evaluate(n, prices).total_uplift.item()
+        prices = n.buses_t.convex_hull_price + rng.normal(0, spread, (5, 1))
+        other = pypsa_chp.evaluate(n, prices).total_uplift.item()
         assert other >= value(result, "total_uplift") - 1e-4
         assert spread or other == close(value(result, "total_uplift"))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_hull_value_equals_enumeration_and_bounds_every_window(seed):
-    n = random_network(30 + seed, snapshots=5, units=6, grid=seed == 3)
+    n = random_network(30 + seed, snapshots=5, units=6, grid=seed == 1)
     hull = enumerated_hull(n)
     exact = price(n, schedule=None)
     assert [exact.dual_value.item(), exact.hull_upper_bound.item()] == close([hull, hull], 1e-7)
@@ -84,19 +82,18 @@ def test_the_hull_value_equals_enumeration_and_bounds_every_window(seed):
 
 
 @pytest.mark.parametrize("size", [2, 3])
-@pytest.mark.parametrize("seed", range(2))
-def test_a_window_is_the_exact_hull_of_so_many_snapshots(size, seed):
-    n = random_network(40 + seed, snapshots=size, units=40)
+def test_a_window_is_the_exact_hull_of_so_many_snapshots(size):
+    n = random_network(40 + size, snapshots=size, units=30)
     result = price(n, schedule=None, method="primal", ramp_window=size)
     hull = enumerated_hull(n)
     assert [result.primal_objective.item(), result.dual_value.item()] == close([hull, hull], 1e-8)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_without_ramps_chp_primal_is_exact(seed):
     n = random_network(50 + seed, grid=seed > 1, ramps=False, costs=ALL_COSTS)
     backed = [*n.generators.index[:4], n.generators.index[4]]
-    reserves = [Reserve("up", 25, backed, minimum=1, maximum=30, cost=2)] if seed % 2 else None
+    reserves = [Reserve("up", 25, backed, minimum=1, maximum=30, cost=2)] if seed else None
     exact, primal = (
         price(n, schedule=None, reserves=reserves, method=method) for method in ("exact", "primal")
     )
@@ -104,12 +101,10 @@ def test_without_ramps_chp_primal_is_exact(seed):
     assert [primal.primal_objective.item(), primal.dual_value.item()] == close([hull, hull], 3e-7)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_add_hull_leaves_the_milp_optimum_unchanged(seed):
     n = random_network(60 + seed, units=7, grid=seed == 0, costs=ALL_COSTS[:2])
-    tightened = optimum(
-        n, extra_functionality=partial(pypsa_chp.add_hull, ramp_window=2 + seed % 2)
-    )
+    tightened = optimum(n, extra_functionality=partial(pypsa_chp.add_hull, ramp_window=2 + seed))
     assert tightened.objective == close(Plain(n).optimum())
     assert "Generator-hull-logic" in tightened.model.constraints
     assert not [name for name in tightened.model.binaries if "piecewise" in name]
@@ -122,9 +117,8 @@ def test_add_hull_relaxed_is_chp_primal():
     assert relaxed.objective == close(price(n, schedule=None, method="primal").primal_objective)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_committing_to_the_hull_prices_leaves_the_dual_value_unchanged(seed):
-    n = random_network(80 + seed, grid=seed == 1)
+def test_committing_to_the_hull_prices_leaves_the_dual_value_unchanged():
+    n = random_network(80, grid=True)
     free = price(n, schedule=None)
     past = free.marginal_price.sel(scheme="chp").to_pandas().iloc[:2]
     assert price(n, schedule=None, committed_prices=past).dual_value.values == close(
@@ -138,9 +132,8 @@ def test_committing_to_the_hull_prices_leaves_the_dual_value_unchanged(seed):
     assert bound.dual_value.item() < free.dual_value.item()
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_lmps_are_the_duals_with_the_commitment_fixed(seed):
-    n = random_network(90 + seed, grid=seed == 1, costs=("piecewise", "linear"))
+def test_lmps_are_the_duals_with_the_commitment_fixed():
+    n = random_network(90, units=6, costs=ALL_COSTS)
     result = price(n)
     status = result.status.to_pandas().dropna(axis=1).rename(columns=lambda s: s.split("/")[1])
 

@@ -1,32 +1,33 @@
 """Rolling windows: state, linking, executors and checkpoints."""
 
-import multiprocessing
 import os
 import signal
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from functools import partial
 
 import pytest
 import xarray as xr
-from reference import EXACT, Plain, add_backstop, close, optimum, price, small_market, value
+from reference import EXACT, Plain, add_backstop, close, price, small_market, value
 
 from pypsa_chp import PricingError, Reserve, price_rolling
 
 LOAD = (47, 121, 163, 71, 152, 33)
 
 
-def market(load=LOAD):
+def market(load=LOAD, tank=False):
     n = small_market(load)
     n.generators.loc["gas", ["min_up_time", "min_down_time"]] = 3, 2
     n.generators.loc["coal", ["ramp_limit_up", "ramp_limit_start_up"]] = 0.25, 0.5
-    n.add("Store", "tank", bus="bus", e_nom=20, e_initial=9, marginal_cost_storage=0.1)
+    if tank:
+        n.add("Store", "tank", bus="bus", e_nom=20, e_initial=9, marginal_cost_storage=0.1)
     add_backstop(n)
     return n
 
 
 @pytest.fixture(scope="module")
 def solved():
-    return optimum(market())
+    n = market()
+    price(n, assign=True)
+    return n
 
 
 @pytest.fixture(scope="module")
@@ -35,12 +36,12 @@ def serial(solved):
 
 
 def test_windows_are_cleared_as_pypsa_rolls_them_and_settled_over_the_whole_run():
-    n, rolled = market(), market()
-    rolled.optimize.optimize_with_rolling_horizon(horizon=3, overlap=1, solver_options=EXACT)
-    result = price_rolling(n, 3, 1, mip_gap=0, schemes=["lmp", "chp", "aic"])
+    n, rolled = market(tank=True), market(tank=True)
+    rolled.optimize.optimize_with_rolling_horizon(horizon=4, overlap=1, solver_options=EXACT)
+    result = price_rolling(n, 4, 1, mip_gap=0)
     assert n.generators_t.p.values == close(rolled.generators_t.p)
     assert n.stores_t.e.values == close(rolled.stores_t.e)
-    assert value(result, "dual_value") == close(Plain(market()).lagrangian(result))
+    assert value(result, "dual_value") == close(Plain(market(tank=True)).lagrangian(result))
     assert result.total_uplift.values == close(result.schedule_cost - result.dual_value)
     assert n.buses_t.convex_hull_price["bus"].values == close(value(result, "marginal_price"))
     assert result.certificate_gap <= 1e-7
@@ -71,7 +72,7 @@ def test_storage_is_carried_with_its_standing_loss():
 
 
 def test_what_spans_the_run_is_refused():
-    n = market()
+    n = market(tank=True)
     n.stores["e_cyclic"] = True
     with pytest.raises(PricingError, match=r"e_cyclic.*'tank'"):
         price_rolling(n, 3)
@@ -79,10 +80,21 @@ def test_what_spans_the_run_is_refused():
         price_rolling(n, 3, 3)
 
 
-def die_once(marker, n, snapshots):
-    if len(n.snapshots) == 3 and snapshots[0] == 3 and not marker.exists():
+class Fatal(dict):
+    """Solver options that kill the first worker that unpacks them."""
+
+    def __init__(self, marker):
+        self.marker = marker
+
+    def __reduce__(self):
+        return die_once, (self.marker,)
+
+
+def die_once(marker):
+    if not marker.exists():
         marker.touch()
         os.kill(os.getpid(), signal.SIGKILL)
+    return {}
 
 
 def assert_same_numbers(result, serial):
@@ -90,26 +102,26 @@ def assert_same_numbers(result, serial):
 
 
 def test_a_process_pool_survives_a_killed_worker(solved, serial, tmp_path):
-    fatal = partial(die_once, tmp_path / "died")
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        result = price_rolling(solved, 3, executor=pool, extra_functionality=fatal, assign=False)
+    fatal = Fatal(tmp_path / "died")
+    with ProcessPoolExecutor(1) as pool:
+        result = price_rolling(solved, 3, executor=pool, solver_options=fatal, assign=False)
     assert (tmp_path / "died").exists()
     assert_same_numbers(result, serial)
 
 
 def test_a_dask_cluster_survives_a_killed_worker(solved, serial, tmp_path):
     distributed = pytest.importorskip("distributed")
-    fatal = partial(die_once, tmp_path / "died")
+    fatal = Fatal(tmp_path / "died")
     loopback = {
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
         "local_directory": tmp_path,
     }
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **loopback) as cluster,
         distributed.Client(cluster) as client,
     ):
-        result = price_rolling(solved, 3, executor=client, extra_functionality=fatal, assign=False)
+        result = price_rolling(solved, 3, executor=client, solver_options=fatal, assign=False)
     assert (tmp_path / "died").exists()
     assert_same_numbers(result, serial)
 
@@ -122,16 +134,16 @@ class Watched(ThreadPoolExecutor):
         self.sizes, self.interrupt_at = [], interrupt_at
 
     def submit(self, function, payload):
-        if len(self.sizes) == self.interrupt_at:
-            raise KeyboardInterrupt
         self.sizes.append(len(payload))
+        if len(self.sizes) - 1 == self.interrupt_at:
+            raise KeyboardInterrupt
         return super().submit(function, payload)
 
 
 def test_a_worker_gets_only_its_window():
     sizes = []
     for repeats in (1, 200):
-        with Watched(interrupt_at=1) as pool, pytest.raises(KeyboardInterrupt):
+        with Watched(interrupt_at=0) as pool, pytest.raises(KeyboardInterrupt):
             price_rolling(market(LOAD * repeats), 3, executor=pool)
         sizes.append(pool.sizes[0])
     assert sizes[1] < sizes[0] + 200
@@ -139,23 +151,23 @@ def test_a_worker_gets_only_its_window():
 
 def test_an_interrupted_run_resumes_and_other_inputs_are_refused(tmp_path):
     n = market()
-    with Watched(interrupt_at=2) as pool, pytest.raises(KeyboardInterrupt):
-        price_rolling(n, 2, executor=pool, checkpoint=tmp_path)
+    with Watched(interrupt_at=1) as pool, pytest.raises(KeyboardInterrupt):
+        price_rolling(n, 3, executor=pool, checkpoint=tmp_path)
     assert n.generators_t.p.empty
     with Watched() as pool:
-        resumed = price_rolling(n, 2, executor=pool, checkpoint=tmp_path)
+        resumed = price_rolling(n, 3, executor=pool, checkpoint=tmp_path)
     assert len(pool.sizes) == 1
-    xr.testing.assert_identical(resumed, price_rolling(market(), 2))
+    xr.testing.assert_identical(resumed, price_rolling(market(), 3))
 
     (tmp_path / "clear-00001.npz").write_bytes(b"PK damaged")
     with Watched() as pool:
         xr.testing.assert_identical(
-            price_rolling(n, 2, executor=pool, checkpoint=tmp_path), resumed
+            price_rolling(n, 3, executor=pool, checkpoint=tmp_path), resumed
         )
     assert len(pool.sizes) == 1
 
     with pytest.raises(PricingError, match="other inputs"):
-        price_rolling(n, 2, checkpoint=tmp_path, mip_gap=0.01)
+        price_rolling(n, 3, checkpoint=tmp_path, mip_gap=0.01)
     n.loads_t.p_set.iloc[5] += 1
     with pytest.raises(PricingError, match="other inputs"):
-        price_rolling(n, 2, checkpoint=tmp_path)
+        price_rolling(n, 3, checkpoint=tmp_path)

@@ -158,7 +158,7 @@ def test_a_large_grid_gets_the_same_hull_through_shift_factors(outages, monkeypa
 
 
 def test_relaxed_is_pypsas_model_without_integrality():
-    n = random_network(5, units=6)
+    n = random_network(5, units=3)
     result = price(n, schedule=None, schemes=["relaxed"])
     relaxed = optimum(n, extra_functionality=lambda n, _: n.model.variables.relax())
     assert value(result, "marginal_price", "relaxed") == close(

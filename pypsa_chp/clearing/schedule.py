@@ -102,7 +102,7 @@ def find_schedule(
             limit, target = last_chance, float(np.finfo(float).max)
         else:
             limit = deadline if final else Deadline.after(deadline.left / 3)
-            target = bound + gap * abs(bound) / (1 + gap)
+            target = bound + gap * abs(bound) / (1 + gap) if np.isfinite(bound) else bound
         found = solver.mixed(restricted, gap, limit, start=best.x, near=near, target=target)
         if found.status == "unbounded":
             raise UnboundedError

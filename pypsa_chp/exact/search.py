@@ -48,6 +48,7 @@ class _Search:
         self.lower, self.upper = -np.inf, np.inf
         self.x = merit.x
         self._snapshot = oracles.market.layout.rows["snapshot"].to_numpy()
+        self._at_edge = np.zeros(len(self.best), dtype=bool)
         self._random = np.random.default_rng(0)
         for share in (-1.0, -0.3, 0.3, 1.0):
             self.master.collect(self.best + share * self.width[: len(self.best)])
@@ -79,6 +80,8 @@ class _Search:
         if self.master.is_dense:
             self._explore(mix.duals - centre)
 
+        width = self.width[: len(centre)]
+        self._at_edge = (width > 0) & np.isclose(np.abs(mix.duals - centre), width)
         binding = mix.binding
         promised, gained = mix.objective - before, value - before if np.isfinite(before) else np.inf
         if not news or promised <= FEASIBILITY * abs(mix.objective):
@@ -90,6 +93,14 @@ class _Search:
         if (self.width > WIDEST * self.scale).any():
             raise InfeasibleError
         return bool(news or binding.any() or self.lower > before + ROUNDING * abs(self.lower))
+
+    def tidy(self) -> None:
+        """Where the box alone chose among equally good duals, prefer the merit order's."""
+        if self._at_edge.any():
+            duals = np.where(self._at_edge, self.master.first_duals, self.best)
+            value = self.master.probe(duals)[0]
+            if value >= self.lower - ROUNDING * abs(self.lower):
+                self.best, self.lower = duals, value
 
     def _explore(self, move: Array) -> None:
         """Collect responses around the best duals, about as far off as the master just went."""
@@ -122,6 +133,7 @@ def maximise_dual(
         spare -= gap <= tolerance / 2
         if spare < 0 or gap <= ROUNDING or not more or not deadline.left:
             break
+    search.tidy()
     if np.isinf(search.upper):
         search.width = search.width + search.scale / FEASIBILITY**0.5
         while search.solve_master().new_limits:

@@ -61,10 +61,12 @@ def build_market(
     before = None
     if design.extra_functionality is not None:
         before = extract(window.n.model)
-        model.apply_extra(window, design.extra_functionality)
+        model.apply_extra(window, n, design.extra_functionality)
     with model.blaming("A special ordered set could not be restated for HiGHS"):
         if len(window.n.model.variables.sos):
             window.n.model.apply_sos_reformulation()
+    if vet:
+        model.warn_of_unseen_rows(n, window.n)
     found = extract(window.n.model)
     _check_finite(window, found)
 

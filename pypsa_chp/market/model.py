@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -14,12 +15,18 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.errors import PricingError, listing
+from pypsa_chp.errors import PricingError, listing, warn
 from pypsa_chp.hull.attach import SUPPLIED
 from pypsa_chp.hull.reading import RAMPS, Reading
 from pypsa_chp.hull.window import Window
 from pypsa_chp.market.checks import check_loads_are_connected
 from pypsa_chp.market.market import BRANCHES
+
+# PyPSA's rows of committables and those of `add_hull`, whose place the thermal fleet takes.
+_REPLACED = re.compile(
+    r"(Generator|Link|Process)-(com-|hull-|tangent-|p-ramp_limit|p_set$|marginal_cost_piecewise"
+    r"|(status|start_up|shut_down)-p-fixed-upper)|Bus(-meshed-[\d.]+)?-nodal_balance"
+)
 
 
 @contextmanager
@@ -78,9 +85,28 @@ def create_model(window: Window, contingencies: Any, model_kwargs: Mapping[str, 
     n.model.parameters = n.model.parameters.assign({SUPPLIED: 1})
 
 
-def apply_extra(window: Window, extra_functionality: Callable[..., Any]) -> None:
-    with blaming("extra_functionality failed"):
-        extra_functionality(window.n, window.n.optimize._window.model_index)
+def apply_extra(window: Window, original: pypsa.Network, extra: Callable[..., Any]) -> None:
+    """Call `extra_functionality` on the copy."""
+    # A function may ignore its argument and use the `n` that it sees; it must reach this model too.
+    own_model, original._model = original._model, window.n.model
+    try:
+        with blaming("extra_functionality failed"):
+            extra(window.n, window.n.optimize._window.model_index)
+    finally:
+        original._model = own_model
+
+
+def warn_of_unseen_rows(original: pypsa.Network, copied: pypsa.Network) -> None:
+    """Name the constraints on the user's own model that the priced model lacks."""
+    if original._model is None:
+        return
+    known = copied.model.constraints
+    unseen = [c for c in original.model.constraints if c not in known and not _REPLACED.match(c)]
+    if unseen:
+        warn(
+            f"n.model has constraints that these prices ignore: {listing(unseen)}. Pass the "
+            "extra_functionality, model_kwargs or contingencies that made them, or `del n.model`."
+        )
 
 
 def branch_ends(window: Window) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.errors import InfeasibleError, PricingError
+from pypsa_chp.errors import InfeasibleError, PricingError, SolverError
 from pypsa_chp.market.market import Market
 from pypsa_chp.solvers.highs import PRECISE, Highs
 from pypsa_chp.solvers.program import Solution
@@ -33,7 +33,10 @@ class GeneralOracle:
         cost = cost[self.columns]
         if self._relaxation is not None:
             self._relaxation.set_cost(cost)
-            relaxed = self._relaxation.solve()
+            try:
+                relaxed = self._relaxation.solve()
+            except SolverError:  # chains of ramp rows can make the relaxation ill-conditioned
+                self._relaxation, relaxed = None, Solution("limit")
             if relaxed.x is not None:
                 decisions = relaxed.x[self.program.integer]
                 if (np.abs(decisions - np.round(decisions)) <= TIGHT).all():

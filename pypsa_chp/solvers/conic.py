@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.errors import PricingError
+from pypsa_chp.errors import SolverError
 from pypsa_chp.solvers.program import Program, Solution, Status
 from pypsa_chp.tolerances import CONSISTENCY, FEASIBILITY, TIGHT
 
@@ -83,7 +83,7 @@ def _solve(program: Program, far: float, time_limit: float, verbose: bool) -> So
         if str(found.status) in _STATUS:
             break
     else:
-        raise PricingError(
+        raise SolverError(
             f"Clarabel failed with the status '{found.status}'. Costs or capacities that span "
             "many orders of magnitude are the usual cause."
         )

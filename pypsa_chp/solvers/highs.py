@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +13,7 @@ import highspy
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.errors import PricingError
+from pypsa_chp.errors import PricingError, SolverError
 from pypsa_chp.solvers.program import Program, Solution
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, TIGHT
 
@@ -129,7 +131,7 @@ class Highs:
         if status == _Model.kUnbounded:
             return Solution("unbounded")
         if status not in _ANSWERS:
-            raise PricingError(
+            raise SolverError(
                 f"HiGHS failed with the status '{solver.modelStatusToString(status)}'. Costs or "
                 "capacities that span many orders of magnitude are the usual cause."
             )
@@ -138,12 +140,21 @@ class Highs:
     def _run(self) -> highspy.HighsModelStatus:
         """Solve, and on numerical trouble start afresh with safer settings."""
         solver = self._solver
-        solver.run()
+        if self.program.integer.any() and np.isfinite(self._options.get("time_limit", np.inf)):
+            self._run_interruptibly()
+        else:
+            solver.run()
         usual = {
             "primal_feasibility_tolerance": FEASIBILITY,
             "dual_feasibility_tolerance": FEASIBILITY,
         }
-        for retry in ({"simplex_strategy": 1}, usual, {"presolve": "off"}):
+        retries: tuple[Mapping[str, Any], ...] = (
+            {},
+            usual | {"simplex_scale_strategy": 2},
+            {"presolve": "off", "simplex_strategy": 4},
+            {"solver": "ipm"},
+        )
+        for retry in retries:
             if solver.getModelStatus() in (*_ANSWERS, _Model.kUnboundedOrInfeasible):
                 break
             solver.clearSolver()
@@ -151,6 +162,22 @@ class Highs:
                 solver.setOptionValue(name, value)
             solver.run()
         return solver.getModelStatus()
+
+    def _run_interruptibly(self) -> None:
+        """Search in another thread, since Python sees Ctrl-C only while Python code runs."""
+        stop = threading.Event()
+        self._solver.cbMipInterrupt.subscribe(lambda event: event.interrupt(stop.is_set()))
+
+        def search() -> None:
+            self._solver.run()
+            highspy.Highs.resetGlobalScheduler(False)  # its pool belongs to this thread
+
+        with ThreadPoolExecutor(1) as pool:
+            try:
+                pool.submit(search).result()
+            except KeyboardInterrupt:
+                stop.set()
+                raise
 
     def _solution(self, optimal: bool) -> Solution:
         info, found = self._solver.getInfo(), self._solver.getSolution()
