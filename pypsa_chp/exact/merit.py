@@ -98,5 +98,8 @@ def _scale(market: Market, duals: Array, cost: Array) -> tuple[float, Array]:
     prices = np.abs(duals[(market.layout.rows["kind"] == "bus").to_numpy()])
     sizes = prices[prices > 0] if prices.any() else np.abs(cost[cost != 0])
     typical = float(np.median(sizes)) if len(sizes) else 1.0
+    # Token costs, as given to wind to break ties, must not make every real price look huge.
+    offers = np.abs(cost[market.fleet.columns[..., DISPATCH]])
+    typical = max(typical, np.median(offers) / 10 if offers.size else 0, np.abs(cost).max() / 1e6)
     largest = abs(market.coupling.matrix).max(axis=1).toarray().ravel()
     return typical, typical / np.where(largest > 0, largest, 1.0)

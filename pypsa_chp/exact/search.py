@@ -96,8 +96,8 @@ class _Search:
 
     def tidy(self) -> None:
         """Where the box alone chose among equally good duals, prefer the merit order's."""
-        if self._at_edge.any():
-            duals = np.where(self._at_edge, self.master.first_duals, self.best)
+        for doubtful in (self._at_edge, True):
+            duals = np.where(doubtful, self.master.first_duals, self.best)
             value = self.master.probe(duals)[0]
             if value >= self.lower - ROUNDING * abs(self.lower):
                 self.best, self.lower = duals, value

@@ -125,8 +125,9 @@ def _add_prices(
         label = labels.get_indexer(chosen["label"])
         values[:, scenario, snapshot, label] = prices[:, chosen.index]
         # A row that spans all snapshots or scenarios has its price in each of them.
-        values[:, :, :, label[snapshot < 0]] = values[:, :, -1:, label[snapshot < 0]]
-        values[:, :, :, label[scenario < 0]] = values[:, -1:, :, label[scenario < 0]]
+        timeless, shared = np.unique(label[snapshot < 0]), np.unique(label[scenario < 0])
+        values[..., timeless] = values[:, :, -1:, timeless]
+        values[..., shared] = values[:, -1:, :, shared]
         name = "marginal_price" if kind == "bus" else f"{kind}_price"
         data[name] = ("scheme", *IN_TIME, kind), values
         if not timed:
