@@ -69,13 +69,13 @@ def _solve(program: Program, far: float, time_limit: float, verbose: bool) -> So
     settings = clarabel.DefaultSettings()
     settings.verbose = verbose
     settings.time_limit = time_limit
-    settings.max_iter = 400
+    settings.direct_solve_method = "qdldl"  # faer is slower on these very sparse systems
     settings.tol_feas = TIGHT
     settings.tol_gap_abs = settings.tol_gap_rel = TIGHT / 100
     settings.reduced_tol_feas = CONSISTENCY
     settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = FEASIBILITY
     curvature = sp.diags_array(2 * lifted.quadratic, format="csc")
-    for regularisation in (1e-10, 1e-8, 1e-12):
+    for regularisation in (1e-8, 1e-7, 1e-10):
         settings.static_regularization_constant = regularisation
         found = clarabel.DefaultSolver(
             curvature, lifted.cost, stacked, sides, cones, settings
