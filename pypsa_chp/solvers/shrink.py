@@ -11,7 +11,7 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.solvers.program import Program, Solution
 from pypsa_chp.tolerances import FEASIBILITY, INTEGRALITY, ROUNDING
 
-ROUNDS = 6
+ROUNDS = 8
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,14 @@ def _activity_range(program: Program) -> tuple[Array, Array]:
     return least, most
 
 
+def _forced(program: Program, at_least: Array, at_most: Array) -> Program:
+    """Fix the columns of the rows that only their least or their greatest activity can meet."""
+    matrix = program.matrix
+    pull = np.repeat(at_most.astype(float) - at_least, np.diff(matrix.indptr)) * matrix.data
+    down, up = matrix.indices[pull < 0], matrix.indices[pull > 0]
+    return program.fixed(down, program.lower[down]).fixed(up, program.upper[up])
+
+
 def bound_squares(program: Program, rows: Array) -> Program:
     """Give squared columns the bounds that these rows imply, which tangents and cones need."""
     squared = program.quadratic > 0
@@ -98,6 +106,8 @@ def shrink(program: Program, keep: Array, slack: float = FEASIBILITY) -> Shrunk 
         least, most = _activity_range(program)
         if ((least > program.row_upper + slack) | (most < program.row_lower - slack)).any():
             return None
+        at_least, at_most = least >= program.row_upper, most <= program.row_lower
+        program = _forced(program, at_least & ~keep[rows], at_most & ~keep[rows])
         fixed = program.lower == program.upper
         met = (least >= program.row_lower - ROUNDING) & (most <= program.row_upper + ROUNDING)
         idle = (single | met | (least == most)) & ~keep[rows]
