@@ -90,6 +90,16 @@ def test_a_line_that_binds_only_in_the_hull_leaves_a_shortfall():
     assert_settled(result)
 
 
+def test_an_uncongested_line_of_huge_capacity_earns_no_rent_under_quadratic_costs():
+    n = network([35, 80], ("town", "mine"))
+    n.add("Line", "tie", bus0="mine", bus1="town", x=0.1, s_nom=1e6)
+    add_unit(n, "local", p_nom=50, marginal_cost=20, marginal_cost_quadratic=0.3, stand_by_cost=9)
+    add_unit(n, "remote", bus="mine", p_nom=90, marginal_cost=10, marginal_cost_quadratic=0.2)
+    result = price(n, schemes=["lmp", "chp", "relaxed"])
+    assert value(result, "marginal_price", "lmp") == close([[24, 24], [33.2, 33.2]])
+    assert result.network_shortfall.values == pytest.approx([0, 0, 0], abs=1e-6)
+
+
 def test_outages_are_withstood_as_in_pypsa():
     n = random_network(3, grid=True)
     n.generators.loc[n.generators.committable, "bus"] = "b"

@@ -129,6 +129,7 @@ class Master:
         start = np.append(start, np.zeros(2 * len(boxed)))
         columns = self._basic, np.zeros(len(chord), dtype=bool), schedules.basic, patches.pool.basic
         rows = self._basic_places[places], self._basic_shares, ~np.isin(cells, self._tight_cells)
+        program = replace(program, offset=program.offset + key_cost)
         highs = Highs(program, DENSE if self.is_dense else WARM)
         highs.set_basis(
             np.concatenate([*columns, *self._basic_slacks[:, boxed]]),
@@ -163,7 +164,7 @@ class Master:
         binding[boxed] = slack.reshape(2, -1).sum(axis=0) > FEASIBILITY
         return Mix(
             duals,
-            solution.objective + key_cost,
+            solution.objective,
             self._convex.expand(x) + key + points @ weights,
             convex.value(x) + key_cost + dot(point_cost, weights),
             binding,

@@ -13,6 +13,7 @@ from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Market
 from pypsa_chp.solvers.highs import DENSE, Highs
 from pypsa_chp.solvers.program import Program, Solution
 from pypsa_chp.solvers.shrink import shrink
+from pypsa_chp.tolerances import NEGLIGIBLE_POWER
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,10 @@ def merit_order(market: Market) -> Merit:
     bounded = np.isfinite(program.lower) & np.isfinite(program.upper)
     middle[bounded] = (program.lower[bounded] + program.upper[bounded]) / 2
     cost = program.cost + 2 * program.quadratic * middle
-    cost[dispatch] += (running + starts) / np.where(full == 0, 1.0, full)
+    # Fixed costs spread over a sliver of output would give absurd prices to start from.
+    spread = np.copysign(np.maximum(np.abs(full), np.abs(units.capacity) / 10), full)
+    for amount, output in ((running - units.stand_by, full), (units.stand_by + starts, spread)):
+        cost[dispatch] += amount / np.where(np.abs(output) < NEGLIGIBLE_POWER, np.inf, output)
     lower, upper = program.lower.copy(), program.upper.copy()
     lower[dispatch] = np.where(units.may_idle, lower[dispatch], units.lower) * units.may_run
     upper[dispatch] = np.where(units.may_idle, upper[dispatch], units.upper) * units.may_run

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.errors import InfeasibleError, UnboundedError
+from pypsa_chp.errors import InfeasibleError, SolverError, UnboundedError
 from pypsa_chp.exact.master import Master, Mix
 from pypsa_chp.exact.merit import merit_order
 from pypsa_chp.oracles.response import Oracles
@@ -125,7 +125,12 @@ def maximise_dual(
     spare = POLISHING_ITERATIONS if cheap else 0
     history = []
     for _ in range(MOST_ITERATIONS):
-        more = search.step()
+        try:
+            more = search.step()
+        except SolverError:
+            if not history:
+                raise
+            break  # the bounds so far stand, and the caller reports their gap
         history.append((search.lower, search.upper))
         gap = relative_gap(search.upper, search.lower)
         report(gap)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import clarabel
 import numpy as np
 import scipy.sparse as sp
@@ -24,15 +26,53 @@ _STATUS: dict[str, Status] = {
 # Bounds this far out stand for "no limit" and spoil an interior point's scaling, so they are
 # left out unless the solution crosses them.
 FAR = 1e7
+LARGEST_UNIT = 1e3  # MW; a wider range is a slack limit, and says nothing of the solution's size
 
 
 def solve_conic(program: Program, time_limit: float, verbose: bool) -> Solution:
     """Solve the continuous program, each switched square replaced by its perspective."""
+    if (program.switch[program.quadratic > 0] >= 0).any():
+        scaled, size, dual_size, money = _per_unit(program)
+        found = _solve_near_first(scaled, time_limit, verbose)
+        if found.x is None or found.duals is None:
+            return found
+        value = found.objective * money
+        return Solution("optimal", found.x * size, value, value, found.duals * dual_size)
+    return _solve_near_first(program, time_limit, verbose)
+
+
+def _solve_near_first(program: Program, time_limit: float, verbose: bool) -> Solution:
     solution = _solve(program, FAR, time_limit, verbose)
     x = solution.x
     if solution.status == "unbounded" or (x is not None and np.abs(x).max(initial=0) >= FAR):
         return _solve(program, np.inf, time_limit, verbose)
     return solution
+
+
+def _per_unit(program: Program) -> tuple[Program, Array, Array, float]:
+    """Rescale outputs to the size of statuses, without which the cones converge slowly.
+
+    Also return the factors that bring back the solution, the duals and the objective.
+    """
+    reach = np.maximum(np.abs(program.lower), np.abs(program.upper))
+    size = np.where((reach > 0) & (reach < FAR), np.minimum(reach, LARGEST_UNIT), 1.0)
+    matrix = program.matrix @ sp.diags_array(size)
+    row = abs(matrix).max(axis=1).toarray().ravel()
+    row[row == 0] = 1.0
+    cost, quadratic = program.cost * size, program.quadratic * size**2
+    money = float(np.median((np.abs(cost) + quadratic)[(cost != 0) | (quadratic != 0)]))
+    scaled = replace(
+        program,
+        matrix=sp.csr_array(sp.diags_array(1 / row) @ matrix),
+        row_lower=program.row_lower / row,
+        row_upper=program.row_upper / row,
+        lower=program.lower / size,
+        upper=program.upper / size,
+        cost=cost / money,
+        quadratic=quadratic / money,
+        offset=program.offset / money,
+    )
+    return scaled, size, money / row, money
 
 
 def _cones(program: Program, switched: Array) -> tuple[Program, sp.csr_array]:
@@ -70,8 +110,9 @@ def _solve(program: Program, far: float, time_limit: float, verbose: bool) -> So
     settings.verbose = verbose
     settings.time_limit = time_limit
     settings.direct_solve_method = "qdldl"  # faer is slower on these very sparse systems
-    settings.tol_feas = TIGHT
-    settings.tol_gap_abs = settings.tol_gap_rel = TIGHT / 100
+    # Cones cannot be solved as finely as a plain QP.
+    settings.tol_feas = TIGHT * 10 if len(switched) else TIGHT
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas / (10 if len(switched) else 100)
     settings.reduced_tol_feas = CONSISTENCY
     settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = FEASIBILITY
     curvature = sp.diags_array(2 * lifted.quadratic, format="csc")

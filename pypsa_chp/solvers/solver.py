@@ -64,7 +64,10 @@ class Solver:
             return Solution("infeasible")
         if small.program.quadratic.any():
             verbose = bool(self.options.get("log_to_console") or self.options.get("output_flag"))
-            return small.restore(solve_conic(small.program, deadline.left, verbose))
+            solution = solve_conic(small.program, deadline.left, verbose)
+            if priced is not None:
+                solution = _with_vertex_duals(small.program, solution, deadline)
+            return small.restore(solution)
         return small.restore(self._linear(small.program, 0.0, deadline))
 
     def mixed(
@@ -167,6 +170,20 @@ class Solver:
         if start is not None:
             highs.set_start(start)
         return highs.solve()
+
+
+def _with_vertex_duals(program: Program, solution: Solution, deadline: Deadline) -> Solution:
+    """Swap a QP's interior-point duals for those of its tangent LP, which has the same ones.
+
+    An interior point leaves noise between prices that should be equal, and a line of huge
+    capacity would turn that noise into rent.
+    """
+    if solution.x is None or (program.switch[program.quadratic > 0] >= 0).any():
+        return solution
+    slopes = program.cost + 2 * program.quadratic * solution.x
+    tangent = replace(program, cost=slopes, quadratic=np.zeros(program.n_columns))
+    duals = Highs(tangent, {"time_limit": deadline.left}).solve().duals
+    return solution if duals is None else replace(solution, duals=duals)
 
 
 def _with_tangents(outer: Program, program: Program, curved: Array, at: Array) -> Program:
