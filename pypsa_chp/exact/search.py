@@ -123,7 +123,7 @@ def maximise_dual(
     search = _Search(oracles)
     cheap = oracles.market.program.n_columns <= CHEAP_COLUMNS and tolerance <= FEASIBILITY
     spare = POLISHING_ITERATIONS if cheap else 0
-    history = []
+    history: list[tuple[float, float]] = []
     for _ in range(MOST_ITERATIONS):
         try:
             more = search.step()

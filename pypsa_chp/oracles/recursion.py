@@ -154,7 +154,8 @@ def _add(f: Array, pieces: int, stage: Array, stage_pieces: int, out: Array, row
     if x > upper + FEASIBILITY:
         return 0
     x = min(x, upper)
-    i, j, count = np.int64(0), np.int64(0), 0
+    zero: Any = np.int64(0)
+    i, j, count = zero, zero, 0
     while True:
         i, j = _locate(f, i, pieces - 1, x + TIGHT), _locate(stage, j, stage_pieces - 1, x + TIGHT)
         value, slope = _local(f, i, x)
@@ -205,7 +206,8 @@ def _choose_runs(
     data: Array, kinks: Array, jumps: Array, min_up: int, min_down: int, was_on: bool, status: Array
 ) -> float:
     """Write the best commitment into `status` and return its cost."""
-    count, zero = len(data), np.int64(0)
+    count = len(data)
+    zero: Any = np.int64(0)  # a literal 0 would compile the steps a second time
     growth = kinks.shape[1] + 4
     stage = np.empty((growth, 4))
     old, new, scratch = np.empty((64, 4)), np.empty((64, 4)), np.empty((64, 4))
@@ -311,7 +313,8 @@ def _dispatch(
     data: Array, kinks: Array, jumps: Array, was_on: bool, status: Array, dispatch: Array
 ) -> None:
     """Write the best output for a commitment: each run forward again, then back along the ramps."""
-    count, zero = len(data), np.int64(0)
+    count = len(data)
+    zero: Any = np.int64(0)  # a literal 0 would compile the steps a second time
     growth = kinks.shape[1] + 4
     stage = np.empty((growth, 4))
     f, scratch = np.empty((64, 4)), np.empty((64, 4))
