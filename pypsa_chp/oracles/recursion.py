@@ -51,8 +51,8 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wra
 # Steps are only called from compiled code. Those that allocate nothing also skip reference
 # counting, which would take most of their time.
 _INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
-_allocating = numba.njit(**_INNER)
-_step = numba.njit(**(_INNER | {"_nrt": False, "forceinline": True}))
+_UNCOUNTED: dict[str, Any] = _INNER | {"_nrt": False, "forceinline": True}
+_allocating, _step = numba.njit(**_INNER), numba.njit(**_UNCOUNTED)
 
 
 def _cached(function: Callable[..., Any]) -> Callable[..., Any]:
