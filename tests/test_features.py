@@ -195,12 +195,12 @@ def modular_lines(n):
 FEATURES = [
     (links_with_ports_and_delays, processes, piecewise_efficiency),
     (consuming_units, time_varying_data, initial_output, inactive_units, rewarded_starts),
-    (consuming_units, time_varying_data, set_points, unfinished_and_overlong_minimum_times),
+    (consuming_units, time_varying_data, unfinished_and_overlong_minimum_times),
     (storage, weightings_and_sub_hourly_steps, energy_budgets),
     (convex_quadratic_costs, energy_budget_with_a_square),
     (non_convex_offers, maintenance, modular_committables),
     (extendable_committables, unlimited_investors, modular_lines),
-    (initial_output, lines_and_transformers),
+    (initial_output, set_points, lines_and_transformers),
 ]
 
 
@@ -251,6 +251,7 @@ def test_a_window_in_a_solved_network_starts_from_the_stored_history():
     assert list(result.snapshot) == [2, 3, 4, 5]
 
     stored = n.generators_t.p.copy()
+    n.buses_t.convex_hull_price.loc[:, "bus"] = np.nan
     with pytest.warns(pypsa_chp.PricingWarning, match="keeps its stored dispatch"):
         pypsa_chp.price(n, n.snapshots[2:6])
     pd.testing.assert_frame_equal(n.generators_t.p, stored)

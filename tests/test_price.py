@@ -50,6 +50,7 @@ def unpriced():
 @pytest.fixture(scope="module")
 def priced():
     n = two_zones(battery=True)
+    n.generators_t["note"] = pd.DataFrame(7, n.snapshots, n.generators.index)
     inputs = tables(n, outputs=False)
     return n, pypsa_chp.price(n, mip_gap=0), inputs
 
@@ -57,6 +58,7 @@ def priced():
 def test_the_schedule_is_written_as_pypsa_would_write_it(priced):
     n, result, inputs = priced
     assert_same(inputs, tables(n, outputs=False))
+    assert (n.generators_t["note"].dtypes == "int64").all()
     plain = optimum(two_zones(battery=True))
     assert n.objective == close(plain.objective)
     for component, attribute in [

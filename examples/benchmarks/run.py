@@ -184,14 +184,17 @@ def main():
     saved = arguments.save and arguments.save.exists()
     found = json.loads(arguments.save.read_text()) if saved else {}
 
+    def keep():
+        if arguments.save:
+            arguments.save.write_text(json.dumps(found, indent=1))
+
     for case, job in plan(sources, arguments.all):
         key = f"{case} {job}"
         if key not in found and job in (arguments.jobs or [job]):
             name, _, variant = case.partition(":")
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 found[key] = pool.submit(measure, sources[name], variant, job, arguments).result()
-            if arguments.save:
-                arguments.save.write_text(json.dumps(found, indent=1))
+            keep()
         if key in found:
             print(describe(case, job, found[key]), flush=True)
 
@@ -204,7 +207,10 @@ def main():
             verdict(label, ours.get(figure, np.nan), min(reference.get(figure, np.nan), cap), most)
     peaks = [found.get(f"{case} exact", {}).get("megabytes", 0) for case in sources]
     verdict("peak memory, prices only, megabytes", max(peaks), MOST_MEGABYTES, 1)
-    verdict("compiling on the first call, seconds", compiling_seconds(), MOST_COMPILING, 1)
+    if "compiling" not in found:
+        found["compiling"] = compiling_seconds()
+        keep()
+    verdict("compiling on the first call, seconds", found["compiling"], MOST_COMPILING, 1)
 
 
 if __name__ == "__main__":

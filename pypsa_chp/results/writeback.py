@@ -84,7 +84,8 @@ def add_schedule(update: Update, market: Market, schedule: Schedule) -> None:
         c = work.c[component]
         inputs = c.defaults.index[c.defaults["status"].str.startswith("Input")]
         for attribute, frame in c.dynamic.items():
-            if attribute not in (*inputs, *PRICE_SERIES.values()) and not frame.empty:
+            untouched = frame.empty or frame.equals(n.c[component].dynamic.get(attribute))
+            if attribute not in (*inputs, *PRICE_SERIES.values()) and not untouched:
                 update.series[component, attribute] = frame
         for attribute in c.static.filter(regex="_opt$"):
             update.static[component, attribute] = c.static[attribute]
