@@ -6,6 +6,9 @@ FEASIBILITY = 1e-7
 # The master and the oracles run tighter, so that their errors stay below the certificate's gap.
 TIGHT = 1e-9
 
+# The relative gap down to which rounding lets the interior point method go.
+INTERIOR_GAP = 1e-10
+
 # A stored solution carries its solver's slack (1e-6 in a MILP) and perhaps a file's rounding.
 STORED = 1e-5
 

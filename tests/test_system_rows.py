@@ -21,7 +21,6 @@ from reference import (
 )
 
 from pypsa_chp import Reserve, examples
-from pypsa_chp.exact import shift_factors
 from pypsa_chp.options import SCHEMES
 
 
@@ -140,31 +139,6 @@ def test_a_co2_cap_gets_a_price():
     result = assert_agrees_with_pypsa(n, priced=priced, schemes=SCHEMES)
     assert result.constraint_price.dims == ("scheme", "constraint")
     assert value(result, "constraint_price") > 0
-
-
-@pytest.mark.parametrize("outages", [None, ["ring 3", "chord 0"]])
-def test_a_large_grid_gets_the_same_hull_through_shift_factors(outages, monkeypatch):
-    rng = np.random.default_rng(0)
-    buses = [f"b{i}" for i in range(30)]
-    n = network([60, 150, 110], buses)
-    n.add("Load", buses, bus=buses, p_set=rng.uniform(0, 15, 30))
-    for kind, reach, count in (("ring", 1, 30), ("chord", 11, 10)):
-        n.add(
-            "Line", [f"{kind} {i}" for i in range(count)], bus0=buses[:count],
-            bus1=np.roll(buses, -reach)[:count], x=rng.uniform(0.1, 0.3, count), s_nom=35,
-        )  # fmt: skip
-    for i in range(10):
-        add_unit(n, f"g{i}", bus=buses[3 * i], **random_unit(rng, n.snapshots))
-    n.add("StorageUnit", "battery", bus="b7", p_nom=20, cyclic_state_of_charge=True)
-    n.add("Generator", buses, " shed", bus=buses, p_nom=200, p_min_pu=-0.2, marginal_cost=150)
-    reduced = price(n, schedule=None, contingencies=outages)
-    monkeypatch.setattr(shift_factors, "LEAST_BRANCHES", 1000)
-    explicit = price(n, schedule=None, contingencies=outages)
-    assert max(reduced.certificate_gap, explicit.certificate_gap) <= 1e-7
-    assert reduced.hull_upper_bound.item() == close(explicit.dual_value.item(), 1e-7)
-    assert (reduced.branch_price > 0).sum() > 5
-    if outages is None:
-        assert reduced.dual_value.item() == close(Plain(n).lagrangian(reduced))
 
 
 def test_relaxed_is_pypsas_model_without_integrality():

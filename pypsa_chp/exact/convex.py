@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError
@@ -53,6 +54,7 @@ class Chords:
 
     def __init__(self, program: Program) -> None:
         self._program = program
+        self.entries = sp.csc_array(program.matrix)
         self.columns = np.flatnonzero(program.quadratic > 0)
         lower, upper = program.lower[self.columns], program.upper[self.columns]
         self.anchor = np.clip(0.0, lower, upper)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,16 +11,21 @@ from pypsa_chp.arrays import Array, dot
 from pypsa_chp.errors import InfeasibleError
 from pypsa_chp.exact.convex import Chords, convex_part
 from pypsa_chp.exact.merit import Merit
-from pypsa_chp.exact.patches import Patches
+from pypsa_chp.exact.patches import Patches, overlap_duals
+from pypsa_chp.exact.restricted import Restricted
 from pypsa_chp.exact.schedules import Schedules
 from pypsa_chp.exact.shift_factors import ShiftFactors
 from pypsa_chp.oracles.response import Oracles
+from pypsa_chp.solvers.factored import Estimate, Factored
 from pypsa_chp.solvers.highs import DENSE, WARM, Highs
+from pypsa_chp.solvers.interior import Guess, approach
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 
 PATIENCE = 4  # solves for which an unused patch or line limit is kept
 SIFTING_MARGIN = 0.05  # relative to a typical price
+INTERIOR_LIMITS = 200  # from this many line limits on, interior points are faster than pivots
+INTERIOR_MARGIN = 0.02  # an inner point drifts, so limits this near to binding are included too
 
 
 @dataclass(frozen=True)
@@ -33,10 +38,11 @@ class Mix:
     cost: float
     binding: Array  # by place: whether the box held the dual back
     new_limits: int
+    is_feasible: bool  # for the rows present, without help from the box
 
     @property
     def in_hull(self) -> bool:
-        return not self.new_limits and not self.binding.any()
+        return self.is_feasible and not self.new_limits
 
 
 class Master:
@@ -50,7 +56,6 @@ class Master:
         self._oracles = oracles
         self._market = market = oracles.market
         self._convex = convex = convex_part(market)
-        self._by_column = sp.csc_array(convex.program.matrix)
         self._coupling = sp.csc_array(market.coupling.matrix)
         flows = np.flatnonzero(market.is_flow[convex.columns])
         self._grid = grid = ShiftFactors(convex.program, flows, len(market.system))
@@ -75,11 +80,24 @@ class Master:
         self._tight_cells = np.zeros(0, dtype=np.int64)
         self._idle = np.zeros(grid.n_places, dtype=np.int64)
         self._solves = 0
+        self.may_be_interior = True
 
     @property
     def is_dense(self) -> bool:
         """Whether the master runs on shift factors, which makes a solve dear beside a probe."""
         return bool(len(self._grid.flows))
+
+    @property
+    def is_interior(self) -> bool:
+        """Whether solves use the interior point method, for which further columns are cheap."""
+        places = self._grid.places
+        limits = np.isin(places, self._grid.limits).sum()
+        enough = limits >= max(INTERIOR_LIMITS, np.count_nonzero(self.scale[places]) / 3)
+        return bool(self.may_be_interior and enough)
+
+    def collect_thermal(self, duals: Array) -> None:
+        cost = self._market.coupling.reduced_cost(duals[self._market.system])
+        self._patches.offer(self._oracles.thermal.respond(cost)[0])
 
     def collect(self, duals: Array) -> tuple[float, int]:
         """Add the non-convex owners' responses. Return their value, and how many are new."""
@@ -96,102 +114,109 @@ class Master:
             new += self._chords.offer(program.box_minimiser(program.reduced_cost(duals)))
         return value + program.dual_bound(duals), new
 
-    def solve(self, best: Array, width: Array) -> Mix | None:
-        """Solve with the duals within `width` of `best`. None if that is unbounded."""
-        convex, grid = self._convex.program, self._grid
-        schedules, patches = self._schedules, self._patches
-        # Growing patience ends any cycle of forgetting and rediscovering the same things.
+    def solve(self, best: Array, width: Array, accuracy: float) -> Mix | None:
+        """Solve with the duals within `width` of `best`. None if that is unbounded.
+
+        Only the interior point method stops at the relative `accuracy`.
+        """
+        grid, patches = self._grid, self._patches
         self._solves += 1
-        patience = PATIENCE + self._solves // 20
         centre = grid.place_duals(best)
         priced = np.abs(centre) > TIGHT * self.scale
-        grid.exclude((self._idle > patience) & ~priced)
+        grid.exclude((self._idle > self._patience) & ~priced)
         grid.include(grid.limits[priced[grid.limits]])
-        places = grid.places
-        boxed = places[self.scale[places] > 0]
+        places, interior = grid.places, self.is_interior
+        boxed_rows = np.flatnonzero(self.scale[places] > 0)
+        boxed = places[boxed_rows]
 
         patches.move_keys()
-        key, key_cost = patches.key_point()
-        changes, change_cost = patches.changes()
-        points = sp.hstack([schedules.points(), changes], format="csc")
-        point_cost = np.append(schedules.cost, change_cost)
-        whole, chord = self._with_columns(key, points, point_cost)
-        ends = np.cumsum([convex.n_columns, len(chord), len(schedules.cost), len(patches)])
-        start = np.zeros(ends[3])
-        start[: ends[0]], start[ends[2] :] = self._x, patches.pool.weight
-        if self.is_dense:
-            whole = self._sifted(whole, start, best)
-        overlaps, cells = patches.overlaps()
-        program = self._with_mixing(grid.reduce(whole), overlaps).with_slacks(
-            np.flatnonzero(self.scale[places] > 0), (centre + width)[boxed], (width - centre)[boxed]
+        step = Restricted(self._convex, self._coupling, self._chords, self._schedules, patches)
+        whole, ends = step.program, step.ends
+        start = np.zeros(ends[3] + 2 * len(boxed))
+        start[: ends[0]], start[ends[2] : ends[3]] = self._x, patches.pool.weight
+        if self.is_dense and not interior:
+            whole = self._sifted(whole, start[: ends[3]], best)
+        lp = grid.reduce(whole)
+        box = (centre + width)[boxed], (width - centre)[boxed]
+        lp = lp.grown_to(step.with_mixing(lp.outline).with_slacks(boxed_rows, *box))
+
+        if interior:
+            found = self._approach(step, lp, start, boxed_rows, accuracy)
+            if found is None:
+                self.may_be_interior = False
+                return self.solve(best, width, accuracy)
+        elif (found := self._pivot(step, lp, start, boxed)) is None:
+            return None
+        self._remember(step, found, boxed)
+        new_limits = grid.complete(whole, found.x[: ends[3]], INTERIOR_MARGIN if interior else 0.0)
+        self._idle[grid.places[0 if interior else len(places) :]] = 0
+
+        binding, missing = np.zeros(grid.n_places, dtype=bool), found.excess.copy()
+        binding[boxed] = found.rounded[ends[3] :].reshape(2, -1).sum(axis=0) > FEASIBILITY
+        missing[boxed_rows] += found.x[ends[3] :].reshape(2, -1).sum(axis=0)
+        x, cost = step.market_point(found.x)
+        return Mix(
+            self._last_duals,
+            lp.outline.value(found.x),
+            x,
+            # Charging for what the tolerance lets pass keeps the cost on the safe side.
+            cost + dot(np.abs(missing), np.abs(found.duals)),
+            binding,
+            new_limits,
+            bool((missing <= FEASIBILITY).all()),
         )
 
-        start = np.append(start, np.zeros(2 * len(boxed)))
-        columns = self._basic, np.zeros(len(chord), dtype=bool), schedules.basic, patches.pool.basic
-        rows = self._basic_places[places], self._basic_shares, ~np.isin(cells, self._tight_cells)
-        program = replace(program, offset=program.offset + key_cost)
-        highs = Highs(program, DENSE if self.is_dense else WARM)
+    @property
+    def _patience(self) -> int:
+        """It grows, which ends any cycle of forgetting and rediscovering the same things."""
+        return PATIENCE + self._solves // 20
+
+    def _approach(
+        self, step: Restricted, lp: Factored, start: Array, boxed_rows: Array, accuracy: float
+    ) -> Estimate | None:
+        """Solve by the interior point method, from the last solution."""
+        grid, duals = self._grid, np.zeros(lp.outline.n_rows)
+        duals[: len(grid.places)] = grid.place_duals(self._last_duals)[grid.places]
+        gain = -step.program.reduced_cost(self._last_duals)[step.ends[2] :]
+        duals[len(duals) - len(step.cells) :] = overlap_duals(step.overlaps, gain)
+        coupling = np.isin(np.arange(len(duals)), boxed_rows)
+        return approach(lp, coupling, Guess(start, duals, self._price), accuracy)
+
+    def _pivot(self, step: Restricted, lp: Factored, start: Array, boxed: Array) -> Estimate | None:
+        """Solve by the simplex method, from the last basis."""
+        columns = self._basic, np.zeros(len(step.chord), dtype=bool), self._schedules.basic
+        loose_cells = ~np.isin(step.cells, self._tight_cells)
+        highs = Highs(lp.explicit(), DENSE if self.is_dense else WARM)
         highs.set_basis(
-            np.concatenate([*columns, *self._basic_slacks[:, boxed]]),
-            np.concatenate(rows),
-            np.clip(start, program.lower, program.upper),
+            np.concatenate([*columns, self._patches.pool.basic, *self._basic_slacks[:, boxed]]),
+            np.concatenate(
+                [self._basic_places[self._grid.places], self._basic_shares, loose_cells]
+            ),
+            np.clip(start, lp.outline.lower, lp.outline.upper),
         )
         solution = highs.solve()
         if solution.status == "infeasible":
             raise InfeasibleError
         if solution.x is None or solution.duals is None:
             return None
+        excess = np.zeros(lp.outline.n_rows)
+        return Estimate(solution.x, solution.x, solution.duals, *highs.basis(), excess)
 
-        basic_columns, basic_rows = highs.basis()
-        self._basic, _, schedules.basic, basic_patches, basic_slacks = np.split(basic_columns, ends)
-        self._basic_slacks[:, boxed] = basic_slacks.reshape(2, -1)
+    def _remember(self, step: Restricted, found: Estimate, boxed: Array) -> None:
+        """Keep the solution and its basis for the next solve."""
+        grid, places, ends = self._grid, self._grid.places, step.ends
+        self._basic, _, self._schedules.basic, patches, slacks = np.split(found.basic_columns, ends)
+        self._basic_slacks[:, boxed] = slacks.reshape(2, -1)
         self._basic_places[places], self._basic_shares, loose = np.split(
-            basic_rows, np.cumsum([len(places), len(self._basic_shares)])
+            found.basic_rows, np.cumsum([len(places), len(self._basic_shares)])
         )
-        self._tight_cells = cells[~loose]
+        self._tight_cells = step.cells[~loose]
         self._idle[places] = np.where(self._basic_places[places], self._idle[places] + 1, 0)
-        duals = convex.admissible(grid.row_duals(solution.duals[: len(places)]))
-        self._last_duals = duals
-        new_limits = grid.complete(whole, solution.x[: ends[3]])
-        self._idle[grid.places[len(places) :]] = 0
-
-        x, moves, shares, weights, slack = np.split(solution.x, ends)
-        self._x = x = x + np.bincount(chord, moves, len(x))
-        self._chords.move_anchor(x)
-        patches.record(weights, basic_patches, patience)
-        weights = np.append(shares, weights)
-        binding = np.zeros(grid.n_places, dtype=bool)
-        binding[boxed] = slack.reshape(2, -1).sum(axis=0) > FEASIBILITY
-        return Mix(
-            duals,
-            solution.objective,
-            self._convex.expand(x) + key + points @ weights,
-            convex.value(x) + key_cost + dot(point_cost, weights),
-            binding,
-            new_limits,
-        )
-
-    def _with_columns(
-        self, key: Array, points: sp.csc_array, point_cost: Array
-    ) -> tuple[Program, Array]:
-        """Follow the convex part's columns by chords, general schedules and patches."""
-        convex = self._convex.program
-        squares, anchor = self._chords.columns, self._chords.anchor
-        taken = np.zeros(convex.n_rows)
-        taken[self._market.system] = self._coupling @ key
-        program = replace(
-            convex.fixed(squares, anchor),
-            row_lower=convex.row_lower - taken,
-            row_upper=convex.row_upper - taken,
-            quadratic=np.zeros(convex.n_columns),
-            offset=convex.offset + float(convex.quadratic[squares] @ anchor**2),
-        )
-        chord, lower, upper, slope = self._chords.segments()
-        program = program.with_columns(lower, upper, slope, entries=self._by_column[:, chord])
-        entries = sp.csr_array(self._coupling @ points)
-        entries.resize((convex.n_rows, points.shape[1]))
-        shares = np.zeros(points.shape[1])
-        return program.with_columns(shares, 1.0, point_cost, entries=entries), chord
+        duals = grid.row_duals(found.duals[: len(places)])
+        self._last_duals = self._convex.program.admissible(duals)
+        self._x = step.convex_point(found.rounded)
+        self._chords.move_anchor(self._x)
+        self._patches.record(found.rounded[ends[2] : ends[3]], patches, self._patience)
 
     def _sifted(self, program: Program, x: Array, best: Array) -> Program:
         """Leave the columns that recent duals hold firmly at a bound out of the shift factors."""
@@ -202,14 +227,3 @@ class Master:
         resting |= (x == program.upper) & (costs.max(axis=0) < -margin)
         resting[self._grid.flows] = False
         return program.fixed(resting, x[resting])
-
-    def _with_mixing(self, program: Program, overlaps: sp.csr_array) -> Program:
-        """Add the rows that make the last columns' weights a convex combination."""
-        convexity = self._schedules.convexity()
-        mixing = sp.block_diag([convexity, overlaps], format="csr")
-        mixing = sp.csr_array(
-            (mixing.data, mixing.indices + program.n_columns - mixing.shape[1], mixing.indptr),
-            shape=(mixing.shape[0], program.n_columns),
-        )
-        least = np.where(np.arange(mixing.shape[0]) < convexity.shape[0], 1.0, -np.inf)
-        return program.with_rows(mixing, least, 1.0)

@@ -85,7 +85,9 @@ def _solve(program: Program, is_flow: Array, n_priced: int) -> tuple[Solution, t
     while True:
         # Presolve only pays where there is more than a merit order to work out.
         simple = program.n_rows == n_priced or len(grid.flows)
-        highs = Highs(grid.reduce(program), DENSE | {"presolve": "off" if simple else "on"})
+        highs = Highs(
+            grid.reduce(program).explicit(), DENSE | {"presolve": "off" if simple else "on"}
+        )
         if x is not None:
             highs.set_basis(basic_columns, basic[grid.places], x)
         solution = highs.solve()

@@ -228,4 +228,16 @@ class Patches:
         return values.reshape(-1, values.shape[2])
 
 
+def overlap_duals(overlaps: sp.csr_array, gain: Array) -> Array:
+    """Return the overlap rows' duals where each patch gains this much: none then gains on net."""
+    by_patch = sp.csc_array(overlaps)
+    patches = np.flatnonzero((np.diff(by_patch.indptr) > 0) & (gain > 0))
+    first, last = (by_patch.indices[i[patches]] for i in (by_patch.indptr, by_patch.indptr[1:] - 1))
+    best = np.zeros(overlaps.shape[0] + 1)  # the gain of the best selection before each row
+    for row in range(overlaps.shape[0]):
+        ending = last == row
+        best[row + 1] = (best[first[ending]] + gain[patches[ending]]).max(initial=best[row])
+    return -np.diff(best)
+
+
 _MIXER = 0x9E3779B97F4A7C15

@@ -14,12 +14,16 @@ from pypsa_chp.exact.merit import merit_order
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.program import relative_gap
 from pypsa_chp.solvers.solver import Deadline
-from pypsa_chp.tolerances import FEASIBILITY, ROUNDING
+from pypsa_chp.tolerances import FEASIBILITY, INTERIOR_GAP, ROUNDING
 
 FIRST_WIDTH = 0.2  # of the box, relative to a typical price
 WIDEST = 1e9  # a box this wide that still binds means that no price clears the market
 MOST_ITERATIONS = 2000
 EXPLORING_PROBES = 6
+INTERIOR_PROBES = 30  # in all; the further ones ask the thermal units only
+FIRST_PROMISE = 0.03  # a guess of how far, relatively, the merit order's duals fall short
+FINAL_PROMISE = 1e-5  # from here on each interior solve is made to yield an upper bound
+WIDEST_INTERIOR = 1e4  # only the simplex method can tell whether a wider box truly binds
 # Prices converge more slowly than the value. Where iterations are cheap, some more are spent.
 CHEAP_COLUMNS = 3000
 POLISHING_ITERATIONS = 12
@@ -39,7 +43,7 @@ class Hull:
 class _Search:
     """The state of one search: the best bounds, and the box around the best duals."""
 
-    def __init__(self, oracles: Oracles) -> None:
+    def __init__(self, oracles: Oracles, tolerance: float) -> None:
         merit = merit_order(oracles.market)
         self.master = Master(oracles, merit)
         self.scale = self.master.scale
@@ -47,6 +51,8 @@ class _Search:
         self.best = self.master.first_duals
         self.lower, self.upper = -np.inf, np.inf
         self.x = merit.x
+        self.promise = FIRST_PROMISE  # the relative gain that the master still sees
+        self._final_promise = max(tolerance, FINAL_PROMISE)
         self._snapshot = oracles.market.layout.rows["snapshot"].to_numpy()
         self._at_edge = np.zeros(len(self.best), dtype=bool)
         self._random = np.random.default_rng(0)
@@ -54,7 +60,10 @@ class _Search:
             self.master.collect(self.best + share * self.width[: len(self.best)])
 
     def solve_master(self) -> Mix:
-        while (mix := self.master.solve(self.best, self.width)) is None:
+        if (self.width > WIDEST_INTERIOR * self.scale).any():
+            self.master.may_be_interior = False
+        accuracy = self.promise / 10 if self.promise > self._final_promise else INTERIOR_GAP
+        while (mix := self.master.solve(self.best, self.width, accuracy)) is None:
             self.width = self.width * 10
             if (self.width >= WIDEST * self.scale).all():
                 raise UnboundedError
@@ -92,7 +101,20 @@ class _Search:
             self.width = self.width * 0.7
         if (self.width > WIDEST * self.scale).any():
             raise InfeasibleError
-        return bool(news or binding.any() or self.lower > before + ROUNDING * abs(self.lower))
+        more = bool(news or binding.any() or self.lower > before + ROUNDING * abs(self.lower))
+        if not self.master.is_interior:
+            return more
+        self._sharpen(mix, more)
+        return True
+
+    def _sharpen(self, mix: Mix, more: bool) -> None:
+        """Set how finely the next interior solve works, or hand over to the simplex method."""
+        was_final = self.promise <= self._final_promise
+        promise = min(relative_gap(mix.objective, self.lower), FIRST_PROMISE) if more else 0.0
+        self.promise = max(promise, self.promise / 100)
+        is_held = mix.new_limits or mix.binding.any()
+        if was_final and self.promise <= 10 * INTERIOR_GAP and not is_held:
+            self.master.may_be_interior = False  # only a vertex can close the gap further
 
     def tidy(self) -> None:
         """Where the box alone chose among equally good duals, prefer the merit order's."""
@@ -105,12 +127,13 @@ class _Search:
     def _explore(self, move: Array) -> None:
         """Collect responses around the best duals, about as far off as the master just went."""
         move = move[: len(self._snapshot)]
-        for _ in range(EXPLORING_PROBES):
+        for k in range(INTERIOR_PROBES if self.master.is_interior else EXPLORING_PROBES):
             level, along = self._random.normal(size=(2, self._snapshot.max() + 2))[
                 :, self._snapshot
             ]
             shift = 0.7 * level * np.abs(move).mean() + 0.5 * along * move
-            self.master.collect(self.best[: len(move)] + shift)
+            collect = self.master.collect if k < EXPLORING_PROBES else self.master.collect_thermal
+            collect(self.best[: len(move)] + shift)
 
 
 def maximise_dual(
@@ -120,7 +143,7 @@ def maximise_dual(
     report: Callable[[float], None] = lambda gap: None,
 ) -> Hull:
     """Search until the relative gap is within `tolerance`, or time or precision runs out."""
-    search = _Search(oracles)
+    search = _Search(oracles, tolerance)
     cheap = oracles.market.program.n_columns <= CHEAP_COLUMNS and tolerance <= FEASIBILITY
     spare = POLISHING_ITERATIONS if cheap else 0
     history: list[tuple[float, float]] = []
@@ -140,7 +163,7 @@ def maximise_dual(
             break
     search.tidy()
     if np.isinf(search.upper):
-        search.width = search.width + search.scale / FEASIBILITY**0.5
+        search.width, search.promise = search.width + search.scale / FEASIBILITY**0.5, 0.0
         while search.solve_master().new_limits:
             pass
         history.append((search.lower, search.upper))

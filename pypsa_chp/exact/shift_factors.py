@@ -18,6 +18,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.solvers.factored import Factored
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING
 
@@ -120,40 +121,45 @@ class ShiftFactors:
             np.append(program.row_upper, program.upper[self.flows]),
         )
 
-    def _combination(self) -> sp.csr_array:
-        own = sp.eye_array(self.n_places, self._n_rows, format="csr")[self.places]
-        return self._weights + own
+    def _own(self) -> sp.csr_array:
+        return sp.eye_array(self.n_places, self._n_rows, format="csr")[self.places]
 
-    def reduce(self, program: Program) -> Program:
+    def _combination(self) -> sp.csr_array:
+        return self._weights + self._own()
+
+    def reduce(self, program: Program) -> Factored:
         """Rewrite a program that has the original's rows and flows, and any further columns."""
         if not len(self.flows):
-            return program
+            return Factored(program, sp.csr_array((program.n_rows, 0)), program.matrix[:0])
         lower, upper = self._sides(program)
         program = program.fixed(self.flows, 0.0)
         free = program.lower < program.upper
-        combination = self._combination()
-        matrix = combination @ (program.matrix @ sp.diags_array(free.astype(float)))
-        matrix.data[np.abs(matrix.data) <= ROUNDING * 10] = 0.0
-        matrix.eliminate_zeros()
+        inner = program.matrix @ sp.diags_array(free.astype(float))
         sides = np.where(np.isfinite(program.row_lower), program.row_lower, 0.0)
         shift = self._weights @ sides
-        shift -= combination @ (program.matrix @ np.where(free, 0.0, program.lower))
+        shift -= self._combination() @ (program.matrix @ np.where(free, 0.0, program.lower))
         lower, upper = lower[self.places] + shift, upper[self.places] + shift
-        return replace(program, matrix=matrix, row_lower=lower, row_upper=upper)
+        outline = replace(program, matrix=self._own() @ inner, row_lower=lower, row_upper=upper)
+        return Factored(outline, self._weights, inner)
 
-    def complete(self, program: Program, x: Array) -> int:
-        """Write the flows into a solution, and include the limits they break. Return how many."""
+    def complete(self, program: Program, x: Array, margin: float = 0.0) -> int:
+        """Write the flows into a solution, and return how many absent limits they break.
+
+        The worst are included, with any that lie within `margin`, as a share of their load.
+        """
         if not len(self.flows):
             return 0
         x[self.flows] = self._factors.solve((program.row_lower - program.matrix @ x)[self._solved])
         load = (self._on_flows @ x[self.flows])[self.limits]
         lower, upper = (side[self.limits] for side in self._sides(program))
         excess = np.maximum(lower - load, load - upper)
-        broken = np.flatnonzero((excess > FEASIBILITY) & ~np.isin(self.limits, self.places))
-        island = self._island[self.limits[broken]]
-        order = np.lexsort((-excess[broken] / (1 + np.abs(load[broken])), island))
+        absent = ~np.isin(self.limits, self.places)
+        near = np.flatnonzero(absent & (excess > FEASIBILITY - margin * np.abs(load)))
+        island = self._island[self.limits[near]]
+        order = np.lexsort((-excess[near] / (1 + np.abs(load[near])), island))
         worst = np.arange(len(order)) - np.searchsorted(island[order], island[order]) < NEW_LIMITS
-        return self.include(self.limits[broken[order[worst]]])
+        self.include(self.limits[near[order[worst]]])
+        return int((excess[absent] > FEASIBILITY).sum())
 
     def row_duals(self, reduced_duals: Array) -> Array:
         return reduced_duals @ self._combination() if len(self.flows) else reduced_duals

@@ -78,12 +78,12 @@ class Rows:
     rhs: Array | float = 0.0
     where: Array | bool = True
 
-    def assemble(self, n_columns: int) -> tuple[Array, sp.csr_array, Array]:
-        """Return the cells that have a row, the rows, and their right-hand sides."""
+    def assemble(self, n_columns: int) -> tuple[sp.csr_array, Array]:
+        """Return the rows of the cells that have one, and their right-hand sides."""
         shape = self.lhs.shape
         cells = np.flatnonzero(np.broadcast_to(self.where, shape))
         matrix = (self.lhs * self.where).matrix(n_columns)[cells]
-        return cells, matrix, np.broadcast_to(self.rhs, shape).ravel()[cells].astype(float)
+        return matrix, np.broadcast_to(self.rhs, shape).ravel()[cells].astype(float)
 
 
 @dataclass(frozen=True)

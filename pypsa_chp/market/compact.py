@@ -49,7 +49,7 @@ def compact_program(market: Market, ramp_window: int) -> Program:
 
 
 def _bounded(rows: Rows, n_columns: int) -> tuple[sp.csr_array, Array, Array]:
-    _, matrix, side = rows.assemble(n_columns)
+    matrix, side = rows.assemble(n_columns)
     lower = np.where(rows.sign == "<=", -np.inf, side)
     return matrix, lower, np.where(rows.sign == ">=", np.inf, side)
 
