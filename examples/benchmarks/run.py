@@ -4,23 +4,22 @@ python examples/benchmarks/run.py FOLDER_OR_FILE_OR_PGLIB_NAME... [--all] [--sav
 
 Cases with the names in TARGETS run what their targets need; --all adds every baseline to every
 case. Each measurement has a process of its own, and times run from the loaded network, with the
-kernels compiled, to the returned dataset.
+kernels compiled, to the returned dataset. A job that reaches the time limit is not repeated.
 """
 
 import argparse
 import json
 import logging
 import multiprocessing
-import os
+import signal
 import statistics
-import subprocess
-import sys
-import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
+import first_call
 import jobs
 import numpy as np
 import pandas as pd
@@ -45,7 +44,9 @@ TARGETS = [
     ),
 ]
 EVERY_JOB = ("exact", "settled", "primal", "subgradient", "linearised", "milp")
+KNOWN = {"isone-copperplate", *(target[0] for target in TARGETS)}
 MOST_MEGABYTES, MOST_COMPILING = 2000, 15
+OVERRUN = 2  # a run that takes this many times its limit is killed
 
 
 def tenfold(n):
@@ -99,11 +100,10 @@ def measure(source, variant, job, arguments):
         subject = pypsa.Network(source) if source.endswith(".nc") else pypsa_chp.from_pglib(source)
         subject = {"units": tenfold, "week": week}[variant](subject) if variant else subject
         pypsa_chp.price(pypsa_chp.examples.schiro(), schedule=None, progress=False)
-    runs = []
-    while len(runs) < arguments.repeats and (
-        not runs or runs[0]["seconds"] < arguments.repeat_under
-    ):
+    runs, slow = [], min(arguments.repeat_under, arguments.time_limit)
+    while len(runs) < arguments.repeats and (not runs or runs[0]["seconds"] < slow):
         fresh = subject if job == "egret" else subject.copy()
+        signal.alarm(int(OVERRUN * arguments.time_limit))
         start = time.perf_counter()
         try:
             figures = getattr(jobs, job)(fresh, arguments.time_limit)
@@ -117,22 +117,13 @@ def measure(source, variant, job, arguments):
     return middle | {"runs": len(runs), "megabytes": runs[0]["megabytes"]}
 
 
-def compiling_seconds():
-    """Return how much longer the first call takes with an empty kernel cache."""
-    script = (
-        "import time, pypsa_chp as c\n"
-        "def timed():\n"
-        "    n, start = c.examples.schiro(), time.perf_counter()\n"
-        "    c.price(n, schedule=None)\n"
-        "    return time.perf_counter() - start\n"
-        "print(timed() - timed())"
-    )
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        command = [sys.executable, "-c", script]
-        return float(
-            subprocess.run(command, env=environment, capture_output=True, check=True).stdout
-        )
+def in_own_process(source, variant, job, arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        try:
+            return pool.submit(measure, source, variant, job, arguments).result()
+        except BrokenProcessPool:
+            note = f"no result within {OVERRUN * arguments.time_limit:.0f} s, or out of memory"
+            return {"seconds": np.inf, "note": note}
 
 
 def plan(sources, everything):
@@ -141,7 +132,7 @@ def plan(sources, everything):
     known = [target for target in TARGETS if target[0].split(":")[0] in sources]
     pairs += [target[:2] for target in known] + [target[2:4] for target in known]
     for case, source in sources.items():
-        if everything or not case.startswith(("isone", *(target[0] for target in TARGETS))):
+        if everything or case not in KNOWN:
             pairs += [(case, job) for job in EVERY_JOB]
         if source.startswith("rts_gmlc/"):
             pairs.append((case, "egret"))
@@ -174,7 +165,7 @@ def main():
     parser.add_argument("--jobs", nargs="+", help="run only these jobs")
     parser.add_argument("--time-limit", type=float, default=300)
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--repeat-under", type=float, default=60, help="slower jobs run once")
+    parser.add_argument("--repeat-under", type=float, default=np.inf, help="slower jobs run once")
     parser.add_argument("--save", type=Path, help="keep measurements here, and skip those present")
     arguments = parser.parse_args()
     sources = {}
@@ -192,8 +183,7 @@ def main():
         key = f"{case} {job}"
         if key not in found and job in (arguments.jobs or [job]):
             name, _, variant = case.partition(":")
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                found[key] = pool.submit(measure, sources[name], variant, job, arguments).result()
+            found[key] = in_own_process(sources[name], variant, job, arguments)
             keep()
         if key in found:
             print(describe(case, job, found[key]), flush=True)
@@ -207,10 +197,13 @@ def main():
             verdict(label, ours.get(figure, np.nan), min(reference.get(figure, np.nan), cap), most)
     peaks = [found.get(f"{case} exact", {}).get("megabytes", 0) for case in sources]
     verdict("peak memory, prices only, megabytes", max(peaks), MOST_MEGABYTES, 1)
-    if "compiling" not in found:
-        found["compiling"] = compiling_seconds()
+    if "first call" not in found:
+        pairs = [first_call.extra_seconds() for _ in range(arguments.repeats)]
+        found["first call"] = np.median(pairs, axis=0).tolist()
         keep()
-    verdict("compiling on the first call, seconds", found["compiling"], MOST_COMPILING, 1)
+    first, later = found["first call"]
+    verdict("compiling on the first call, package read-only, seconds", first, MOST_COMPILING, 1)
+    print(f"a later process loads the compiled kernel in {later:.1f} s")
 
 
 if __name__ == "__main__":
