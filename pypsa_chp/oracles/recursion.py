@@ -13,7 +13,9 @@ A function is a block of rows (output, value, slope, half the curvature), one pe
 a row that holds the right end. It is passed as the array, its first row and its number of pieces.
 """
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numba
@@ -47,12 +49,18 @@ X, VALUE, SLOPE, CURVE = range(4)
 BEGAN, ROW, PIECES, RIPE = range(4)
 
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-# Steps are only called from compiled code. Those that allocate nothing also skip reference
-# counting, which would take most of their time.
-_INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
-_UNCOUNTED: dict[str, Any] = _INNER | {"_nrt": False, "forceinline": True}
-_allocating, _step = numba.njit(**_INNER), numba.njit(**_UNCOUNTED)
+FIRST_ROWS = 1024  # of working space, which grows when a unit's functions do not fit
+
+# Compiled code allocates nothing, so it can do without reference counting, which would take most
+# of its running time and much of the compiling.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
+_INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
+_step = numba.njit(**_INNER)
 
 
 def _cached(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -91,8 +99,8 @@ def _stage(data: Array, kinks: Array, jumps: Array, t: int, stage: Array) -> int
     """Write the cost of running in snapshot t, whose kinks are sorted. Return its pieces."""
     x, upper, curve = data[t, LOWER], data[t, UPPER], data[t, QUADRATIC]
     value = data[t, FIXED] + (data[t, LINEAR] + curve * x) * x
-    _put(stage, 0, x, value, data[t, LINEAR] + 2.0 * curve * x, curve)
-    row = 0
+    row: Any = np.int64(0)  # a literal 0 would compile the steps a second time
+    _put(stage, row, x, value, data[t, LINEAR] + 2.0 * curve * x, curve)
     for j in range(kinks.shape[1]):
         kink, jump = kinks[t, j], jumps[t, j]
         if kink <= stage[row, X]:
@@ -130,7 +138,8 @@ def _spread(
     f: Array, row: int, pieces: int, least: float, at: float, rise: float, fall: float, out: Array
 ) -> int:
     """Write the least of f over the outputs from which each output is within one ramp."""
-    end, count = row + pieces, 0
+    end = row + pieces
+    count: Any = np.int64(0)
     for i in range(row, end):
         if f[i, X] < at:
             _put(out, count, f[i, X] - fall, f[i, VALUE], f[i, SLOPE], f[i, CURVE])
@@ -196,92 +205,103 @@ def _covers(f: Array, runs: Array, one: int, other: int) -> bool:
 @_step
 def _open(data: Array, t: int, switched: bool, cost: float, out: Array) -> int:
     """Write the flat function with which a run enters its first snapshot."""
-    _put(out, 0, data[t, START_LOWER if switched else LOWER], cost, 0.0, 0.0)
+    zero: Any = np.int64(0)
+    _put(out, zero, data[t, START_LOWER if switched else LOWER], cost, 0.0, 0.0)
     out[1, X] = data[t, START_UPPER if switched else UPPER]
     return 1
 
 
-@_allocating
-def _choose_runs(
-    data: Array, kinks: Array, jumps: Array, min_up: int, min_down: int, was_on: bool, status: Array
-) -> float:
-    """Write the best commitment into `status` and return its cost."""
-    count = len(data)
-    zero: Any = np.int64(0)  # a literal 0 would compile the steps a second time
-    growth = kinks.shape[1] + 4
-    stage = np.empty((growth, 4))
-    old, new, scratch = np.empty((64, 4)), np.empty((64, 4)), np.empty((64, 4))
-    runs = np.empty((count + 1, 4), np.int64)
-    lows = np.empty((count + 1, 2))  # each run's least cost, and the output that has it
+@_cached
+def _commit(
+    chosen: Array,
+    all_data: Array,
+    all_kinks: Array,
+    all_jumps: Array,
+    times: Array,
+    status: Array,
+    value: Array,
+    space: Array,
+    indices: Array,
+    numbers: Array,
+) -> int:
+    """Write the best commitments and their costs. Return how many units fitted into `space`."""
+    count = all_data.shape[1]
+    zero: Any = np.int64(0)
+    growth = all_kinks.shape[2] + 4
+    stage, old, new, scratch = space[0], space[1], space[2], space[3]
+    runs, lows = indices[0], numbers[0]  # `lows`: each run's least cost, and the output that has it
     # By snapshot: the least cost of stopping in it and of being free to start in it, then the
     # first snapshot of the run that stopped, and of the pause that came before.
-    costs = np.empty((count + 1, 2))
-    origin = np.empty((count + 1, 2), np.int64)
-    costs[0, 0] = data[0, STOP_COST] if was_on else np.inf
-    costs[0, 1] = np.inf if was_on else 0.0
-    origin[0, 0] = origin[0, 1] = 0
-    alive, used, idle_since = 0, zero, 0
+    costs, origin = numbers[1], indices[1]
+    for done in range(len(chosen)):
+        u = chosen[done]
+        data, kinks, jumps = all_data[u], all_kinks[u], all_jumps[u]
+        min_up, min_down, was_on = times[u, 0], times[u, 1], times[u, 2] > 0
+        costs[0, 0] = data[0, STOP_COST] if was_on else np.inf
+        costs[0, 1] = np.inf if was_on else 0.0
+        origin[0, 0] = origin[0, 1] = 0
+        alive, used, idle_since = 0, zero, 0
 
-    for t in range(count):
-        needed = used + (alive + 2) * growth
-        if len(new) < needed:
-            new = np.empty((2 * needed, 4))
-        if len(scratch) < needed:
-            scratch = np.empty((2 * needed, 4))
-        kept, used = zero, zero
-        if data[t, MAY_RUN] > 0.0:
-            stage_pieces = _stage(data, kinks, jumps, t, stage)
-            for r in range(alive + 1):
-                began, ripe = runs[r, BEGAN], runs[r, RIPE]
-                if r < alive:
-                    row, pieces = runs[r, ROW], runs[r, PIECES]
-                    rise, fall = data[t, RISE], data[t, FALL]
-                    pieces = _spread(old, row, pieces, lows[r, 0], lows[r, 1], rise, fall, scratch)
-                else:
-                    switched = t > 0 or not was_on
-                    entry = costs[t, 1] + data[t, START_COST] if switched else 0.0
-                    if entry == np.inf:
-                        break
-                    began, ripe = t, min(t + min_up, count) - 1 if switched else 0
-                    pieces = _open(data, t, switched, entry, scratch)
-                pieces = _add(scratch, pieces, stage, stage_pieces, new, used)
-                if pieces:
-                    runs[kept, BEGAN], runs[kept, RIPE] = began, max(ripe, t)
-                    runs[kept, ROW], runs[kept, PIECES] = used, pieces
-                    lows[kept, 0], lows[kept, 1] = _minimum(new, used, pieces, -np.inf, np.inf)
-                    kept += 1
-                    used += pieces + 1
-        old, new = new, old
-        alive = _prune(old, runs, lows, kept, t)
+        for t in range(count):
+            if used + (alive + 2) * growth > len(new):
+                return done
+            kept, used = zero, zero
+            if data[t, MAY_RUN] > 0.0:
+                stage_pieces = _stage(data, kinks, jumps, t, stage)
+                for r in range(alive + 1):
+                    began, ripe = runs[r, BEGAN], runs[r, RIPE]
+                    if r < alive:
+                        row, pieces = runs[r, ROW], runs[r, PIECES]
+                        rise, fall = data[t, RISE], data[t, FALL]
+                        pieces = _spread(
+                            old, row, pieces, lows[r, 0], lows[r, 1], rise, fall, scratch
+                        )
+                    else:
+                        switched = t > 0 or not was_on
+                        entry = costs[t, 1] + data[t, START_COST] if switched else 0.0
+                        if entry == np.inf:
+                            break
+                        began, ripe = t, min(t + min_up, count) - 1 if switched else 0
+                        pieces = _open(data, t, switched, entry, scratch)
+                    pieces = _add(scratch, pieces, stage, stage_pieces, new, used)
+                    if pieces:
+                        runs[kept, BEGAN], runs[kept, RIPE] = began, max(ripe, t)
+                        runs[kept, ROW], runs[kept, PIECES] = used, pieces
+                        lows[kept, 0], lows[kept, 1] = _minimum(new, used, pieces, -np.inf, np.inf)
+                        kept += 1
+                        used += pieces + 1
+            old, new = new, old
+            alive = _prune(old, runs, lows, kept, t)
 
-        costs[t + 1, 0] = np.inf
-        for r in range(alive if t + 1 < count else 0):
-            if runs[r, RIPE] == t:
-                lower, upper = data[t, STOP_LOWER], data[t, STOP_UPPER]
-                cost = _minimum(old, runs[r, ROW], runs[r, PIECES], lower, upper)[0]
-                if cost + data[t + 1, STOP_COST] < costs[t + 1, 0]:
-                    costs[t + 1, 0] = cost + data[t + 1, STOP_COST]
-                    origin[t + 1, 0] = runs[r, BEGAN]
-        costs[t + 1, 1], origin[t + 1, 1] = costs[t, 1], origin[t, 1]
-        if data[t, MAY_IDLE] == 0.0:
-            costs[t + 1, 1], idle_since = np.inf, t + 1
-        # At the end of the horizon any pause counts as long enough.
-        latest = t if t + 1 == count else t + 1 - min_down
-        for stop in range(max(t + 1 - min_down, idle_since), latest + 1):
-            if costs[stop, 0] < costs[t + 1, 1]:
-                costs[t + 1, 1], origin[t + 1, 1] = costs[stop, 0], stop
+            costs[t + 1, 0] = np.inf
+            for r in range(alive if t + 1 < count else 0):
+                if runs[r, RIPE] == t:
+                    lower, upper = data[t, STOP_LOWER], data[t, STOP_UPPER]
+                    cost = _minimum(old, runs[r, ROW], runs[r, PIECES], lower, upper)[0]
+                    if cost + data[t + 1, STOP_COST] < costs[t + 1, 0]:
+                        costs[t + 1, 0] = cost + data[t + 1, STOP_COST]
+                        origin[t + 1, 0] = runs[r, BEGAN]
+            costs[t + 1, 1], origin[t + 1, 1] = costs[t, 1], origin[t, 1]
+            if data[t, MAY_IDLE] == 0.0:
+                costs[t + 1, 1], idle_since = np.inf, t + 1
+            # At the end of the horizon any pause counts as long enough.
+            latest = t if t + 1 == count else t + 1 - min_down
+            for stop in range(max(t + 1 - min_down, idle_since), latest + 1):
+                if costs[stop, 0] < costs[t + 1, 1]:
+                    costs[t + 1, 1], origin[t + 1, 1] = costs[stop, 0], stop
 
-    best, end = costs[count, 1], origin[count, 1]
-    began = origin[end, 0]
-    for r in range(alive):
-        if lows[r, 0] < best:
-            best, end, began = lows[r, 0], count, runs[r, BEGAN]
-    while end > 0 and best < np.inf:
-        for t in range(began, end):
-            status[t] = 1.0
-        end = origin[began, 1]
+        best, end = costs[count, 1], origin[count, 1]
         began = origin[end, 0]
-    return best
+        for r in range(alive):
+            if lows[r, 0] < best:
+                best, end, began = lows[r, 0], count, runs[r, BEGAN]
+        while end > 0 and best < np.inf:
+            for t in range(began, end):
+                status[u, t] = 1.0
+            end = origin[began, 1]
+            began = origin[end, 0]
+        value[u] = best
+    return len(chosen)
 
 
 @_step
@@ -308,41 +328,66 @@ def _prune(f: Array, runs: Array, lows: Array, alive: int, t: int) -> int:
     return kept
 
 
-@_allocating
-def _dispatch(
-    data: Array, kinks: Array, jumps: Array, was_on: bool, status: Array, dispatch: Array
-) -> None:
-    """Write the best output for a commitment: each run forward again, then back along the ramps."""
-    count = len(data)
-    zero: Any = np.int64(0)  # a literal 0 would compile the steps a second time
-    growth = kinks.shape[1] + 4
-    stage = np.empty((growth, 4))
-    f, scratch = np.empty((64, 4)), np.empty((64, 4))
-    pieces, least = zero, 0.0
-    for t in range(count):
-        if status[t] == 0.0:
-            continue
-        if len(scratch) < pieces + growth:
-            scratch = np.empty((2 * (pieces + growth), 4))
-        if t > 0 and status[t - 1] > 0.0:
-            rise, fall = data[t, RISE], data[t, FALL]
-            pieces = _spread(f, zero, pieces, least, dispatch[t - 1], rise, fall, scratch)
-        else:
-            pieces = _open(data, t, t > 0 or not was_on, 0.0, scratch)
-        if len(f) < pieces + growth:
-            f = np.empty((2 * (pieces + growth), 4))
-        pieces = _add(scratch, pieces, stage, _stage(data, kinks, jumps, t, stage), f, zero)
-        lower, upper = -np.inf, np.inf
-        if t + 1 < count and status[t + 1] == 0.0:
-            lower, upper = data[t, STOP_LOWER], data[t, STOP_UPPER]
-        least, dispatch[t] = _minimum(f, zero, pieces, lower, upper)
-    for t in range(count - 1, 0, -1):
-        if status[t] > 0.0 and status[t - 1] > 0.0:
-            lower, upper = dispatch[t] - data[t, RISE], dispatch[t] + data[t, FALL]
-            dispatch[t - 1] = min(max(dispatch[t - 1], lower), upper)
-
-
 @_cached
+def _load(
+    chosen: Array,
+    all_data: Array,
+    all_kinks: Array,
+    all_jumps: Array,
+    times: Array,
+    all_status: Array,
+    all_dispatch: Array,
+    space: Array,
+) -> int:
+    """Write the commitments' best outputs, returning as `_commit` does.
+
+    Each run goes forward again, then back along the ramps.
+    """
+    count = all_data.shape[1]
+    zero: Any = np.int64(0)
+    growth = all_kinks.shape[2] + 4
+    stage, f, scratch = space[0], space[1], space[2]
+    for done in range(len(chosen)):
+        u = chosen[done]
+        data, kinks, jumps, was_on = all_data[u], all_kinks[u], all_jumps[u], times[u, 2] > 0
+        status, dispatch = all_status[u], all_dispatch[u]
+        pieces, least = zero, 0.0
+        for t in range(count):
+            if status[t] == 0.0:
+                continue
+            if pieces + 2 * growth > len(f):
+                return done
+            if t > 0 and status[t - 1] > 0.0:
+                rise, fall = data[t, RISE], data[t, FALL]
+                pieces = _spread(f, zero, pieces, least, dispatch[t - 1], rise, fall, scratch)
+            else:
+                pieces = _open(data, t, t > 0 or not was_on, 0.0, scratch)
+            pieces = _add(scratch, pieces, stage, _stage(data, kinks, jumps, t, stage), f, zero)
+            lower, upper = -np.inf, np.inf
+            if t + 1 < count and status[t + 1] == 0.0:
+                lower, upper = data[t, STOP_LOWER], data[t, STOP_UPPER]
+            least, dispatch[t] = _minimum(f, zero, pieces, lower, upper)
+        for t in range(count - 1, 0, -1):
+            if status[t] > 0.0 and status[t - 1] > 0.0:
+                lower, upper = dispatch[t] - data[t, RISE], dispatch[t] + data[t, FALL]
+                dispatch[t - 1] = min(max(dispatch[t - 1], lower), upper)
+    return len(chosen)
+
+
+@contextmanager
+def _uncollected_while_compiling() -> Iterator[None]:
+    """Pause the garbage collector, which compiling would send through the whole heap many times."""
+    paused = gc.isenabled() and not _load.signatures  # type: ignore[attr-defined]
+    try:
+        if paused:
+            gc.disable()
+        yield
+    finally:
+        if paused:
+            gc.enable()
+
+
+@_uncollected_while_compiling()
 def respond(
     chosen: Array,
     data: Array,
@@ -354,9 +399,13 @@ def respond(
     cost: Array,
 ) -> None:
     """Fill the last three arrays for the chosen units. `times` is (min up, min down, was on)."""
-    for u in chosen:
-        was_on = times[u, 2] > 0
-        cost[u] = _choose_runs(
-            data[u], kinks[u], jumps[u], times[u, 0], times[u, 1], was_on, status[u]
-        )
-        _dispatch(data[u], kinks[u], jumps[u], was_on, status[u], dispatch[u])
+    shape = 2, data.shape[1] + 1, 4
+    indices, numbers = np.empty(shape, np.int64), np.empty(shape)
+    inputs, rows = (data, kinks, jumps, times, status), FIRST_ROWS
+    uncommitted = unloaded = chosen
+    while len(unloaded):
+        space = np.empty((4, rows, 4))
+        uncommitted = uncommitted[_commit(uncommitted, *inputs, cost, space, indices, numbers) :]
+        if not len(uncommitted):
+            unloaded = unloaded[_load(unloaded, *inputs, dispatch, space) :]
+        rows *= 4

@@ -128,10 +128,11 @@ class ThermalOracle:
         dispatch, status = np.zeros(data.shape[:2]), np.zeros(data.shape[:2])
         value = np.zeros(len(data))
         # One memory layout, so that the kernel is compiled once.
-        inputs = [np.ascontiguousarray(a) for a in (data, kinks, jumps, self._times)]
+        data, kinks, jumps, times = map(np.ascontiguousarray, (data, kinks, jumps, self._times))
 
         def solve(part: Array) -> None:
-            field.respond(np.ascontiguousarray(part), *inputs, dispatch, status, value)
+            part = np.ascontiguousarray(part)
+            field.respond(part, data, kinks, jumps, times, dispatch, status, value)
 
         threads = min(_cores(), len(chosen) * data.shape[1] // CELLS_PER_THREAD)
         if threads > 1:
