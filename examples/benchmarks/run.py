@@ -103,7 +103,7 @@ def measure(source, variant, job, arguments):
     runs, slow = [], min(arguments.repeat_under, arguments.time_limit)
     while len(runs) < arguments.repeats and (not runs or runs[0]["seconds"] < slow):
         fresh = subject if job == "egret" else subject.copy()
-        signal.alarm(int(OVERRUN * arguments.time_limit))
+        signal.alarm(int(min(OVERRUN * arguments.time_limit, 1e9)))
         start = time.perf_counter()
         try:
             figures = getattr(jobs, job)(fresh, arguments.time_limit)
@@ -118,12 +118,14 @@ def measure(source, variant, job, arguments):
 
 
 def in_own_process(source, variant, job, arguments):
+    start, most = time.perf_counter(), OVERRUN * arguments.time_limit
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         try:
             return pool.submit(measure, source, variant, job, arguments).result()
         except BrokenProcessPool:
-            note = f"no result within {OVERRUN * arguments.time_limit:.0f} s, or out of memory"
-            return {"seconds": np.inf, "note": note}
+            if time.perf_counter() - start < most:
+                return {"seconds": np.nan, "note": "failed: the process died"}
+            return {"seconds": most, "note": "killed without a result"}
 
 
 def plan(sources, everything):
