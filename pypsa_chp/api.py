@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
-import pypsa
 import xarray as xr
 
 from pypsa_chp.errors import PricingError
@@ -18,6 +17,9 @@ from pypsa_chp.options import Options
 from pypsa_chp.pipeline import open_case, price_schemes, settle_all, write_back
 from pypsa_chp.progress import quiet_libraries
 from pypsa_chp.schemes.case import Prices
+
+if TYPE_CHECKING:
+    import pypsa
 
 
 def price(

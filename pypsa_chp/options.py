@@ -9,13 +9,13 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
-import linopy
 import numpy as np
 import pandas as pd
 
 from pypsa_chp.errors import PricingError, listing
-from pypsa_chp.market.build import Design
 from pypsa_chp.market.reserves import Reserve
+from pypsa_chp.network.formulation import Design
+from pypsa_chp.solvers.external import installed_solvers
 from pypsa_chp.solvers.highs import configured
 from pypsa_chp.solvers.solver import Solver
 
@@ -69,7 +69,7 @@ class Options:
     @property
     def design(self) -> Design:
         kwargs = self.model_kwargs or {}
-        return Design(self.reserves, self.contingencies, self.extra_functionality, kwargs)
+        return Design(self.contingencies, self.extra_functionality, kwargs)
 
     @property
     def solver(self) -> Solver:
@@ -121,8 +121,8 @@ class Options:
             raise PricingError(f"solver_name must be a string, not {self.solver_name!r}.")
         if self.solver.name == "highs":
             configured(self.solver.options)
-        elif self.solver.name not in linopy.available_solvers:
-            installed = listing(linopy.available_solvers)
+        elif self.solver.name not in installed_solvers():
+            installed = listing(installed_solvers())
             raise PricingError(
                 f"The solver {self.solver_name!r} is not installed. Use {installed}."
             )

@@ -3,29 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import pypsa
 import xarray as xr
 
 from pypsa_chp.clearing.diagnosis import diagnosing
 from pypsa_chp.clearing.schedule import Schedule
-from pypsa_chp.clearing.stored import has_solution
 from pypsa_chp.errors import PricingError, warn
 from pypsa_chp.market.build import build_market
-from pypsa_chp.market.checks import check_inputs, select_snapshots, warn_of_traps
-from pypsa_chp.market.prices import duals_from_prices
+from pypsa_chp.market.outputs import as_solved
+from pypsa_chp.market.prices import as_frame, duals_from_prices
+from pypsa_chp.network import writeback
+from pypsa_chp.network.checks import check_inputs, select_snapshots, warn_of_traps
+from pypsa_chp.network.formulation import formulate
+from pypsa_chp.network.solution import has_solution
 from pypsa_chp.options import Options
 from pypsa_chp.progress import stage
-from pypsa_chp.results import writeback
 from pypsa_chp.results.dataset import build_dataset
 from pypsa_chp.schemes import RULES
 from pypsa_chp.schemes.case import Case, Prices
 from pypsa_chp.schemes.qualified import named_participants
 from pypsa_chp.settlement import settle
 from pypsa_chp.tolerances import CONSISTENCY, TIGHT
+
+if TYPE_CHECKING:
+    import pypsa
 
 
 def open_case(n: pypsa.Network, snapshots: Any, options: Options, *, vet: bool = True) -> Case:
@@ -35,7 +39,7 @@ def open_case(n: pypsa.Network, snapshots: Any, options: Options, *, vet: bool =
         check_inputs(window)
         warn_of_traps(window)
     with stage("model", options.progress):
-        market = build_market(n, window.snapshots, options.design, vet=vet)
+        market = build_market(formulate(window, options.design, vet=vet), options.reserves)
     if options.qualified is not None:
         named_participants(market, options.qualified)
     committed = {}
@@ -95,18 +99,20 @@ def write_back(case: Case, prices: Mapping[str, Prices], result: xr.Dataset) -> 
                 "schedule='stored' to settle the stored one."
             )
         else:
-            writeback.add_schedule(update, market, case.schedule)
+            solved = as_solved(market, case.schedule.x, case.schedule.cost)
+            writeback.add_schedule(update, window, solved)
     lmp_duals = pd.Series(dtype=float)
     if "lmp" in prices:
         whole = ((rows["kind"] == "constraint") & (rows["snapshot"] < 0)).to_numpy()
         lmp_duals = pd.Series(prices["lmp"].duals[whole], rows["label"][whole])
-    writeback.add_prices(update, window, result, lmp_duals)
-    update.apply(window.n)
+    frames = {scheme: as_frame(result["marginal_price"].sel(scheme=scheme)) for scheme in prices}
+    writeback.add_prices(update, window, frames, lmp_duals)
+    update.apply(window)
 
 
 def _would_break_stored_run(case: Case) -> bool:
     """Tell whether the window is a feasible part of a longer stored solution."""
     window = case.market.layout.window
-    if len(window.snapshots) == len(window.n.snapshots) or case.options.schedule == "solve":
+    if len(window.snapshots) == len(window.all_snapshots) or case.options.schedule == "solve":
         return False
     return has_solution(window) and isinstance(case.stored, Schedule)

@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from internals import market_of
 from reference import Plain, add_unit, close, network, price, random_unit
 from scipy.optimize import linprog
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pypsa_chp import PricingError, Reserve
-from pypsa_chp.exact import master, search, shift_factors
+from pypsa_chp.exact import master, search
 from pypsa_chp.exact.patches import overlap_duals
-from pypsa_chp.market.build import Design, build_market
+from pypsa_chp.grid import shift_factors
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers import normal
 from pypsa_chp.solvers.factored import Factored
@@ -66,7 +67,7 @@ def varied():
     n.add("Carrier", "coal", co2_emissions=1)
     n.generators.loc[["g0", "g2", "g3"], "carrier"] = "coal"
     n.add("GlobalConstraint", "co2", sense="<=", constant=260)
-    market = build_market(n, n.snapshots, Design(reserves=[Reserve("spinning", 20)]))
+    market = market_of(n, [Reserve("spinning", 20)])
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(shift_factors, "LEAST_BRANCHES", 1000)
         explicit = search.maximise_dual(Oracles(market), 1e-11, NEVER)

@@ -10,8 +10,8 @@ import pytest
 
 import pypsa_chp
 from pypsa_chp.errors import PricingError, PricingWarning
+from pypsa_chp.files.pglib import from_pglib
 from pypsa_chp.files.pglib_format import parse
-from pypsa_chp.pglib import from_pglib
 
 pytestmark = pytest.mark.filterwarnings("ignore::pypsa_chp.errors.PricingWarning")
 

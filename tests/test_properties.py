@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+from internals import market_of
 from reference import (
     Plain,
     assert_settled,
@@ -18,7 +19,6 @@ from reference import (
 
 import pypsa_chp
 from pypsa_chp import Reserve
-from pypsa_chp.market.build import Design, build_market
 from pypsa_chp.options import SCHEMES
 from pypsa_chp.oracles import recursion
 from pypsa_chp.oracles.response import Oracles
@@ -33,10 +33,7 @@ RESERVES = [
 @pytest.mark.parametrize(("seed", "reserves"), [(0, ()), (1, RESERVES)], ids=["energy", "reserves"])
 def test_the_thermal_oracle_equals_a_milp_on_pypsas_rows(seed, reserves, monkeypatch):
     n = random_network(seed, snapshots=8, units=24, costs=ALL_COSTS)
-    fast, slow = (
-        Oracles(build_market(n, n.snapshots, Design(reserves), thermal=thermal))
-        for thermal in (True, False)
-    )
+    fast, slow = (Oracles(market_of(n, reserves, thermal=thermal)) for thermal in (True, False))
     assert (len(fast.market.fleet), len(slow.market.fleet)) == (24, 0)
     rng, rows = np.random.default_rng(seed), fast.market.layout.rows
     for space in (recursion.FIRST_ROWS, 1, 3):  # too little makes the kernel stop and resume

@@ -5,7 +5,8 @@ import time
 import numpy as np
 
 import pypsa_chp
-from pypsa_chp.market.build import Design, build_market
+from pypsa_chp.market.build import build_market
+from pypsa_chp.network.formulation import Design, formulate
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.progress import timing
 
@@ -60,7 +61,7 @@ def milp(n, limit):
 
 def subgradient(n, limit):
     """Plain subgradient ascent with Polyak's step, halved after 10 steps without progress."""
-    market = build_market(n, n.snapshots, Design())
+    market = build_market(formulate(Design().window(n, n.snapshots), Design()))
     if len(n.buses) > 1 or len(market.nonconvex_owners) or len(n.storage_units) or len(n.stores):
         return {"note": "skipped: only for one bus with generators"}
     oracle, rows = Oracles(market).thermal, market.coupling

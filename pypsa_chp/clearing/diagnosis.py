@@ -54,7 +54,7 @@ def _imbalances(market: Market) -> str:
             ]
             place = f"{kind} '{label}'"
             place += f" at snapshot {window.snapshots[snapshot]}" if snapshot >= 0 else ""
-            place += f" in scenario '{window.n.scenarios[scenario]}'" if scenario >= 0 else ""
+            place += f" in scenario '{window.scenarios[scenario]}'" if scenario >= 0 else ""
             unit, excess = ("", "over") if kind == "constraint" else (" MW", "in surplus")
             side = "short" if short[i] > surplus[i] else excess
             found.append(f"{place} ({short[i] + surplus[i]:.6g}{unit} {side})")

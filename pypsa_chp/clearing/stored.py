@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_chp.arrays import Array
 from pypsa_chp.clearing.schedule import Schedule
 from pypsa_chp.errors import PricingError
-from pypsa_chp.hull.window import Window
-from pypsa_chp.market.market import DISPATCH, PARTICIPANTS, STATUS, Market
+from pypsa_chp.market.market import DISPATCH, STATUS, Market
+from pypsa_chp.network.solution import cost_left_out, has_solution, stored_cost, stored_values
+from pypsa_chp.network.window import Window
 from pypsa_chp.solvers.solver import Solver
 from pypsa_chp.tolerances import CONSISTENCY, STORED, TIGHT
 
@@ -21,21 +21,6 @@ DECISIONS = ("status", "p", "p_dispatch", "p_store", "maintenance_start", "p_nom
 
 class UnusableSolutionError(PricingError):
     """The stored solution is no schedule of this market."""
-
-
-def has_solution(window: Window) -> bool:
-    n = window.n
-    return n.is_solved or any(not n.c[c].dynamic["p"].empty for c in PARTICIPANTS)
-
-
-def stored_values(window: Window, component: str, attribute: str) -> Array:
-    c = window.n.c[component]
-    if attribute.endswith("_nom"):
-        return window.static(component, f"{attribute}_opt").astype(float)[..., None]
-    if component == "Link" and attribute == "p" and c.dynamic["p"].empty:
-        attribute = "p0"
-    # Files leave out the columns that hold nothing but the default.
-    return window.series(component, attribute, default=float(c.defaults.loc[attribute, "default"]))
 
 
 def stored_schedule(market: Market, window: Window) -> Schedule:
@@ -77,11 +62,10 @@ def stored_schedule(market: Market, window: Window) -> Schedule:
 
 def cost_mismatch(market: Market, schedule: Schedule) -> str | None:
     """Say how the schedule's cost differs from the network's objective, if it does."""
-    n = market.layout.window.n
-    if n._objective is None:
+    objective = stored_cost(market.layout.window)
+    if objective is None:
         return "the network has no objective to confirm its stored solution"
-    objective = n._objective + (n._objective_constant or 0.0)
-    cost = schedule.cost + (market.layout.modelled._objective_constant or 0.0)
+    cost = schedule.cost + cost_left_out(market.layout.modelled)
     if abs(cost - objective) <= CONSISTENCY * max(abs(objective), 1.0):
         return None
     return f"the stored solution now costs {cost:.10g}, not the objective of {objective:.10g}"

@@ -1,22 +1,27 @@
 """What ``price``, ``demo`` and ``report`` do."""
 
+from __future__ import annotations
+
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-import pypsa
 import xarray as xr
 
 import pypsa_chp
-from pypsa_chp import examples, pglib
+from pypsa_chp import examples
 from pypsa_chp.cli import console, processes
+from pypsa_chp.disk import atomic
 from pypsa_chp.errors import PricingError
-from pypsa_chp.files import atomic
+from pypsa_chp.files import pglib
 from pypsa_chp.files.network import read_network
-from pypsa_chp.results.selection import check_result
 from pypsa_chp.results.storage import open_result
+from pypsa_chp.views.selection import check_result
+
+if TYPE_CHECKING:
+    import pypsa
 
 # Flags that are keywords of `price` under the same name.
 _KEYWORDS = (

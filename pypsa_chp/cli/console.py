@@ -10,7 +10,7 @@ from typing import TextIO
 import xarray as xr
 
 from pypsa_chp.errors import PricingWarning
-from pypsa_chp.results import tables, wording
+from pypsa_chp.views import tables, wording
 
 # PyPSA's warnings list every component concerned, which can run to many screens.
 _LONGEST_LOG_LINE = 240

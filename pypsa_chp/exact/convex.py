@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError
-from pypsa_chp.market.market import SYSTEM, Market
+from pypsa_chp.market.market import Market
+from pypsa_chp.network.ownership import SYSTEM
 from pypsa_chp.solvers.conic import FAR
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.shrink import Shrunk, shrink

@@ -14,7 +14,7 @@ from pypsa_chp.exact.merit import Merit
 from pypsa_chp.exact.patches import Patches, overlap_duals
 from pypsa_chp.exact.restricted import Restricted
 from pypsa_chp.exact.schedules import Schedules
-from pypsa_chp.exact.shift_factors import ShiftFactors
+from pypsa_chp.grid.shift_factors import ShiftFactors
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.factored import Estimate, Factored
 from pypsa_chp.solvers.highs import DENSE, WARM, Highs

@@ -8,7 +8,7 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError
-from pypsa_chp.exact.shift_factors import ShiftFactors
+from pypsa_chp.grid.shift_factors import ShiftFactors
 from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Market
 from pypsa_chp.solvers.highs import DENSE, Highs
 from pypsa_chp.solvers.program import Program, Solution

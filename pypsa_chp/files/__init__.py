@@ -1,1 +1,1 @@
-"""Reading the files that users bring, and writing files whole or not at all."""
+"""Readers of networks: NetCDF, CSV folders and pglib-uc."""

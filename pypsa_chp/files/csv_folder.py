@@ -15,8 +15,9 @@ from pathlib import Path
 import pandas as pd
 import pypsa
 
+from pypsa_chp.disk import limits
+from pypsa_chp.disk.text import read_json, reading
 from pypsa_chp.errors import PricingError, listing, warn
-from pypsa_chp.files import limits
 from pypsa_chp.files.sheet import (
     Sheet,
     as_times,
@@ -26,7 +27,6 @@ from pypsa_chp.files.sheet import (
     read_sheet,
     read_whole_numbers,
 )
-from pypsa_chp.files.text import read_json, reading
 
 _TIME_COLUMNS = ("snapshot", "timestep")
 # The files that describe no component, and their columns of numbers.

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import pypsa
 
-from pypsa_chp import pglib
+from pypsa_chp.disk import limits, netcdf
+from pypsa_chp.disk.text import PathLike, decode, local_path
 from pypsa_chp.errors import PricingError
-from pypsa_chp.files import limits, netcdf
+from pypsa_chp.files import pglib
 from pypsa_chp.files.csv_folder import read_csv_folder
-from pypsa_chp.files.text import PathLike, decode, local_path
 
 
 def read_network(source: PathLike) -> pypsa.Network:

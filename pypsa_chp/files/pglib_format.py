@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from pypsa_chp.disk import limits
+from pypsa_chp.disk.text import read_json
 from pypsa_chp.errors import PricingError
-from pypsa_chp.files import limits
-from pypsa_chp.files.text import read_json
 
 # The instances give outputs as sums of rounded decimals, so equal ones may differ by this, in MW.
 SAME_OUTPUT = 1e-6

@@ -1,144 +1,47 @@
-"""Derive the market from PyPSA's own model of a network."""
+"""Derive the market from PyPSA's model: hand thermal units to their oracle, and add reserves."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
-import pypsa
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.errors import InfeasibleError, PricingError
-from pypsa_chp.hull.reading import COMMITTABLE, Reading, read_curves, read_units
+from pypsa_chp.errors import InfeasibleError
 from pypsa_chp.hull.units import Units
-from pypsa_chp.hull.window import Window
-from pypsa_chp.market import model, ownership
-from pypsa_chp.market.edits import Edits, find_edits
-from pypsa_chp.market.extract import Extract, extract, grid, positions_along
-from pypsa_chp.market.market import DISPATCH, PARTICIPANTS, STATUS, SYSTEM, Fleet, Layout, Market
-from pypsa_chp.market.reserves import CAPACITY_ROWS, Reserve, with_reserves
+from pypsa_chp.market.market import DISPATCH, STATUS, Fleet, Layout, Market
+from pypsa_chp.market.reserves import Reserve, with_reserves
+from pypsa_chp.network import ownership
+from pypsa_chp.network.edits import Edits
+from pypsa_chp.network.formulation import Formulation
+from pypsa_chp.network.ownership import SYSTEM
+from pypsa_chp.network.units import Reading
 from pypsa_chp.solvers.shrink import absorb_singletons, bound_squares
 from pypsa_chp.tolerances import FEASIBILITY
 
 
-@dataclass(frozen=True)
-class Design:
-    """What shapes the market besides the network."""
-
-    reserves: Sequence[Reserve] = ()
-    contingencies: Any = None
-    extra_functionality: Callable[..., Any] | None = None
-    model_kwargs: Mapping[str, Any] = field(default_factory=dict)
-
-    def window(self, n: pypsa.Network, snapshots: pd.Index) -> Window:
-        multi_period = bool(self.model_kwargs.get("multi_investment_periods"))
-        if multi_period and not isinstance(snapshots, pd.MultiIndex):
-            raise PricingError("multi_investment_periods needs a network with investment periods.")
-        return Window(n, snapshots, multi_period)
-
-
-def build_market(
-    n: pypsa.Network, snapshots: pd.Index, design: Design, *, thermal: bool = True, vet: bool = True
-) -> Market:
-    """Build the market on a copy of `n`. Without `thermal`, every unit keeps PyPSA's rows."""
-    given, window = design.window(n, snapshots), design.window(model.working_copy(n), snapshots)
-    if vet:
-        model.check_consistency(window)
-    readings = [
-        _eligible(window, read_units(window, component), design, thermal)
-        for component in COMMITTABLE
-        if component == "Generator" or window.flagged(component, "committable").any()
-    ]
-    # Someone else's rows may refer to any of PyPSA's variables, so then all must exist.
-    if design.extra_functionality is None:
-        for reading in readings:
-            if reading.complete.any() and not _has_switching_rewards(window, reading.component):
-                model.strip_units(window, reading.take(reading.complete))
-    model.create_model(window, design.contingencies, design.model_kwargs)
-    before = None
-    if design.extra_functionality is not None:
-        before = extract(window.n.model)
-        model.apply_extra(window, n, design.extra_functionality)
-    with model.blaming("A special ordered set could not be restated for HiGHS"):
-        if len(window.n.model.variables.sos):
-            window.n.model.apply_sos_reformulation()
-    if vet:
-        model.warn_of_unseen_rows(n, window.n)
-    found = extract(window.n.model)
-    _check_finite(window, found)
-
-    participants = ownership.list_participants(window)
-    owner, row_owner = ownership.find_owners(window, found, participants)
-    grids = ownership.variable_grids(window, found)
+def build_market(formulation: Formulation, reserves: Sequence[Reserve] = ()) -> Market:
+    window, readings = formulation.window, formulation.readings
+    generators = len(window.probability), len(window.names("Generator")), len(window.snapshots)
     layout = Layout(
-        given,
-        participants,
-        grids,
-        np.full((len(window.probability), len(window.names("Generator")), len(snapshots), 0), -1),
-        ownership.describe_system_rows(window, found, row_owner),
-        np.append(found.labels, np.full(found.program.n_columns - len(found.labels), -1)),
-        window.n,
+        window,
+        formulation.participants,
+        formulation.grids,
+        np.full((*generators, 0), -1),
+        formulation.rows,
+        formulation.labels,
+        formulation.modelled,
     )
-    edits = None if before is None else find_edits(before, found, row_owner == SYSTEM)
     none = _fleet([r.take(np.zeros(len(r.index), dtype=bool)) for r in readings[:1]], layout)
-    program = found.program
-    if not design.model_kwargs.get("piecewise_options"):
-        program = replace(program, integer=program.integer & ~_needless_binaries(window, found))
-    row_branch = ownership.flow_limits(window, found, grids)
-    market = Market(program, owner, row_owner, row_branch, none, none, layout)
-    market, replaced = _with_fleets(market, readings, edits)
-    if design.reserves:
-        constraints = window.n.model.constraints
-        capacity_rows = [
-            grid(window, "Generator", constraints[name].labels, found.row_of)
-            for name in CAPACITY_ROWS
-            if name in constraints
-        ]
-        capacity_rows = [np.where(np.append(replaced, True)[r], -1, r) for r in capacity_rows]
-        market = with_reserves(market, design.reserves, capacity_rows)
+    owners = formulation.owner, formulation.row_owner, formulation.row_branch
+    market = Market(formulation.program, *owners, none, none, layout)
+    market, replaced = _with_fleets(market, readings, formulation.edits)
+    if reserves:
+        gone = np.append(replaced, True)
+        capacity_rows = [np.where(gone[rows], -1, rows) for rows in formulation.capacity_rows]
+        market = with_reserves(market, reserves, capacity_rows)
     return _tidied(market, replaced)
-
-
-def _eligible(window: Window, reading: Reading, design: Design, thermal: bool) -> Reading:
-    chosen = np.full(len(reading.index), thermal)
-    if design.model_kwargs.get("piecewise_options"):
-        chosen &= ~window.has_curve(reading.component, "marginal_cost")[reading.index]
-    return reading.take(chosen)
-
-
-def _has_switching_rewards(window: Window, component: str) -> bool:
-    """PyPSA drops switching costs that sum to zero, which taking some away could bring about."""
-    return any((window.series(component, f"{a}_cost") < 0).any() for a in ("start_up", "shut_down"))
-
-
-def _check_finite(window: Window, found: Extract) -> None:
-    """Catch what the checks of the inputs cannot see, such as NaN in someone else's rows."""
-    program, m = found.program, window.n.model
-    rows = ~np.isfinite(abs(program.matrix).sum(axis=1)) | np.isnan(program.row_lower)
-    rows |= np.isnan(program.row_upper)
-    if rows.any():
-        name = m.constraints.get_name_by_label(int(found.row_labels[rows.argmax()]))
-        raise PricingError(f"The constraint '{name}' has a NaN or infinite number in it.")
-    columns = ~np.isfinite(program.cost) | np.isnan(program.lower) | np.isnan(program.upper)
-    if columns.any():
-        name = m.variables.get_name_by_label(int(found.labels[columns.argmax()]))
-        raise PricingError(f"The variable '{name}' has a NaN bound, or a NaN or infinite cost.")
-
-
-def _needless_binaries(window: Window, found: Extract) -> Array:
-    """Flag the binaries that order convex offers. Fixing them would distort the LMPs."""
-    needless = np.zeros(found.program.n_columns + 1, dtype=bool)
-    for component in PARTICIPANTS:
-        name = f"{component}-marginal_cost_piecewise_order_binary"
-        if name in window.n.model.variables:
-            labels = window.n.model[name].labels
-            convex = read_curves(window, component)[2]
-            position = positions_along(labels, "name", window.names(component))
-            needless[found.column_of[labels.values]] = convex[position]
-    return needless[:-1]
 
 
 def _fleet(readings: Sequence[Reading], layout: Layout) -> Fleet:

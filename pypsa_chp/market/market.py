@@ -8,19 +8,15 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-import pypsa
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array, pick
 from pypsa_chp.errors import PricingError
 from pypsa_chp.hull.units import Units
-from pypsa_chp.hull.window import Window
+from pypsa_chp.network.components import BRANCHES, PARTICIPANTS
+from pypsa_chp.network.window import Window
 from pypsa_chp.solvers.program import Program
 
-PARTICIPANTS = ("Generator", "Link", "Process", "StorageUnit", "Store")
-BRANCHES = ("Line", "Transformer")
-
-SYSTEM = -1  # the owner of a system-wide row
 DISPATCH, STATUS, RESERVE = 0, 1, 2  # the last axis of a plan; reserve products follow RESERVE
 
 
@@ -60,7 +56,7 @@ class Layout:
     reserve_columns: Array  # (scenario, generator, snapshot, product)
     rows: pd.DataFrame  # kind, label, and the snapshot's and scenario's position or -1
     labels: Array  # linopy's label of each column, or -1
-    modelled: pypsa.Network  # the copy that holds the linopy model
+    modelled: Window  # on the copy that holds the linopy model
 
     def name(self, owner: int | np.integer) -> str:
         """Name an owner for a message."""

@@ -73,10 +73,10 @@ def duals_from_prices(market: Market, prices: Any, what: str, *, complete: bool)
     nodal = rows[rows["kind"] == "bus"]
     labels = pd.Index(nodal["label"])
     if table.columns.nlevels > 1:
-        if not window.n.has_scenarios:
+        if not window.has_scenarios:
             raise PricingError(f"{what} has scenarios, but the network has none.")
-        labels = pd.MultiIndex.from_arrays([window.n.scenarios[nodal["scenario"]], labels])
-    elif window.n.has_scenarios:
+        labels = pd.MultiIndex.from_arrays([window.scenarios[nodal["scenario"]], labels])
+    elif window.has_scenarios:
         raise PricingError(f"{what} needs a column for each (scenario, bus).")
     time = np.full(len(nodal), -1)
     if table.index.nlevels == window.snapshots.nlevels:

@@ -12,22 +12,10 @@ import pandas as pd
 from pypsa_chp.arrays import Array, pick
 from pypsa_chp.errors import PricingError, listing
 from pypsa_chp.hull.algebra import Linear
-from pypsa_chp.hull.window import Window
-from pypsa_chp.market.market import SYSTEM, Fleet, Market
+from pypsa_chp.market.market import Fleet, Market
+from pypsa_chp.network.ownership import SYSTEM
+from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import FEASIBILITY
-
-# PyPSA's rows that cap a generator's output, and so its reserve too.
-CAPACITY_ROWS = tuple(
-    f"Generator-{name}"
-    for name in (
-        "fix-p-upper",
-        "ext-p-upper",
-        "com-p-upper",
-        "com-mod-p-upper",
-        "com-ext-p-upper-bigM",
-        "com-ext-p-upper-cap",
-    )
-)
 
 ByProvider: TypeAlias = float | Mapping[str, float] | pd.Series | pd.DataFrame
 
@@ -79,7 +67,7 @@ def requirement_of(reserve: Reserve, window: Window) -> Array:
     if isinstance(given, pd.Series):
         given = _by_snapshot(reserve, window, "requirement", given)
     values = np.asarray(given, dtype=float)
-    if values.shape == window.n.snapshots.shape:
+    if values.shape == window.all_snapshots.shape:
         values = values[window.positions]
     if values.shape not in ((), window.snapshots.shape):
         count = len(window.snapshots)
@@ -210,9 +198,7 @@ def with_reserves(
         program = program.with_rows(total, requirement[snapshot, k], np.inf)
         row_owner.append(np.full(len(snapshot), SYSTEM))
         table = {"kind": "reserve", "label": reserve.name, "snapshot": snapshot}
-        tables.append(
-            pd.DataFrame(table | {"scenario": scenario if window.n.has_scenarios else -1})
-        )
+        tables.append(pd.DataFrame(table | {"scenario": scenario if window.has_scenarios else -1}))
     layout = replace(
         market.layout,
         reserve_columns=columns,
@@ -241,3 +227,16 @@ def _with_products(fleet: Fleet, cell_of: Array, columns: Array, least: Array) -
     )
     columns = np.concatenate([fleet.columns, offered], axis=2)
     return replace(fleet, units=units, columns=columns, least_reserve=floor)
+
+
+def cut_reserves(reserves: Sequence[Reserve], run: Window, start: int, stop: int) -> list[Reserve]:
+    parts = []
+    for reserve in reserves:
+        tables = {
+            field: table.loc[run.snapshots[start:stop]]
+            for field in ("minimum", "maximum", "cost")
+            if isinstance(table := getattr(reserve, field), pd.DataFrame)
+        }
+        needed = list(requirement_of(reserve, run)[start:stop])
+        parts.append(replace(reserve, requirement=needed, **tables))
+    return parts

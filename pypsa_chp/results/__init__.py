@@ -1,1 +1,1 @@
-"""The result dataset, and everything that writes or shows it."""
+"""The result dataset and its storage."""

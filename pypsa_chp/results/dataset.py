@@ -12,10 +12,11 @@ import xarray as xr
 
 from pypsa_chp.arrays import Array, pick
 from pypsa_chp.clearing.schedule import Schedule
-from pypsa_chp.market.checks import demand
-from pypsa_chp.market.market import BRANCHES, PARTICIPANTS, Market
-from pypsa_chp.market.model import areas, branch_ends
+from pypsa_chp.market.market import Market
 from pypsa_chp.market.prices import row_weighting
+from pypsa_chp.network.branches import areas, branch_ends
+from pypsa_chp.network.checks import demand
+from pypsa_chp.network.components import BRANCHES, PARTICIPANTS
 from pypsa_chp.results.storage import FORMAT_VERSION
 from pypsa_chp.results.variables import DESCRIPTIONS
 from pypsa_chp.settlement import Settlement
@@ -62,7 +63,7 @@ def build_dataset(
     data |= _certificate(market, schedule, settled.get("chp"))
 
     result = xr.Dataset(data, coords)
-    if not window.n.has_scenarios:
+    if not window.has_scenarios:
         result = result.isel(scenario=0).drop_vars(["scenario", "probability"])
     for name in DESCRIPTIONS.keys() & result.variables.keys():
         result[name].attrs["units"], result[name].attrs["long_name"] = DESCRIPTIONS[name]
@@ -92,7 +93,7 @@ def _coordinates(market: Market) -> Variables:
         "bus": ("bus", _text(window.names("Bus"))),
         "area": ("bus", areas(window, branch_ends(window))),
         "weighting": ("snapshot", window.weighting),
-        "scenario": ("scenario", _text(window.n.scenarios if window.n.has_scenarios else [""])),
+        "scenario": ("scenario", _text(window.scenarios if window.has_scenarios else [""])),
         "probability": ("scenario", window.probability),
     }
     if snapshots.nlevels == 1:

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import cloudpickle
 import numpy as np
 import pandas as pd
-import pypsa
 
 from pypsa_chp.arrays import Array, pick
 from pypsa_chp.errors import PricingError, collecting_warnings
+from pypsa_chp.network.cutting import SERIES
 from pypsa_chp.options import Options
 from pypsa_chp.pipeline import open_case, price_schemes, settle_all
 from pypsa_chp.progress import quiet_libraries
-from pypsa_chp.rolling.cutting import SERIES
+
+if TYPE_CHECKING:
+    import pypsa
 
 # Plain arrays by name, so that an outcome can be stored without pickling.
 Outcome = dict[str, Array]

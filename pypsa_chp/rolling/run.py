@@ -6,11 +6,10 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import pypsa
 import xarray as xr
 from tqdm import tqdm
 
@@ -18,17 +17,21 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.clearing.schedule import Schedule
 from pypsa_chp.clearing.stored import UnusableSolutionError, stored_schedule
 from pypsa_chp.errors import PricingError, warn
-from pypsa_chp.hull.window import Window
+from pypsa_chp.market.reserves import cut_reserves
+from pypsa_chp.network.cutting import SERIES, check_rolls, cut, stored_series
+from pypsa_chp.network.fingerprint import fingerprint
 from pypsa_chp.options import Options
 from pypsa_chp.pipeline import open_case, settle_all, write_back
 from pypsa_chp.progress import quiet_libraries, wanted
 from pypsa_chp.results.variables import DESCRIPTIONS
-from pypsa_chp.rolling.checkpoint import SOLVED, Checkpoint, fingerprint
-from pypsa_chp.rolling.cutting import SERIES, check_rolls, cut, cut_reserves, stored_series
+from pypsa_chp.rolling.checkpoint import SOLVED, Checkpoint
 from pypsa_chp.rolling.job import HULL_SERIES, Job, Outcome, row_keys
 from pypsa_chp.rolling.workers import Workers
 from pypsa_chp.schemes.case import Case, Prices
 from pypsa_chp.schemes.qualified import unqualified
+
+if TYPE_CHECKING:
+    import pypsa
 
 # With commit_prices, the past that a window's pricing sees; decisions before it are history.
 LOOKBACK_SNAPSHOTS = 168
@@ -86,7 +89,7 @@ def price_rolling(
         raise PricingError("price_rolling commits to its own prices: pass commit_prices=True.")
     with quiet_libraries():
         case = open_case(n, snapshots, options)
-        check_rolls(case.market)
+        check_rolls(case.market.layout.window, case.market.layout.rows)
         folder = None
         if checkpoint is not None:
             settings = replace(options, assign=True, progress=None, schedule="auto")
@@ -117,7 +120,7 @@ class _Run:
         self.window, self.count = layout.window, len(layout.window.snapshots)
         self.starts = range(0, self.count, horizon - overlap)
         self.keys = row_keys(layout.rows)
-        self.series = stored_series(case.market)
+        self.series = stored_series(self.window, layout.grids)
         self.duals = {scheme: np.zeros(len(self.keys)) for scheme in case.options.schemes}
         self.plans: dict[int, dict[str, Array]] = {}  # each window's schedule, look-ahead included
         self.hull: dict[str, Array] = {}
@@ -181,7 +184,7 @@ class _Run:
             reserves=cut_reserves(self.case.options.reserves, self.window, start, stop),
             progress=False,
         )
-        return Job(cut(self.window, start, stop, series, solved=known), options)
+        return Job(cut(self.window, start, stop, series, solved=known).n, options)
 
     def _later_job(self, i: int, schemes: list[str], back: int) -> Job:
         start, rows = max(self.starts[i] - back, 0), self.case.market.layout.rows
@@ -227,7 +230,7 @@ class _Run:
         """Join the windows' schedules, and check them against the model of the whole run."""
         joined = cut(self.window, 0, self.count, self.series, solved=True)
         try:
-            found = stored_schedule(self.case.market, Window(joined, joined.snapshots, False))
+            found = stored_schedule(self.case.market, joined)
         except UnusableSolutionError as error:
             raise PricingError(
                 "The windows' schedules do not join into one for the whole run, so a constraint "

@@ -10,8 +10,8 @@ import numpy as np
 
 from pypsa_chp.arrays import Array, earlier
 from pypsa_chp.hull.units import Units
-from pypsa_chp.market.checks import demand
 from pypsa_chp.market.market import DISPATCH, STATUS, Fleet, Market
+from pypsa_chp.network.checks import demand
 from pypsa_chp.schemes.case import Case, Prices
 from pypsa_chp.tolerances import FEASIBILITY, NEGLIGIBLE_POWER
 
@@ -20,7 +20,7 @@ FAST_HOURS = 1.0
 
 def _is_fast(market: Market, fleet: Fleet) -> Array:
     window, table = market.layout.window, market.layout.participants
-    step = window.n.snapshot_weightings["generators"].to_numpy()[window.positions].max()
+    step = window.hours("generators").max()
     longest = np.zeros(len(table))
     for component in table["component"].iloc[fleet.owner].unique():
         times = [window.static(component, f"min_{a}_time").max(axis=0) for a in ("up", "down")]

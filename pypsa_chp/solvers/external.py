@@ -29,6 +29,10 @@ _DIALECTS: dict[str, tuple[str, str, dict[str, Any]]] = {
 }
 
 
+def installed_solvers() -> list[str]:
+    return list(linopy.available_solvers)
+
+
 def padded_terms(matrix: sp.csr_array, labels: Array) -> tuple[Array, Array]:
     """Return each row's coefficients and variable labels, padded as linopy stores them."""
     counts = np.diff(matrix.indptr)

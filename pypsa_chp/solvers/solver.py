@@ -140,7 +140,7 @@ class Solver:
                 if self.name != "highs" or "mip_feasibility_tolerance" in self.options:
                     return replace(best, bound=bound)
                 strict = replace(self, options={**self.options, "mip_feasibility_tolerance": TIGHT})
-                return strict._approximate_outer(program, gap, deadline, best, points, target)
+                return strict._approximate_outer(program, gap, deadline, best, points, target)  # noqa: SLF001
             if true.objective < best.objective:
                 best = Solution("limit", true.x, true.objective)
             decisions = np.round(x[program.integer]).astype(np.int64).tobytes()

@@ -11,11 +11,11 @@ import jinja2
 import pandas as pd
 import xarray as xr
 
+from pypsa_chp.disk import atomic
+from pypsa_chp.disk.text import PathLike
 from pypsa_chp.errors import PricingError
-from pypsa_chp.files import atomic
-from pypsa_chp.files.text import PathLike
-from pypsa_chp.results import tables, wording
-from pypsa_chp.results.plots import SIZES, Plots
+from pypsa_chp.views import tables, wording
+from pypsa_chp.views.plots import SIZES, Plots
 
 # Browsers grow slow with longer tables. The CSV files hold every row.
 _MOST_ROWS = 5000
@@ -37,7 +37,7 @@ def write_report(result: xr.Dataset, path: PathLike, title: str) -> None:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["amount"] = wording.amount
-    template = resources.files("pypsa_chp.results").joinpath("report.html").read_text("utf-8")
+    template = resources.files("pypsa_chp.views").joinpath("report.html").read_text("utf-8")
     with atomic.new_file(path) as draft:
         page = environment.from_string(template).render(
             title=title,

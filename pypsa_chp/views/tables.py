@@ -8,9 +8,9 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from pypsa_chp.files import atomic
-from pypsa_chp.files.text import PathLike
-from pypsa_chp.results.selection import expected, mean_price, snapshot_index
+from pypsa_chp.disk import atomic
+from pypsa_chp.disk.text import PathLike
+from pypsa_chp.views.selection import expected, mean_price, snapshot_index
 
 _SETTLED = ("revenue", "cost", "profit", "max_profit", "lost_opportunity_cost", "make_whole")
 

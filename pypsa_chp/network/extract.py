@@ -12,7 +12,8 @@ import xarray as xr
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError
-from pypsa_chp.hull.window import Window
+from pypsa_chp.network import private
+from pypsa_chp.network.window import Window
 from pypsa_chp.solvers.program import Program
 
 
@@ -106,7 +107,7 @@ def positions_along(labels: xr.DataArray, dim: str, index: pd.Index) -> Array:
 
 def when(window: Window, labels: xr.DataArray) -> tuple[Array, Array]:
     """Return each entry's scenario and snapshot position."""
-    snapshots = window.n.optimize._window.model_index
+    snapshots = private.model_labels(window.n)
     return (
         positions_along(labels, "scenario", window.n.scenarios),
         positions_along(labels, "snapshot", snapshots),

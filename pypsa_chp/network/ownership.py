@@ -10,10 +10,11 @@ import scipy.sparse as sp
 import xarray as xr
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.hull.window import Window
-from pypsa_chp.market.extract import Extract, grid, positions_along, when
-from pypsa_chp.market.market import BRANCHES, PARTICIPANTS, SYSTEM
+from pypsa_chp.network.components import BRANCHES, PARTICIPANTS
+from pypsa_chp.network.extract import Extract, grid, positions_along, when
+from pypsa_chp.network.window import Window
 
+SYSTEM = -1  # the owner of a system-wide row
 UNKNOWN = -2
 
 _BALANCE = re.compile(r"Bus(-meshed-[\d.]+)?-nodal_balance")

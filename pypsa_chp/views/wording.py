@@ -4,7 +4,7 @@ import math
 
 import xarray as xr
 
-from pypsa_chp.results.selection import scalar
+from pypsa_chp.views.selection import scalar
 
 HEADINGS = {
     "total_uplift": "total uplift",

@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import copy
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pypsa
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
-from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError, listing, warn
-from pypsa_chp.hull.attach import SUPPLIED
-from pypsa_chp.hull.reading import RAMPS, Reading
-from pypsa_chp.hull.window import Window
-from pypsa_chp.market.checks import check_loads_are_connected
-from pypsa_chp.market.market import BRANCHES
+from pypsa_chp.network import private
+from pypsa_chp.network.attach import SUPPLIED
+from pypsa_chp.network.branches import outages_of
+from pypsa_chp.network.checks import check_loads_are_connected
+from pypsa_chp.network.components import RAMPS
+from pypsa_chp.network.units import Reading
+from pypsa_chp.network.window import Window
 
 # PyPSA's rows of committables and those of `add_hull`, whose place the thermal fleet takes.
 _REPLACED = re.compile(
@@ -38,12 +35,6 @@ def blaming(culprit: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise PricingError(f"{culprit}: {type(error).__name__}: {error}") from error
-
-
-def working_copy(n: pypsa.Network, replacing: Mapping[int, Any] | None = None) -> pypsa.Network:
-    """Copy the network without its model. `replacing` maps the ids of tables to substitutes."""
-    memo = {id(n._model): None, id(n._optimize_window): None, **(replacing or {})}
-    return copy.deepcopy(n, memo)
 
 
 def check_consistency(window: Window) -> None:
@@ -72,7 +63,7 @@ def strip_units(window: Window, reading: Reading) -> None:
 def create_model(window: Window, contingencies: Any, model_kwargs: Mapping[str, Any]) -> None:
     n = window.n
     kwargs = {"include_objective_constant": False, "consistency_check": False, **model_kwargs}
-    outages = _outages(window, contingencies)
+    outages = outages_of(window, contingencies)
     with blaming("PyPSA could not build the model"):
         if outages is None:
             n.optimize.create_model(window.snapshots, **kwargs)
@@ -88,17 +79,13 @@ def create_model(window: Window, contingencies: Any, model_kwargs: Mapping[str, 
 def apply_extra(window: Window, original: pypsa.Network, extra: Callable[..., Any]) -> None:
     """Call `extra_functionality` on the copy."""
     # A function may ignore its argument and use the `n` that it sees; it must reach this model too.
-    own_model, original._model = original._model, window.n.model
-    try:
-        with blaming("extra_functionality failed"):
-            extra(window.n, window.n.optimize._window.model_index)
-    finally:
-        original._model = own_model
+    with private.lending_model(original, window.n.model), blaming("extra_functionality failed"):
+        extra(window.n, private.model_labels(window.n))
 
 
 def warn_of_unseen_rows(original: pypsa.Network, copied: pypsa.Network) -> None:
     """Name the constraints on the user's own model that the priced model lacks."""
-    if original._model is None:
+    if private.model(original) is None:
         return
     known = copied.model.constraints
     unseen = [c for c in original.model.constraints if c not in known and not _REPLACED.match(c)]
@@ -107,48 +94,3 @@ def warn_of_unseen_rows(original: pypsa.Network, copied: pypsa.Network) -> None:
             f"n.model has constraints that these prices ignore: {listing(unseen)}. Pass the "
             "extra_functionality, model_kwargs or contingencies that made them, or `del n.model`."
         )
-
-
-def branch_ends(window: Window) -> pd.DataFrame:
-    """Return the bus positions of each line and transformer that is ever active."""
-    buses, ends = window.names("Bus"), {}
-    for component in BRANCHES:
-        names = window.names(component)
-        table = pd.DataFrame(
-            {
-                port: buses.get_indexer(window.static(component, port)[0])
-                for port in ("bus0", "bus1")
-            },
-            index=names,
-        )
-        ends[component] = table[window.active(component).any(axis=(0, 2))] if len(names) else table
-    return pd.concat(ends)
-
-
-def areas(window: Window, ends: pd.DataFrame) -> Array:
-    """Number the groups of buses that these branches join."""
-    size = len(window.names("Bus"))
-    links = sp.coo_array((np.ones(len(ends)), (ends["bus0"], ends["bus1"])), shape=(size, size))
-    return connected_components(links, directed=False)[1]
-
-
-def _outages(window: Window, contingencies: Sequence[Any] | None) -> pd.MultiIndex | None:
-    if contingencies is None:
-        return None
-    if isinstance(contingencies, str):
-        contingencies = [contingencies]
-    if not pd.api.types.is_list_like(contingencies):
-        raise PricingError("`contingencies` must list line names or (component, name) pairs.")
-    pairs = [item if isinstance(item, tuple) else ("Line", item) for item in contingencies]
-    if not pairs:
-        return None
-    ends = branch_ends(window)
-    if unknown := [pair for pair in pairs if pair not in set(ends.index)]:
-        raise PricingError(f"contingencies: no active branch is called {listing(unknown)}.")
-    whole = areas(window, ends).max()
-    if bridges := [pair for pair in pairs if areas(window, ends.drop([pair])).max() > whole]:
-        raise PricingError(
-            f"contingencies: the outage of {listing(bridges)} splits the network, so no flow can "
-            "replace it. Leave it out."
-        )
-    return pd.MultiIndex.from_tuples(pairs).unique()

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_chp.errors import PricingError
-from pypsa_chp.results.selection import (
+from pypsa_chp.views.selection import (
     fractional,
     mean_price,
     one_scenario,

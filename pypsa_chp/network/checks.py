@@ -11,9 +11,8 @@ import pypsa
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError, PricingError, listing, warn
-from pypsa_chp.hull.reading import COMMITTABLE, RAMPS
-from pypsa_chp.hull.window import Window
-from pypsa_chp.market.market import BRANCHES, PARTICIPANTS
+from pypsa_chp.network.components import BRANCHES, COMMITTABLE, PARTICIPANTS, RAMPS
+from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import FEASIBILITY
 
 # Inputs that the optimisation reads, and the flag under which it does. The first group must also

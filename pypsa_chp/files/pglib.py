@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_chp.disk.text import PathLike, local_path
 from pypsa_chp.errors import PricingError, listing, warn
 from pypsa_chp.files.pglib_format import Instance, Thermal, parse
-from pypsa_chp.files.text import PathLike, local_path
 
 _RESERVE_KEY = "reserve_requirement"
 

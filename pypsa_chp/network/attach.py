@@ -17,8 +17,10 @@ from pypsa_chp.hull.algebra import Linear, Rows, Variables
 from pypsa_chp.hull.commitment import commitment_rows
 from pypsa_chp.hull.perspective import TANGENTS, tangent_error, tangent_rows
 from pypsa_chp.hull.ramping import blip_cells, ramping_rows
-from pypsa_chp.hull.reading import COMMITTABLE, Reading, read_curves, read_units
-from pypsa_chp.hull.window import Window
+from pypsa_chp.network import private
+from pypsa_chp.network.components import COMMITTABLE
+from pypsa_chp.network.units import Reading, read_curves, read_units
+from pypsa_chp.network.window import Window
 from pypsa_chp.solvers.external import padded_terms
 
 # Entries of `Model.parameters`: the hull is on the model, or `price` is about to supply it.
@@ -59,7 +61,7 @@ def add_hull(
     """
     if ramp_window not in (2, 3):
         raise PricingError(f"add_hull takes ramp_window 2 or 3, not {ramp_window!r}.")
-    m = n._model
+    m = private.model(n)
     if m is None:
         raise PricingError(
             "The network has no model. Call n.optimize.create_model() first, or pass add_hull "
@@ -71,10 +73,10 @@ def add_hull(
         return
     if ATTACHED in m.parameters:
         raise PricingError("add_hull has already been applied to this model.")
-    modelled = n.optimize._window.network_index
+    modelled = private.modelled_snapshots(n)
     if snapshots is not None and list(snapshots) != list(modelled):
         raise PricingError("add_hull: `snapshots` must be the snapshots of the network's model.")
-    window = Window(n, modelled, bool(n._multi_invest))
+    window = Window(n, modelled, private.is_multi_period(n))
     m.parameters = m.parameters.assign({ATTACHED: 1})
 
     error = 0.0

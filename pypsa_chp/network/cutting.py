@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +10,12 @@ import pandas as pd
 import pypsa
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.clearing.stored import stored_values
 from pypsa_chp.errors import PricingError, listing
-from pypsa_chp.hull.reading import COMMITTABLE, dispatch_before, status_history
-from pypsa_chp.hull.window import Window
-from pypsa_chp.market.market import BRANCHES, PARTICIPANTS, Market
-from pypsa_chp.market.model import working_copy
-from pypsa_chp.market.reserves import Reserve, requirement_of
+from pypsa_chp.network import private
+from pypsa_chp.network.components import BRANCHES, COMMITTABLE, LEVELS, PARTICIPANTS
+from pypsa_chp.network.solution import stored_values
+from pypsa_chp.network.state import dispatch_before, status_history
+from pypsa_chp.network.window import Window
 
 # The series that make up a schedule and its state, as PyPSA names its variables.
 SERIES = (
@@ -25,14 +24,12 @@ SERIES = (
     "Store-p",
     "Store-e",
 )
-LEVELS = {"StorageUnit": "state_of_charge", "Store": "e"}
 
 Series = Mapping[str, Array]  # each over (scenario, name, snapshot)
 
 
-def check_rolls(market: Market) -> None:
+def check_rolls(window: Window, rows: pd.DataFrame) -> None:
     """Refuse what ties the whole run together, since no window could honour it."""
-    window, rows = market.layout.window, market.layout.rows
     if window.snapshots.nlevels > 1:
         raise PricingError("price_rolling cannot roll over investment periods. Use price.")
     if len(whole := rows["label"][rows["snapshot"] < 0]):
@@ -56,23 +53,22 @@ def check_rolls(market: Market) -> None:
                 )
 
 
-def stored_series(market: Market) -> dict[str, Array]:
-    window = market.layout.window
-    return {v: stored_values(window, *v.split("-")) for v in SERIES if v in market.layout.grids}
+def stored_series(window: Window, variables: Collection[str]) -> dict[str, Array]:
+    return {v: stored_values(window, *v.split("-")) for v in SERIES if v in variables}
 
 
 def _sliced(window: Window) -> pypsa.Network:
     """Copy the network over the window's snapshots, without results."""
-    n = window.n
-    tables = {id(n._snapshots_data): n._snapshots_data.iloc[window.positions].copy()}
+    n, weightings = window.n, private.weightings_table(window.n)
+    tables = {id(weightings): weightings.iloc[window.positions].copy()}
     for component in n.all_components:
         c = n.c[component]
         outputs = c.defaults.index[c.defaults["status"] == "Output"]
         for attribute, frame in c.dynamic.items():
             dropped = attribute in (*outputs, "convex_hull_price")
             tables[id(frame)] = (frame.iloc[:, :0] if dropped else frame).reindex(window.snapshots)
-    part = working_copy(n, tables)
-    part._objective = part._objective_constant = None
+    part = private.working_copy(n, tables)
+    private.set_objective(part, None, None)
     return part
 
 
@@ -89,7 +85,7 @@ def _set_history(part: Window, component: str, history: Array, before: Array) ->
     _set(part, component, "p_init", np.where(on | ~committable, before, np.nan))
 
 
-def cut(run: Window, start: int, stop: int, series: Series, *, solved: bool) -> pypsa.Network:
+def cut(run: Window, start: int, stop: int, series: Series, *, solved: bool) -> Window:
     """Return the run's snapshots from `start` to `stop`, following on from the schedule so far.
 
     With `solved`, the network also holds that schedule's part as its stored solution.
@@ -122,17 +118,4 @@ def cut(run: Window, start: int, stop: int, series: Series, *, solved: bool) -> 
         values = values[..., start:stop].reshape(-1, len(snapshots))
         frame = pd.DataFrame(values.T.copy(), part.n.snapshots, part.index(component))
         part.n.c[component].dynamic[attribute] = frame
-    return part.n
-
-
-def cut_reserves(reserves: Sequence[Reserve], run: Window, start: int, stop: int) -> list[Reserve]:
-    parts = []
-    for reserve in reserves:
-        tables = {
-            field: table.loc[run.snapshots[start:stop]]
-            for field in ("minimum", "maximum", "cost")
-            if isinstance(table := getattr(reserve, field), pd.DataFrame)
-        }
-        needed = list(requirement_of(reserve, run)[start:stop])
-        parts.append(replace(reserve, requirement=needed, **tables))
-    return parts
+    return part

@@ -6,12 +6,12 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pypsa_chp.files.text import PathLike
-from pypsa_chp.results import tables
-from pypsa_chp.results.explain import Explanation, explain
-from pypsa_chp.results.plots import Plots
-from pypsa_chp.results.report import write_report
-from pypsa_chp.results.selection import check_result
+from pypsa_chp.disk.text import PathLike
+from pypsa_chp.views import tables
+from pypsa_chp.views.explain import Explanation, explain
+from pypsa_chp.views.plots import Plots
+from pypsa_chp.views.report import write_report
+from pypsa_chp.views.selection import check_result
 
 
 @xr.register_dataset_accessor("chp")

@@ -8,11 +8,10 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.hull.units import Units
-from pypsa_chp.hull.window import Window
+from pypsa_chp.network.components import RAMPS
+from pypsa_chp.network.state import dispatch_before, status_history
+from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, STORED
-
-COMMITTABLE = ("Generator", "Link", "Process")
-RAMPS = ("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down")
 
 
 @dataclass(frozen=True)
@@ -52,28 +51,6 @@ def read_curves(window: Window, component: str) -> tuple[Array, Array, Array]:
     convex = (count > 1) & rising & (np.diff(slopes) >= -noise).all(axis=1)
     usable = (curved & convex)[:, None]
     return np.where(usable, points, 0.0), np.where(usable, slopes, 0.0), convex | ~curved
-
-
-def status_history(window: Window, component: str, length: int) -> Array:
-    """Return the status 1, 2, ... snapshots back: stored results first, then the attributes."""
-    first = int(window.positions[0])
-    solved = 0 if window.n.c[component].dynamic["status"].empty else min(first, length)
-    up, down = (window.static(component, f"{a}_time_before")[..., None] for a in ("up", "down"))
-    lag = np.arange(1, length - solved + 1)
-    before = np.where(down > 0, lag > down, lag <= up).astype(float)
-    if not solved:
-        return before
-    stored = window.series(component, "status", first - 1 - np.arange(solved))
-    return np.concatenate([stored, before], axis=2)
-
-
-def dispatch_before(window: Window, component: str, was_on: Array) -> Array:
-    """Return the output from which the first ramp starts; NaN leaves that ramp free."""
-    attribute = "p" if component == "Generator" else "p0"
-    first = int(window.positions[0])
-    if first and not window.n.c[component].dynamic[attribute].empty:
-        return window.series(component, attribute, np.array([first - 1]))[..., 0]
-    return np.where(was_on, window.static(component, "p_init").astype(float), 0.0)
 
 
 def _unfinished(switched: Array, min_time: Array, n_snapshots: int) -> tuple[Array, Array]:

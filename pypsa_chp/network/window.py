@@ -24,6 +24,18 @@ class Window:
     def positions(self) -> Array:
         return self.n.snapshots.get_indexer(self.snapshots)
 
+    @property
+    def all_snapshots(self) -> pd.Index:
+        return self.n.snapshots
+
+    @property
+    def has_scenarios(self) -> bool:
+        return self.n.has_scenarios
+
+    @property
+    def scenarios(self) -> pd.Index:
+        return self.n.scenarios
+
     @cached_property
     def probability(self) -> Array:
         if not self.n.has_scenarios:
@@ -33,11 +45,15 @@ class Window:
     @cached_property
     def weighting(self) -> Array:
         """The objective weight of each snapshot, by which PyPSA divides duals to get prices."""
-        weight = self.n.snapshot_weightings["objective"].to_numpy(dtype=float)[self.positions]
+        weight = self.hours("objective")
         if self.multi_period:
             periods = self.snapshots.get_level_values("period")
             weight = weight * self.n.investment_period_weightings["objective"][periods].to_numpy()
         return weight
+
+    def hours(self, kind: str) -> Array:
+        """Return one column of the snapshot weightings."""
+        return self.n.snapshot_weightings[kind].to_numpy(dtype=float)[self.positions]
 
     def names(self, component: str) -> pd.Index:
         return self.n.c[component].static.index.unique("name")

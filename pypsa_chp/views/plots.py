@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_chp.errors import PricingError
-from pypsa_chp.results.selection import (
+from pypsa_chp.views.selection import (
     expected,
     has,
     mean_price,

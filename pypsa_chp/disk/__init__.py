@@ -1,0 +1,1 @@
+"""Local files: safe writing, text in any encoding, NetCDF headers and size limits."""

@@ -1,0 +1,1 @@
+"""Topology and shift factors. Knows no PyPSA."""

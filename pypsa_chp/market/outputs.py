@@ -1,0 +1,39 @@
+"""A point of the market, in the terms in which it is written onto the network."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.market.market import DISPATCH, STATUS, Market
+from pypsa_chp.network.components import COMMITTABLE
+from pypsa_chp.network.writeback import Solved
+
+
+def as_solved(market: Market, x: Array, cost: float) -> Solved:
+    layout = market.layout
+    return Solved(layout.modelled, layout.labels, x, cost, _fleet_series(market, x))
+
+
+def _fleet_series(market: Market, x: Array) -> dict[tuple[str, str], Array]:
+    """Return the series of the thermal units' own variables, which the linopy model lacks."""
+    fleet, units = market.fleet, market.fleet.units
+    plan = fleet.plan(x)
+    dispatch, status = plan[..., DISPATCH], plan[..., STATUS]
+    start, stop = units.switches(status)
+    average = units.curve_cost(dispatch, status) / np.where(dispatch == 0, np.inf, dispatch)
+    curved = np.diff(units.breakpoints).any(axis=1, keepdims=True)
+    series = {}
+    for attribute, values in (
+        ("status", status),
+        ("start_up", start),
+        ("shut_down", stop),
+        ("marginal_cost_piecewise_opt", np.where(curved, average, np.nan)),
+    ):
+        by_column = np.full(len(x) + 1, np.nan)
+        by_column[fleet.columns[..., DISPATCH]] = values
+        for component in COMMITTABLE:
+            laid_out = by_column[market.layout.grids.get(f"{component}-p", -1)]
+            if not np.isnan(laid_out).all():
+                series[component, attribute] = laid_out
+    return series

@@ -1,0 +1,1 @@
+"""The only code that reads or writes a `pypsa.Network` or its linopy model."""

@@ -1,0 +1,164 @@
+"""PyPSA's own model of a network, as arrays with an owner for each column and row."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.errors import PricingError
+from pypsa_chp.network import model, ownership, private
+from pypsa_chp.network.components import COMMITTABLE, PARTICIPANTS
+from pypsa_chp.network.edits import Edits, find_edits
+from pypsa_chp.network.extract import Extract, extract, grid, positions_along
+from pypsa_chp.network.units import Reading, read_curves, read_units
+from pypsa_chp.network.window import Window
+from pypsa_chp.solvers.program import Program
+
+# PyPSA's rows that cap a generator's output, and so its reserve too.
+CAPACITY_ROWS = tuple(
+    f"Generator-{name}"
+    for name in (
+        "fix-p-upper",
+        "ext-p-upper",
+        "com-p-upper",
+        "com-mod-p-upper",
+        "com-ext-p-upper-bigM",
+        "com-ext-p-upper-cap",
+    )
+)
+
+
+@dataclass(frozen=True)
+class Design:
+    """What shapes the model besides the network."""
+
+    contingencies: Any = None
+    extra_functionality: Callable[..., Any] | None = None
+    model_kwargs: Mapping[str, Any] = field(default_factory=dict)
+
+    def window(self, n: pypsa.Network, snapshots: pd.Index) -> Window:
+        multi_period = bool(self.model_kwargs.get("multi_investment_periods"))
+        if multi_period and not isinstance(snapshots, pd.MultiIndex):
+            raise PricingError("multi_investment_periods needs a network with investment periods.")
+        return Window(n, snapshots, multi_period)
+
+
+@dataclass(frozen=True)
+class Formulation:
+    """A model as a program. Units whose reading is complete may lack their rows in it."""
+
+    window: Window
+    modelled: Window  # on the copy that holds the linopy model
+    program: Program
+    labels: Array  # linopy's label of each column, or -1
+    participants: pd.DataFrame  # indexed by "Component/name"
+    owner: Array
+    row_owner: Array
+    row_branch: Array  # the flow column whose limit a row states, or -1
+    rows: pd.DataFrame  # the system-wide ones: kind, label, and snapshot and scenario or -1
+    grids: Mapping[str, Array]  # PyPSA's variables: columns by (scenario, name, snapshot), or -1
+    capacity_rows: list[Array]  # each by (scenario, generator, snapshot), or -1
+    readings: list[Reading]
+    edits: Edits | None  # None without extra_functionality
+
+
+def formulate(
+    given: Window, design: Design, *, thermal: bool = True, vet: bool = True
+) -> Formulation:
+    """Build the model on a copy. Without `thermal`, every unit keeps PyPSA's rows."""
+    window = replace(given, n=private.working_copy(given.n))
+    if vet:
+        model.check_consistency(window)
+    readings = [
+        _eligible(window, read_units(window, component), design, thermal)
+        for component in COMMITTABLE
+        if component == "Generator" or window.flagged(component, "committable").any()
+    ]
+    # Someone else's rows may refer to any of PyPSA's variables, so then all must exist.
+    if design.extra_functionality is None:
+        for reading in readings:
+            if reading.complete.any() and not _has_switching_rewards(window, reading.component):
+                model.strip_units(window, reading.take(reading.complete))
+    model.create_model(window, design.contingencies, design.model_kwargs)
+    m, before = window.n.model, None
+    if design.extra_functionality is not None:
+        before = extract(m)
+        model.apply_extra(window, given.n, design.extra_functionality)
+    with model.blaming("A special ordered set could not be restated for HiGHS"):
+        if len(m.variables.sos):
+            m.apply_sos_reformulation()
+    if vet:
+        model.warn_of_unseen_rows(given.n, window.n)
+    found = extract(m)
+    _check_finite(window, found)
+
+    participants = ownership.list_participants(window)
+    owner, row_owner = ownership.find_owners(window, found, participants)
+    grids = ownership.variable_grids(window, found)
+    program = found.program
+    if not design.model_kwargs.get("piecewise_options"):
+        program = replace(program, integer=program.integer & ~_needless_binaries(window, found))
+    return Formulation(
+        window=given,
+        modelled=window,
+        program=program,
+        labels=np.append(found.labels, np.full(program.n_columns - len(found.labels), -1)),
+        participants=participants,
+        owner=owner,
+        row_owner=row_owner,
+        row_branch=ownership.flow_limits(window, found, grids),
+        rows=ownership.describe_system_rows(window, found, row_owner),
+        grids=grids,
+        capacity_rows=[
+            grid(window, "Generator", m.constraints[name].labels, found.row_of)
+            for name in CAPACITY_ROWS
+            if name in m.constraints
+        ],
+        readings=readings,
+        edits=None if before is None else find_edits(before, found, row_owner == ownership.SYSTEM),
+    )
+
+
+def _eligible(window: Window, reading: Reading, design: Design, thermal: bool) -> Reading:
+    chosen = np.full(len(reading.index), thermal)
+    if design.model_kwargs.get("piecewise_options"):
+        chosen &= ~window.has_curve(reading.component, "marginal_cost")[reading.index]
+    return reading.take(chosen)
+
+
+def _has_switching_rewards(window: Window, component: str) -> bool:
+    """PyPSA drops switching costs that sum to zero, which taking some away could bring about."""
+    return any((window.series(component, f"{a}_cost") < 0).any() for a in ("start_up", "shut_down"))
+
+
+def _check_finite(window: Window, found: Extract) -> None:
+    """Catch what the checks of the inputs cannot see, such as NaN in someone else's rows."""
+    program, m = found.program, window.n.model
+    rows = ~np.isfinite(abs(program.matrix).sum(axis=1)) | np.isnan(program.row_lower)
+    rows |= np.isnan(program.row_upper)
+    if rows.any():
+        name = m.constraints.get_name_by_label(int(found.row_labels[rows.argmax()]))
+        raise PricingError(f"The constraint '{name}' has a NaN or infinite number in it.")
+    columns = ~np.isfinite(program.cost) | np.isnan(program.lower) | np.isnan(program.upper)
+    if columns.any():
+        name = m.variables.get_name_by_label(int(found.labels[columns.argmax()]))
+        raise PricingError(f"The variable '{name}' has a NaN bound, or a NaN or infinite cost.")
+
+
+def _needless_binaries(window: Window, found: Extract) -> Array:
+    """Flag the binaries that order convex offers. Fixing them would distort the LMPs."""
+    needless = np.zeros(found.program.n_columns + 1, dtype=bool)
+    for component in PARTICIPANTS:
+        name = f"{component}-marginal_cost_piecewise_order_binary"
+        if name in window.n.model.variables:
+            labels = window.n.model[name].labels
+            convex = read_curves(window, component)[2]
+            position = positions_along(labels, "name", window.names(component))
+            needless[found.column_of[labels.values]] = convex[position]
+    return needless[:-1]

@@ -1,0 +1,66 @@
+"""Every private name of PyPSA that the package uses. Check this file when PyPSA changes."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import linopy
+import pandas as pd
+import pypsa
+
+
+def model(n: pypsa.Network) -> linopy.Model | None:
+    """Return `n.model`, without the warning that PyPSA logs when there is none."""
+    return n._model
+
+
+@contextmanager
+def lending_model(n: pypsa.Network, lent: linopy.Model) -> Iterator[None]:
+    """Let `n.model` be another network's model for a while."""
+    own, n._model = n._model, lent
+    try:
+        yield
+    finally:
+        n._model = own
+
+
+def modelled_snapshots(n: pypsa.Network) -> pd.Index:
+    """Return the snapshots of `n.model`, as the network labels them."""
+    return n.optimize._window.network_index
+
+
+def model_labels(n: pypsa.Network) -> pd.Index:
+    """Return the snapshots of `n.model`, as the model labels them."""
+    return n.optimize._window.model_index
+
+
+def is_multi_period(n: pypsa.Network) -> bool:
+    """Tell whether the network was last modelled over its investment periods."""
+    return bool(n._multi_invest)
+
+
+def objective(n: pypsa.Network) -> float | None:
+    """Return the cost of the last solve, that of existing capacity included."""
+    return None if n._objective is None else float(n._objective + objective_constant(n))
+
+
+def objective_constant(n: pypsa.Network) -> float:
+    return float(n._objective_constant or 0.0)
+
+
+def set_objective(n: pypsa.Network, value: float | None, constant: float | None) -> None:
+    n._objective, n._objective_constant = value, constant
+
+
+def weightings_table(n: pypsa.Network) -> pd.DataFrame:
+    """Return the table whose index is `n.snapshots`."""
+    return n._snapshots_data
+
+
+def working_copy(n: pypsa.Network, replacing: Mapping[int, Any] | None = None) -> pypsa.Network:
+    """Copy the network without its model. `replacing` maps the ids of tables to substitutes."""
+    memo = {id(n._model): None, id(n._optimize_window): None, **(replacing or {})}
+    return copy.deepcopy(n, memo)
