@@ -3,7 +3,9 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 
 Array = NDArray[Any]
 
@@ -30,3 +32,10 @@ def earlier(values: Array, first: Array | float, steps: int = 1) -> Array:
     shifted[:, :steps] = np.reshape(first, (-1, 1))
     shifted[:, steps:] = values[:, : max(values.shape[1] - steps, 0)]
     return shifted
+
+
+def joined_groups(pattern: sp.csr_array) -> tuple[Array, Array]:
+    """Number the groups of rows and columns that entries join. Return each row's and column's."""
+    graph = sp.block_array([[None, pattern], [pattern.T, None]])
+    group = connected_components(graph, directed=False)[1]
+    return group[: pattern.shape[0]], group[pattern.shape[0] :]

@@ -1,6 +1,6 @@
 """Small networks to try the package on. Nothing is downloaded."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,20 +21,14 @@ def schiro() -> pypsa.Network:
     >>> schiro().generators.marginal_cost.tolist()
     [50.0, 10.0]
     """
-    n = _one_bus("Hua and Baldick, Example 1", demand=[35.0])
-    n.add(
-        "Generator",
-        ["1", "2"],
-        bus="bus",
-        carrier="thermal",
-        committable=True,
-        up_time_before=0,
+    return _two_units(
+        "Hua and Baldick, Example 1",
+        demand=[35.0],
         p_nom=50.0,
         p_min_pu=[0.2, 1.0],
         marginal_cost=[50.0, 10.0],
         start_up_cost=100.0,
     )
-    return n
 
 
 def miso_ramping() -> pypsa.Network:
@@ -47,15 +41,10 @@ def miso_ramping() -> pypsa.Network:
     >>> miso_ramping().loads_t.p_set["load"].tolist()
     [70.0, 100.0, 170.0]
     """
-    n = _one_bus("Hua and Baldick, Example 2", demand=[70.0, 100.0, 170.0])
     ramp = [1.2, 0.6]
-    n.add(
-        "Generator",
-        ["1", "2"],
-        bus="bus",
-        carrier="thermal",
-        committable=True,
-        up_time_before=0,
+    return _two_units(
+        "Hua and Baldick, Example 2",
+        demand=[70.0, 100.0, 170.0],
         p_nom=100.0,
         marginal_cost=[60.0, 56.0],
         stand_by_cost=[0.0, 600.0],
@@ -64,15 +53,17 @@ def miso_ramping() -> pypsa.Network:
         ramp_limit_start_up=ramp,
         ramp_limit_shut_down=ramp,
     )
-    return n
 
 
-def _one_bus(name: str, demand: list[float]) -> pypsa.Network:
+def _two_units(name: str, demand: list[float], **attributes: Any) -> pypsa.Network:
+    """Return one bus with two committable generators that are off at the start."""
     n = pypsa.Network(name=name)
     n.set_snapshots(range(len(demand)))
     n.add("Carrier", ["AC", "thermal"])
     n.add("Bus", "bus", carrier="AC")
     n.add("Load", "load", bus="bus", p_set=pd.Series(demand, n.snapshots))
+    common: dict[str, Any] = {"carrier": "thermal", "committable": True, "up_time_before": 0}
+    n.add("Generator", ["1", "2"], bus="bus", **common, **attributes)
     return n
 
 

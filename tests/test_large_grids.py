@@ -45,7 +45,7 @@ def ring():
 def pivots(monkeypatch):
     """Make small masters use the interior point method, and list those that still pivot."""
     calls, pivot = [], master.Master._pivot
-    monkeypatch.setattr(master.Master, "is_interior", property(lambda m: m.may_be_interior))
+    monkeypatch.setattr(master.Master, "suits_interior", True)
     monkeypatch.setattr(master.Master, "_pivot", lambda *a: calls.append(1) or pivot(*a))
     monkeypatch.setattr(search, "CHEAP_COLUMNS", 0)
     return calls

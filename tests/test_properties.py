@@ -20,7 +20,7 @@ from reference import (
 import pypsa_chp
 from pypsa_chp import Reserve
 from pypsa_chp.options import SCHEMES
-from pypsa_chp.oracles import recursion
+from pypsa_chp.oracles import thermal
 from pypsa_chp.oracles.response import Oracles
 
 ALL_COSTS = ("linear", "piecewise", "quadratic")
@@ -33,11 +33,11 @@ RESERVES = [
 @pytest.mark.parametrize(("seed", "reserves"), [(0, ()), (1, RESERVES)], ids=["energy", "reserves"])
 def test_the_thermal_oracle_equals_a_milp_on_pypsas_rows(seed, reserves, monkeypatch):
     n = random_network(seed, snapshots=8, units=24, costs=ALL_COSTS)
-    fast, slow = (Oracles(market_of(n, reserves, thermal=thermal)) for thermal in (True, False))
+    fast, slow = (Oracles(market_of(n, reserves, thermal=fleet)) for fleet in (True, False))
     assert (len(fast.market.fleet), len(slow.market.fleet)) == (24, 0)
     rng, rows = np.random.default_rng(seed), fast.market.layout.rows
-    for space in (recursion.FIRST_ROWS, 1, 3):  # too little makes the kernel stop and resume
-        monkeypatch.setattr(recursion, "FIRST_ROWS", space)
+    for space in (thermal.FIRST_ROWS, 1, 3):  # too little makes the kernel stop and resume
+        monkeypatch.setattr(thermal, "FIRST_ROWS", space)
         energy, reserve = rng.uniform(-30, 130, len(rows)), rng.uniform(0, 25, len(rows))
         duals = np.where(rows["kind"] == "bus", energy, reserve)
         assert fast.respond(duals).max_profit == close(slow.respond(duals).max_profit)

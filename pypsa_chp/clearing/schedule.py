@@ -17,7 +17,6 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError, PricingError, UnboundedError
 from pypsa_chp.exact.search import Hull
-from pypsa_chp.market.compact import compact_program
 from pypsa_chp.market.market import STATUS, Market
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.program import Program, Solution, relative_gap
@@ -73,15 +72,18 @@ def _rank(oracles: Oracles, hull: Hull, deadline: Deadline) -> _Ranking:
 
 def find_schedule(
     oracles: Oracles,
+    program: Program,
     hull: Hull,
     solver: Solver,
     gap: float,
     deadline: Deadline,
     report: Callable[[float], None],
 ) -> Schedule:
-    """Search until the gap is proven or the deadline passes; past it, only for a first schedule."""
+    """Search the market's compact `program` until the gap is proven or the deadline passes.
+
+    Past the deadline, the search is only for a first schedule.
+    """
     market = oracles.market
-    program = compact_program(market, 3)
     ranking = _rank(oracles, hull, deadline)
     near = np.append(hull.x, np.zeros(program.n_columns - len(hull.x)))
     last_chance = Deadline.after(deadline.left + GRACE_SECONDS)
@@ -95,9 +97,11 @@ def find_schedule(
         needed = max(int(np.flatnonzero(worthwhile).max(initial=-1)) + 1, ranking.fractional)
         final = count * 1.5 >= needed
         count = needed if final else count
-        restricted = program.fixed(ranking.columns[count:], ranking.anchor[count:])
+        held = np.arange(len(ranking.columns)) >= count
         if best.x is not None:
-            restricted = _admitting(restricted, best.x)
+            # The final round may free fewer statuses than the one that found the incumbent.
+            held &= np.round(best.x[ranking.columns]) == ranking.anchor
+        restricted = program.fixed(ranking.columns[held], ranking.anchor[held])
         if best.x is None and not deadline.left:
             limit, target = last_chance, float(np.finfo(float).max)
         else:
@@ -123,11 +127,3 @@ def find_schedule(
                 "schedule=None for the hull prices alone."
             )
         count *= GROWTH
-
-
-def _admitting(program: Program, x: Array) -> Program:
-    """Widen the bounds of integer columns, so that the incumbent stays feasible."""
-    integer = program.integer
-    program.lower[integer] = np.minimum(program.lower, x)[integer]
-    program.upper[integer] = np.maximum(program.upper, x)[integer]
-    return program

@@ -28,6 +28,10 @@ INTERIOR_LIMITS = 200  # from this many line limits on, interior points are fast
 INTERIOR_MARGIN = 0.02  # an inner point drifts, so limits this near to binding are included too
 
 
+class InteriorFailedError(Exception):
+    """The interior point method could not solve the master."""
+
+
 @dataclass(frozen=True)
 class Mix:
     """A solution of the master. If it is `in_hull`, its cost bounds the hull's value."""
@@ -80,7 +84,6 @@ class Master:
         self._tight_cells = np.zeros(0, dtype=np.int64)
         self._idle = np.zeros(grid.n_places, dtype=np.int64)
         self._solves = 0
-        self.may_be_interior = True
 
     @property
     def is_dense(self) -> bool:
@@ -88,22 +91,17 @@ class Master:
         return bool(len(self._grid.flows))
 
     @property
-    def is_interior(self) -> bool:
-        """Whether solves use the interior point method, for which further columns are cheap."""
+    def suits_interior(self) -> bool:
+        """Whether it has so many line limits that interior points are faster than pivots."""
         places = self._grid.places
         limits = np.isin(places, self._grid.limits).sum()
-        enough = limits >= max(INTERIOR_LIMITS, np.count_nonzero(self.scale[places]) / 3)
-        return bool(self.may_be_interior and enough)
+        return bool(limits >= max(INTERIOR_LIMITS, np.count_nonzero(self.scale[places]) / 3))
 
-    def collect_thermal(self, duals: Array) -> None:
-        cost = self._market.coupling.reduced_cost(duals[self._market.system])
-        self._patches.offer(self._oracles.thermal.respond(cost)[0])
-
-    def collect(self, duals: Array) -> tuple[float, int]:
+    def collect(self, duals: Array, *, thermal_only: bool = False) -> tuple[float, int]:
         """Add the non-convex owners' responses. Return their value, and how many are new."""
         cost = self._market.coupling.reduced_cost(duals[self._market.system])
         plan, thermal = self._oracles.thermal.respond(cost)
-        general, new = self._schedules.probe(cost)
+        general, new = (0.0, 0) if thermal_only else self._schedules.probe(cost)
         return float(thermal.sum() + general), new + self._patches.offer(plan)
 
     def probe(self, duals: Array) -> tuple[float, int]:
@@ -114,10 +112,10 @@ class Master:
             new += self._chords.offer(program.box_minimiser(program.reduced_cost(duals)))
         return value + program.dual_bound(duals), new
 
-    def solve(self, best: Array, width: Array, accuracy: float) -> Mix | None:
+    def solve(self, best: Array, width: Array, accuracy: float | None) -> Mix | None:
         """Solve with the duals within `width` of `best`. None if that is unbounded.
 
-        Only the interior point method stops at the relative `accuracy`.
+        Given a relative `accuracy`, a master that suits the interior point method uses that.
         """
         grid, patches = self._grid, self._patches
         self._solves += 1
@@ -125,7 +123,7 @@ class Master:
         priced = np.abs(centre) > TIGHT * self.scale
         grid.exclude((self._idle > self._patience) & ~priced)
         grid.include(grid.limits[priced[grid.limits]])
-        places, interior = grid.places, self.is_interior
+        places, interior = grid.places, accuracy is not None and self.suits_interior
         boxed_rows = np.flatnonzero(self.scale[places] > 0)
         boxed = places[boxed_rows]
 
@@ -140,11 +138,9 @@ class Master:
         box = (centre + width)[boxed], (width - centre)[boxed]
         lp = lp.grown_to(step.with_mixing(lp.outline).with_slacks(boxed_rows, *box))
 
-        if interior:
-            found = self._approach(step, lp, start, boxed_rows, accuracy)
-            if found is None:
-                self.may_be_interior = False
-                return self.solve(best, width, accuracy)
+        if interior and accuracy is not None:
+            if (found := self._approach(step, lp, start, boxed_rows, accuracy)) is None:
+                raise InteriorFailedError
         elif (found := self._pivot(step, lp, start, boxed)) is None:
             return None
         self._remember(step, found, boxed)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError, SolverError, UnboundedError
-from pypsa_chp.exact.master import Master, Mix
+from pypsa_chp.exact.master import InteriorFailedError, Master, Mix
 from pypsa_chp.exact.merit import merit_order
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.program import relative_gap
@@ -53,17 +54,31 @@ class _Search:
         self.x = merit.x
         self.promise = FIRST_PROMISE  # the relative gain that the master still sees
         self._final_promise = max(tolerance, FINAL_PROMISE)
+        self._needs_vertex = False  # interior points have closed the gap as far as they can
+        self._handed_over = False
         self._snapshot = oracles.market.layout.rows["snapshot"].to_numpy()
         self._at_edge = np.zeros(len(self.best), dtype=bool)
         self._random = np.random.default_rng(0)
         for share in (-1.0, -0.3, 0.3, 1.0):
             self.master.collect(self.best + share * self.width[: len(self.best)])
 
+    @property
+    def is_interior(self) -> bool:
+        """Whether solves use the interior point method, for which further columns are cheap."""
+        return not self._handed_over and self.master.suits_interior
+
+    def _solve_once(self) -> Mix | None:
+        """Solve by interior points while they can help, and by the simplex method from then on."""
+        too_wide = (self.width > WIDEST_INTERIOR * self.scale).any()
+        if not (self._handed_over or self._needs_vertex or too_wide):
+            accuracy = self.promise / 10 if self.promise > self._final_promise else INTERIOR_GAP
+            with suppress(InteriorFailedError):
+                return self.master.solve(self.best, self.width, accuracy)
+        self._handed_over = True
+        return self.master.solve(self.best, self.width, None)
+
     def solve_master(self) -> Mix:
-        if (self.width > WIDEST_INTERIOR * self.scale).any():
-            self.master.may_be_interior = False
-        accuracy = self.promise / 10 if self.promise > self._final_promise else INTERIOR_GAP
-        while (mix := self.master.solve(self.best, self.width, accuracy)) is None:
+        while (mix := self._solve_once()) is None:
             self.width = self.width * 10
             if (self.width >= WIDEST * self.scale).all():
                 raise UnboundedError
@@ -102,19 +117,18 @@ class _Search:
         if (self.width > WIDEST * self.scale).any():
             raise InfeasibleError
         more = bool(news or binding.any() or self.lower > before + ROUNDING * abs(self.lower))
-        if not self.master.is_interior:
+        if not self.is_interior:
             return more
         self._sharpen(mix, more)
         return True
 
     def _sharpen(self, mix: Mix, more: bool) -> None:
-        """Set how finely the next interior solve works, or hand over to the simplex method."""
+        """Set how finely the next interior solve works."""
         was_final = self.promise <= self._final_promise
         promise = min(relative_gap(mix.objective, self.lower), FIRST_PROMISE) if more else 0.0
         self.promise = max(promise, self.promise / 100)
         is_held = mix.new_limits or mix.binding.any()
-        if was_final and self.promise <= 10 * INTERIOR_GAP and not is_held:
-            self.master.may_be_interior = False  # only a vertex can close the gap further
+        self._needs_vertex = was_final and self.promise <= 10 * INTERIOR_GAP and not is_held
 
     def tidy(self) -> None:
         """Where the box alone chose among equally good duals, prefer the merit order's."""
@@ -127,13 +141,12 @@ class _Search:
     def _explore(self, move: Array) -> None:
         """Collect responses around the best duals, about as far off as the master just went."""
         move = move[: len(self._snapshot)]
-        for k in range(INTERIOR_PROBES if self.master.is_interior else EXPLORING_PROBES):
+        for k in range(INTERIOR_PROBES if self.is_interior else EXPLORING_PROBES):
             level, along = self._random.normal(size=(2, self._snapshot.max() + 2))[
                 :, self._snapshot
             ]
             shift = 0.7 * level * np.abs(move).mean() + 0.5 * along * move
-            collect = self.master.collect if k < EXPLORING_PROBES else self.master.collect_thermal
-            collect(self.best[: len(move)] + shift)
+            self.master.collect(self.best[: len(move)] + shift, thermal_only=k >= EXPLORING_PROBES)
 
 
 def maximise_dual(

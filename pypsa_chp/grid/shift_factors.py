@@ -14,10 +14,9 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import Array, joined_groups
 from pypsa_chp.solvers.factored import Factored
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING
@@ -52,10 +51,8 @@ class ShiftFactors:
         costly = program.cost[flows].any() or program.quadratic[flows].any()
         if mixed or costly or (limits < n_priced).any() or not len(equations):
             return
-        pattern = on_flows[equations]
-        graph = sp.block_array([[None, pattern], [pattern.T, None]])
-        count, island = connected_components(graph, directed=False)
-        row_island, flow_island = np.split(island, [len(equations)])
+        row_island, flow_island = joined_groups(on_flows[equations])
+        count = max(row_island.max(), flow_island.max()) + 1
         sizes = np.bincount(flow_island, minlength=count)
         if (
             sizes.max() < LEAST_BRANCHES

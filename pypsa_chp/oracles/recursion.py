@@ -13,9 +13,7 @@ A function is a block of rows (output, value, slope, half the curvature), one pe
 a row that holds the right end. It is passed as the array, its first row and its number of pieces.
 """
 
-import gc
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -48,8 +46,6 @@ FIELDS = 15
 X, VALUE, SLOPE, CURVE = range(4)
 BEGAN, ROW, PIECES, RIPE = range(4)
 
-
-FIRST_ROWS = 1024  # of working space, which grows when a unit's functions do not fit
 
 # Compiled code allocates nothing, so it can do without reference counting, which would take most
 # of its running time and much of the compiling.
@@ -212,7 +208,7 @@ def _open(data: Array, t: int, switched: bool, cost: float, out: Array) -> int:
 
 
 @_cached
-def _commit(
+def commit_units(
     chosen: Array,
     all_data: Array,
     all_kinks: Array,
@@ -329,7 +325,7 @@ def _prune(f: Array, runs: Array, lows: Array, alive: int, t: int) -> int:
 
 
 @_cached
-def _load(
+def load_units(
     chosen: Array,
     all_data: Array,
     all_kinks: Array,
@@ -339,7 +335,7 @@ def _load(
     all_dispatch: Array,
     space: Array,
 ) -> int:
-    """Write the commitments' best outputs, returning as `_commit` does.
+    """Write the commitments' best outputs, returning as `commit_units` does.
 
     Each run goes forward again, then back along the ramps.
     """
@@ -372,40 +368,3 @@ def _load(
                 lower, upper = dispatch[t] - data[t, RISE], dispatch[t] + data[t, FALL]
                 dispatch[t - 1] = min(max(dispatch[t - 1], lower), upper)
     return len(chosen)
-
-
-@contextmanager
-def _uncollected_while_compiling() -> Iterator[None]:
-    """Pause the garbage collector, which compiling would send through the whole heap many times."""
-    paused = gc.isenabled() and not _load.signatures  # type: ignore[attr-defined]
-    try:
-        if paused:
-            gc.disable()
-        yield
-    finally:
-        if paused:
-            gc.enable()
-
-
-@_uncollected_while_compiling()
-def respond(
-    chosen: Array,
-    data: Array,
-    kinks: Array,
-    jumps: Array,
-    times: Array,
-    dispatch: Array,
-    status: Array,
-    cost: Array,
-) -> None:
-    """Fill the last three arrays for the chosen units. `times` is (min up, min down, was on)."""
-    shape = 2, data.shape[1] + 1, 4
-    indices, numbers = np.empty(shape, np.int64), np.empty(shape)
-    inputs, rows = (data, kinks, jumps, times, status), FIRST_ROWS
-    uncommitted = unloaded = chosen
-    while len(unloaded):
-        space = np.empty((4, rows, 4))
-        uncommitted = uncommitted[_commit(uncommitted, *inputs, cost, space, indices, numbers) :]
-        if not len(uncommitted):
-            unloaded = unloaded[_load(unloaded, *inputs, dispatch, space) :]
-        rows *= 4

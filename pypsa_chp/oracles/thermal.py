@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import gc
 import os
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -14,6 +17,7 @@ from pypsa_chp.oracles import recursion as field
 from pypsa_chp.solvers.solver import Deadline
 
 CELLS_PER_THREAD = 2000  # below this, starting a thread costs more than it saves
+FIRST_ROWS = 1024  # of the kernels' working space, which grows when a unit's functions do not fit
 
 
 def _cores() -> int:
@@ -132,7 +136,7 @@ class ThermalOracle:
 
         def solve(part: Array) -> None:
             part = np.ascontiguousarray(part)
-            field.respond(part, data, kinks, jumps, times, dispatch, status, value)
+            _launch(part, data, kinks, jumps, times, dispatch, status, value)
 
         threads = min(_cores(), len(chosen) * data.shape[1] // CELLS_PER_THREAD)
         if threads > 1:
@@ -141,3 +145,41 @@ class ThermalOracle:
         elif len(chosen):
             solve(chosen)
         return dispatch, status, value
+
+
+@contextmanager
+def _uncollected_while_compiling() -> Iterator[None]:
+    """Pause the garbage collector, which compiling would send through the whole heap many times."""
+    paused = gc.isenabled() and not field.load_units.signatures  # type: ignore[attr-defined]
+    try:
+        if paused:
+            gc.disable()
+        yield
+    finally:
+        if paused:
+            gc.enable()
+
+
+@_uncollected_while_compiling()
+def _launch(
+    chosen: Array,
+    data: Array,
+    kinks: Array,
+    jumps: Array,
+    times: Array,
+    dispatch: Array,
+    status: Array,
+    cost: Array,
+) -> None:
+    """Fill the last three arrays for the chosen units. `times` is (min up, min down, was on)."""
+    shape = 2, data.shape[1] + 1, 4
+    indices, numbers = np.empty(shape, np.int64), np.empty(shape)
+    inputs, rows = (data, kinks, jumps, times, status), FIRST_ROWS
+    uncommitted = unloaded = chosen
+    while len(unloaded):
+        space = np.empty((4, rows, 4))
+        done = field.commit_units(uncommitted, *inputs, cost, space, indices, numbers)
+        uncommitted = uncommitted[done:]
+        if not len(uncommitted):
+            unloaded = unloaded[field.load_units(unloaded, *inputs, dispatch, space) :]
+        rows *= 4

@@ -13,6 +13,7 @@ from pypsa_chp.clearing.schedule import Schedule, find_schedule
 from pypsa_chp.clearing.stored import UnusableSolutionError, cost_mismatch, stored_schedule
 from pypsa_chp.errors import InfeasibleError, PricingError, UnboundedError, warn
 from pypsa_chp.exact.search import Hull, maximise_dual
+from pypsa_chp.market.compact import compact_program
 from pypsa_chp.market.market import Market
 from pypsa_chp.options import Options
 from pypsa_chp.oracles.response import Oracles
@@ -49,6 +50,11 @@ class Case:
     @cached_property
     def hull(self) -> Hull:
         return self.maximise(self.market, self.options.tolerance)
+
+    @cached_property
+    def compact(self) -> Program:
+        """The market's MILP, which the schedule and the LMPs share."""
+        return compact_program(self.market, 3)
 
     def pinned(self, market: Market, scheme: str) -> Market:
         return market.committed_to(self.committed[scheme]) if scheme in self.committed else market
@@ -118,7 +124,7 @@ class Case:
         with stage("schedule", options.progress) as report:
             deadline = Deadline.after(options.schedule_time_limit)
             schedule = find_schedule(
-                self.oracles, hull, options.solver, options.mip_gap, deadline, report
+                self.oracles, self.compact, hull, options.solver, options.mip_gap, deadline, report
             )
         gap = relative_gap(schedule.cost, schedule.bound)
         if gap > options.mip_gap + TIGHT:

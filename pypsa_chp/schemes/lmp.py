@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pypsa_chp.market.compact import compact_program
 from pypsa_chp.schemes.case import Case, Prices
 
 
@@ -10,6 +9,6 @@ def prices(case: Case) -> Prices:
     market, x = case.market, case.schedule.x
     if market.is_convex:
         return Prices(case.hull.duals)
-    program = compact_program(market, 2)
+    program = case.compact
     x = np.append(x, np.zeros(program.n_columns - len(x)))
     return Prices(case.solve_convex(program.with_integers_at(x)).duals)

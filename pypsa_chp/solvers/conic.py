@@ -31,7 +31,7 @@ LARGEST_UNIT = 1e3  # MW; a wider range is a slack limit, and says nothing of th
 
 def solve_conic(program: Program, time_limit: float, verbose: bool) -> Solution:
     """Solve the continuous program, each switched square replaced by its perspective."""
-    if (program.switch[program.quadratic > 0] >= 0).any():
+    if program.has_switched_square:
         scaled, size, dual_size, money = _per_unit(program)
         found = _solve_near_first(scaled, time_limit, verbose)
         if found.x is None or found.duals is None:

@@ -8,20 +8,13 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import cho_factor, cho_solve
-from scipy.sparse.csgraph import connected_components
 
-from pypsa_chp.arrays import Array, ranges
+from pypsa_chp.arrays import Array, joined_groups, ranges
 from pypsa_chp.solvers.factored import Factored
 from pypsa_chp.tolerances import ROUNDING
 
 LEAST_BLOCK = 16  # rows; smaller blocks are joined, as each product has a fixed cost
 MOST_BYTES = 600e6  # of dense matrices
-
-
-def _groups(pattern: sp.csr_array) -> Array:
-    """Number the groups of rows that shared columns join."""
-    graph = sp.block_array([[None, pattern], [pattern.T, None]])
-    return connected_components(graph, directed=False)[1][: pattern.shape[0]]
 
 
 class NormalEquations:
@@ -42,7 +35,7 @@ class NormalEquations:
 
     def _group_private(self, private: Array, own: sp.csr_array) -> None:
         """Order the rows by group, and the groups by size, so that like ones invert together."""
-        group = _groups(own[private])
+        group = joined_groups(own[private])[0]
         size = np.bincount(group)[group]
         if 8 * (self._n_rows - len(private)) ** 2 + 60 * size.sum() > MOST_BYTES:
             raise np.linalg.LinAlgError("too large for dense algebra")
@@ -60,7 +53,7 @@ class NormalEquations:
         """Cut the weights into dense blocks, each summing a slice of the inner rows."""
         used = np.flatnonzero(np.diff(inner.indptr))
         weights = weights[dense][:, used]
-        group = _groups(weights)
+        group = joined_groups(weights)[0]
         order = np.argsort(group, kind="stable")
         self._dense, weights = dense[order], weights[order]
         cuts = np.flatnonzero(np.diff(group[order], prepend=-1))

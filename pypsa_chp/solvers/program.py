@@ -39,6 +39,10 @@ class Program:
     def n_columns(self) -> int:
         return len(self.lower)
 
+    @property
+    def has_switched_square(self) -> bool:
+        return bool((self.switch[self.quadratic > 0] >= 0).any())
+
     def value(self, x: Array) -> float:
         return self.offset + dot(self.cost + self.quadratic * x, x)
 

@@ -178,7 +178,7 @@ def _with_vertex_duals(program: Program, solution: Solution, deadline: Deadline)
     An interior point leaves noise between prices that should be equal, and a line of huge
     capacity would turn that noise into rent.
     """
-    if solution.x is None or (program.switch[program.quadratic > 0] >= 0).any():
+    if solution.x is None or program.has_switched_square:
         return solution
     slopes = program.cost + 2 * program.quadratic * solution.x
     tangent = replace(program, cost=slopes, quadratic=np.zeros(program.n_columns))
