@@ -14,8 +14,7 @@ from pypsa_chp.errors import PricingError
 from pypsa_chp.market.prices import duals_from_prices
 from pypsa_chp.market.reserves import Reserve
 from pypsa_chp.options import Options
-from pypsa_chp.pipeline import open_case, price_schemes, settle_all, write_back
-from pypsa_chp.progress import quiet_libraries
+from pypsa_chp.pipeline import open_case, price_schemes, pricing, settle_all, write_back
 from pypsa_chp.schemes.case import Prices
 
 if TYPE_CHECKING:
@@ -104,7 +103,7 @@ def price(
     """
     keywords = {k: v for k, v in locals().items() if k not in ("n", "snapshots", "misspelt")}
     options = Options.checked(keywords | misspelt)
-    with quiet_libraries():
+    with pricing():
         case = open_case(n, snapshots, options)
         prices = price_schemes(case)
         result = settle_all(case, prices)
@@ -143,7 +142,7 @@ def evaluate(
         if name in kwargs:
             raise PricingError(f"evaluate computes no prices, so `{name}` does not apply.")
     options = Options.checked(kwargs | {"schemes": "chp"})
-    with quiet_libraries():
+    with pricing():
         case = open_case(n, snapshots, replace(options, schemes=("given",)))
         duals = duals_from_prices(case.market, prices, "`prices`", complete=True)
         given = {"given": Prices(np.nan_to_num(duals))}

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,16 +21,24 @@ from pypsa_chp.network.checks import check_inputs, select_snapshots, warn_of_tra
 from pypsa_chp.network.formulation import formulate
 from pypsa_chp.network.solution import has_solution
 from pypsa_chp.options import Options
-from pypsa_chp.progress import stage
+from pypsa_chp.progress import quiet_libraries, stage
 from pypsa_chp.results.dataset import build_dataset
 from pypsa_chp.schemes import RULES
 from pypsa_chp.schemes.case import Case, Prices
 from pypsa_chp.schemes.qualified import named_participants
 from pypsa_chp.settlement import settle
+from pypsa_chp.solvers.highs import own_thread_pool
 from pypsa_chp.tolerances import CONSISTENCY, TIGHT
 
 if TYPE_CHECKING:
     import pypsa
+
+
+@contextmanager
+def pricing() -> Iterator[None]:
+    """Surround one call, so that it leaves no trace in the libraries' logs or thread pools."""
+    with quiet_libraries(), own_thread_pool():
+        yield
 
 
 def open_case(n: pypsa.Network, snapshots: Any, options: Options, *, vet: bool = True) -> Case:
@@ -74,13 +83,13 @@ def settle_all(case: Case, prices: Mapping[str, Prices]) -> xr.Dataset:
     if lower - upper > CONSISTENCY * max(abs(upper), 1.0):
         raise PricingError(
             f"The hull's bounds cross ({lower:.10g} > {upper:.10g}), so the prices are not proven. "
-            "Costs or capacities that span many orders of magnitude are the usual cause."
+            f"{case.market.program.magnitudes()}"
         )
     gap = float(result["certificate_gap"])
     if gap > max(options.tolerance, TIGHT):
-        limit = "time_limit or " if options.time_limit is not None else ""
+        hull = prices["chp"].hull
         warn(
-            f"The search for hull prices stopped at {limit}the limit of precision, with a "
+            f"The search for hull prices stopped {hull.ending if hull else ''}, with a "
             f"certificate gap of {gap:.2g}, above tolerance={options.tolerance:g}. These are the "
             "best prices found, not the exact ones."
         )

@@ -31,8 +31,8 @@ def diagnosing(market: Market) -> Iterator[None]:
         raise InfeasibleError(f"The network is infeasible: {_imbalances(market)}.") from None
     except UnboundedError:
         raise UnboundedError(
-            f"The network is unbounded: its cost can fall without end{_runaways(market)}. Look for "
-            "a negative cost on an infinite or extendable capacity."
+            f"The network is unbounded: its cost can fall without end{_runaways(market)}. Give "
+            "what earns money a finite capacity."
         ) from None
 
 
@@ -43,8 +43,8 @@ def _imbalances(market: Market) -> str:
     compact = compact_program(market, 2).without_costs()
     elastic = compact.with_slacks(market.system, penalty, penalty)
     for program in (elastic.relaxed(), elastic):
-        x = Solver().mixed(program, 0.01, Deadline.after(SECONDS)).x
-        if x is None:
+        closest = Solver().mixed(program, 0.01, Deadline.after(SECONDS))
+        if (x := closest.x) is None:
             continue
         short, surplus = x[compact.n_columns :].reshape(2, -1)
         found = []
@@ -59,7 +59,8 @@ def _imbalances(market: Market) -> str:
             side = "short" if short[i] > surplus[i] else excess
             found.append(f"{place} ({short[i] + surplus[i]:.6g}{unit} {side})")
         if found:
-            return f"even the closest schedule leaves unbalanced or unmet {listing(found, 12)}"
+            proven = "even the closest" if closest.status == "optimal" else "the closest found"
+            return f"{proven} schedule leaves unbalanced or unmet {listing(found, 12)}"
     return "no schedule meets all constraints, and none that comes close was found"
 
 

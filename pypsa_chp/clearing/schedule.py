@@ -121,9 +121,15 @@ def find_schedule(
         report(reached)
         if best.x is not None and (reached <= gap or final or not deadline.left):
             return Schedule.at(market, best.x, bound, solved=True)
-        if best.x is None and limit is last_chance and found.status != "infeasible":
+        if best.x is None and not last_chance.left and found.status != "infeasible":
             raise PricingError(
                 "No feasible schedule was found in time. Raise schedule_time_limit, or pass "
+                "schedule=None for the hull prices alone."
+            )
+        if best.x is None and final and limit.left:
+            raise PricingError(
+                f"The solver '{solver.name}' stopped without a schedule, before "
+                f"schedule_time_limit: {found.reason}. Relax any limit in solver_options, or pass "
                 "schedule=None for the hull prices alone."
             )
         count *= GROWTH

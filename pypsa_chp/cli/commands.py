@@ -154,4 +154,4 @@ def _write_netcdf(content: Any, path: str) -> None:
             else:
                 content.export_to_netcdf(draft)
         except RuntimeError as error:
-            raise PricingError(f"Cannot write {path}: {error}. Is the disk full?") from error
+            raise PricingError(f"Cannot write {path}: {error}.") from error

@@ -39,6 +39,7 @@ class Hull:
     upper: float
     x: Array
     history: Array  # (iteration, 2): the two bounds
+    ending: str = "at the limit of precision"  # why it stopped, should a gap remain
 
 
 class _Search:
@@ -160,12 +161,14 @@ def maximise_dual(
     cheap = oracles.market.program.n_columns <= CHEAP_COLUMNS and tolerance <= FEASIBILITY
     spare = POLISHING_ITERATIONS if cheap else 0
     history: list[tuple[float, float]] = []
+    ending = f"after {MOST_ITERATIONS} iterations"
     for _ in range(MOST_ITERATIONS):
         try:
             more = search.step()
-        except SolverError:
+        except SolverError as error:
             if not history:
                 raise
+            ending = f"on a solver's failure ({error})"
             break  # the bounds so far stand, and the caller reports their gap
         history.append((search.lower, search.upper))
         gap = relative_gap(search.upper, search.lower)
@@ -173,6 +176,7 @@ def maximise_dual(
         # Half the tolerance leaves room for the final, separate evaluation of the lower bound.
         spare -= gap <= tolerance / 2
         if spare < 0 or gap <= ROUNDING or not more or not deadline.left:
+            ending = Hull.ending if deadline.left else "at time_limit"
             break
     search.tidy()
     if np.isinf(search.upper):
@@ -180,6 +184,5 @@ def maximise_dual(
         while search.solve_master().new_limits:
             pass
         history.append((search.lower, search.upper))
-    return Hull(
-        search.best[oracles.market.system], search.lower, search.upper, search.x, np.array(history)
-    )
+    duals = search.best[oracles.market.system]
+    return Hull(duals, search.lower, search.upper, search.x, np.array(history), ending)

@@ -108,7 +108,7 @@ def _make_rectangular(sheet: Sheet) -> None:
     for row, line in zip(sheet.rows, sheet.lines, strict=True):
         if len(row) < width or any(row[width:]):
             cause = (
-                "Is the file truncated?"
+                "Give every row as many."
                 if len(row) < width
                 else "Remove any title above the header, and any decimal commas between commas."
             )

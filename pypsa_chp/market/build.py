@@ -136,8 +136,9 @@ def _tidied(market: Market, replaced: Array) -> Market:
     if (crossed := program.lower > program.upper + FEASIBILITY).any():
         name = market.layout.name(market.owner[crossed][0])
         raise InfeasibleError(
-            f"The network is infeasible: the limits of {name} contradict each other. Look for a "
-            "minimum above a maximum, or a set point outside them."
+            f"The network is infeasible: the limits of {name} contradict each other. A value "
+            f"must be at least {program.lower[crossed][0]:g} and at most "
+            f"{program.upper[crossed][0]:g}."
         )
     rows = np.append(np.flatnonzero(system), private)
     program = replace(program, lower=np.minimum(program.lower, program.upper))

@@ -15,7 +15,7 @@ from pypsa_chp.solvers.solver import Solver
 from pypsa_chp.tolerances import TIGHT
 
 # These heuristics cost more than they save on a MILP of one participant.
-_SOLVER = Solver(options={"mip_heuristic_run_feasibility_jump": False})
+_SOLVER = Solver(options={"mip_heuristic_run_feasibility_jump": False}, interruptible=False)
 
 
 class GeneralOracle:

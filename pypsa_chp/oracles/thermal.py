@@ -71,8 +71,8 @@ class ThermalOracle:
         if np.isinf(value).any():
             names = listing(self._market.layout.name(o) for o in fleet.owner[np.isinf(value)])
             raise InfeasibleError(
-                f"The network is infeasible: no schedule meets the own limits of {names}. Check "
-                "the initial state, minimum times, ramp limits, output limits and p_set."
+                f"The network is infeasible: no schedule meets the own limits of {names}. These "
+                "are its initial state, minimum times, ramp limits, output limits and p_set."
             )
         plan = np.zeros(charge.shape)
         plan[..., DISPATCH], plan[..., STATUS] = dispatch, status

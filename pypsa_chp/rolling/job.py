@@ -13,8 +13,7 @@ from pypsa_chp.arrays import Array, pick
 from pypsa_chp.errors import PricingError, collecting_warnings
 from pypsa_chp.network.cutting import SERIES
 from pypsa_chp.options import Options
-from pypsa_chp.pipeline import open_case, price_schemes, settle_all
-from pypsa_chp.progress import quiet_libraries
+from pypsa_chp.pipeline import open_case, price_schemes, pricing, settle_all
 
 if TYPE_CHECKING:
     import pypsa
@@ -52,7 +51,7 @@ def run_job(job: Job | bytes) -> Outcome:
     if isinstance(job, bytes):
         return run_job(cloudpickle.loads(job))
     try:
-        with quiet_libraries(), collecting_warnings() as messages:
+        with pricing(), collecting_warnings() as messages:
             outcome = _price(job)
     except PricingError as error:
         first, last = job.n.snapshots[[0, -1]]

@@ -21,8 +21,8 @@ from pypsa_chp.market.reserves import cut_reserves
 from pypsa_chp.network.cutting import SERIES, check_rolls, cut, stored_series
 from pypsa_chp.network.fingerprint import fingerprint
 from pypsa_chp.options import Options
-from pypsa_chp.pipeline import open_case, settle_all, write_back
-from pypsa_chp.progress import quiet_libraries, wanted
+from pypsa_chp.pipeline import open_case, pricing, settle_all, write_back
+from pypsa_chp.progress import wanted
 from pypsa_chp.results.variables import DESCRIPTIONS
 from pypsa_chp.rolling.checkpoint import SOLVED, Checkpoint
 from pypsa_chp.rolling.job import HULL_SERIES, Job, Outcome, row_keys
@@ -87,7 +87,7 @@ def price_rolling(
         raise PricingError("price_rolling needs a schedule to carry state; schedule=None has none.")
     if options.committed_prices is not None:
         raise PricingError("price_rolling commits to its own prices: pass commit_prices=True.")
-    with quiet_libraries():
+    with pricing():
         case = open_case(n, snapshots, options)
         check_rolls(case.market.layout.window, case.market.layout.rows)
         folder = None

@@ -78,8 +78,8 @@ class Case:
             raise UnboundedError
         if solution.x is None or solution.duals is None:
             raise PricingError(
-                "The solver stopped at a limit before it had prices. Raise time_limit, or the "
-                "limits in solver_options."
+                f"The solver stopped at a limit before it had prices: {solution.reason}. Raise "
+                "time_limit, or the limits in solver_options."
             )
         duals = self.market.coupling.admissible(solution.duals[self.market.system])
         value = solution.objective
@@ -88,7 +88,9 @@ class Case:
     def require_convergence(self, scheme: str, hull: Hull) -> None:
         gap = relative_gap(hull.upper, hull.lower)
         if gap > max(self.options.tolerance, TIGHT):
-            warn(f"The search for '{scheme}' prices stopped early, at a relative gap of {gap:.2g}.")
+            warn(
+                f"The search for '{scheme}' prices stopped {hull.ending}, with a gap of {gap:.2g}."
+            )
 
     @cached_property
     def stored(self) -> Schedule | UnusableSolutionError:
@@ -128,7 +130,9 @@ class Case:
             )
         gap = relative_gap(schedule.cost, schedule.bound)
         if gap > options.mip_gap + TIGHT:
-            cause = "at a solver's limit" if deadline.left else "at schedule_time_limit"
+            cause = (
+                "early, by the solver's decision," if deadline.left else "at schedule_time_limit"
+            )
             warn(
                 f"The search for a schedule stopped {cause} with a gap of {gap:.2g}, above mip_gap="
                 f"{options.mip_gap:g}. LMPs and uplift depend on the schedule; hull prices don't."

@@ -125,12 +125,11 @@ def _solve(program: Program, far: float, time_limit: float, verbose: bool) -> So
             break
     else:
         raise SolverError(
-            f"Clarabel failed with the status '{found.status}'. Costs or capacities that span "
-            "many orders of magnitude are the usual cause."
+            f"Clarabel failed with the status '{found.status}'. {program.magnitudes()}"
         )
     status = _STATUS[str(found.status)]
     if status != "optimal":
-        return Solution(status)
+        return Solution(status, reason=str(found.status))
 
     of_equal, of_below, of_above, _ = np.split(
         np.array(found.z), np.cumsum([len(equal), len(below), len(above)])

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import re
+import time
+import traceback
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import linopy
@@ -14,7 +18,7 @@ import xarray as xr
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError
 from pypsa_chp.solvers.program import Program, Solution, relative_gap
-from pypsa_chp.tolerances import FEASIBILITY
+from pypsa_chp.tolerances import FEASIBILITY, STORED
 
 # Each solver's names for the relative MIP gap and the time limit, and the options that mute it.
 _DIALECTS: dict[str, tuple[str, str, dict[str, Any]]] = {
@@ -27,6 +31,27 @@ _DIALECTS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "cbc": ("ratioGap", "seconds", {}),
     "glpk": ("mipgap", "tmlim", {}),
 }
+
+
+CUSTOMARY_GAP = 1e-4  # of a solver whose gap we have no way to set
+_GUROBI_SOLUTION_LIMIT = "10"  # which linopy calls optimal
+# Words of CBC, CPLEX and GLPK for endings that linopy does not know.
+_UNMAPPED = {
+    "infeasible or unbounded": "infeasible_or_unbounded",
+    "integer infeasible": "infeasible",
+    "integer empty": "infeasible",
+    "infeasible (final)": "infeasible",
+    "unbounded": "unbounded",
+}
+
+
+@dataclass(frozen=True)
+class _Call:
+    """A solver's options, and the gap and the time limit that they amount to."""
+
+    options: Mapping[str, Any]
+    gap: float
+    seconds: float
 
 
 def installed_solvers() -> list[str]:
@@ -104,34 +129,64 @@ def _dual_program(program: Program) -> tuple[Program, sp.csr_array]:
     return dual, spread[: program.n_rows]
 
 
-def _run(program: Program, name: str, options: Mapping[str, Any], gap: float) -> Solution:
+def _ending(m: linopy.Model) -> tuple[str, str]:
+    """Return how a solve ended, and the solver's words for it, which linopy misreads in places."""
+    condition = str(m.termination_condition)
+    status = getattr(m.solver, "status", None)
+    words = str(getattr(status, "legacy_status", condition)).strip()
+    if words.isdigit():
+        words = "solution limit" if words == _GUROBI_SOLUTION_LIMIT else condition
+    if condition == "user_interrupt":
+        raise KeyboardInterrupt  # the solver took the signal
+    if words == "gaplimit":
+        return "optimal", words
+    if re.search("limit|stopped", words, re.IGNORECASE):
+        return "limit", words
+    if condition == "unknown":
+        found = (ending for text, ending in _UNMAPPED.items() if text in words.lower())
+        return next(found, "limit"), words
+    return condition, words
+
+
+def _found_nothing(error: Exception) -> bool:
+    """Tell whether the solver ran, and linopy then failed to read a solution that is not there."""
+    frames = traceback.extract_tb(error.__traceback__)
+    return any(frame.name == "safe_get_solution" for frame in frames)
+
+
+def _run(program: Program, name: str, call: _Call) -> Solution:
     m, labels, groups = _as_model(program)
+    began = time.monotonic()
     try:
-        m.solve(solver_name=name, progress=False, **options)
+        m.solve(solver_name=name, progress=False, **call.options)
     except Exception as error:
+        if _found_nothing(error):
+            return Solution("limit", reason="a limit was reached")
         raise PricingError(f"The solver '{name}' failed: {error!r}.") from error
-    condition = m.termination_condition
-    if condition in ("infeasible", "unbounded"):
-        return Solution("infeasible" if condition == "infeasible" else "unbounded")
-    if condition == "infeasible_or_unbounded":
-        if program.cost.any() and _run(program.without_costs(), name, options, gap).x is not None:
-            return Solution("unbounded")
-        return Solution("infeasible")
+    ending, words = _ending(m)
+    if ending in ("infeasible", "unbounded", "infeasible_or_unbounded"):
+        # CBC and GLPK give these verdicts also when their time runs out.
+        if time.monotonic() - began >= call.seconds:
+            return Solution("limit", reason="time limit")
+        if ending == "infeasible_or_unbounded" and program.cost.any():
+            feasible = _run(program.without_costs(), name, call)
+            return feasible if feasible.x is None else Solution("unbounded")
+        return Solution("unbounded" if ending == "unbounded" else "infeasible")
     values = np.concatenate(
         [np.ravel(v.data.get("solution", np.full(v.shape, np.nan))) for _, v in m.variables.items()]
     )
     if np.isnan(values).all():
-        if condition == "time_limit":
-            return Solution("limit")
-        raise PricingError(f"The solver '{name}' stopped as '{condition}', without a solution.")
+        return Solution("limit", reason=words)
     x = np.clip(np.nan_to_num(values[labels]), program.lower, program.upper)
     objective = program.value(x)
-    if condition not in ("optimal", "suboptimal"):
-        return Solution("limit", x if program.integer.any() else None, objective)
     if program.integer.any():
-        proven = condition == "optimal" or name == "scip"  # SCIP's word for "gap reached"
-        bound = objective - gap * abs(objective - program.offset) if proven else -np.inf
-        return Solution("optimal", x, objective, bound)
+        if ending == "optimal":
+            bound = objective - call.gap * abs(objective - program.offset)
+            return Solution("optimal", x, objective, bound)
+        if program.admits(x, STORED):
+            return Solution("limit", x, objective, reason=words)
+    if program.integer.any() or ending not in ("optimal", "suboptimal"):
+        return Solution("limit", reason=words)
     duals = np.zeros(program.n_rows)
     for group, rows in groups.items():
         if "dual" in m.constraints[group].data:
@@ -139,21 +194,23 @@ def _run(program: Program, name: str, options: Mapping[str, Any], gap: float) ->
     return Solution("optimal", x, objective, objective, duals)
 
 
+def _call(name: str, options: Mapping[str, Any], gap: float, time_limit: float) -> _Call:
+    if name not in _DIALECTS:
+        return _Call(options, max(gap, CUSTOMARY_GAP), np.inf)
+    gap_name, time_name, mute = _DIALECTS[name]
+    settings = {**mute, gap_name: gap, **options}
+    seconds = float(options.get(time_name, np.inf))
+    if time_limit < seconds:
+        settings[time_name] = seconds = max(int(np.ceil(time_limit)), 1)
+    return _Call(settings, float(settings[gap_name]), seconds)
+
+
 def solve_external(
     program: Program, name: str, options: Mapping[str, Any], gap: float, time_limit: float
 ) -> Solution:
     """Solve through linopy. An LP's duals are returned only once they prove its optimum."""
-    settings: dict[str, Any] = {}
-    if name in _DIALECTS:
-        gap_name, time_name, mute = _DIALECTS[name]
-        settings = {**mute, gap_name: gap}
-        if np.isfinite(time_limit):
-            settings[time_name] = int(np.ceil(time_limit))
-        gap = float(options.get(gap_name, gap))
-    else:
-        gap = max(gap, 1e-4)  # the customary default, which we have no way to change
-    settings |= options
-    solution = _run(program, name, settings, gap)
+    call = _call(name, options, gap, time_limit)
+    solution = _run(program, name, call)
 
     def proves(duals: Array) -> bool:
         return relative_gap(solution.objective, program.dual_bound(duals)) <= FEASIBILITY
@@ -162,7 +219,10 @@ def solve_external(
         return solution
     # Some solvers, SCIP among them, report the duals of their presolved problem.
     dual, to_rows = _dual_program(program)
-    multipliers = _run(dual, name, settings, gap).x
+    found = _run(dual, name, call)
+    if found.status == "limit":
+        return found
+    multipliers = found.x
     if multipliers is None or not proves(to_rows @ multipliers):
         raise PricingError(f"The solver '{name}' gave no valid duals. Use solver_name='highs'.")
     return Solution(

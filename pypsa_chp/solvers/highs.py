@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +22,8 @@ PRECISE = {"primal_feasibility_tolerance": TIGHT, "dual_feasibility_tolerance": 
 # For a program that is rebuilt and started from a basis: exact edge weights cost a solve per row.
 WARM = PRECISE | {"simplex_dual_edge_weight_strategy": 1, "small_matrix_value": ROUNDING}
 
+POLL_SECONDS = 0.2
+
 _Model = highspy.HighsModelStatus
 _Basis = highspy.HighsBasisStatus
 _BASIS_CODES = np.array([_Basis.kLower, _Basis.kUpper, _Basis.kZero, _Basis.kBasic], dtype=object)
@@ -29,6 +32,8 @@ _LIMITS = (
     _Model.kIterationLimit,
     _Model.kSolutionLimit,
     _Model.kObjectiveTarget,
+    _Model.kObjectiveBound,
+    _Model.kMemoryLimit,
     _Model.kInterrupt,
 )
 _ANSWERS = (_Model.kOptimal, _Model.kInfeasible, _Model.kUnbounded, *_LIMITS)
@@ -44,12 +49,23 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: highspy.Highs.resetGlobalScheduler(False))
 
 
+@contextmanager
+def own_thread_pool() -> Iterator[None]:
+    """Start and end without a pool: HiGHS sizes it once, and then refuses any other `threads`."""
+    highspy.Highs.resetGlobalScheduler(False)
+    try:
+        yield
+    finally:
+        highspy.Highs.resetGlobalScheduler(False)
+
+
 def configured(options: Mapping[str, Any]) -> highspy.Highs:
     """Return a solver that is silent unless the options ask for its log."""
     solver = highspy.Highs()
     solver.setOptionValue("output_flag", False)
     for name, value in options.items():
-        if solver.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+        plain = value.item() if isinstance(value, np.generic) else value
+        if solver.setOptionValue(name, plain) != highspy.HighsStatus.kOk:
             raise PricingError(f"solver_options: HiGHS does not accept {name}={value!r}.")
     if options.get("log_to_console") or options.get("log_file"):
         solver.setOptionValue("output_flag", True)
@@ -83,8 +99,8 @@ class Highs:
         )
         if status == highspy.HighsStatus.kError:
             raise PricingError(
-                "HiGHS rejected the model: a coefficient or bound is infinite or above 1e15. "
-                "Look for such a value among the network's capacities, efficiencies and costs."
+                "HiGHS rejected the model. It takes coefficients below 1e15 and limits below "
+                f"1e20. {program.magnitudes()}"
             )
 
     def set_cost(self, cost: Array) -> None:
@@ -115,35 +131,34 @@ class Highs:
             rows[-1 - basic[basic < 0]] = True
         return columns, rows
 
-    def solve(self) -> Solution:
+    def solve(self, *, interruptible: bool = False) -> Solution:
+        """Solve. A MILP that is `interruptible` heeds Ctrl-C, at the price of a thread."""
         program, solver = self.program, self._solver
         if program.n_columns == 0:
             if ((program.row_lower > FEASIBILITY) | (program.row_upper < -FEASIBILITY)).any():
                 return Solution("infeasible")
             nothing = np.zeros(program.n_rows)
             return Solution("optimal", np.zeros(0), program.offset, program.offset, nothing)
-        status = self._run()
+        status = self._run(interruptible and bool(program.integer.any()))
         if status == _Model.kUnboundedOrInfeasible:
-            feasible = Highs(program.without_costs(), self._options).solve().x is not None
-            return Solution("unbounded" if feasible else "infeasible")
+            feasible = Highs(program.without_costs(), self._options).solve(
+                interruptible=interruptible
+            )
+            return feasible if feasible.x is None else Solution("unbounded")
         if status == _Model.kInfeasible:
             return Solution("infeasible")
         if status == _Model.kUnbounded:
             return Solution("unbounded")
+        words = solver.modelStatusToString(status)
         if status not in _ANSWERS:
-            raise SolverError(
-                f"HiGHS failed with the status '{solver.modelStatusToString(status)}'. Costs or "
-                "capacities that span many orders of magnitude are the usual cause."
-            )
-        return self._solution(optimal=status == _Model.kOptimal)
+            raise SolverError(f"HiGHS failed with the status '{words}'. {program.magnitudes()}")
+        return replace(self._solution(optimal=status == _Model.kOptimal), reason=words)
 
-    def _run(self) -> highspy.HighsModelStatus:
+    def _run(self, interruptible: bool) -> highspy.HighsModelStatus:
         """Solve, and on numerical trouble start afresh with safer settings."""
         solver = self._solver
-        if self.program.integer.any() and np.isfinite(self._options.get("time_limit", np.inf)):
-            self._run_interruptibly()
-        else:
-            solver.run()
+        run = self._run_interruptibly if interruptible else self._run_here
+        run()
         usual = {
             "primal_feasibility_tolerance": FEASIBILITY,
             "dual_feasibility_tolerance": FEASIBILITY,
@@ -160,24 +175,29 @@ class Highs:
             solver.clearSolver()
             for name, value in retry.items():
                 solver.setOptionValue(name, value)
-            solver.run()
+            run()
         return solver.getModelStatus()
+
+    def _run_here(self) -> None:
+        with own_thread_pool() if "threads" in self._options else nullcontext():
+            self._solver.run()
 
     def _run_interruptibly(self) -> None:
         """Search in another thread, since Python sees Ctrl-C only while Python code runs."""
         stop = threading.Event()
         self._solver.cbMipInterrupt.subscribe(lambda event: event.interrupt(stop.is_set()))
-
-        def search() -> None:
-            self._solver.run()
-            highspy.Highs.resetGlobalScheduler(False)  # its pool belongs to this thread
-
-        with ThreadPoolExecutor(1) as pool:
-            try:
-                pool.submit(search).result()
-            except KeyboardInterrupt:
-                stop.set()
-                raise
+        pool = ThreadPoolExecutor(1)
+        try:
+            search = pool.submit(own_thread_pool()(self._solver.run))
+            # A signal that reaches another thread does not end a wait without a timeout.
+            while not wait([search], timeout=POLL_SECONDS).done:
+                pass
+            search.result()
+        except BaseException:
+            stop.set()
+            raise
+        finally:
+            pool.shutdown(wait=False)
 
     def _solution(self, optimal: bool) -> Solution:
         info, found = self._solver.getInfo(), self._solver.getSolution()

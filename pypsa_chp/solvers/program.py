@@ -159,6 +159,26 @@ class Program:
         rows = dot(duals, self.binding_sides(duals))
         return self.offset + rows + dot(cost + self.quadratic * x, x)
 
+    def admits(self, x: Array, slack: float) -> bool:
+        """Tell whether a point is whole and meets the rows, to `slack` of each row's terms."""
+        activity, margin = self.matrix @ x, slack * (1 + abs(self.matrix) @ np.abs(x))
+        met = (activity >= self.row_lower - margin) & (activity <= self.row_upper + margin)
+        return bool(met.all() and (np.abs(x - np.round(x))[self.integer] <= slack).all())
+
+    def magnitudes(self) -> str:
+        """State the range of the program's numbers, for a message about numerical trouble."""
+        limits = np.concatenate([self.lower, self.upper, self.row_lower, self.row_upper])
+        ranges = []
+        for name, values in (
+            ("costs", self.cost),
+            ("limits", limits),
+            ("coefficients", self.matrix.data),
+        ):
+            sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+            if len(sizes):
+                ranges.append(f"{name} from {sizes.min():.1g} to {sizes.max():.1g}")
+        return f"The problem has {', '.join(ranges) or 'no finite numbers'}."
+
     def switch_values(self, x: Array) -> Array:
         return pick(x, self.switch, 1.0)
 
@@ -175,6 +195,7 @@ class Solution:
     objective: float = np.inf
     bound: float = -np.inf
     duals: Array | None = None
+    reason: str = ""  # at a limit: the solver's own words for why it stopped
 
 
 def relative_gap(upper: float, lower: float) -> float:

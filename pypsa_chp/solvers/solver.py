@@ -47,6 +47,7 @@ class Solver:
 
     name: str = "highs"
     options: Mapping[str, Any] = field(default_factory=dict)
+    interruptible: bool = True  # off for MILPs so small that a thread would cost more
 
     def convex(
         self,
@@ -138,7 +139,8 @@ class Solver:
             if true.x is None:
                 # Whole only within the solver's tolerance, as a large big-M allows.
                 if self.name != "highs" or "mip_feasibility_tolerance" in self.options:
-                    return replace(best, bound=bound)
+                    reason = true.reason or "its solution is whole only within its tolerance"
+                    return replace(best, bound=bound, reason=reason)
                 strict = replace(self, options={**self.options, "mip_feasibility_tolerance": TIGHT})
                 return strict._approximate_outer(program, gap, deadline, best, points, target)  # noqa: SLF001
             if true.objective < best.objective:
@@ -151,7 +153,7 @@ class Solver:
                 break
             seen.add(decisions)
             points = [true.x]
-        return replace(best, bound=bound)
+        return replace(best, bound=bound, reason=found.reason)
 
     def _linear(
         self,
@@ -163,13 +165,15 @@ class Solver:
     ) -> Solution:
         if self.name != "highs" and program.matrix.nnz:
             return solve_external(program, self.name, self.options, gap, deadline.left)
-        options = {"mip_rel_gap": gap, "mip_abs_gap": TIGHT, "time_limit": deadline.left}
+        own = self.options if self.name == "highs" else {}
+        options = {"mip_rel_gap": gap, "mip_abs_gap": TIGHT}
         if program.integer.any():
             options["objective_target"] = target
-        highs = Highs(program, options | (dict(self.options) if self.name == "highs" else {}))
+        seconds = min(deadline.left, float(own.get("time_limit", np.inf)))
+        highs = Highs(program, {**options, **own, "time_limit": seconds})
         if start is not None:
             highs.set_start(start)
-        return highs.solve()
+        return highs.solve(interruptible=self.interruptible)
 
 
 def _with_vertex_duals(program: Program, solution: Solution, deadline: Deadline) -> Solution:

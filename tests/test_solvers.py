@@ -1,0 +1,130 @@
+"""Solver options, limits and interruptions."""
+
+import os
+import signal
+import threading
+
+import linopy
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from reference import EXACT, add_unit, close, network, optimum, price, small_market
+
+from pypsa_chp import PricingError, PricingWarning, examples
+from pypsa_chp.solvers import solver
+from pypsa_chp.solvers.external import solve_external
+from pypsa_chp.solvers.program import Program, Solution
+
+# Options under which each solver gives up before it has a solution.
+HOPELESS = {
+    "highs": {"mip_max_nodes": 0, "mip_heuristic_run_feasibility_jump": False, "presolve": "off"},
+    "scip": {"limits/nodes": 0},
+    "gurobi": {"NodeLimit": 0, "Heuristics": 0, "Presolve": 0},
+    "cbc": {"maxNodes": 0, "heuristicsOnOff": "off", "cuts": "off"},
+    "cplex": {"mip.limits.nodes": 0, "mip.strategy.heuristicfreq": -1},
+}
+OTHERS = ["scip", "gurobi", "cbc", "cplex", "glpk"]
+
+
+def installed(name):
+    if name not in linopy.available_solvers:
+        pytest.skip(f"{name} is not installed")
+    return name
+
+
+def blocks(buses=5, count=40):
+    """Block-loaded links that must meet each load exactly: the market split problem."""
+    sizes = np.random.default_rng(0).integers(1, 100, (buses, count))
+    n = network([sizes[0].sum() // 2], [f"b{i}" for i in range(buses)])
+    n.add("Bus", "fuel")
+    n.add("Generator", "well", bus="fuel", p_nom=count, marginal_cost=1)
+    for i in range(1, buses):
+        n.add("Load", f"load {i}", bus=f"b{i}", p_set=sizes[i].sum() // 2)
+    ports = {}
+    for i in range(buses):
+        ports |= {f"bus{i + 1}": f"b{i}", f"efficiency{i + 1 if i else ''}": sizes[i].astype(float)}
+    names = [f"block {j}" for j in range(count)]
+    add_unit(n, names, "Link", bus0="fuel", p_nom=1, p_min_pu=1, **ports)
+    return n
+
+
+def binary_program(matrix, sides):
+    count = matrix.shape[1]
+    zeros, ones = np.zeros(count), np.ones(count)
+    sides = np.asarray(sides, dtype=float)
+    matrix = sp.csr_array(matrix.astype(float))
+    return Program(matrix, sides, sides, zeros, ones, ones, zeros, ones > 0, np.full(count, -1))
+
+
+def test_any_number_of_threads_works_before_and_after_pypsas_own_solves():
+    expected = optimum(small_market()).objective
+    for threads in (1, np.int64(3), 2):
+        result = price(small_market(), solver_options={"threads": threads})
+        assert result.schedule_cost.item() == close(expected)
+    assert small_market().optimize(solver_options=EXACT | {"threads": 4}) == ("ok", "optimal")
+    assert price(small_market(), solver_options={"threads": 1}).schedule_cost == close(expected)
+
+
+@pytest.mark.parametrize("name", HOPELESS)
+def test_a_solvers_own_limit_ends_the_search_with_its_words(name):
+    options = {"solver_name": installed(name), "solver_options": HOPELESS[name]}
+    with pytest.raises(PricingError, match=f"'{name}' stopped without a schedule") as caught:
+        price(blocks(), schedule_time_limit=None, **options)
+    assert "infeasible" not in str(caught.value)
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_a_time_out_is_neither_fatal_nor_infeasible(name):
+    sizes = np.random.default_rng(0).integers(1, 100, (7, 60))
+    program = binary_program(sizes, sizes.sum(axis=1) // 2)
+    found = solve_external(program, installed(name), {}, 0.0, time_limit=1)
+    assert (found.status, found.x) == ("limit", None)
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_a_program_without_a_whole_solution_is_infeasible(name):
+    program = binary_program(np.array([[2, 4, 6]]), [5])
+    assert solve_external(program, installed(name), {}, 0.0, np.inf).status == "infeasible"
+
+
+def test_the_search_goes_on_after_a_round_without_a_solution(monkeypatch):
+    n = small_market(np.tile([45, 120, 160, 70, 95], 12))
+    expected = optimum(n).objective
+    rounds = []
+
+    def first_fails(program, *rest):
+        rounds.append(program.integer.any())
+        return Solution("limit") if len(rounds) == 1 else solve_external(program, *rest)
+
+    monkeypatch.setattr("pypsa_chp.clearing.schedule.FIRST_EXTRA", 1)
+    monkeypatch.setattr(solver, "solve_external", first_fails)
+    assert price(n, solver_name="scip").schedule_cost.item() == close(expected)
+    assert sum(rounds) > 1
+
+
+@pytest.mark.parametrize("name", ["highs", "scip"])
+def test_ctrl_c_stops_a_search_without_a_time_limit(name, monkeypatch):
+    mixed, timer = solver.Solver.mixed, threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT))
+
+    def interrupted(*args, **kwargs):
+        if timer.ident is None:
+            timer.start()
+        return mixed(*args, **kwargs)
+
+    monkeypatch.setattr(solver.Solver, "mixed", interrupted)
+    if name == "scip":  # it keeps Python's lock, so the signal must come from another process
+        command = f"(sleep 2; kill -INT {os.getpid()}) &"
+        timer = threading.Timer(0, os.system, (command,))
+    n = blocks(7, 60)
+    with pytest.raises(KeyboardInterrupt):
+        price(n, schedule_time_limit=None, solver_name=name, assign=True)
+    assert n.generators_t.p.empty
+
+
+def test_messages_state_what_was_measured():
+    n = small_market()
+    n.generators.loc["peaker", "sign"] = 1e16
+    with pytest.raises(PricingError, match=r"coefficients from 1 to 1e\+16"):
+        price(n)
+    with pytest.warns(PricingWarning, match="stopped at time_limit, with"):
+        price(examples.day_ahead(), schedule=None, time_limit=0)
