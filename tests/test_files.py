@@ -111,6 +111,49 @@ def test_a_mistyped_column_and_a_stray_table_are_pointed_out(tmp_path):
     assert "ignores, load.csv" in messages
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda text: "Winter study,,,,,\n,,,,,\n" + text,
+        lambda text: "Winter study\nDraft of May\n" + text,
+        lambda text: "Winter, 2030;;;\n" + text.replace(",", ";").replace("1.234", "1.2340"),
+        lambda text: "".join(f",,{line}\n" for line in text.splitlines()),
+        lambda text: "Winter study\n" + "".join(f",{line}\n" for line in text.splitlines()),
+        lambda text: "".join(f",{line}\n" for line in ["Winter study", *text.splitlines()]),
+    ],
+)
+def test_a_title_and_an_empty_margin_are_passed_over(tmp_path, change):
+    for name in ("plain", "titled"):
+        (tmp_path / name).mkdir()
+    plain = read_network(write_folder(tmp_path / "plain"))
+    assert read_network(write_folder(tmp_path / "titled", change)).equals(plain)
+
+
+@pytest.mark.parametrize(
+    ("table", "text", "cause"),
+    [
+        ("generators", "Fleet,,\nunit,bus,p_nom\ncoal,Köln,5\n", "line 1.*is a title"),
+        ("loads-p_set", ",town\n,0\n,1\n", "no column of snapshots before 'town'"),
+    ],
+)
+def test_a_header_that_cannot_be_found_is_named_as_the_cause(tmp_path, table, text, cause):
+    with pytest.raises(PricingError, match=cause):
+        read_network(write_folder(tmp_path, **{table: text}))
+
+
+def test_a_capacity_that_becomes_zero_is_pointed_at(tmp_path):
+    text = "name,bus,p_nom,p_nom_extendable,marginal_cost\n"
+    text += "coal,Köln,,0,5\nnew,Köln,,1,NaN\ngas,Köln,NaN,0,\n"
+    with pytest.warns(PricingWarning) as caught:
+        n = read_network(write_folder(tmp_path, generators=text))
+    assert [str(w.message).split("csv, ")[1] for w in caught if w.category is PricingWarning] == [
+        "line 2, column 'p_nom': the empty cell of 'coal' is read as 0. The same in line 4.",
+        "line 3, column 'marginal_cost': 'NaN' of 'new' is read as 0.",
+    ]
+    assert n.generators.p_nom.tolist() == [0, 0, 0]
+    assert n.generators.marginal_cost.tolist() == [5, 0, 0]
+
+
 def sheet_of(tmp_path, text, encoding="utf-8"):
     (tmp_path / "table.csv").write_bytes(text.encode(encoding))
     return read_sheet(tmp_path / "table.csv")

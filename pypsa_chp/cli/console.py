@@ -1,6 +1,7 @@
 """What the command prints."""
 
 import logging
+import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -14,6 +15,12 @@ from pypsa_chp.views import tables, wording
 
 # PyPSA's warnings list every component concerned, which can run to many screens.
 _LONGEST_LOG_LINE = 240
+# PyPSA's warnings that have no bearing on prices, or whose bearing a `PricingWarning` states.
+_IMMATERIAL = re.compile(
+    r"have carriers which are not defined|have no attached components|have zero r,"
+    r"|y-value at x=0 spans zero width|were both up and down before|Encountered nan's in"
+    r"|The following shapes|are missing colors"
+)
 
 
 def show(text: str, stream: TextIO | None = None) -> None:
@@ -55,7 +62,12 @@ class _LogLines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         message = record.getMessage()
         if not self.verbose:
-            if message in self.seen:
+            # What linopy logs of a solve reaches the user as a result or an error.
+            if (
+                message in self.seen
+                or _IMMATERIAL.search(message)
+                or record.name.startswith("linopy")
+            ):
                 return
             self.seen.add(message)
             if len(message) > _LONGEST_LOG_LINE:

@@ -28,6 +28,7 @@ from pypsa_chp.files.sheet import (
     read_whole_numbers,
 )
 
+_WORDS = ("string", "geometry", "boolean")  # the types of attribute that are no numbers
 _TIME_COLUMNS = ("snapshot", "timestep")
 # The files that describe no component, and their columns of numbers.
 _GENERAL = {
@@ -134,6 +135,11 @@ def _match_header(sheet: Sheet, known: Collection[str]) -> None:
 
 
 def _check_unique(sheet: Sheet, labels: list[str], what: str) -> None:
+    if what == "column" and labels.count("") > 1:
+        raise PricingError(
+            f"{sheet.path}, line {sheet.lines[0]}: several columns have no name. Name or remove "
+            "them, and any title above the header."
+        )
     if repeated := [repr(label) for label, count in Counter(labels).items() if count > 1]:
         raise PricingError(f"{sheet.path} repeats the {what} {listing(repeated)}.")
 
@@ -206,8 +212,7 @@ def _static(path: Path, defaults: pd.DataFrame) -> Sheet:
         for column, name in enumerate(sheet.header)
         if column and (attribute := _attribute(defaults, name)) is not None
     }
-    words = ("string", "geometry", "boolean")
-    read_numbers(sheet, [column for column, kind in kinds.items() if kind not in words])
+    read_numbers(sheet, [column for column, kind in kinds.items() if kind not in _WORDS])
     for column, kind in kinds.items():
         if kind == "boolean":
             read_booleans(sheet, column)
@@ -220,7 +225,31 @@ def _static(path: Path, defaults: pd.DataFrame) -> Sheet:
     for required in ("bus", "bus0", "bus1"):
         if names and required in defaults.index and required not in sheet.header:
             raise PricingError(f"{path} has no column {required!r} in line {sheet.lines[0]}.")
+    _warn_of_blanks(sheet, defaults)
     return sheet
+
+
+def _warn_of_blanks(sheet: Sheet, defaults: pd.DataFrame) -> None:
+    """Point at the cells without a number where PyPSA's default is hardly what was meant."""
+
+    def says(row: int, name: str, word: str) -> bool:
+        return name in sheet.header and sheet.rows[row][sheet.header.index(name)] == word
+
+    for column, name in enumerate(sheet.header):
+        attribute = _attribute(defaults, name) if column else None
+        if attribute is None or "Input" not in attribute["status"] or attribute["type"] in _WORDS:
+            continue
+        blanks = ("", "nan") if re.fullmatch("[pse]_nom", name) else ("nan",)
+        rows = [
+            row
+            for row, cell in enumerate(sheet.column(column), start=1)
+            if cell.lower() in blanks
+            and not (says(row, f"{name}_extendable", "True") or says(row, "active", "False"))
+        ]
+        if rows and not pd.isna(attribute["default"]):
+            others = f" The same in line {listing(sheet.lines[r] for r in rows[1:])}."
+            problem = f"of {sheet.rows[rows[0]][0]!r} is read as {attribute['default']:g}."
+            warn(f"{sheet.error(rows[0], column, problem)}{others * (len(rows) > 1)}")
 
 
 def _bus_columns(sheet: Sheet) -> list[int]:
@@ -250,6 +279,8 @@ def _series(path: Path, static: Sheet, labels: list[list[str]]) -> Sheet:
     sheet = read_sheet(path)
     if "" in sheet.header:
         sheet.move_to_front(sheet.header.index(""))
+    if sheet.header[0] in static.column(0) and sheet.header[0].lower() not in _TIME_COLUMNS:
+        raise PricingError(f"{path} has no column of snapshots before {sheet.header[0]!r}.")
     _check_unique(sheet, sheet.header[1:], "column")
     _check_owners(sheet, static)
     if len(sheet.rows) - 1 != len(labels[0]):

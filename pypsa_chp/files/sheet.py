@@ -27,6 +27,9 @@ _BOOLEANS = {
     "": "",
 }
 
+_LABEL_COLUMNS = ("name", "snapshot", "timestep", "period")
+_MOST_TITLE_LINES = 10
+
 # The shape of a country, as text in one cell, is far longer than the default limit.
 _LONGEST_CELL = 2**31 - 1
 
@@ -69,19 +72,35 @@ class Sheet:
 
 
 def read_sheet(path: Path) -> Sheet:
-    """Split a file into trimmed cells, without its empty rows and trailing empty columns."""
+    """Split a file into trimmed cells, without a title, empty rows or empty outer columns."""
     text = unicodedata.normalize("NFC", read_text(path))
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise PricingError(f"{path}, line {line}: a NUL character. Save the file as plain CSV.")
     if declared := re.match(r"sep=(.)(?=\n)", text):
-        separator, text = declared[1], text[declared.end() :]
+        separators, text = [declared[1]], text[declared.end() :]
     else:
-        # The first cell is a plain word or empty, so the first candidate after it is the one.
+        # A header's first cell is a plain word or empty, so the first candidate after it is the
+        # one. A title may have others in it.
         found = re.match(r'[ \n]*(?:"[^"]*")?[^,;\t\n]*([,;\t])', text)
-        separator = found[1] if found else ","
+        separators = list(dict.fromkeys([found[1] if found else ",", *",;\t"]))
+    top = "\n".join(text.split("\n", _MOST_TITLE_LINES)[:_MOST_TITLE_LINES])
+    headers = ((s, _header_row(_split(path, top, s, strict=False))) for s in separators)
+    separator, header = next((h for h in headers if h[1] is not None), (separators[0], 0))
+    sheet = _split(path, text, separator, strict=True)
+    if not sheet.rows:
+        raise PricingError(f"{path} is empty.")
+    del sheet.rows[:header], sheet.lines[:header]
+    _drop_margin(sheet.rows)
+    _make_rectangular(sheet)
+    return sheet
+
+
+def _split(path: Path, text: str, separator: str, *, strict: bool) -> Sheet:
     sheet = Sheet(path, separator, [], [])
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
+    reader = csv.reader(
+        io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict
+    )
     usual_limit = csv.field_size_limit(_LONGEST_CELL)
     try:
         for row in reader:
@@ -95,20 +114,40 @@ def read_sheet(path: Path) -> Sheet:
         ) from error
     finally:
         csv.field_size_limit(usual_limit)
-    if not sheet.rows:
-        raise PricingError(f"{path} is empty.")
-    _make_rectangular(sheet)
     return sheet
+
+
+def _drop_margin(rows: list[list[str]]) -> None:
+    """Remove the columns on the left that are empty throughout."""
+    margin = min((next(i for i, cell in enumerate(row) if cell) for row in rows), default=0)
+    for row in rows:
+        del row[:margin]
+
+
+def _header_row(top: Sheet) -> int | None:
+    """Find the header below any title: it names its labels' column, or leaves that cell empty."""
+    _drop_margin(top.rows)
+    for number, row in enumerate(top.rows):
+        if not row[0] or any(cell.lower() in _LABEL_COLUMNS for cell in row):
+            return number
+        if sum(map(bool, row)) > 1:
+            break
+    return None
 
 
 def _make_rectangular(sheet: Sheet) -> None:
     width = len(sheet.header)
     while not any(row[width - 1] for row in sheet.rows if len(row) >= width):
         width -= 1
+    if width > 2 and not any(sheet.header[1:]):
+        raise PricingError(
+            f"{sheet.path}, line {sheet.lines[0]}: only the first column has a name. If that line "
+            "is a title, remove it, or call the column of names below it 'name'."
+        )
     for row, line in zip(sheet.rows, sheet.lines, strict=True):
         if len(row) < width or any(row[width:]):
             cause = (
-                "Give every row as many."
+                "The row, or the file, is truncated."
                 if len(row) < width
                 else "Remove any title above the header, and any decimal commas between commas."
             )
