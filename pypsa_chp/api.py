@@ -14,7 +14,8 @@ from pypsa_chp.errors import PricingError
 from pypsa_chp.market.prices import duals_from_prices
 from pypsa_chp.market.reserves import Reserve
 from pypsa_chp.options import Options
-from pypsa_chp.pipeline import open_case, price_schemes, pricing, settle_all, write_back
+from pypsa_chp.pipeline import price_schemes, pricing, settle_all
+from pypsa_chp.request import Request
 from pypsa_chp.schemes.case import Prices
 
 if TYPE_CHECKING:
@@ -38,6 +39,8 @@ def price(
     qualified: Sequence[str] | None = None,
     committed_prices: pd.DataFrame | xr.DataArray | None = None,
     extra_functionality: Callable[..., Any] | None = None,
+    multi_investment_periods: bool | None = None,
+    transmission_losses: bool | int | Mapping[str, Any] | None = None,
     model_kwargs: Mapping[str, Any] | None = None,
     solver_name: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
@@ -52,7 +55,7 @@ def price(
     n : pypsa.Network
         The network. Its inputs never change, and after an error nothing on it has.
     snapshots : sequence, optional
-        The snapshots to price. Earlier stored results give the units' initial state.
+        The snapshots to price. Earlier stored results give the units' state and storage levels.
     schemes : sequence of str
         Any of "lmp", "chp", "chp_qualified", "relaxed", "fast_start" and "aic".
     method : {"exact", "primal"}
@@ -60,8 +63,8 @@ def price(
     ramp_window : {1, 2, 3}
         For "primal": how many consecutive snapshots the hull describes together.
     schedule : {"auto", "solve", "stored", None}
-        "auto" settles the solution on `n` if it is whole, feasible and still costs
-        `n.objective`, and otherwise solves. None skips the MILP, the LMPs and the uplift.
+        "auto" settles the solution on `n` unless it is unusable or outdated, and otherwise
+        solves. None skips the MILP, the LMPs and the uplift.
     mip_gap, schedule_time_limit : float
         The relative gap and the seconds at which the search for a schedule stops.
     tolerance, time_limit : float
@@ -76,8 +79,12 @@ def price(
         Realised prices of past snapshots, snapshots by buses. They bind every scheme but "lmp".
     extra_functionality : callable, optional
         As in `n.optimize`. It receives a copy of the network.
+    multi_investment_periods : bool, optional
+        As in `n.optimize`. By default, as the network was last solved.
+    transmission_losses : bool, int or dict, optional
+        As in `n.optimize`.
     model_kwargs : dict, optional
-        Passed to `create_model`, such as `transmission_losses` or `multi_investment_periods`.
+        Passed to `create_model`, such as `committable_big_m` or `piecewise_options`.
     solver_name, solver_options : optional
         The linopy solver for the schedule, the LMPs and the LP relaxations, and its options.
     assign : bool
@@ -104,11 +111,12 @@ def price(
     keywords = {k: v for k, v in locals().items() if k not in ("n", "snapshots", "misspelt")}
     options = Options.checked(keywords | misspelt)
     with pricing():
-        case = open_case(n, snapshots, options)
+        request = Request.checked(n, snapshots, options)
+        case = request.open()
         prices = price_schemes(case)
         result = settle_all(case, prices)
         if assign:
-            write_back(case, prices, result)
+            request.write_back(case, prices, result)
     return result
 
 
@@ -143,10 +151,11 @@ def evaluate(
             raise PricingError(f"evaluate computes no prices, so `{name}` does not apply.")
     options = Options.checked(kwargs | {"schemes": "chp"})
     with pricing():
-        case = open_case(n, snapshots, replace(options, schemes=("given",)))
+        request = Request.checked(n, snapshots, replace(options, schemes=("given",)))
+        case = request.open()
         duals = duals_from_prices(case.market, prices, "`prices`", complete=True)
         given = {"given": Prices(np.nan_to_num(duals))}
         result = settle_all(case, given)
         if options.assign:
-            write_back(case, given, result)
+            request.write_back(case, given, result)
     return result

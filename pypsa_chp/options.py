@@ -5,8 +5,9 @@ from __future__ import annotations
 import difflib
 import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
-from numbers import Real
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,15 @@ import pandas as pd
 
 from pypsa_chp.errors import PricingError, listing
 from pypsa_chp.market.reserves import Reserve
+from pypsa_chp.network.fingerprint import fingerprint, set_fields
 from pypsa_chp.network.formulation import Design
+from pypsa_chp.network.solution import was_multi_period
 from pypsa_chp.solvers.external import installed_solvers
 from pypsa_chp.solvers.highs import configured
 from pypsa_chp.solvers.solver import Solver
 
 SCHEMES = ("lmp", "chp", "chp_qualified", "relaxed", "fast_start", "aic")
+_MODEL_KEYWORDS = ("multi_investment_periods", "transmission_losses")
 WITHOUT_SCHEDULE = ("chp", "relaxed")
 
 
@@ -51,6 +55,8 @@ class Options:
     solver_options: Mapping[str, Any] | None = None
     assign: bool = True
     progress: bool | None = None
+    multi_investment_periods: bool | None = None
+    transmission_losses: bool | int | Mapping[str, Any] | None = None
 
     @classmethod
     def checked(cls, given: Mapping[str, Any]) -> Options:
@@ -68,8 +74,26 @@ class Options:
 
     @property
     def design(self) -> Design:
-        kwargs = self.model_kwargs or {}
+        keywords = {name: getattr(self, name) for name in _MODEL_KEYWORDS}
+        kwargs = {k: v for k, v in keywords.items() if v is not None} | dict(
+            self.model_kwargs or {}
+        )
         return Design(self.contingencies, self.extra_functionality, kwargs)
+
+    @cached_property
+    def design_digest(self) -> str:
+        """A digest of the options that shape the market."""
+        design = self.design
+        kwargs = {k: v for k, v in design.model_kwargs.items() if v is not None and v is not False}
+        outages = [] if design.contingencies is None else design.contingencies
+        reserves = [set_fields(reserve) for reserve in self.reserves]
+        return fingerprint([reserves, outages, design.extra_functionality, kwargs])[:16]
+
+    def for_network(self, n: Any) -> Options:
+        """Price a network that was solved over investment periods over them, unless told not to."""
+        if "multi_investment_periods" in self.design.model_kwargs or not was_multi_period(n):
+            return self
+        return replace(self, multi_investment_periods=True)
 
     @property
     def solver(self) -> Solver:
@@ -91,6 +115,7 @@ class Options:
             ("schedule", ("auto", "solve", "stored", None)),
             ("assign", (True, False)),
             ("progress", (True, False, None)),
+            ("multi_investment_periods", (True, False, None)),
         ):
             value = getattr(self, name)
             if pd.api.types.is_list_like(value) or value not in allowed:
@@ -104,6 +129,15 @@ class Options:
         for name in ("model_kwargs", "solver_options"):
             if not isinstance(getattr(self, name), Mapping | None):
                 raise PricingError(f"{name} must be a dictionary.")
+        if not isinstance(self.transmission_losses, Integral | Mapping | None):
+            raise PricingError(
+                "transmission_losses must be True, False, a number of segments or a dictionary, "
+                f"as in n.optimize, not {self.transmission_losses!r}."
+            )
+        for name in _MODEL_KEYWORDS:
+            value = getattr(self, name)
+            if value is not None and (other := (self.model_kwargs or {}).get(name, value)) != value:
+                raise PricingError(f"{name} is {value!r}, but {other!r} in model_kwargs. Give one.")
         if self.extra_functionality is not None and not callable(self.extra_functionality):
             raise PricingError("extra_functionality must be a function of (n, snapshots).")
         if (self.model_kwargs or {}).get("linearized_unit_commitment"):

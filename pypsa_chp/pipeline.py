@@ -1,25 +1,19 @@
-"""The stages of one run, in order: market, schedule, prices, settlement, write-back."""
+"""The stages of one run, in order: market, schedule, prices, settlement."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pypsa_chp.clearing.diagnosis import diagnosing
-from pypsa_chp.clearing.schedule import Schedule
 from pypsa_chp.errors import PricingError, warn
 from pypsa_chp.market.build import build_market
-from pypsa_chp.market.outputs import as_solved
-from pypsa_chp.market.prices import as_frame, duals_from_prices
-from pypsa_chp.network import writeback
-from pypsa_chp.network.checks import check_inputs, select_snapshots, warn_of_traps
-from pypsa_chp.network.formulation import formulate
-from pypsa_chp.network.solution import has_solution
+from pypsa_chp.market.prices import duals_from_prices
+from pypsa_chp.network.formulation import Formulation, formulate
+from pypsa_chp.network.window import Window
 from pypsa_chp.options import Options
 from pypsa_chp.progress import quiet_libraries, stage
 from pypsa_chp.results.dataset import build_dataset
@@ -30,9 +24,6 @@ from pypsa_chp.settlement import settle
 from pypsa_chp.solvers.highs import own_thread_pool
 from pypsa_chp.tolerances import CONSISTENCY, TIGHT
 
-if TYPE_CHECKING:
-    import pypsa
-
 
 @contextmanager
 def pricing() -> Iterator[None]:
@@ -41,14 +32,23 @@ def pricing() -> Iterator[None]:
         yield
 
 
-def open_case(n: pypsa.Network, snapshots: Any, options: Options, *, vet: bool = True) -> Case:
-    """Check the inputs and build the market. Without `vet`, they are known to be sound."""
-    window = options.design.window(n, select_snapshots(n, snapshots))
-    if vet:
-        check_inputs(window)
-        warn_of_traps(window)
+def open_case(window: Window, options: Options, *, vet: bool) -> tuple[Case, Formulation]:
+    """Build the market of a window whose state is prepared. Without `vet`, it is known sound."""
     with stage("model", options.progress):
-        market = build_market(formulate(window, options.design, vet=vet), options.reserves)
+        formulation = formulate(window, options.design, vet=vet)
+        case = case_of(
+            formulation,
+            options,
+            lambda thermal: formulate(window, options.design, thermal=thermal, vet=False),
+        )
+    return case, formulation
+
+
+def case_of(
+    formulation: Formulation, options: Options, again: Callable[[bool], Formulation]
+) -> Case:
+    """Return the case of a model, which `again` builds anew."""
+    market = build_market(formulation, options.reserves)
     if options.qualified is not None:
         named_participants(market, options.qualified)
     committed = {}
@@ -58,7 +58,7 @@ def open_case(n: pypsa.Network, snapshots: Any, options: Options, *, vet: bool =
         )
         if not np.isnan(duals).all():
             committed = dict.fromkeys(options.schemes, duals)
-    return Case(market, options, committed)
+    return Case(market, options, again, committed)
 
 
 def price_schemes(case: Case) -> dict[str, Prices]:
@@ -94,34 +94,3 @@ def settle_all(case: Case, prices: Mapping[str, Prices]) -> xr.Dataset:
             "best prices found, not the exact ones."
         )
     return result
-
-
-def write_back(case: Case, prices: Mapping[str, Prices], result: xr.Dataset) -> None:
-    """Set the prices on the network, and the schedule if it was solved here."""
-    market, update = case.market, writeback.Update()
-    window, rows = market.layout.window, market.layout.rows
-    if case.options.schedule is not None and case.schedule.solved:
-        if _would_break_stored_run(case):
-            warn(
-                "The network keeps its stored dispatch, which reaches beyond these snapshots. The "
-                "prices settle a newly solved schedule, which is in result.dispatch; pass "
-                "schedule='stored' to settle the stored one."
-            )
-        else:
-            solved = as_solved(market, case.schedule.x, case.schedule.cost)
-            writeback.add_schedule(update, window, solved)
-    lmp_duals = pd.Series(dtype=float)
-    if "lmp" in prices:
-        whole = ((rows["kind"] == "constraint") & (rows["snapshot"] < 0)).to_numpy()
-        lmp_duals = pd.Series(prices["lmp"].duals[whole], rows["label"][whole])
-    frames = {scheme: as_frame(result["marginal_price"].sel(scheme=scheme)) for scheme in prices}
-    writeback.add_prices(update, window, frames, lmp_duals)
-    update.apply(window)
-
-
-def _would_break_stored_run(case: Case) -> bool:
-    """Tell whether the window is a feasible part of a longer stored solution."""
-    window = case.market.layout.window
-    if len(window.snapshots) == len(window.all_snapshots) or case.options.schedule == "solve":
-        return False
-    return has_solution(window) and isinstance(case.stored, Schedule)

@@ -245,7 +245,7 @@ def enumerated_hull(n):
 def price(n, *args, **kwargs):
     """Price with a proven schedule, without the warnings that odd test data earn."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(can never start|cannot start or stop|has both)")
+        warnings.filterwarnings("ignore", ".*(can never st|cannot start or stop|has both)")
         return pypsa_chp.price(n, *args, **({"mip_gap": 1e-9, "assign": False} | kwargs))
 
 

@@ -217,3 +217,23 @@ def test_ctrl_c_stops_a_long_call_into_compiled_code(network, tmp_path):
             process.kill()
         assert process.stderr.read() == b""
     assert not list(tmp_path.iterdir())
+
+
+def test_only_warnings_that_bear_on_prices_are_shown_unless_verbose(run, caplog):
+    caplog.set_level("WARNING", "pypsa")
+    n = examples.miso_ramping()
+    n.generators["carrier"] = "lignite"
+    n.add("Bus", ["far", "lonely"])
+    n.add("Line", "tie", bus0="bus", bus1="far", x=0.1, s_nom=10)
+    n.export_to_netcdf("untidy.nc")
+    assert run("price", "untidy.nc")[::2] == (0, [])
+    assert any(
+        "carriers which are not defined" in line for line in run("price", "untidy.nc", "-v")[2]
+    )
+
+    n.add("GlobalConstraint", "co2", sense="<=", constant=1)
+    n.lines["x"] = 0.0
+    n.export_to_netcdf("doubtful.nc")
+    said = " ".join(run("price", "doubtful.nc", "--schedule=none")[2])
+    assert "'lignite' are not in n.carriers" in said
+    assert "zero x" in said

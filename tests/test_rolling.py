@@ -26,7 +26,7 @@ def market(load=LOAD, tank=False):
 @pytest.fixture(scope="module")
 def solved():
     n = market()
-    price(n, assign=True)
+    price_rolling(n, 3)
     return n
 
 
@@ -71,11 +71,17 @@ def test_storage_is_carried_with_its_standing_loss():
     assert n.storage_units_t.state_of_charge["dam"].values == close([40, 20])
 
 
-def test_what_spans_the_run_is_refused():
+def test_what_cannot_be_rolled_is_refused_before_any_window_is_solved():
     n = market(tank=True)
-    n.stores["e_cyclic"] = True
-    with pytest.raises(PricingError, match=r"e_cyclic.*'tank'"):
-        price_rolling(n, 3)
+    with Watched() as pool:
+        with pytest.raises(PricingError, match="no stored solution"):
+            price_rolling(n, 3, schedule="stored", executor=pool)
+        with pytest.raises(PricingError, match="not a generator: cole"):
+            price_rolling(n, 3, reserves=Reserve("up", 5, ["cole"]), executor=pool)
+        n.investment_periods = [2030, 2040]
+        with pytest.raises(PricingError, match="investment periods"):
+            price_rolling(n, 3, multi_investment_periods=True, executor=pool)
+    assert not pool.sizes
     with pytest.raises(PricingError, match="overlap < horizon"):
         price_rolling(n, 3, 3)
 

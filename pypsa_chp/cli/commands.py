@@ -113,7 +113,7 @@ def _options(n: pypsa.Network, arguments: Namespace) -> dict[str, Any]:
     if arguments.quiet:
         options["progress"] = False
     if given.get("multi_investment_periods"):
-        options["model_kwargs"] = {"multi_investment_periods": True}
+        options["multi_investment_periods"] = True
     requirement = pglib.reserve_requirement(n)
     if requirement is not None and not given.get("no_reserves"):
         if len(requirement) != len(n.snapshots):

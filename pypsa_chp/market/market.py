@@ -54,7 +54,7 @@ class Layout:
     participants: pd.DataFrame  # indexed by "Component/name"
     grids: Mapping[str, Array]  # PyPSA's variables: columns by (scenario, name, snapshot), or -1
     reserve_columns: Array  # (scenario, generator, snapshot, product)
-    rows: pd.DataFrame  # kind, label, and the snapshot's and scenario's position or -1
+    rows: pd.DataFrame  # the system-wide ones, as in `Formulation`
     labels: Array  # linopy's label of each column, or -1
     modelled: Window  # on the copy that holds the linopy model
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import Array, pick
 from pypsa_chp.market.market import DISPATCH, STATUS, Market
 from pypsa_chp.network.components import COMMITTABLE
 from pypsa_chp.network.writeback import Solved
@@ -12,7 +12,14 @@ from pypsa_chp.network.writeback import Solved
 
 def as_solved(market: Market, x: Array, cost: float) -> Solved:
     layout = market.layout
-    return Solved(layout.modelled, layout.labels, x, cost, _fleet_series(market, x))
+    series = _fleet_series(market, x)
+    for variable, columns in layout.grids.items():
+        component, attribute = variable.split("-", 1)
+        # The user's variables of a rolled run exist in its windows' models alone.
+        is_series = (columns[..., :1] != columns[..., 1:2]).any() or columns.shape[2] == 1
+        if is_series and (layout.labels[columns[columns >= 0]] < 0).all():
+            series.setdefault((component, attribute), pick(x, columns, np.nan))
+    return Solved(layout.modelled, layout.labels, x, cost, series)
 
 
 def _fleet_series(market: Market, x: Array) -> dict[tuple[str, str], Array]:

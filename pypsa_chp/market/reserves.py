@@ -197,7 +197,13 @@ def with_reserves(
         total = Linear.of(columns[..., k].transpose(0, 2, 1)).matrix(size)
         program = program.with_rows(total, requirement[snapshot, k], np.inf)
         row_owner.append(np.full(len(snapshot), SYSTEM))
-        table = {"kind": "reserve", "label": reserve.name, "snapshot": snapshot}
+        table = {
+            "kind": "reserve",
+            "label": reserve.name,
+            "snapshot": snapshot,
+            "since": -1,
+            "until": -1,
+        }
         tables.append(pd.DataFrame(table | {"scenario": scenario if window.has_scenarios else -1}))
     layout = replace(
         market.layout,

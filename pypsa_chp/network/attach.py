@@ -10,6 +10,7 @@ import linopy
 import numpy as np
 import pypsa
 import xarray as xr
+from linopy.constants import FACTOR_DIM, TERM_DIM
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError, warn
@@ -131,7 +132,7 @@ class _Sheet:
             matrix = (rows.lhs * rows.where).matrix(len(labels))
             if not matrix.nnz:
                 continue
-            dims, shape = (*like.dims, "_term"), (*like.shape, -1)
+            dims, shape = (*like.dims, TERM_DIM), (*like.shape, -1)
             coefficients, variables = (a.reshape(shape) for a in padded_terms(matrix, labels))
             data = {"coeffs": (dims, coefficients), "vars": (dims, variables)}
             rhs = np.broadcast_to(rows.rhs, rows.lhs.shape).reshape(like.shape).astype(float)
@@ -158,7 +159,7 @@ def _replace_squares(window: Window, reading: Reading) -> float:
     m, component = window.n.model, reading.component
     if not m.is_quadratic:
         return 0.0
-    terms = m.objective.expression.data.transpose("_factor", "_term")
+    terms = m.objective.expression.data.transpose(FACTOR_DIM, TERM_DIM)
     (first, second), coefficients = terms["vars"].values, terms["coeffs"].values.copy()
     squares = (first == second) & (first >= 0) & (coefficients > 0)
     factor = np.bincount(first[squares], coefficients[squares], m[f"{component}-p"].range[1])
@@ -199,9 +200,9 @@ def _replace_squares(window: Window, reading: Reading) -> float:
 
 
 def _set_objective(m: linopy.Model, coefficients: Array, first: Array, second: Array) -> None:
-    data = xr.Dataset({"coeffs": ("_term", coefficients), "vars": ("_term", first)})
+    data = xr.Dataset({"coeffs": (TERM_DIM, coefficients), "vars": (TERM_DIM, first)})
     if (second >= 0).any():
-        data["vars"] = (("_factor", "_term"), np.stack([first, second]))
+        data["vars"] = ((FACTOR_DIM, TERM_DIM), np.stack([first, second]))
         m.objective = linopy.QuadraticExpression(data, m)
     else:
         m.objective = linopy.LinearExpression(data, m)

@@ -11,9 +11,16 @@ import pypsa
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError, PricingError, listing, warn
-from pypsa_chp.network.components import BRANCHES, COMMITTABLE, PARTICIPANTS, RAMPS
+from pypsa_chp.network.components import (
+    BRANCHES,
+    CAPACITIES,
+    COMMITTABLE,
+    CYCLIC,
+    GLOBAL_TYPES,
+    LEVELS,
+    PARTICIPANTS,
+)
 from pypsa_chp.network.window import Window
-from pypsa_chp.tolerances import FEASIBILITY
 
 # Inputs that the optimisation reads, and the flag under which it does. The first group must also
 # be finite; the second may be infinite.
@@ -22,7 +29,7 @@ _FINITE = re.compile(
     r"|standing_loss|state_of_charge_initial|e_initial|x|r|tap_ratio|phase_shift"
     r"|(start_up|shut_down|stand_by|capital)_cost|min_(up|down)_time|(up|down)_time_before"
 )
-_NUMBER = re.compile(r"[pse]_nom(_min|_max|_mod)?|e_sum_m(in|ax)|max_hours")
+_NUMBER = re.compile(r"[pse]_nom(_min|_max)?|e_sum_m(in|ax)|max_hours")
 _OF_COMMITTABLES = re.compile(r"(start_up|shut_down|stand_by)_cost|.*_time.*")
 _OF_EXTENDABLES = re.compile(r"capital_cost|._nom_m(in|ax)")
 
@@ -46,7 +53,7 @@ def select_snapshots(n: pypsa.Network, snapshots: Any) -> pd.Index:
     return n.snapshots[positions]
 
 
-def check_inputs(window: Window) -> None:
+def check_inputs(window: Window, *, has_losses: bool) -> None:
     """Raise a `PricingError` for the first input that would make the prices meaningless."""
     n = window.n
     if n.has_risk_preference:
@@ -58,6 +65,10 @@ def check_inputs(window: Window) -> None:
         raise PricingError("The network has no generator, link, process or storage to price.")
     weightings = n.snapshot_weightings.iloc[window.positions].astype(float)
     weightings["objective"] = window.weighting
+    if not any(window.flagged(component, "active").any() for component in LEVELS):
+        del weightings["stores"]
+    if not _sums_energy(window):
+        del weightings["generators"]
     for column, values in weightings.items():
         bad = ~np.isfinite(values) | (values < 0)
         if bad.any():
@@ -70,34 +81,76 @@ def check_inputs(window: Window) -> None:
         warn(f"These snapshots have no objective weighting, so their prices are NaN: {weightless}.")
     for component in (*PARTICIPANTS, *BRANCHES, "Load"):
         if len(window.names(component)):
-            _check_numbers(window, component)
-    constants = n.c["GlobalConstraint"].static["constant"]
+            _check_numbers(window, component, has_losses)
+    limits = n.c["GlobalConstraint"].static
+    constants = limits["constant"][limits["type"].isin(GLOBAL_TYPES)]
     if constants.isna().any():
         raise PricingError(f"GlobalConstraint '{constants.isna().idxmax()}': constant is NaN.")
+
+
+def _sums_energy(window: Window) -> bool:
+    """Tell whether any row counts the hours of the 'generators' weighting."""
+    budgets = [window.static("Generator", f"e_sum_{a}").astype(float) for a in ("min", "max")]
+    return bool(
+        np.isfinite(budgets).any()
+        or len(window.names("GlobalConstraint"))
+        or window.has_delays
+        or any(window.flagged(component, "maintainable").any() for component in COMMITTABLE)
+    )
 
 
 def _shown(value: float) -> str:
     return "NaN" if np.isnan(value) else f"{value:g}"
 
 
-def _read_for(window: Window, component: str, attribute: str) -> Array:
+def _read_for(window: Window, component: str, attribute: str, has_losses: bool) -> Array:
     """Flag the names for which the optimisation reads the attribute."""
     static = window.n.c[component].static
+    read = ~window.has_curve(component, attribute)
+    capacity = CAPACITIES.get(component)
+    extendable = window.flagged(component, f"{capacity}_extendable")
     if _OF_COMMITTABLES.fullmatch(attribute):
         return window.flagged(component, "committable")
-    extendable = next((a for a in static if a.endswith("_nom_extendable")), "")
+    if attribute == "capital_cost":
+        read &= pd.isna(window.static(component, "overnight_cost")).any(axis=0)
     if _OF_EXTENDABLES.fullmatch(attribute):
-        return window.flagged(component, extendable) & ~window.has_curve(component, attribute)
+        return read & extendable
+    if attribute == capacity:
+        return ~extendable
+    if attribute == f"{LEVELS.get(component)}_initial":
+        return ~np.all(window.static(component, CYCLIC[component]).astype(bool), axis=0)
+    if (component, attribute) == ("Generator", "efficiency"):
+        return read & _emits(window)
     if attribute in ("x", "r", "tap_ratio", "phase_shift"):
-        return window.static(component, "type")[0] == ""
+        return _branch_reads(window, component, attribute, has_losses)
     port = "bus" + attribute.lstrip("abcdefghijklmnopqrstuvwxyz_")
     if port != "bus" and port in static:
         ports = window.static(component, port)[0]
-        return (ports != "") & pd.notna(ports) & ~window.has_curve(component, attribute)
-    return ~window.has_curve(component, attribute)
+        return read & (ports != "") & pd.notna(ports)
+    return read
 
 
-def _check_numbers(window: Window, component: str) -> None:
+def _emits(window: Window) -> Array:
+    """Flag the generators whose fuel counts in a global constraint."""
+    limits, carriers = (window.n.c[c].static for c in ("GlobalConstraint", "Carrier"))
+    counted = carriers.columns.intersection(
+        limits["carrier_attribute"][limits["type"] == "primary_energy"]
+    )
+    emitting = carriers.index.get_level_values("name")[(carriers[counted] != 0).any(axis=1)]
+    return pd.Index(window.static("Generator", "carrier")[0]).isin(emitting)
+
+
+def _branch_reads(window: Window, component: str, attribute: str, has_losses: bool) -> Array:
+    """Flows on a direct current grid divide by resistance, and all others by reactance."""
+    untyped = window.static(component, "type")[0] == ""
+    carriers = pd.Series(window.static("Bus", "carrier")[0], window.names("Bus"))
+    is_alternating = carriers.reindex(window.static(component, "bus0")[0]).to_numpy() == "AC"
+    if attribute == "r":
+        return untyped & (has_losses | ~is_alternating)
+    return untyped & is_alternating if attribute == "x" else untyped
+
+
+def _check_numbers(window: Window, component: str, has_losses: bool) -> None:
     active = window.active(component)
     for attribute in map(str, window.n.c[component].static.columns):
         demand = (component, attribute) == ("Load", "p_set")
@@ -115,7 +168,7 @@ def _check_numbers(window: Window, component: str) -> None:
         if attribute == "marginal_cost_quadratic" and not bad.any():
             bad, remedy = values < 0, "A concave cost can be given as a piecewise marginal_cost."
         if bad.any():
-            bad &= active & _read_for(window, component, attribute)[:, None]
+            bad &= active & _read_for(window, component, attribute, has_losses)[:, None]
         if bad.any():
             scenario, name, time = np.argwhere(bad)[0]
             when = "" if bad[scenario, name].all() else f" at {window.snapshots[time]}"
@@ -153,32 +206,3 @@ def check_loads_are_connected(window: Window) -> None:
         raise InfeasibleError(
             f"The network is infeasible: load has nothing active to serve it at {places}."
         )
-
-
-def warn_of_traps(window: Window) -> None:
-    """Name the units whose data PyPSA reads in a way that users rarely intend."""
-    for component in COMMITTABLE:
-        committable = window.flagged(component, "committable")
-        if not committable.any():
-            continue
-        committable &= window.active(component).any(axis=(0, 2))
-        floor = window.series(component, "p_min_pu")
-        up, down, start, stop = (
-            np.nan_to_num(window.series(component, attribute), nan=1.0) for attribute in RAMPS
-        )
-        reverse = np.maximum(start - up, stop - down) > np.maximum(floor, 0) + FEASIBILITY
-        both = [window.static(component, f"{a}_time_before") > 0 for a in ("up", "down")]
-        traps = {
-            "can never start: ramp_limit_start_up is below p_min_pu. Raise it to p_min_pu or "
-            "more": (start < np.minimum(floor, 1) - FEASIBILITY).all(axis=2),
-            "cannot start or stop at minimum output: PyPSA's ramp limits also bind in reverse, so "
-            "a start needs p >= ramp_limit_shut_down - ramp_limit_down and a stop needs p >= "
-            "ramp_limit_start_up - ramp_limit_up, where an unset limit counts as 1. Set "
-            "ramp_limit_start_up and ramp_limit_shut_down lower": reverse.any(axis=2),
-            "has both up_time_before and down_time_before above zero, and counts as initially "
-            "off. Set one of them to 0; up_time_before is 1 by default": both[0] & both[1],
-        }
-        for text, caught in traps.items():
-            names = window.names(component)[committable & caught.any(axis=0)]
-            if len(names):
-                warn(f"{component} {listing((repr(name) for name in names), 20)} {text}.")

@@ -5,7 +5,21 @@ COMMITTABLE = ("Generator", "Link", "Process")
 BRANCHES = ("Line", "Transformer")
 
 LEVELS = {"StorageUnit": "state_of_charge", "Store": "e"}
+CYCLIC = {"StorageUnit": "cyclic_state_of_charge", "Store": "e_cyclic"}
+CAPACITIES = (
+    dict.fromkeys(PARTICIPANTS, "p_nom") | {"Store": "e_nom"} | dict.fromkeys(BRANCHES, "s_nom")
+)
 RAMPS = ("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down")
 
 # The bus series that hold each scheme's prices.
 PRICE_SERIES = {"lmp": "marginal_price", "chp": "convex_hull_price"}
+
+
+# The types of global constraint that PyPSA builds itself.
+GLOBAL_TYPES = (
+    "primary_energy",
+    "operational_limit",
+    "tech_capacity_expansion_limit",
+    "transmission_expansion_cost_limit",
+    "transmission_volume_expansion_limit",
+)

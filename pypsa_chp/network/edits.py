@@ -18,6 +18,8 @@ class Edits:
     added: Array  # new, or in a new private row
     coupled: Array  # in a new or changed system-wide row
     extra_cost: Array
+    restated: Array  # new, or with new bounds, cost or curvature
+    rows: Array  # over the rows: new or changed
 
 
 def _positions(labels: Array, position_of: Array, count: int) -> Array:
@@ -49,15 +51,19 @@ def find_edits(before: Extract, after: Extract, system_rows: Array) -> Edits:
         return rows @ abs(new.matrix) > 0
 
     altered = pick(~intact @ abs(old.matrix), column) > 0
-    altered[kept_columns] |= (
+    restated = column < 0
+    restated[kept_columns] = (
         (same.lower != now.lower)
         | (same.upper != now.upper)
         | (same.integer != now.integer)
         | (same.quadratic != now.quadratic)
     )
+    extra_cost = new.cost - pick(old.cost, column)
     return Edits(
-        altered,
+        altered | (restated & (column >= 0)),
         (column < 0) | touching((row < 0) & ~system_rows),
         touching(((row < 0) | changed) & system_rows),
-        new.cost - pick(old.cost, column),
+        extra_cost,
+        restated | (extra_cost != 0),
+        (row < 0) | changed,
     )

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import fields, is_dataclass
 from functools import partial
-from types import CodeType, FunctionType, ModuleType
+from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -18,6 +18,13 @@ import pypsa
 
 def fingerprint(value: Any) -> str:
     return hashlib.sha256(json.dumps(_content(value)).encode()).hexdigest()
+
+
+def set_fields(value: Any, always: Collection[str] = ()) -> dict[str, Any]:
+    """Return a dataclass's fields but for those at their default, so that new ones do no harm."""
+    given = {f.name: getattr(value, f.name) for f in fields(value)}
+    usual = {f.name for f in fields(value) if _content(given[f.name]) == _content(f.default)}
+    return {name: item for name, item in given.items() if name in always or name not in usual}
 
 
 def _names_in(code: CodeType) -> set[str]:
@@ -50,12 +57,12 @@ def _content(value: Any, seen: frozenset[int] = frozenset()) -> Any:
         used = {k: v for k, v in value.__globals__.items() if k in _names_in(value.__code__)}
         own = {k: v for k, v in used.items() if getattr(v, "__module__", None) == value.__module__}
         data = {k: v for k, v in used.items() if not callable(v)}
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        cells = [_held_by(cell) for cell in value.__closure__ or ()]
         return inner([value.__code__, value.__defaults__, value.__kwdefaults__, cells, own | data])
     if isinstance(value, ModuleType | type):
         return value.__name__
     if isinstance(value, pypsa.Network):
-        return inner(_inputs(value))
+        return inner(inputs_of(value))
     if is_dataclass(value):
         return inner({f.name: getattr(value, f.name) for f in fields(value)})
     if value is None or isinstance(value, str | int | float | np.generic):
@@ -66,7 +73,14 @@ def _content(value: Any, seen: frozenset[int] = frozenset()) -> Any:
         return type(value).__name__
 
 
-def _inputs(n: pypsa.Network) -> dict[str, Any]:
+def _held_by(cell: CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # a name that is not bound yet
+        return None
+
+
+def inputs_of(n: pypsa.Network, ignoring: Collection[str] = ()) -> dict[str, Any]:
     tables: dict[str, Any] = {"weightings": n.snapshot_weightings.astype(float)}
     if n.has_scenarios:
         tables["scenarios"] = n.scenario_weightings
@@ -77,6 +91,7 @@ def _inputs(n: pypsa.Network) -> dict[str, Any]:
             *c.defaults.index[c.defaults["status"] == "Output"],
             "control",
             "convex_hull_price",
+            *ignoring,
         ]
         if len(c.static):
             tables[component] = c.static.drop(columns=ignored, errors="ignore").astype(str)

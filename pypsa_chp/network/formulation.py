@@ -12,10 +12,11 @@ import pypsa
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError
-from pypsa_chp.network import model, ownership, private
+from pypsa_chp.network import model, ownership, users_model
 from pypsa_chp.network.components import COMMITTABLE, PARTICIPANTS
 from pypsa_chp.network.edits import Edits, find_edits
 from pypsa_chp.network.extract import Extract, extract, grid, positions_along
+from pypsa_chp.network.identity import Identity, identify
 from pypsa_chp.network.units import Reading, read_curves, read_units
 from pypsa_chp.network.window import Window
 from pypsa_chp.solvers.program import Program
@@ -42,6 +43,13 @@ class Design:
     extra_functionality: Callable[..., Any] | None = None
     model_kwargs: Mapping[str, Any] = field(default_factory=dict)
 
+    @property
+    def unedited(self) -> Design:
+        """The design of the same full model, to which `extra_functionality` does nothing."""
+        if self.extra_functionality is None:
+            return self
+        return replace(self, extra_functionality=lambda n, snapshots: None)
+
     def window(self, n: pypsa.Network, snapshots: pd.Index) -> Window:
         multi_period = bool(self.model_kwargs.get("multi_investment_periods"))
         if multi_period and not isinstance(snapshots, pd.MultiIndex):
@@ -61,18 +69,27 @@ class Formulation:
     owner: Array
     row_owner: Array
     row_branch: Array  # the flow column whose limit a row states, or -1
-    rows: pd.DataFrame  # the system-wide ones: kind, label, and snapshot and scenario or -1
+    # The system-wide rows: kind, label, and the position or -1 of scenario and snapshot. A row
+    # that spans one window of a run holds from the position `since` up to `until`, else -1.
+    rows: pd.DataFrame
     grids: Mapping[str, Array]  # PyPSA's variables: columns by (scenario, name, snapshot), or -1
     capacity_rows: list[Array]  # each by (scenario, generator, snapshot), or -1
     readings: list[Reading]
     edits: Edits | None  # None without extra_functionality
+    extract: Extract
+    unedited: tuple[Identity, Identity] | None  # the columns and rows before the edits
+
+    @property
+    def additions(self) -> list[str]:
+        """Name what the model has beyond the network's data."""
+        return users_model.additions(self.modelled, edited=self.edits is not None)
 
 
 def formulate(
     given: Window, design: Design, *, thermal: bool = True, vet: bool = True
 ) -> Formulation:
     """Build the model on a copy. Without `thermal`, every unit keeps PyPSA's rows."""
-    window = replace(given, n=private.working_copy(given.n))
+    window = given.copy()
     if vet:
         model.check_consistency(window)
     readings = [
@@ -86,15 +103,14 @@ def formulate(
             if reading.complete.any() and not _has_switching_rewards(window, reading.component):
                 model.strip_units(window, reading.take(reading.complete))
     model.create_model(window, design.contingencies, design.model_kwargs)
-    m, before = window.n.model, None
+    m, before, named = window.n.model, None, None
     if design.extra_functionality is not None:
         before = extract(m)
-        model.apply_extra(window, given.n, design.extra_functionality)
+        named = identify(window.n, before)
+        model.apply_extra(window, design.extra_functionality)
     with model.blaming("A special ordered set could not be restated for HiGHS"):
         if len(m.variables.sos):
             m.apply_sos_reformulation()
-    if vet:
-        model.warn_of_unseen_rows(given.n, window.n)
     found = extract(m)
     _check_finite(window, found)
 
@@ -122,6 +138,8 @@ def formulate(
         ],
         readings=readings,
         edits=None if before is None else find_edits(before, found, row_owner == ownership.SYSTEM),
+        extract=found,
+        unedited=named,
     )
 
 

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import pypsa
 
-from pypsa_chp.errors import PricingError, listing, warn
+from pypsa_chp.errors import PricingError
 from pypsa_chp.network import private
 from pypsa_chp.network.attach import SUPPLIED
 from pypsa_chp.network.branches import outages_of
@@ -18,12 +16,6 @@ from pypsa_chp.network.checks import check_loads_are_connected
 from pypsa_chp.network.components import RAMPS
 from pypsa_chp.network.units import Reading
 from pypsa_chp.network.window import Window
-
-# PyPSA's rows of committables and those of `add_hull`, whose place the thermal fleet takes.
-_REPLACED = re.compile(
-    r"(Generator|Link|Process)-(com-|hull-|tangent-|p-ramp_limit|p_set$|marginal_cost_piecewise"
-    r"|(status|start_up|shut_down)-p-fixed-upper)|Bus(-meshed-[\d.]+)?-nodal_balance"
-)
 
 
 @contextmanager
@@ -76,21 +68,9 @@ def create_model(window: Window, contingencies: Any, model_kwargs: Mapping[str, 
     n.model.parameters = n.model.parameters.assign({SUPPLIED: 1})
 
 
-def apply_extra(window: Window, original: pypsa.Network, extra: Callable[..., Any]) -> None:
+def apply_extra(window: Window, extra: Callable[..., Any]) -> None:
     """Call `extra_functionality` on the copy."""
     # A function may ignore its argument and use the `n` that it sees; it must reach this model too.
-    with private.lending_model(original, window.n.model), blaming("extra_functionality failed"):
+    lent = private.lending_model(window.users_network, window.n.model)
+    with lent, blaming("extra_functionality failed"):
         extra(window.n, private.model_labels(window.n))
-
-
-def warn_of_unseen_rows(original: pypsa.Network, copied: pypsa.Network) -> None:
-    """Name the constraints on the user's own model that the priced model lacks."""
-    if private.model(original) is None:
-        return
-    known = copied.model.constraints
-    unseen = [c for c in original.model.constraints if c not in known and not _REPLACED.match(c)]
-    if unseen:
-        warn(
-            f"n.model has constraints that these prices ignore: {listing(unseen)}. Pass the "
-            "extra_functionality, model_kwargs or contingencies that made them, or `del n.model`."
-        )

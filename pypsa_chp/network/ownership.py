@@ -17,7 +17,7 @@ from pypsa_chp.network.window import Window
 SYSTEM = -1  # the owner of a system-wide row
 UNKNOWN = -2
 
-_BALANCE = re.compile(r"Bus(-meshed-[\d.]+)?-nodal_balance")
+BALANCE = re.compile(r"Bus(-meshed-[\d.]+)?-nodal_balance")
 _ALWAYS_PRICED = re.compile(r"GlobalConstraint-.*|Carrier-growth_limit|Bus-nom_m(in|ax)_.*")
 _FLOW_LIMIT = re.compile(r"(Line|Transformer)-((fix|ext)-s-|v_ang-).*")
 
@@ -69,7 +69,7 @@ def _owner_range(matrix: sp.csr_array, owner: Array) -> tuple[Array, Array]:
 def _always_priced(window: Window, found: Extract) -> Array:
     priced = np.zeros(found.program.n_rows + 1, dtype=bool)
     for name, constraint in window.n.model.constraints.items():
-        if _BALANCE.fullmatch(name) or _ALWAYS_PRICED.fullmatch(name):
+        if BALANCE.fullmatch(name) or _ALWAYS_PRICED.fullmatch(name):
             priced[found.row_of[constraint.labels.values]] = True
     return priced[:-1]
 
@@ -115,7 +115,7 @@ def describe_system_rows(window: Window, found: Extract, row_owner: Array) -> pd
         chosen = system[rows]
         if not chosen.any():
             continue
-        kind = "bus" if _BALANCE.fullmatch(name) else "constraint"
+        kind = "bus" if BALANCE.fullmatch(name) else "constraint"
         scenario, snapshot = (np.asarray(a[chosen]).ravel() for a in when(window, labels))
         places = np.argwhere(np.atleast_1d(chosen))
         keys = [
@@ -131,7 +131,7 @@ def describe_system_rows(window: Window, found: Extract, row_owner: Array) -> pd
             label = [f"{label}[{', '.join(key)}]" for key in zip(*keys, strict=True)]
         table = {"kind": kind, "label": label, "scenario": scenario, "snapshot": snapshot}
         tables.append(pd.DataFrame(table, index=np.asarray(rows[chosen]).ravel()))
-    return pd.concat(tables).sort_index().reset_index(drop=True)
+    return pd.concat(tables).assign(since=-1, until=-1).sort_index().reset_index(drop=True)
 
 
 def variable_grids(window: Window, found: Extract) -> dict[str, Array]:

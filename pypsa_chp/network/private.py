@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import linopy
 import pandas as pd
 import pypsa
+
+from pypsa_chp.arrays import Array
 
 
 def model(n: pypsa.Network) -> linopy.Model | None:
@@ -42,6 +44,11 @@ def is_multi_period(n: pypsa.Network) -> bool:
     return bool(n._multi_invest)
 
 
+def record_model_kind(n: pypsa.Network, multi_period: bool) -> None:
+    """Note on the network what `n.optimize` notes there."""
+    n._multi_invest, n._linearized_uc = int(multi_period), 0
+
+
 def objective(n: pypsa.Network) -> float | None:
     """Return the cost of the last solve, that of existing capacity included."""
     return None if n._objective is None else float(n._objective + objective_constant(n))
@@ -55,12 +62,13 @@ def set_objective(n: pypsa.Network, value: float | None, constant: float | None)
     n._objective, n._objective_constant = value, constant
 
 
-def weightings_table(n: pypsa.Network) -> pd.DataFrame:
-    """Return the table whose index is `n.snapshots`."""
-    return n._snapshots_data
-
-
-def working_copy(n: pypsa.Network, replacing: Mapping[int, Any] | None = None) -> pypsa.Network:
-    """Copy the network without its model. `replacing` maps the ids of tables to substitutes."""
-    memo = {id(n._model): None, id(n._optimize_window): None, **(replacing or {})}
+def working_copy(n: pypsa.Network, positions: Array | None = None) -> pypsa.Network:
+    """Copy the network without its model, over all snapshots or those at some positions."""
+    memo: dict[int, Any] = {id(n._model): None, id(n._optimize_window): None}
+    if positions is not None:
+        memo[id(n._snapshots_data)] = n._snapshots_data.iloc[positions].copy()
+        snapshots = n.snapshots[positions]
+        for component in n.all_components:
+            tables = n.c[component].dynamic
+            memo[id(tables)] = type(tables)({a: t.reindex(snapshots) for a, t in tables.items()})
     return copy.deepcopy(n, memo)

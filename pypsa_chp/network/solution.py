@@ -1,16 +1,48 @@
-"""The solution that is stored on a network."""
+"""The solution that is stored on a network, read as it was meant."""
 
 from __future__ import annotations
 
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pypsa
+
 from pypsa_chp.arrays import Array
 from pypsa_chp.network import private
-from pypsa_chp.network.components import PARTICIPANTS
+from pypsa_chp.network.components import (
+    CAPACITIES,
+    COMMITTABLE,
+    LEVELS,
+    PARTICIPANTS,
+)
 from pypsa_chp.network.window import Window
+from pypsa_chp.tolerances import CONSISTENCY, STORED
+
+# The series that make up a schedule and its state, as PyPSA names its variables. Flows, reserves
+# and anyone else's variables follow from these at least cost.
+LEVEL_SERIES = tuple(f"{component}-{level}" for component, level in LEVELS.items())
+SERIES = (
+    *(f"{c}-{a}" for c in COMMITTABLE for a in ("p", "status", "maintenance_start")),
+    "StorageUnit-p_dispatch",
+    "StorageUnit-p_store",
+    "Store-p",
+    *LEVEL_SERIES,
+)
+SIZES = tuple(f"{component}-{capacity}" for component, capacity in CAPACITIES.items())
+
+Decisions = Mapping[str, Array]  # by PyPSA's variable, each over (scenario, name, snapshot)
 
 
 def has_solution(window: Window) -> bool:
     n = window.n
     return n.is_solved or any(not n.c[c].dynamic["p"].empty for c in PARTICIPANTS)
+
+
+def has_statuses(window: Window, component: str) -> bool:
+    """Tell whether statuses are stored. Files leave their table out if every one is 1."""
+    tables = window.n.c[component].dynamic
+    return not (tables["status"].empty and tables["start_up"].empty)
 
 
 def stored_values(window: Window, component: str, attribute: str) -> Array:
@@ -23,6 +55,28 @@ def stored_values(window: Window, component: str, attribute: str) -> Array:
     return window.series(component, attribute, default=float(c.defaults.loc[attribute, "default"]))
 
 
+def stored_decisions(window: Window, variables: Collection[str]) -> dict[str, Array]:
+    return {variable: stored_values(window, *variable.split("-")) for variable in variables}
+
+
+def stored_snapshots(window: Window) -> Array:
+    """Flag, among all snapshots, those with results. PyPSA fills the others with zeros."""
+    n = window.n
+    stored = np.zeros(len(n.snapshots), dtype=bool)
+    for component in (*PARTICIPANTS, "Load"):
+        for attribute in ("p", "p0", "status", *LEVELS.values()):
+            table = n.c[component].dynamic.get(attribute)
+            if table is not None and not table.empty:
+                stored |= np.nan_to_num(table.reindex(n.snapshots).to_numpy(float)).any(axis=1)
+    # Without load, zeros can be a result. They count as one where they lead up to or follow others.
+    whole = window.whole
+    idle = ~(whole.series("Load", "p_set") * whole.active("Load") != 0).any(axis=(0, 1))
+    if idle.all():
+        return np.maximum.accumulate(stored) & np.maximum.accumulate(stored[::-1])[::-1]
+    stretch = np.cumsum(~(stored | idle))
+    return (stored | idle) & np.isin(stretch, stretch[stored])
+
+
 def stored_cost(window: Window) -> float | None:
     """Return the cost of the network's last solve, or None if it has had none."""
     return private.objective(window.n)
@@ -31,3 +85,73 @@ def stored_cost(window: Window) -> float | None:
 def cost_left_out(modelled: Window) -> float:
     """Return the cost of existing capacity that a model subtracts from its objective."""
     return private.objective_constant(modelled.n)
+
+
+def operating_costs(window: Window) -> Array:
+    """Return what the stored solution costs in each snapshot, at the present offers."""
+    total = np.zeros(len(window.snapshots))
+    for component in PARTICIPANTS:
+        if len(window.names(component)):
+            hourly, switching = _costs(window, component)
+            cost = np.where(window.active(component), hourly * window.weighting + switching, 0.0)
+            total += window.probability @ np.nan_to_num(cost).sum(axis=1)
+    return total
+
+
+def _costs(window: Window, component: str) -> tuple[Array, Array | float]:
+    """Return a component's costs per hour, and those of its starts and stops."""
+
+    def paid(cost: str, quantity: str) -> Array:
+        return window.series(component, cost) * stored_values(window, component, quantity)
+
+    output = "p_dispatch" if component == "StorageUnit" else "p"
+    power = stored_values(window, component, output)
+    curved = window.has_curve(component, "marginal_cost")[:, None]
+    average = stored_values(window, component, "marginal_cost_piecewise_opt")
+    hourly = np.where(curved, average * power, paid("marginal_cost", output))
+    hourly += paid("marginal_cost_quadratic", output) * power
+    if component in LEVELS:
+        spilt = paid("spill_cost", "spill") if component == "StorageUnit" else 0.0
+        return hourly + paid("marginal_cost_storage", LEVELS[component]) + spilt, 0.0
+    committable = window.flagged(component, "committable")[:, None]
+    switching = paid("start_up_cost", "start_up") + paid("shut_down_cost", "shut_down")
+    return hourly + committable * paid("stand_by_cost", "status"), committable * switching
+
+
+def capital_cost(window: Window) -> float:
+    """Return the cost of the stored extendable capacities, over a single period."""
+    total = 0.0
+    for component, capacity in CAPACITIES.items():
+        extendable = window.flagged(component, f"{capacity}_extendable")
+        if extendable.any():
+            built = stored_values(window, component, capacity)[..., 0]
+            built = built * extendable * window.active(component).any(axis=2)
+            price = window.n.c[component].periodized_cost.transpose(..., "name").to_numpy()
+            total += float(window.probability @ np.nan_to_num(built * price).sum(axis=1))
+    return total
+
+
+def resized_component(window: Window) -> str | None:
+    """Name a component whose fixed capacity is not the one that the last solve noted."""
+    for component, capacity in CAPACITIES.items():
+        noted = stored_values(window, component, capacity)[..., 0]
+        present = window.static(component, capacity).astype(float)
+        fixed = ~window.flagged(component, f"{capacity}_extendable")
+        changed = (fixed & ~np.isclose(noted, present, rtol=CONSISTENCY, equal_nan=True)).any(0)
+        changed &= window.active(component).any(axis=(0, 2))
+        if changed.any():
+            return f"{component} '{window.names(component)[changed][0]}'"
+    return None
+
+
+def has_stored_losses(window: Window) -> bool:
+    """Tell whether the stored flows of the window were solved with transmission losses."""
+    if "loss" not in window.n.c["Line"].dynamic:
+        return False
+    loss, near, far = (window.series("Line", a, default=0.0) for a in ("loss", "p0", "p1"))
+    return bool(((loss > STORED) & np.isclose(near + far, loss, atol=STORED / 2)).any())
+
+
+def was_multi_period(n: Any) -> bool:
+    """Tell whether the network was last solved, or modelled, over its investment periods."""
+    return isinstance(n, pypsa.Network) and n.has_periods and private.is_multi_period(n)

@@ -1,20 +1,48 @@
-"""The state of units and storage before a window."""
+"""The state of units and storage before a window.
+
+`status_history` and `dispatch_before` read it as PyPSA's model does. `State` decides what it truly
+is, and prepares a copy of the network from which PyPSA reads just that.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.errors import PricingError, listing, warn
+from pypsa_chp.network.components import (
+    COMMITTABLE,
+    CYCLIC,
+    LEVELS,
+    RAMPS,
+)
+from pypsa_chp.network.levels import Levels, Purpose, starting_levels
+from pypsa_chp.network.origin import Origin
+from pypsa_chp.network.solution import has_statuses, stored_values
 from pypsa_chp.network.window import Window
+
+FOREVER = 10**6  # snapshots; longer than any minimum time
+
+
+def ramp_series(component: str) -> str:
+    """Name the stored series from which PyPSA starts the first ramp."""
+    return "p" if component == "Generator" else "p0"
+
+
+def _status_by_attributes(window: Window, component: str, lag: Array) -> Array:
+    up, down = (window.static(component, f"{a}_time_before")[..., None] for a in ("up", "down"))
+    return np.where(down > 0, lag > down, lag <= up).astype(float)
 
 
 def status_history(window: Window, component: str, length: int) -> Array:
     """Return the status 1, 2, ... snapshots back: stored results first, then the attributes."""
     first = int(window.positions[0])
     solved = 0 if window.n.c[component].dynamic["status"].empty else min(first, length)
-    up, down = (window.static(component, f"{a}_time_before")[..., None] for a in ("up", "down"))
-    lag = np.arange(1, length - solved + 1)
-    before = np.where(down > 0, lag > down, lag <= up).astype(float)
+    before = _status_by_attributes(window, component, np.arange(1, length - solved + 1))
     if not solved:
         return before
     stored = window.series(component, "status", first - 1 - np.arange(solved))
@@ -23,8 +51,139 @@ def status_history(window: Window, component: str, length: int) -> Array:
 
 def dispatch_before(window: Window, component: str, was_on: Array) -> Array:
     """Return the output from which the first ramp starts; NaN leaves that ramp free."""
-    attribute = "p" if component == "Generator" else "p0"
+    attribute = ramp_series(component)
     first = int(window.positions[0])
     if first and not window.n.c[component].dynamic[attribute].empty:
         return window.series(component, attribute, np.array([first - 1]))[..., 0]
     return np.where(was_on, window.static(component, "p_init").astype(float), 0.0)
+
+
+@dataclass(frozen=True)
+class State:
+    """How a window of the user's network begins."""
+
+    origin: Origin
+    levels: Mapping[str, Levels]
+
+    @classmethod
+    def before(cls, origin: Origin, purpose: Purpose, *, rolling: bool = False) -> State:
+        present = [component for component in LEVELS if len(origin.window.names(component))]
+        return cls(
+            origin, {c: starting_levels(origin, c, purpose, rolling=rolling) for c in present}
+        )
+
+    @property
+    def follows_stored(self) -> bool:
+        return all(levels.follows_stored for levels in self.levels.values())
+
+    def same_as(self, other: State) -> bool:
+        return all(
+            np.array_equal(getattr(levels, name), getattr(other.levels[c], name), equal_nan=True)
+            for c, levels in self.levels.items()
+            for name in ("level", "opened", "seams")
+        )
+
+    def warn_of_levels(self) -> None:
+        """Say where a new schedule starts from a level that the user may not expect."""
+        for levels in self.levels.values():
+            for caveat in levels.caveats:
+                warn(caveat)
+
+    def warn_of_gap(self) -> None:
+        window, stored = self.origin.window, self.origin.stored
+        first = window.positions[0]
+        if stored[:first].any() and not stored[first - 1] and any(_remembers(window)):
+            warn(
+                f"Earlier snapshots have results, but {window.all_snapshots[first - 1]} has none. "
+                "As in PyPSA, every unit counts as off there. Solve the snapshots in order."
+            )
+
+    @cached_property
+    def window(self) -> Window:
+        """The window on a network in which PyPSA finds this state."""
+        given = self.origin.window
+        changed = {c: found for c, found in self.levels.items() if _departs(given, c, found)}
+        if not (given.positions[0] or changed):
+            return given
+        window = given.copy()
+        for component, levels in changed.items():
+            _set_levels(window, component, levels)
+        for component in _remembers(window) if window.positions[0] else ():
+            _complete_history(window, component, self.origin.stored)
+        return window
+
+
+def _remembers(window: Window) -> Iterator[str]:
+    """Yield the components in which some unit depends on its past."""
+    for component in COMMITTABLE:
+        ramps = (~np.isnan(window.whole.series(component, a)) for a in RAMPS)
+        if window.flagged(component, "committable").any() or any(a.any() for a in ramps):
+            yield component
+
+
+def _departs(window: Window, component: str, levels: Levels) -> bool:
+    initial = window.static(component, f"{LEVELS[component]}_initial").astype(float)
+    same = np.array_equal(levels.level, initial, equal_nan=True)
+    return bool(not same or levels.opened.any() or levels.seams.any())
+
+
+def _set_levels(window: Window, component: str, levels: Levels) -> None:
+    attribute = f"{LEVELS[component]}_initial"
+    if window.multi_period and len(window.snapshots.unique("period")) > 1:
+        moved = levels.level != window.static(component, attribute)
+        restarts = window.flagged(component, f"{attribute}_per_period") & moved.any(axis=0)
+        if restarts.any():
+            raise PricingError(
+                f"{component} {listing(map(repr, window.names(component)[restarts]))} would start "
+                f"from its stored level, and from {attribute} in the next period, which PyPSA "
+                "cannot model. Price one period at a time, or start with a period."
+            )
+    window.set_static(component, attribute, levels.level)
+    for flag in (CYCLIC[component], f"{CYCLIC[component]}_per_period"):
+        cyclic = window.static(component, flag).astype(bool)
+        window.set_static(component, flag, cyclic & ~levels.opened)
+    if levels.seams.any():
+        loss = window.whole.series(component, "standing_loss")
+        window.set_series(component, "standing_loss", np.where(levels.seams, 0.0, loss))
+
+
+def _complete_history(window: Window, component: str, stored: Array) -> None:
+    """Let each unit's attributes describe the time before its first stored result.
+
+    PyPSA would read the zeros with which it fills unsolved snapshots as a unit that is off, and
+    would lose the rows of a unit that was added after the last solve.
+    """
+    whole, first = window.whole, int(window.positions[0])
+    committable = window.flagged(component, "committable")
+    output = stored_values(whole, component, ramp_series(component))
+    status = whole.series(component, "status", default=np.nan)
+    if window.n.c[component].dynamic["status"].empty and has_statuses(window, component):
+        status[:] = 1.0
+    # Zeros alone are the user's own history, written by hand.
+    unsolved = min(int(stored.argmax()), first) if stored.any() else 0
+    is_listed = ~np.isnan(whole.series(component, ramp_series(component))[..., first - 1])
+    has_output = is_listed | (
+        stored.any() & window.n.c[component].dynamic[ramp_series(component)].empty
+    )
+    lead = np.where(np.isnan(status[..., first - 1]), first, unsolved)
+
+    lag = lead[..., None] - np.arange(len(stored))
+    status = np.where(lag > 0, _status_by_attributes(window, component, lag), np.nan_to_num(status))
+    if unsolved == first or not has_output.all():
+        was_on = (status[..., first - 1] > 0) | ~committable
+        initial = np.where(was_on, window.static(component, "p_init").astype(float), 0.0)
+        output[..., first - 1] = np.where(
+            has_output & (unsolved < first), output[..., first - 1], initial
+        )
+    window.set_series(component, ramp_series(component), output)
+    if not committable.any():
+        return
+    window.set_series(component, "status", status * committable[:, None])
+
+    # The attributes now have to describe the time before the very first snapshot.
+    up, down = (window.static(component, f"{a}_time_before") for a in ("up", "down"))
+    was_off = down > 0
+    left = np.where(was_off, down, up) - lead
+    on_before, lasted = np.where(left > 0, ~was_off, was_off), np.where(left > 0, left, FOREVER)
+    window.set_static(component, "up_time_before", np.where(lead > 0, lasted * on_before, up))
+    window.set_static(component, "down_time_before", np.where(lead > 0, lasted * ~on_before, down))

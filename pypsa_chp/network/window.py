@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.network import private
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,27 @@ class Window:
     n: pypsa.Network
     snapshots: pd.Index
     multi_period: bool
+    source: pypsa.Network | None = None  # the user's network, where `n` is a copy of it
+
+    def over(self, positions: Array | slice) -> Window:
+        """Return the same network over the snapshots at these positions of all."""
+        return replace(self, snapshots=self.n.snapshots[positions])
+
+    @cached_property
+    def whole(self) -> Window:
+        return self.over(slice(None))
+
+    @property
+    def users_network(self) -> pypsa.Network:
+        return self.n if self.source is None else self.source
+
+    def copy(self) -> Window:
+        """Return the window on a copy of the network, which is ours to change."""
+        return replace(self, n=private.working_copy(self.n), source=self.users_network)
+
+    def detached(self) -> Window:
+        """Return the window without its tie to the user's network, to be sent to a worker."""
+        return replace(self, source=None)
 
     @cached_property
     def positions(self) -> Array:
@@ -62,7 +84,9 @@ class Window:
         """Return the labels of (scenario, name), in the order of the arrays."""
         if not self.n.has_scenarios:
             return self.names(component)
-        return pd.MultiIndex.from_product([self.n.scenarios, self.names(component)])
+        return pd.MultiIndex.from_product(
+            [self.n.scenarios, self.names(component)], names=["scenario", "name"]
+        )
 
     def static(self, component: str, attribute: str) -> Array:
         """Return an attribute over (scenario, name)."""
@@ -91,7 +115,19 @@ class Window:
                 frame = frame.reindex(self.n.snapshots)
             column = frame.columns.get_indexer(index)
             values[column >= 0] = frame.iloc[positions].to_numpy(dtype=float).T[column[column >= 0]]
-        return values.reshape(len(self.probability), -1, len(positions))
+        return values.reshape(len(self.probability), len(self.names(component)), len(positions))
+
+    def frame(self, component: str, values: Array) -> pd.DataFrame:
+        """Lay an array out as one of PyPSA's series."""
+        columns = values.reshape(-1, len(self.snapshots)).T
+        return pd.DataFrame(columns.copy(), self.snapshots, self.index(component))
+
+    def set_static(self, component: str, attribute: str, values: Array) -> None:
+        self.n.c[component].static[attribute] = pd.Series(values.ravel(), self.index(component))
+
+    def set_series(self, component: str, attribute: str, values: Array) -> None:
+        """Replace a series by an array over all snapshots."""
+        self.n.c[component].dynamic[attribute] = self.whole.frame(component, values)
 
     def active(self, component: str) -> Array:
         shape = (len(self.probability), len(self.names(component)), len(self.positions))
@@ -106,6 +142,14 @@ class Window:
         if attribute not in self.n.c[component].static:
             return np.zeros(len(self.names(component)), dtype=bool)
         return np.any(self.static(component, attribute).astype(float) > 0, axis=0)
+
+    @property
+    def has_delays(self) -> bool:
+        return any(
+            (self.flagged(component, delay) & self.flagged(component, "active")).any()
+            for component in ("Link", "Process")
+            for delay in self.n.c[component].static.filter(regex=r"^delay\d*$")
+        )
 
     def has_curve(self, component: str, attribute: str) -> Array:
         frame = self.n.c[component].piecewise.get(attribute)

@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.network import private
-from pypsa_chp.network.components import BRANCHES, PARTICIPANTS, PRICE_SERIES
+from pypsa_chp.network.components import (
+    BRANCHES,
+    PARTICIPANTS,
+    PRICE_SERIES,
+)
+from pypsa_chp.network.digests import inputs_digest, results_digest
 from pypsa_chp.network.model import blaming
+from pypsa_chp.network.origin import before_digest
+from pypsa_chp.network.record import Record, Solve
+from pypsa_chp.network.solution import has_statuses
+from pypsa_chp.network.state import State
 from pypsa_chp.network.window import Window
 
 
@@ -28,55 +36,110 @@ class Solved:
     series: Mapping[tuple[str, str], Array]
 
 
-@dataclass
+@dataclass(frozen=True)
+class Making:
+    """How a schedule was made, for the record."""
+
+    design: str  # a digest of the options that shape the market
+    own_rows: bool
+    horizon: int | None = None
+    overlap: int | None = None
+
+
 class Update:
-    """Outputs waiting to be set on a network, keyed by (component, attribute)."""
+    """Outputs waiting to be set on the snapshots of one window."""
 
-    series: dict[tuple[str, str], pd.DataFrame] = field(default_factory=dict)
-    static: dict[tuple[str, str], pd.Series] = field(default_factory=dict)
-    objective: tuple[float, float] | None = None  # with its constant
+    def __init__(self, state: State) -> None:
+        self._state, self._window = state, state.origin.window
+        self._series: dict[tuple[str, str], pd.DataFrame] = {}
+        self._static: dict[tuple[str, str], pd.Series] = {}
+        self._solve: tuple[Solved, Making, str] | None = None
 
-    def apply(self, window: Window) -> None:
-        n = window.n
-        for (component, attribute), frame in self.series.items():
+    def add_prices(self, prices: Mapping[str, pd.DataFrame], lmp_duals: pd.Series) -> None:
+        """Queue the price series, and the global constraints' `mu` in PyPSA's own sign."""
+        window, n = self._window, self._window.n
+        for scheme, attribute in PRICE_SERIES.items():
+            if scheme in prices:
+                # PyPSA's own tables hold zeros for the snapshots that were never solved.
+                fill = 0.0 if attribute in n.c["Bus"].defaults.index else np.nan
+                self._queue("Bus", attribute, prices[scheme].set_axis(window.snapshots), fill)
+        mu = n.c["GlobalConstraint"].static["mu"]
+        if not n.has_scenarios and mu.index.isin(lmp_duals.index).any():
+            self._static["GlobalConstraint", "mu"] = lmp_duals.reindex(mu.index).fillna(mu)
+
+    def add_schedule(self, solved: Solved, making: Making) -> None:
+        """Queue what `n.optimize()` would write, by letting PyPSA write it on the working copy."""
+        window, work = self._window, solved.modelled.n
+        components = [c for c in (*PARTICIPANTS, *BRANCHES, "Bus", "Load") if len(window.names(c))]
+        before = {c: dict(work.c[c].dynamic) for c in components}
+        _assign(solved)
+        for component in components:
+            c = work.c[component]
+            for attribute, frame in c.dynamic.items():
+                if frame is not before[component].get(attribute) and not frame.empty:
+                    self._queue(component, attribute, frame.reindex(window.snapshots))
+            outputs = c.defaults.index[c.defaults["status"] == "Output"]
+            for attribute in c.static.columns:
+                if attribute in outputs or str(attribute).endswith("_opt"):
+                    self._static[component, attribute] = c.static[attribute].copy()
+        for (component, attribute), values in solved.series.items():
+            known = window.frame(component, values).dropna(axis=1, how="all").fillna(0.0)
+            self._queue(component, attribute, known)
+        # The prices of an earlier schedule would pass for this one's.
+        old = window.n.c["Bus"].dynamic["marginal_price"]
+        if not old.empty:
+            self._queue(
+                "Bus", "marginal_price", pd.DataFrame(np.nan, window.snapshots, old.columns)
+            )
+        self._solve = solved, making, inputs_digest(window, own_rows=making.own_rows)
+
+    def _queue(self, component: str, attribute: str, new: pd.DataFrame, fill: float = 0.0) -> None:
+        """Queue the series over all snapshots and names, with `new` in the place of the old."""
+        window = self._window
+        c, index = window.n.c[component], window.all_snapshots
+        old = self._series.get((component, attribute), c.dynamic.get(attribute))
+        columns = c.static.index if new.columns.isin(c.static.index).all() else new.columns
+        values = np.full((len(index), len(columns)), fill)
+        if old is not None and not old.empty:
+            values[:] = old.reindex(index=index, columns=columns, fill_value=fill).to_numpy(float)
+        elif attribute == "status" and has_statuses(window, component):
+            values[self._state.origin.stored] = 1.0
+        values[np.ix_(window.positions, columns.get_indexer(new.columns))] = new.to_numpy(float)
+        self._series[component, attribute] = pd.DataFrame(values + 0.0, index, columns)
+
+    def apply(self) -> None:
+        window, n = self._window, self._window.n
+        for (component, attribute), frame in self._series.items():
             n.c[component].dynamic[attribute] = frame
-        for (component, attribute), column in self.static.items():
+        for (component, attribute), column in self._static.items():
             n.c[component].static[attribute] = column
-        if self.objective is not None:
-            private.set_objective(n, *self.objective)
+        if self._solve is not None:
+            solved = self._solve[0]
+            private.set_objective(n, solved.cost, private.objective_constant(solved.modelled.n))
+            private.record_model_kind(n, window.multi_period)
+            n.meta = n.meta | self._record(*self._solve).as_meta()
+
+    def _record(self, solved: Solved, making: Making, inputs: str) -> Record:
+        window = self._window
+        solve = Solve(
+            start=int(window.positions[0]),
+            stop=int(window.positions[-1]) + 1,
+            count=len(window.positions),
+            cost=solved.cost + private.objective_constant(solved.modelled.n),
+            horizon=making.horizon,
+            overlap=making.overlap,
+            inputs=inputs,
+            design=making.design,
+            results=results_digest(window),
+            before=before_digest(window),
+        )
+        others = [s for s in self._state.origin.record.solves if not s.overlaps(window)]
+        levels = {k: e for found in self._state.levels.values() for k, e in found.entries.items()}
+        return Record([*others, solve], levels)
 
 
-def _overlaid(old: pd.DataFrame | None, new: pd.DataFrame, index: pd.Index, fill: float) -> Any:
-    """Return a series over all snapshots, with `new` in the place of what was there."""
-    columns = (
-        new.columns if old is None or old.empty else old.columns.union(new.columns, sort=False)
-    )
-    frame = pd.DataFrame(fill, index, columns)
-    if old is not None and not old.empty:
-        frame = old.reindex(index=index, columns=columns, fill_value=fill).astype(float)
-    values = frame.to_numpy(copy=True)
-    values[np.ix_(index.get_indexer(new.index), columns.get_indexer(new.columns))] = new.to_numpy()
-    return pd.DataFrame(values, index, columns)
-
-
-def add_prices(
-    update: Update, window: Window, prices: Mapping[str, pd.DataFrame], lmp_duals: pd.Series
-) -> None:
-    """Queue the price series, and the global constraints' `mu` in PyPSA's own sign."""
-    n = window.n
-    for scheme, attribute in PRICE_SERIES.items():
-        if scheme in prices:
-            new = prices[scheme].set_axis(window.snapshots)
-            old = n.c["Bus"].dynamic.get(attribute)
-            update.series["Bus", attribute] = _overlaid(old, new, n.snapshots, np.nan)
-    mu = n.c["GlobalConstraint"].static["mu"]
-    if not n.has_scenarios and mu.index.isin(lmp_duals.index).any():
-        update.static["GlobalConstraint", "mu"] = lmp_duals.reindex(mu.index).fillna(mu)
-
-
-def add_schedule(update: Update, window: Window, solved: Solved) -> None:
-    """Queue what `n.optimize()` would write, by letting PyPSA write it onto the working copy."""
-    n, work = window.n, solved.modelled.n
+def _assign(solved: Solved) -> None:
+    work = solved.modelled.n
     m = work.model
     by_label = np.zeros(max(variable.range[1] for _, variable in m.variables.items()) + 1)
     by_label[solved.labels] = solved.x
@@ -87,24 +150,3 @@ def add_schedule(update: Update, window: Window, solved: Solved) -> None:
     with blaming("PyPSA could not store the schedule; pass assign=False to do without"):
         work.optimize.assign_solution()
         work.optimize.post_processing()
-
-    for component in (*PARTICIPANTS, *BRANCHES, "Bus", "Load"):
-        c = work.c[component]
-        inputs = c.defaults.index[c.defaults["status"].str.startswith("Input")]
-        for attribute, frame in c.dynamic.items():
-            untouched = frame.empty or frame.equals(n.c[component].dynamic.get(attribute))
-            if attribute not in (*inputs, *PRICE_SERIES.values()) and not untouched:
-                update.series[component, attribute] = frame
-        for attribute in c.static.filter(regex="_opt$"):
-            update.static[component, attribute] = c.static[attribute]
-    for (component, attribute), values in solved.series.items():
-        new = pd.DataFrame(
-            values.reshape(-1, len(window.snapshots)).T, window.snapshots, window.index(component)
-        )
-        old = update.series.get((component, attribute))
-        frame = _overlaid(old, new.dropna(axis=1), n.snapshots, 0.0)
-        everyone = n.c[component].static.index
-        update.series[component, attribute] = frame.reindex(columns=everyone, fill_value=0.0)
-    update.objective = solved.cost, private.objective_constant(work)
-    for (component, attribute), frame in update.series.items():
-        update.series[component, attribute] = frame.set_axis(n.snapshots) + 0.0

@@ -119,15 +119,25 @@ def _add_prices(
         if not len(labels):
             continue
         coords[kind] = (kind, _text(labels))
-        scenario, snapshot = chosen["scenario"].to_numpy(), chosen["snapshot"].to_numpy()
-        timed = kind == "bus" or (snapshot >= 0).any()
+        scenario, snapshot, since = (
+            chosen[a].to_numpy() for a in ("scenario", "snapshot", "since")
+        )
+        timed = kind == "bus" or (snapshot >= 0).any() or (since >= 0).any()
         shape = len(outcomes), len(window.probability), len(window.snapshots) if timed else 1
         values = np.full((*shape, len(labels)), np.nan)
         label = labels.get_indexer(chosen["label"])
-        values[:, scenario, snapshot, label] = prices[:, chosen.index]
-        # A row that spans all snapshots or scenarios has its price in each of them.
-        timeless, shared = np.unique(label[snapshot < 0]), np.unique(label[scenario < 0])
-        values[..., timeless] = values[:, :, -1:, timeless]
+        # A row that spans several snapshots or scenarios has its price in each of them.
+        at_once = snapshot >= 0
+        values[:, scenario[at_once], snapshot[at_once], label[at_once]] = prices[
+            :, chosen.index[at_once]
+        ]
+        for first in np.unique(since[~at_once]):
+            spans, stretch = ~at_once & (since == first), slice(None)
+            if first >= 0:
+                stretch = slice(first, chosen["until"][spans].max())
+            for time in range(values.shape[2])[stretch]:
+                values[:, scenario[spans], time, label[spans]] = prices[:, chosen.index[spans]]
+        shared = np.unique(label[scenario < 0])
         values[..., shared] = values[:, -1:, :, shared]
         name = "marginal_price" if kind == "bus" else f"{kind}_price"
         data[name] = ("scheme", *IN_TIME, kind), values

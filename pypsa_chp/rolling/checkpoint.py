@@ -5,13 +5,18 @@ from __future__ import annotations
 import json
 import os
 import zipfile
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pypsa_chp.disk.atomic import new_file
 from pypsa_chp.errors import PricingError
+from pypsa_chp.network.fingerprint import fingerprint, inputs_of, set_fields
+from pypsa_chp.options import Options
 from pypsa_chp.rolling.job import Outcome
 
 CHECKPOINT_FORMAT = 1
@@ -19,12 +24,31 @@ MANIFEST = "checkpoint.json"
 SOLVED = "solved"  # stands for the schedule's fingerprint when the run finds its own
 
 
+# The fields that format 1 always hashes. Any other counts only where it departs from its default.
+_OPTIONS = (
+    *("schemes", "method", "ramp_window", "schedule", "mip_gap", "schedule_time_limit"),
+    *("tolerance", "time_limit", "reserves", "contingencies", "qualified", "committed_prices"),
+    *("extra_functionality", "model_kwargs", "solver_name", "solver_options", "assign", "progress"),
+)
+_RESERVE = ("name", "requirement", "providers", "minimum", "maximum", "cost")
+
+
+def run_fingerprints(n: Any, snapshots: pd.Index, options: Options, *rolling: Any) -> Iterator[str]:
+    """Yield the fingerprint of a run's inputs, then any other that format 1 may have for them."""
+    settings = set_fields(replace(options, assign=True, progress=None, schedule="auto"), _OPTIONS)
+    settings["reserves"] = [set_fields(reserve, _RESERVE) for reserve in options.reserves]
+    # PyPSA does not list the losses that it stores among its outputs.
+    for ignoring in (("loss",), ()):
+        labels = snapshots.to_flat_index().astype(str)
+        yield fingerprint([inputs_of(n, ignoring), labels, settings, *rolling])
+
+
 class Checkpoint:
     """Holds one file per finished window and stage. Each is written whole or not at all."""
 
-    def __init__(self, folder: str | os.PathLike[str], inputs: str) -> None:
+    def __init__(self, folder: str | os.PathLike[str], fingerprints: Iterator[str]) -> None:
         self._folder = Path(folder)
-        self._inputs = inputs
+        self._inputs = next(fingerprints)
         self.schedule: str | None = None
         manifest = self._folder / MANIFEST
         if not manifest.exists():
@@ -38,7 +62,7 @@ class Checkpoint:
             raise self._refusal(f"its {MANIFEST} is damaged") from error
         if version != CHECKPOINT_FORMAT:
             raise self._refusal(f"it has format {version}, from a newer release")
-        if known != inputs:
+        if known != self._inputs and known not in fingerprints:
             raise self._refusal("it was made from other inputs or options")
 
     def _refusal(self, reason: str) -> PricingError:

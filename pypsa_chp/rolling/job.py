@@ -2,47 +2,80 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 
 from pypsa_chp.arrays import Array, pick
+from pypsa_chp.clearing.diagnosis import diagnosing
+from pypsa_chp.clearing.schedule import Schedule
+from pypsa_chp.clearing.stored import UnusableSolutionError, continued_schedule, stored_schedule
 from pypsa_chp.errors import PricingError, collecting_warnings
-from pypsa_chp.network.cutting import SERIES
+from pypsa_chp.network.formulation import Formulation, formulate
+from pypsa_chp.network.joining import Piece, joined
+from pypsa_chp.network.solution import SERIES, Decisions
+from pypsa_chp.network.ties import Ties
+from pypsa_chp.network.window import Window
 from pypsa_chp.options import Options
-from pypsa_chp.pipeline import open_case, price_schemes, pricing, settle_all
-
-if TYPE_CHECKING:
-    import pypsa
+from pypsa_chp.pipeline import case_of, open_case, price_schemes, pricing, settle_all
+from pypsa_chp.schemes.case import Case
+from pypsa_chp.solvers.solver import Deadline
+from pypsa_chp.tolerances import CONSISTENCY
 
 # Plain arrays by name, so that an outcome can be stored without pickling.
 Outcome = dict[str, Array]
 
-KEY = ("kind", "label", "scenario", "snapshot")
+Task = Literal["price", "tie", "check", "confirm"]
+
+KEY = ("kind", "label", "scenario", "snapshot", "since")
 HULL_SERIES = ("hull_dispatch", "hull_status", "hull_is_marginal")
 
 
 def row_keys(rows: pd.DataFrame | Outcome, shift: int = 0) -> pd.MultiIndex:
-    """Identify system-wide rows across windows; `shift` moves their snapshot positions."""
-    *others, snapshot = (np.asarray(rows[name]) for name in KEY)
-    return pd.MultiIndex.from_arrays([*others, snapshot + shift])
+    """Identify system-wide rows across windows; `shift` moves their positions."""
+    *others, snapshot = (np.asarray(rows[name]) for name in KEY[:-1])
+    since = np.maximum(np.asarray(rows["since"]) if "since" in rows else 0, 0)
+    times = np.where(snapshot < 0, -1, snapshot + shift), np.where(snapshot < 0, since + shift, -1)
+    return pd.MultiIndex.from_arrays([*others, *times], names=KEY)
+
+
+def joined_case(window: Window, options: Options, pieces: Sequence[Piece]) -> Case:
+    """Return the case of several windows, each with its own ties."""
+
+    def build(thermal: bool) -> Formulation:
+        return joined(
+            formulate(window, options.design.unedited, thermal=thermal, vet=False), pieces
+        )
+
+    return case_of(build(True), options, build)
 
 
 @dataclass(frozen=True)
 class Job:
-    """`committed` holds the duals of past snapshots by scheme, indexed by `row_keys`."""
+    """One window, perhaps with windows before it, and what to do there.
 
-    n: pypsa.Network
+    "price" finds the options' schemes, and "tie" only collects the ties. "check" tells whether the
+    schedule is feasible here, and "confirm" whether clearing this window could have chosen it.
+    """
+
+    window: Window
     options: Options
-    committed: dict[str, pd.Series] = field(default_factory=dict)
+    task: Task
+    schedule: Decisions | None  # None to solve for one
+    kept: int  # how many snapshots of the schedule are final
+    is_tied: bool
+    pieces: Sequence[Piece] = ()  # if the window is several of a tied run
+    committed: dict[str, pd.Series] = field(default_factory=dict)  # duals by scheme and `row_keys`
 
     def packed(self) -> bytes:
         """Serialise the job, local functions included, for any kind of executor."""
         try:
-            return cloudpickle.dumps(self)
+            return cloudpickle.dumps(replace(self, window=self.window.detached()))
         except Exception as error:
             raise PricingError(f"A window cannot be sent to a worker: {error}.") from error
 
@@ -52,24 +85,71 @@ def run_job(job: Job | bytes) -> Outcome:
         return run_job(cloudpickle.loads(job))
     try:
         with pricing(), collecting_warnings() as messages:
-            outcome = _price(job)
+            outcome = (
+                _price(job) if job.task in ("price", "tie") else {"passes": np.array(_passes(job))}
+            )
     except PricingError as error:
-        first, last = job.n.snapshots[[0, -1]]
+        first, last = job.window.snapshots[[0, -1]]
         raise type(error)(f"In the window from {first} to {last}: {error}") from error
     return outcome | {"warnings": np.array(messages, dtype=str)}
 
 
+def _continued(job: Job, case: Case, schedule: Decisions) -> Schedule:
+    """Return the schedule's final snapshots, with the best look-ahead that follows on from them."""
+    final = {name: values[..., : job.kept] for name, values in schedule.items()}
+    deadline = Deadline.after(job.options.schedule_time_limit)
+    return continued_schedule(case.market, case.compact, final, job.options.mip_gap, deadline)
+
+
+def _given(job: Job, case: Case, schedule: Decisions) -> Schedule:
+    # The stored look-ahead is the next window's work, and need not meet this window's ties.
+    if job.is_tied and job.kept < len(job.window.snapshots):
+        with suppress(UnusableSolutionError):
+            return stored_schedule(case.market, schedule)
+        return _continued(job, case, schedule)
+    return stored_schedule(case.market, schedule, strict=False)
+
+
 def _price(job: Job) -> Outcome:
-    case = open_case(job.n, None, job.options, vet=False)
+    if job.pieces:
+        case, formulation = joined_case(job.window, job.options, job.pieces), None
+    else:
+        case, formulation = open_case(job.window, job.options, vet=False)
     rows, grids = case.market.layout.rows, case.market.layout.grids
-    for scheme, duals in job.committed.items():
-        case.committed[scheme] = duals.reindex(row_keys(rows)).to_numpy()
-    prices = price_schemes(case)
-    result = settle_all(case, prices)
-    outcome = {name: np.array(rows[name].tolist()) for name in KEY}
-    outcome |= {f"duals-{scheme}": found.duals for scheme, found in prices.items()}
+    if job.schedule is not None:
+        case.schedule = _given(job, case, job.schedule)
+    outcome: Outcome = {}
+    if job.task == "price":
+        for scheme, duals in job.committed.items():
+            case.committed[scheme] = duals.reindex(row_keys(rows)).to_numpy()
+        prices = price_schemes(case)
+        result = settle_all(case, prices)
+        outcome = {name: np.array(rows[name].tolist()) for name in KEY}
+        outcome |= {f"duals-{scheme}": found.duals for scheme, found in prices.items()}
+        for name in ("certificate_gap", "schedule_gap", *HULL_SERIES):
+            if name in result:
+                outcome[name] = result[name].to_numpy()
     outcome |= {name: pick(case.schedule.x, grids[name]) for name in SERIES if name in grids}
-    for name in ("certificate_gap", "schedule_gap", *HULL_SERIES):
-        if name in result:
-            outcome[name] = result[name].to_numpy()
+    if formulation is not None and job.is_tied:
+        outcome |= Ties.of(formulation, case.schedule.x).as_arrays()
+        outcome["additions"] = np.array(formulation.additions, dtype=str)
     return outcome
+
+
+def _passes(job: Job) -> bool:
+    case, _ = open_case(job.window, job.options, vet=False)
+    assert job.schedule is not None
+    try:
+        if job.kept < len(job.window.snapshots):
+            cost = _continued(job, case, job.schedule).cost
+        else:
+            cost = stored_schedule(case.market, job.schedule).cost
+    except UnusableSolutionError:
+        return False
+    if job.task == "check":
+        return True
+    with diagnosing(case.market):
+        least = case.schedule.cost
+    # Either cost may be off by the gap.
+    margin = (2 * job.options.mip_gap + CONSISTENCY) * max(abs(least), 1.0)
+    return cost <= least + margin

@@ -43,24 +43,32 @@ class Workers:
     def __enter__(self) -> Workers:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def _cancel(self) -> None:
         for future in self._pending:
             future.cancel()
+        self._pending.clear()
+
+    def __exit__(self, *_: object) -> None:
+        self._cancel()
         for pool in self._own_pools:
             pool.shutdown(wait=False, cancel_futures=True)
 
     def run(
-        self, stage: str, keys: Iterable[int], prepare: Callable[[int], Job]
+        self, stage: str | None, keys: Iterable[int], prepare: Callable[[int], Job]
     ) -> Iterator[tuple[int, Outcome]]:
-        """Yield the outcomes of independent windows, as they finish."""
+        """Yield the outcomes of independent windows, as they finish.
+
+        Those of a named `stage` are kept in the checkpoint, and taken from it.
+        """
         missing = []
         for key in keys:
-            if self._checkpoint and (outcome := self._checkpoint.load(stage, key)):
+            if stage and self._checkpoint and (outcome := self._checkpoint.load(stage, key)):
                 yield key, outcome
             else:
                 missing.append(key)
+        self._cancel()  # what an earlier stage left, if it stopped at its first answer
         for key, outcome in self._compute(iter(missing), prepare):
-            if self._checkpoint:
+            if stage and self._checkpoint:
                 self._checkpoint.save(stage, key, outcome)
             yield key, outcome
 

@@ -2,27 +2,25 @@
 
 from __future__ import annotations
 
-import logging
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.clearing.schedule import Schedule, find_schedule
-from pypsa_chp.clearing.stored import UnusableSolutionError, cost_mismatch, stored_schedule
 from pypsa_chp.errors import InfeasibleError, PricingError, UnboundedError, warn
 from pypsa_chp.exact.search import Hull, maximise_dual
 from pypsa_chp.market.compact import compact_program
 from pypsa_chp.market.market import Market
+from pypsa_chp.network.formulation import Formulation
 from pypsa_chp.options import Options
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.progress import stage
 from pypsa_chp.solvers.program import Program, relative_gap
 from pypsa_chp.solvers.solver import NEVER, Deadline
 from pypsa_chp.tolerances import TIGHT
-
-logger = logging.getLogger("pypsa_chp")
 
 
 @dataclass(frozen=True)
@@ -41,7 +39,9 @@ class Case:
 
     market: Market
     options: Options
-    committed: dict[str, Array]
+    formulate: Callable[[bool], Formulation]  # builds the model anew, with or without the fleet
+    committed: dict[str, Array] = field(default_factory=dict)
+    _dispatched: tuple[Schedule, Hull] | None = None
 
     @cached_property
     def oracles(self) -> Oracles:
@@ -92,34 +92,18 @@ class Case:
                 f"The search for '{scheme}' prices stopped {hull.ending}, with a gap of {gap:.2g}."
             )
 
-    @cached_property
-    def stored(self) -> Schedule | UnusableSolutionError:
-        try:
-            return stored_schedule(self.market, self.market.layout.window)
-        except UnusableSolutionError as reason:
-            return reason
-
-    def reusable_schedule(self) -> Schedule | None:
-        """Return the stored schedule if the options let it be settled, and log why not."""
-        mode = self.options.schedule
-        if mode == "solve":
-            return None
-        stored = self.stored
-        if not isinstance(stored, Schedule):
-            if mode == "stored":
-                raise PricingError(f"The stored schedule cannot be settled: {stored}.")
-            logger.info("Solving for a schedule, because %s.", stored)
-        elif mode == "auto" and (mismatch := cost_mismatch(self.market, stored)):
-            logger.info("Solving for a schedule, because %s.", mismatch)
-        else:
-            return stored
-        return None
+    def dispatch_at(self, schedule: Schedule) -> Hull:
+        """Return the cheapest dispatch with a schedule's integer decisions, and its duals."""
+        if self.market.is_convex:
+            return self.hull
+        if self._dispatched is None or self._dispatched[0] is not schedule:
+            x = np.append(schedule.x, np.zeros(self.compact.n_columns - len(schedule.x)))
+            self._dispatched = schedule, self.solve_convex(self.compact.with_integers_at(x))
+        return self._dispatched[1]
 
     @cached_property
     def schedule(self) -> Schedule:
-        return self.reusable_schedule() or self._solve_schedule()
-
-    def _solve_schedule(self) -> Schedule:
+        """The schedule to settle. It is solved, unless another was set in its place."""
         options, hull = self.options, self.hull
         if self.market.is_convex:
             return Schedule.at(self.market, hull.x, hull.lower, solved=True)

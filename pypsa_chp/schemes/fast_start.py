@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_chp.arrays import Array, earlier
+from pypsa_chp.errors import PricingError
 from pypsa_chp.hull.units import Units
 from pypsa_chp.market.market import DISPATCH, STATUS, Fleet, Market
 from pypsa_chp.network.checks import demand
@@ -21,6 +22,8 @@ FAST_HOURS = 1.0
 def _is_fast(market: Market, fleet: Fleet) -> Array:
     window, table = market.layout.window, market.layout.participants
     step = window.hours("generators").max()
+    if np.isnan(step):
+        raise PricingError("'fast_start' needs the 'generators' snapshot weighting, which is NaN.")
     longest = np.zeros(len(table))
     for component in table["component"].iloc[fleet.owner].unique():
         times = [window.static(component, f"min_{a}_time").max(axis=0) for a in ("up", "down")]

@@ -1,14 +1,12 @@
 """The duals of PyPSA's own model with integrality dropped, and nothing added."""
 
 from pypsa_chp.market.build import build_market
-from pypsa_chp.network.formulation import formulate
 from pypsa_chp.schemes.case import Case, Prices
 
 
 def prices(case: Case) -> Prices:
     market = case.market
     if len(market.fleet) or len(market.companions):
-        plain = formulate(market.layout.window, case.options.design, thermal=False, vet=False)
-        market = build_market(plain, case.options.reserves)
+        market = build_market(case.formulate(False), case.options.reserves)
         case.market.layout.require_same_rows(market.layout)
     return Prices(case.solve_convex(case.pinned(market, "relaxed").program.relaxed()).duals)

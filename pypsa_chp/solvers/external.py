@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 import xarray as xr
+from linopy.constants import TERM_DIM
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError
@@ -69,7 +70,7 @@ def padded_terms(matrix: sp.csr_array, labels: Array) -> tuple[Array, Array]:
 
 def _expression(m: linopy.Model, matrix: sp.csr_array, labels: Array) -> linopy.LinearExpression:
     coefficients, variables = padded_terms(matrix, labels)
-    data = {"coeffs": (("row", "_term"), coefficients), "vars": (("row", "_term"), variables)}
+    data = {"coeffs": (("row", TERM_DIM), coefficients), "vars": (("row", TERM_DIM), variables)}
     return linopy.LinearExpression(xr.Dataset(data, {"row": np.arange(matrix.shape[0])}), m)
 
 

@@ -1,0 +1,149 @@
+"""The rows that tie one window's snapshots together, and all that `extra_functionality` did to it.
+
+In a rolling horizon, cyclic levels, budgets, global constraints and the user's rows hold in each
+window. `Ties` holds them as plain arrays, apart from the window's model, for `joining`.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+
+import numpy as np
+import scipy.sparse as sp
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.network.components import (
+    CYCLIC,
+)
+from pypsa_chp.network.formulation import Formulation
+from pypsa_chp.network.identity import Identity, identify
+from pypsa_chp.network.ownership import BALANCE, SYSTEM
+
+_STORAGE_BALANCE = re.compile(r"(StorageUnit|Store)-energy_balance")
+_MAINTENANCE = re.compile(r"\w+-maint-(window|start-horizon)")
+
+
+def tying_rows(formulation: Formulation, columns: Identity, rows: Identity) -> Array:
+    """Flag PyPSA's rows whose meaning depends on where the model begins and ends."""
+    window, table = formulation.window, formulation.participants
+    cyclic = np.zeros(len(table) + 1, dtype=bool)
+    for component, flag in CYCLIC.items():
+        cyclic[:-1][table["component"] == component] = window.flagged(component, flag)
+    timeless = (columns.snapshot < 0).astype(float)
+    return (
+        (rows.snapshot < 0)
+        | (abs(formulation.program.matrix) @ timeless > 0)
+        | (rows.named(_STORAGE_BALANCE) & cyclic[formulation.row_owner])
+        | rows.named(_MAINTENANCE)
+        | (rows.named(BALANCE) & window.has_delays)
+    )
+
+
+@dataclass(frozen=True)
+class Ties:
+    """Some rows of a window's program, and the columns that they use or that were edited."""
+
+    # By column.
+    column_key: Array
+    column_snapshot: Array
+    owner: Array
+    x: Array  # the window's schedule, look-ahead included
+    is_own: Array  # its bounds and costs are the window's, not those of the whole run's model
+    limits: Array  # (column, 4): lower, upper, cost, quadratic
+    integer: Array
+    edits: Array  # (column, 4): altered, added, coupled, extra cost
+    # By row.
+    row_key: Array
+    row_snapshot: Array
+    row_owner: Array
+    row_branch: Array
+    sides: Array  # (row, 2)
+    entries: Array  # (entry, 3): row, column, coefficient
+    # By system-wide row.
+    kind: Array
+    label: Array
+    scenario: Array
+    # PyPSA's columns and rows that the user took away.
+    removed_key: Array
+    removed_snapshot: Array
+    # The variables with columns of their own, and those as (variable, scenario, name, snapshot).
+    variables: Array
+    cells: Array  # (cell, 5): the four positions, and the column
+
+    def as_arrays(self) -> dict[str, Array]:
+        return {f"ties-{f.name}": getattr(self, f.name) for f in fields(self)}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> Ties | None:
+        if "ties-x" not in arrays:
+            return None
+        return cls(**{f.name: arrays[f"ties-{f.name}"] for f in fields(cls)})
+
+    @classmethod
+    def of(cls, formulation: Formulation, x: Array) -> Ties:
+        program, edits = formulation.program, formulation.edits
+        columns, rows = identify(formulation.modelled.n, formulation.extract)
+        chosen, is_own = tying_rows(formulation, columns, rows), columns.snapshot < 0
+        marks = np.zeros((program.n_columns, 4))
+        if edits is not None:
+            chosen, is_own = chosen | edits.rows, is_own | edits.restated
+            marks = np.stack([edits.altered, edits.added, edits.coupled, edits.extra_cost], axis=1)
+        row = np.flatnonzero(chosen)
+        used = is_own | marks.any(axis=1)
+        used[program.matrix[row].indices] = True
+        column = np.flatnonzero(used)
+        position = np.append(np.where(used, np.cumsum(used) - 1, -1), -1)
+        part = program.select(row, column)
+        entries = part.matrix.tocoo()
+        system = formulation.rows[chosen[formulation.row_owner == SYSTEM]]
+        removed_key, removed_snapshot = _removed(formulation, columns, rows)
+        own_position = np.where(np.append(is_own, False), position, -1)
+        variables, cells = _cells(formulation.grids, own_position)
+        return cls(
+            column_key=columns.key[column],
+            column_snapshot=columns.snapshot[column],
+            owner=formulation.owner[column],
+            x=x[column],
+            is_own=is_own[column],
+            limits=np.stack([part.lower, part.upper, part.cost, part.quadratic], axis=1),
+            integer=part.integer,
+            edits=marks[column],
+            row_key=rows.key[row],
+            row_snapshot=rows.snapshot[row],
+            row_owner=formulation.row_owner[row],
+            row_branch=position[formulation.row_branch[row]],
+            sides=np.stack([part.row_lower, part.row_upper], axis=1),
+            entries=np.stack([*entries.coords, entries.data], axis=1),
+            kind=system["kind"].to_numpy(dtype=str),
+            label=system["label"].to_numpy(dtype=str),
+            scenario=system["scenario"].to_numpy(dtype=np.int64),
+            removed_key=removed_key,
+            removed_snapshot=removed_snapshot,
+            variables=variables,
+            cells=cells,
+        )
+
+    @property
+    def matrix(self) -> sp.csr_array:
+        row, column = self.entries[:, :2].astype(np.int64).T
+        return sp.csr_array((self.entries[:, 2], (row, column)), (len(self.sides), len(self.x)))
+
+
+def _removed(formulation: Formulation, *present: Identity) -> tuple[Array, Array]:
+    keys, snapshots = [np.zeros(0, dtype=np.uint64)], [np.zeros(0, dtype=np.int64)]
+    for before, after in zip(formulation.unedited or (), present, strict=False):
+        gone = ~np.isin(before.key, after.key)
+        keys.append(before.key[gone])
+        snapshots.append(before.snapshot[gone])
+    return np.concatenate(keys), np.concatenate(snapshots)
+
+
+def _cells(grids: Mapping[str, Array], position: Array) -> tuple[Array, Array]:
+    """List the cells of the grids whose column has a position."""
+    cells = [np.zeros((0, 5), dtype=np.int64)]
+    for number, grid in enumerate(grids.values()):
+        where = np.nonzero(position[grid] >= 0)
+        cells.append(np.stack([np.full(len(where[0]), number), *where, position[grid][where]], 1))
+    return np.array(list(grids), dtype=str), np.concatenate(cells)

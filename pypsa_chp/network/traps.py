@@ -1,0 +1,119 @@
+"""Warn of inputs that PyPSA reads in a way that users rarely intend."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.errors import listing, warn
+from pypsa_chp.grid.topology import islands
+from pypsa_chp.network.components import (
+    BRANCHES,
+    CAPACITIES,
+    COMMITTABLE,
+    PARTICIPANTS,
+    RAMPS,
+)
+from pypsa_chp.network.solution import has_stored_losses
+from pypsa_chp.network.window import Window
+from pypsa_chp.tolerances import FEASIBILITY
+
+
+def warn_of_traps(window: Window, *, has_losses: bool) -> None:
+    _warn_of_units(window)
+    _warn_of_set_points(window)
+    _warn_of_unlisted_carriers(window)
+    if not has_losses and has_stored_losses(window):
+        warn(
+            "The stored solution has transmission losses, and these prices have none. Pass "
+            "transmission_losses as it was passed to n.optimize."
+        )
+
+
+def _warn_of_units(window: Window) -> None:
+    for component in COMMITTABLE:
+        committable = window.flagged(component, "committable")
+        if not committable.any():
+            continue
+        committable &= window.active(component).any(axis=(0, 2))
+        floor = window.series(component, "p_min_pu")
+        up, down, start, stop = (
+            np.nan_to_num(window.series(component, attribute), nan=1.0) for attribute in RAMPS
+        )
+        reverse = np.maximum(start - up, stop - down) > np.maximum(floor, 0) + FEASIBILITY
+        both = [window.static(component, f"{a}_time_before") > 0 for a in ("up", "down")]
+        traps = {
+            "can never start: ramp_limit_start_up is below p_min_pu. Raise it to p_min_pu or "
+            "more": (start < np.minimum(floor, 1) - FEASIBILITY).all(axis=2),
+            "can never stop: ramp_limit_shut_down is below p_min_pu. Raise it to p_min_pu or "
+            "more": (stop < np.minimum(floor, 1) - FEASIBILITY).all(axis=2),
+            "cannot start or stop at minimum output: PyPSA's ramp limits also bind in reverse, so "
+            "a start needs p >= ramp_limit_shut_down - ramp_limit_down and a stop needs p >= "
+            "ramp_limit_start_up - ramp_limit_up, where an unset limit counts as 1. Set "
+            "ramp_limit_start_up and ramp_limit_shut_down lower": reverse.any(axis=2),
+            "has both up_time_before and down_time_before above zero, and counts as initially "
+            "off. Set one of them to 0; up_time_before is 1 by default": both[0] & both[1],
+        }
+        for text, caught in traps.items():
+            names = window.names(component)[committable & caught.any(axis=0)]
+            if len(names):
+                warn(f"{component} {listing((repr(name) for name in names), 20)} {text}.")
+
+
+def _warn_of_unlisted_carriers(window: Window) -> None:
+    if "primary_energy" in window.static("GlobalConstraint", "type"):
+        carriers = pd.Index(window.static("Generator", "carrier")[0]).dropna()
+        if len(unlisted := carriers.difference([*window.names("Carrier"), ""])):
+            warn(
+                f"The carriers {listing(map(repr, unlisted))} are not in n.carriers, so their "
+                "generators count in no global constraint on emissions."
+            )
+
+
+def _warn_of_set_points(window: Window) -> None:
+    """Name the places where `p_set` leaves nobody to answer a change of load."""
+    present = [c for c in PARTICIPANTS if len(window.names(c))]
+    pinned = {c: ~np.isnan(window.series(c, "p_set")) & window.active(c) for c in present}
+    if not any(flags.any() for flags in pinned.values()):
+        return
+    buses = window.names("Bus")
+    free = {c: window.active(c) & ~pinned[c] & _has_range(window, c) for c in present}
+    free |= {c: window.active(c) for c in BRANCHES if len(window.names(c))}
+    ports = {c: _ports(window, c) for c in free}
+    stuck = np.zeros((len(buses), len(window.snapshots)), dtype=bool)
+    for scenario, time in np.ndindex(len(window.probability), len(window.snapshots)):
+        reached = {c: ports[c][flags[scenario, :, time]] for c, flags in free.items()}
+        pairs = [at[:, [0, k]] for at in reached.values() for k in range(1, at.shape[1])]
+        ends = np.concatenate([np.zeros((0, 2), dtype=int), *pairs])
+        island = islands(len(buses), ends[(ends >= 0).all(axis=1)])
+        answering = [at[:, 0] for at in reached.values() if at.shape[1] == 1]
+        held = np.concatenate([ports[c][pinned[c][scenario, :, time]].ravel() for c in present])
+        without = np.setdiff1d(
+            island[held[held >= 0]], island[np.concatenate([held[:0], *answering])]
+        )
+        stuck[:, time] |= np.isin(island, without)
+    if stuck.any():
+        warn(
+            f"p_set fixes all the dispatch at the buses {listing(buses[stuck.any(axis=1)])}, in "
+            f"the snapshots {listing(window.snapshots[stuck.any(axis=0)], 3)}. Nothing "
+            "determines the prices there. Clear p_set, which fix_optimal_dispatch() sets."
+        )
+
+
+def _ports(window: Window, component: str) -> Array:
+    """Return the bus positions of each name's ports, or -1."""
+    columns = window.n.c[component].static.filter(regex=r"^bus\d*$")
+    buses = window.names("Bus")
+    return np.stack([buses.get_indexer(window.static(component, a)[0]) for a in columns], axis=1)
+
+
+def _has_range(window: Window, component: str) -> Array:
+    """Flag the cells in which a participant's limits leave it a choice."""
+    capacity = CAPACITIES[component]
+    has_size = window.flagged(component, capacity) | window.flagged(
+        component, f"{capacity}_extendable"
+    )
+    lower, upper = (window.series(component, f"{capacity[0]}_{a}_pu") for a in ("min", "max"))
+    can_switch = window.flagged(component, "committable")[:, None] & (upper != 0)
+    return has_size[:, None] & ((lower < upper) | can_switch)

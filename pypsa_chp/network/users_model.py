@@ -1,0 +1,178 @@
+"""What the user's own `n.model` has beyond the network's data, and whether it is out of date."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterator
+
+import linopy
+import numpy as np
+import pandas as pd
+import pypsa
+from linopy.constants import FACTOR_DIM, TERM_DIM
+
+from pypsa_chp.errors import listing, warn
+from pypsa_chp.network import private
+from pypsa_chp.network.components import (
+    BRANCHES,
+    GLOBAL_TYPES,
+    PARTICIPANTS,
+)
+from pypsa_chp.network.extract import extract
+from pypsa_chp.network.identity import identify
+from pypsa_chp.network.window import Window
+from pypsa_chp.tolerances import TIGHT
+
+_COMPONENT = "(" + "|".join((*PARTICIPANTS, *BRANCHES)) + ")"
+_CURVE = r"(marginal_cost|capital_cost|p_primary|p\d+)_piecewise.*"
+# The rows and the variables that PyPSA derives from the network's data alone.
+_DATA_ROWS = re.compile(
+    rf"{_COMPONENT}-((fix|ext)-(p|p_dispatch|p_store|state_of_charge|e|s|[pes]_nom)-(lower|upper)"
+    r"|com-((ext-|mod-)?p-(lower|upper).*|transition-.*|(up|down)-time|p-before|p-current|partly-.*)"
+    r"|maint(-|cap_).*|p-ramp_limit_(up|down).*|v_ang(-var)?-(lower|upper)|energy_balance"
+    r"|(p|p_dispatch|p_store|state_of_charge|e|[pes]_nom)_set|[pes]_nom_modularity|e_sum_m(in|ax)"
+    rf"|(status|start_up|shut_down)-p(_nom)?-(fixed|variable)-upper|{_CURVE})"
+    r"|Bus(-meshed-[\d.]+)?-nodal_balance|Bus-nom_m(in|ax)_.*|Carrier-growth_limit"
+    r"|Kirchhoff-Voltage-Law"
+)
+_FREE = re.compile(rf"{_COMPONENT}-(p|p_dispatch|p_store|state_of_charge|e|s|[pes]_nom)")
+_SWITCH = re.compile(rf"{_COMPONENT}-(status|start_up|shut_down)")
+_SIZED = re.compile(rf"{_COMPONENT}-([pes]_nom|{_CURVE})|objective_constant")
+_OF_HULL = re.compile(rf"{_COMPONENT}-(hull|tangent)[-_].*")
+# The attribute that gives each variable its cost, in the order of PyPSA's objective.
+_COSTS = {
+    "p": "marginal_cost",
+    "p_dispatch": "marginal_cost",
+    "e": "marginal_cost_storage",
+    "state_of_charge": "marginal_cost_storage",
+    "spill": "spill_cost",
+    "status": "stand_by_cost",
+    "start_up": "start_up_cost",
+    "shut_down": "shut_down_cost",
+}
+
+
+def additions(window: Window, *, edited: bool = True) -> list[str]:
+    """Name what `n.model` has that the network's data cannot account for.
+
+    Unless the model may have been `edited`, only its constraints are looked at.
+    """
+    m = private.model(window.n)
+    if m is None:
+        return []
+    table = window.n.c["GlobalConstraint"].static
+    listed = table.index.get_level_values("name")[table["type"].isin(GLOBAL_TYPES)]
+    known = {f"GlobalConstraint-{name}" for name in listed}
+    rows = [
+        name
+        for name in m.constraints
+        if not (name in known or _DATA_ROWS.fullmatch(name) or _OF_HULL.fullmatch(name))
+    ]
+    if not edited:
+        return rows
+    costs = [f"costs on {name}" for name in _added_costs(window, m)]
+    return rows + costs + [f"bounds on {name}" for name in _added_bounds(m)]
+
+
+def _added_bounds(m: linopy.Model) -> Iterator[str]:
+    for name, variable in m.variables.items():
+        present = variable.labels.values >= 0
+        lower, upper = (
+            b.broadcast_like(variable.labels).values[present]
+            for b in (variable.lower, variable.upper)
+        )
+        if _FREE.fullmatch(name) and np.isfinite([lower, upper]).any():
+            yield name
+        if _SWITCH.fullmatch(name) and ((lower > 0) | (upper < 1)).any():
+            yield name
+
+
+def _added_costs(window: Window, m: linopy.Model) -> Iterator[str]:
+    """PyPSA gives a variable one linear term at most, and only if its attribute has a cost."""
+    terms = m.objective.expression.data
+    labels, coefficients = terms["vars"].values, terms["coeffs"].values
+    squared = np.zeros(0, dtype=int)
+    if FACTOR_DIM in terms.dims:
+        first, second = terms["vars"].transpose(FACTOR_DIM, TERM_DIM).values
+        is_square = np.minimum(first, second) >= 0
+        squared = first[is_square & (coefficients != 0)]
+        labels = np.where(is_square, -1, np.maximum(first, second))
+    labels = np.where(np.isnan(coefficients), -1, labels)
+    places = {
+        name: np.flatnonzero((labels >= variable.range[0]) & (labels < variable.range[1]))
+        for name, variable in m.variables.items()
+    }
+    order = list(dict.fromkeys(_COSTS.values()))
+
+    def rank(name: str) -> int:
+        cost = _COSTS.get(name.partition("-")[2])
+        return order.index(cost) if cost and re.match(f"{_COMPONENT}-", name) else -1
+
+    for name, own in places.items():
+        if _SIZED.fullmatch(name) or _OF_HULL.fullmatch(name):
+            continue
+        low, high = m[name].range
+        squares = squared[(squared >= low) & (squared < high)]
+        may_be_squared = rank(name) == 0
+        if len(squares) > (len(np.unique(squares)) if may_be_squared else 0):
+            yield name
+        elif coefficients[own].any():
+            repeated = len(np.unique(labels[own])) < len(own)
+            if repeated or rank(name) < 0:
+                yield name
+            elif not window.whole.series(name.partition("-")[0], order[rank(name)]).any():
+                # The cost was either added or has since been set to zero. Added ones come last.
+                later = (p for other, p in places.items() if rank(other) > rank(name))
+                if not any((p > own.max()).any() for p in later):
+                    yield name
+
+
+def warn_of_additions(window: Window, priced: Collection[str]) -> None:
+    """Name what the user's model has, and the model that is priced lacks."""
+
+    # Sub-networks are numbered anew by each model.
+    def plain(name: str) -> str:
+        return re.sub(r"-in-sub-network-.*", "", name)
+
+    known = set(map(plain, priced))
+    if unseen := list(dict.fromkeys(a for a in map(plain, additions(window)) if a not in known)):
+        warn(
+            f"n.model has constraints or costs that these prices ignore: {listing(unseen)}. Pass "
+            "the extra_functionality, transmission_losses or contingencies that made them. If "
+            "they no longer apply, `del n.model`."
+        )
+
+
+def _signature(n: pypsa.Network) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Sum up each row by its sides and its value at an arbitrary point, and each column's costs."""
+    found = extract(n.model)
+    program = found.program
+    columns, rows = identify(n, found)
+    point = 1 + (columns.key % np.uint64(2**20)) / 2**20
+    sides = {"lower": program.row_lower, "upper": program.row_upper}
+    by_row = pd.DataFrame(sides | {"value": program.matrix @ point, "name": rows.name}, rows.key)
+    # A solve removes the rows that cannot bind.
+    binding = np.isfinite(list(sides.values())).any(axis=0) & (abs(program.matrix) @ point > TIGHT)
+    costs = {"cost": program.cost, "quadratic": program.quadratic, "name": columns.name}
+    by_column = pd.DataFrame(costs, columns.key)
+    is_constant = columns.name == "objective_constant"
+    return by_row[binding & (rows.key > 0)], by_column[(columns.key > 0) & ~is_constant]
+
+
+def difference(window: Window, present: Window) -> str | None:
+    """Name a part in which the user's model differs from that of the `present` inputs."""
+    tables = zip(_signature(window.n), _signature(present.n), strict=True)
+    for is_rows, (theirs, ours) in zip((True, False), tables, strict=True):
+        common = theirs.index.intersection(ours.index)
+        a, b = (t.loc[common].drop(columns="name").to_numpy(float) for t in (theirs, ours))
+        differing = ~np.isclose(a, b, rtol=TIGHT, atol=TIGHT).all(axis=1)
+        if differing.any():
+            return f"{'' if is_rows else 'the costs of '}{ours['name'][common[differing][0]]}"
+        lone = pd.concat([t["name"].drop(common) for t in (theirs, ours)]).unique()
+        if is_rows and (
+            found := [
+                a for a in lone if _DATA_ROWS.fullmatch(a) or a.startswith("GlobalConstraint-")
+            ]
+        ):
+            return found[0]
+    return None

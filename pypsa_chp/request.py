@@ -1,0 +1,183 @@
+"""One call on the user's network: what is asked, what is stored, and what is written back."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from pypsa_chp.clearing.diagnosis import diagnosing
+from pypsa_chp.clearing.schedule import Schedule
+from pypsa_chp.clearing.stored import UnusableSolutionError, stored_schedule
+from pypsa_chp.errors import PricingError, warn
+from pypsa_chp.market.outputs import as_solved
+from pypsa_chp.market.prices import as_frame
+from pypsa_chp.network import solution
+from pypsa_chp.network.changes import Verdict, judge
+from pypsa_chp.network.checks import check_inputs, select_snapshots
+from pypsa_chp.network.origin import Origin, same_cost
+from pypsa_chp.network.state import State
+from pypsa_chp.network.traps import warn_of_traps
+from pypsa_chp.network.users_model import warn_of_additions
+from pypsa_chp.network.window import Window
+from pypsa_chp.network.writeback import Making, Update
+from pypsa_chp.options import Options
+from pypsa_chp.pipeline import open_case
+from pypsa_chp.schemes.case import Case, Prices
+from pypsa_chp.tolerances import CONSISTENCY
+
+logger = logging.getLogger("pypsa_chp")
+
+
+@dataclass(frozen=True)
+class Request:
+    options: Options
+    state: State
+
+    @classmethod
+    def checked(cls, n: Any, snapshots: Any, options: Options, *, rolling: bool = False) -> Request:
+        """Check the inputs, and read the state before the snapshots."""
+        options = options.for_network(n)
+        window = options.design.window(n, select_snapshots(n, snapshots))
+        has_losses = bool(options.design.model_kwargs.get("transmission_losses"))
+        check_inputs(window, has_losses=has_losses)
+        warn_of_traps(window, has_losses=has_losses)
+        purpose: Any = options.schedule or "auto"
+        state = State.before(Origin(window), purpose, rolling=rolling)
+        state.warn_of_gap()
+        options.design_digest  # noqa: B018 (before the user's function runs, and alters its data)
+        return cls(options, state)
+
+    @property
+    def origin(self) -> Origin:
+        return self.state.origin
+
+    @property
+    def window(self) -> Window:
+        """The snapshots, on the user's own network."""
+        return self.origin.window
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        return judge(self.state, self.options.design, self.options.design_digest)
+
+    def solving_anew(self) -> Request:
+        """Return the request of a run that has given up on its stored schedule."""
+        return replace(self, state=State.before(self.origin, "solve"))
+
+    def open(self) -> Case:
+        """Build the market, and take the stored schedule if the options let it be settled."""
+        case, formulation = open_case(self.state.window, self.options, vet=True)
+        warn_of_additions(self.window, formulation.additions)
+        mode, stored = self.options.schedule, None
+        if mode == "stored":
+            try:
+                stored = self.stored(case)
+            except UnusableSolutionError as reason:
+                raise PricingError(f"The stored schedule cannot be settled: {reason}.") from None
+        elif mode == "auto":
+            stored = self.current(case)
+        if stored is None:
+            self.state.warn_of_levels()
+        else:
+            case.schedule = stored
+        return case
+
+    def stored(self, case: Case) -> Schedule:
+        """Return the stored solution as a schedule, or raise `UnusableSolutionError`."""
+        if not solution.has_solution(self.window):
+            raise UnusableSolutionError("the network has no stored solution")
+        variables = case.market.layout.grids.keys() & {*solution.SERIES, *solution.SIZES}
+        decisions = solution.stored_decisions(self.window, sorted(variables))
+        return stored_schedule(case.market, decisions, strict=self.options.schedule != "stored")
+
+    def current(self, case: Case) -> Schedule | None:
+        """Return the stored schedule unless it is unusable or outdated, and log why it is."""
+        try:
+            stored = self.stored(case)
+            reason = self._cost_change(case, stored) or self.verdict.change
+            reason = reason or self._waste(case, stored)
+        except UnusableSolutionError as error:
+            reason = str(error)
+        if reason is None:
+            return stored
+        logger.info("Solving for a schedule, because %s.", reason)
+        return None
+
+    def _cost_change(self, case: Case, stored: Schedule) -> str | None:
+        cost = stored.cost + solution.cost_left_out(case.market.layout.modelled)
+        own, objective = self.origin.own_solve, solution.stored_cost(self.window)
+        if own is not None and same_cost(cost, own.cost):
+            return None
+        if objective is None:
+            return "the network has no objective to confirm its stored solution"
+        if same_cost(cost, objective):
+            return None
+        return f"the stored solution now costs {cost:.10g}, not the objective of {objective:.10g}"
+
+    def _waste(self, case: Case, stored: Schedule) -> str | None:
+        """Say by how much the dispatch is dearer than its own commitment allows, if it is."""
+        own = self.origin.own_solve
+        if self.verdict.is_unchanged and (own is None or own.horizon is None):
+            return None
+        with diagnosing(case.market):
+            waste = stored.cost - case.dispatch_at(stored).upper
+        if waste <= CONSISTENCY * max(abs(stored.cost), 1.0):
+            return None
+        return f"another dispatch of the stored commitment is cheaper by {waste:.6g}"
+
+    def write_back(
+        self,
+        case: Case,
+        prices: Mapping[str, Prices],
+        result: xr.Dataset,
+        rolled: tuple[int, int] | None = None,
+    ) -> None:
+        """Set the prices on the network, and the schedule if it was solved here."""
+        market, update = case.market, Update(self.state)
+        if self.options.schedule is not None and case.schedule.solved:
+            if rolled is None and self._keeps_stored(case):
+                warn(
+                    "The network keeps its stored dispatch, which reaches beyond these snapshots. "
+                    "The prices settle a newly solved schedule, which is in result.dispatch; pass "
+                    "schedule='stored' to settle the stored one, or 'solve' to replace it."
+                )
+            else:
+                own_rows = self.options.extra_functionality is not None
+                making = Making(self.options.design_digest, own_rows, *(rolled or ()))
+                update.add_schedule(as_solved(market, case.schedule.x, case.schedule.cost), making)
+        lmp_duals, rows = pd.Series(dtype=float), market.layout.rows
+        if "lmp" in prices:
+            whole = ((rows["kind"] == "constraint") & (rows["snapshot"] < 0)).to_numpy()
+            lmp_duals = pd.Series(prices["lmp"].duals[whole], rows["label"][whole])
+        frames = {s: as_frame(result["marginal_price"].sel(scheme=s)) for s in prices}
+        # Of a rolled run, PyPSA leaves the last window's.
+        update.add_prices(frames, lmp_duals[~lmp_duals.index.duplicated(keep="last")])
+        update.apply()
+
+    def _keeps_stored(self, case: Case) -> bool:
+        """Tell whether the window is a feasible part of a longer solution that is up to date."""
+        origin, positions = self.origin, self.window.positions
+        is_part = origin.stored[positions].all() and origin.stored.sum() > len(positions)
+        if self.options.schedule != "auto" or not is_part or origin.own_solve is not None:
+            return False
+        if origin.own_solves:
+            is_confirmed = True
+        elif origin.is_own or origin.was_last_solved(self.window):
+            is_confirmed = False
+        else:
+            has_other_costs = self.options.extra_functionality is not None
+            is_confirmed = solution.stored_cost(self.window) is None or has_other_costs
+            is_confirmed = is_confirmed or origin.costs_its_objective
+        if not is_confirmed or self.verdict.change:
+            return False
+        try:
+            self.stored(case)
+        except UnusableSolutionError:
+            return False
+        return True

@@ -1,0 +1,125 @@
+"""Decide whether a run settles the stored schedule, or rolls one of its own."""
+
+from __future__ import annotations
+
+import logging
+
+from pypsa_chp.clearing.stored import UnusableSolutionError, stored_schedule
+from pypsa_chp.errors import PricingError, warn
+from pypsa_chp.network.fingerprint import fingerprint
+from pypsa_chp.network.solution import has_solution
+from pypsa_chp.pipeline import open_case
+from pypsa_chp.rolling.checkpoint import SOLVED, Checkpoint
+from pypsa_chp.rolling.job import Job, Task
+from pypsa_chp.rolling.windows import Windows
+from pypsa_chp.rolling.workers import Workers
+
+logger = logging.getLogger("pypsa_chp")
+
+_NEVER_ROLLED = (
+    "The stored schedule is settled, although nothing shows that it was rolled: it is on the "
+    "network as one solution of the whole run, with foresight that no window has. Pass "
+    "schedule='solve' to clear window by window."
+)
+
+
+def settles_stored(windows: Windows, workers: Workers, folder: Checkpoint | None) -> bool:
+    request = windows.request
+    mode, begun = request.options.schedule, folder.schedule if folder else None
+    if mode == "solve" or (mode == "auto" and begun == SOLVED):
+        return False
+    reason = _why_unusable(windows)
+    if mode == "stored" and reason is not None:
+        raise PricingError(f"The stored schedule cannot be settled: {reason}.")
+    if mode == "stored" or (reason is None and begun == fingerprint(windows.stored_series)):
+        _warn_of_other_windows(windows)
+        return True
+    if (reason := reason or _why_outdated(windows, workers)) is not None:
+        logger.info("Rolling a schedule, because %s.", reason)
+    return reason is None
+
+
+def _why_unusable(windows: Windows) -> str | None:
+    """Check the stored schedule against the whole run. If that is tied, each window checks it."""
+    request = windows.request
+    if not has_solution(request.window):
+        return "the network has no stored solution"
+    if not windows.is_tied:
+        strict = request.options.schedule != "stored"
+        try:
+            stored_schedule(windows.case.market, windows.stored_series, strict=strict)
+        except UnusableSolutionError as reason:
+            return str(reason)
+    return None
+
+
+def _has_these_windows(windows: Windows, horizon: int, overlap: int | None) -> bool:
+    theirs = range(0, windows.count, horizon - (overlap or 0))
+    stops = [min(start + horizon, windows.count) for start in theirs]
+    return theirs == windows.starts and stops == [windows.stop(i) for i in range(len(theirs))]
+
+
+def _was_solved_whole(windows: Windows) -> bool:
+    origin = windows.request.origin
+    if origin.own_solve is not None and origin.is_own:
+        return origin.own_solve.horizon is None
+    return origin.was_last_solved(origin.window)
+
+
+def _warn_of_other_windows(windows: Windows) -> None:
+    origin = windows.request.origin
+    own = origin.own_solve
+    if _was_solved_whole(windows):
+        if len(windows.starts) > 1:
+            warn(_NEVER_ROLLED)
+    elif own is not None and own.horizon is not None:
+        if not _has_these_windows(windows, own.horizon, own.overlap):
+            warn(
+                f"The stored schedule is settled, although it was rolled with horizon="
+                f"{own.horizon} and overlap={own.overlap}. Pass schedule='solve' to clear these "
+                "windows."
+            )
+    elif origin.last_solves and not _ends_as_pypsas_last(windows):
+        warn(
+            "The stored schedule is settled, although its last solve was not of this run's last "
+            "window. Pass schedule='solve' to clear these windows."
+        )
+
+
+def _ends_as_pypsas_last(windows: Windows) -> bool:
+    origin = windows.request.origin
+    return origin.was_last_solved(origin.window.over(origin.window.positions[windows.starts[-1] :]))
+
+
+def _why_outdated(windows: Windows, workers: Workers) -> str | None:
+    request = windows.request
+    origin, own = request.origin, request.origin.own_solve
+    if request.verdict.change:
+        return request.verdict.change
+    if _was_solved_whole(windows):
+        case = windows.case
+        if request.options.extra_functionality is not None:
+            case, _ = open_case(request.state.window, request.options, vet=False)
+        is_current = request.current(case) is not None
+        if is_current and (not windows.is_tied or _all_pass(windows, workers, "check")):
+            _warn_of_other_windows(windows)
+            return None
+    elif own is not None and own.horizon is not None:
+        if _has_these_windows(windows, own.horizon, own.overlap):
+            return None
+        return f"the stored one was rolled with horizon={own.horizon} and overlap={own.overlap}"
+    elif origin.last_solves and not _ends_as_pypsas_last(windows):
+        return "the last solve was not of this run's last window"
+    # Nothing on the network tells the earlier windows, so each is cleared again to compare.
+    if _all_pass(windows, workers, "confirm"):
+        return None
+    return "the stored one is not what these windows would choose"
+
+
+def _all_pass(windows: Windows, workers: Workers, task: Task) -> bool:
+    def prepare(i: int) -> Job:
+        series, start = windows.stored_series, windows.starts[i]
+        return windows.job(i, series, task, [], start=start, known=True)
+
+    checks = workers.run(None, range(len(windows.starts)), prepare)
+    return all(outcome["passes"] for _, outcome in checks)

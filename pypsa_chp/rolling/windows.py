@@ -1,0 +1,91 @@
+"""The windows of a run, and the model of the whole run that they are settled on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.market.reserves import cut_reserves
+from pypsa_chp.network.cutting import cut
+from pypsa_chp.network.formulation import Formulation, formulate
+from pypsa_chp.network.joining import is_tied
+from pypsa_chp.network.solution import SERIES, Decisions, stored_decisions
+from pypsa_chp.pipeline import case_of
+from pypsa_chp.progress import stage
+from pypsa_chp.request import Request
+from pypsa_chp.rolling.job import Job, Task
+from pypsa_chp.schemes.case import Case
+
+
+@dataclass(frozen=True)
+class Windows:
+    """`whole` lacks the edits of `extra_functionality`, which is called for windows alone."""
+
+    request: Request
+    horizon: int
+    overlap: int
+    whole: Formulation
+    case: Case  # of `whole`; the run's own unless that is tied
+
+    @classmethod
+    def of(cls, request: Request, horizon: int, overlap: int, *, vet: bool = True) -> Windows:
+        options, window = request.options, request.state.window
+
+        def build(thermal: bool, vet: bool = False) -> Formulation:
+            return formulate(window, options.design.unedited, thermal=thermal, vet=vet)
+
+        with stage("model", options.progress):
+            whole = build(True, vet)
+            return cls(request, horizon, overlap, whole, case_of(whole, options, build))
+
+    def solving_anew(self) -> Windows:
+        """Return the windows without what only the stored schedule had, such as its seams."""
+        request = self.request.solving_anew()
+        if request.state.same_as(self.request.state):
+            return replace(self, request=request)
+        return Windows.of(request, self.horizon, self.overlap, vet=False)
+
+    @cached_property
+    def is_tied(self) -> bool:
+        return is_tied(self.whole)
+
+    @property
+    def count(self) -> int:
+        return len(self.request.window.snapshots)
+
+    @property
+    def starts(self) -> range:
+        return range(0, self.count, self.horizon - self.overlap)
+
+    def kept(self, i: int) -> int:
+        """Return how many snapshots of a window are final."""
+        return min(self.starts.step, self.count - self.starts[i])
+
+    def stop(self, i: int) -> int:
+        return min(self.starts[i] + self.horizon, self.count)
+
+    @cached_property
+    def stored_series(self) -> dict[str, Array]:
+        variables = [name for name in SERIES if name in self.case.market.layout.grids]
+        return stored_decisions(self.request.window, variables)
+
+    def job(
+        self, i: int, series: Decisions, task: Task, schemes: list[str], *, start: int, known: bool
+    ) -> Job:
+        """Return the work from `start` to the end of a window, which follows on from `series`.
+
+        If the schedule is `known`, the series hold that of these snapshots too.
+        """
+        options, run, stop = self.request.options, self.request.state.window, self.stop(i)
+        options = replace(
+            options,
+            schemes=tuple(schemes),
+            schedule="stored" if known else "solve",
+            reserves=cut_reserves(options.reserves, run, start, stop),
+            progress=False,
+        )
+        window = cut(run, start, stop, series, whole=options.extra_functionality is not None)
+        schedule = {name: values[..., start:stop].copy() for name, values in series.items()}
+        kept = self.starts[i] + self.kept(i) - start
+        return Job(window, options, task, schedule if known else None, kept, self.is_tied)
