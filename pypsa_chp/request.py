@@ -25,7 +25,7 @@ from pypsa_chp.network.state import State
 from pypsa_chp.network.traps import warn_of_traps
 from pypsa_chp.network.users_model import warn_of_additions
 from pypsa_chp.network.window import Window
-from pypsa_chp.network.writeback import Making, Update
+from pypsa_chp.network.writeback import Making, Rolled, Update
 from pypsa_chp.options import Options
 from pypsa_chp.pipeline import open_case
 from pypsa_chp.schemes.case import Case, Prices
@@ -136,7 +136,7 @@ class Request:
         case: Case,
         prices: Mapping[str, Prices],
         result: xr.Dataset,
-        rolled: tuple[int, int] | None = None,
+        rolled: Rolled | None = None,
     ) -> None:
         """Set the prices on the network, and the schedule if it was solved here."""
         market, update = case.market, Update(self.state)
@@ -149,8 +149,8 @@ class Request:
                 )
             else:
                 own_rows = self.options.extra_functionality is not None
-                making = Making(self.options.design_digest, own_rows, *(rolled or ()))
-                update.add_schedule(as_solved(market, case.schedule.x, case.schedule.cost), making)
+                solved = as_solved(market, case.schedule.x, case.schedule.cost)
+                update.add_schedule(solved, Making(self.options.design_digest, own_rows, rolled))
         lmp_duals, rows = pd.Series(dtype=float), market.layout.rows
         if "lmp" in prices:
             whole = ((rows["kind"] == "constraint") & (rows["snapshot"] < 0)).to_numpy()

@@ -271,3 +271,44 @@ def assert_agrees_with_pypsa(n, snapshots=None, *, priced=lambda result: (), **k
     assert value(result, "dual_value") == close(plain.lagrangian(result, priced=priced(result)))
     assert_settled(result)
     return result
+
+
+def assert_same_outputs(ours, theirs):
+    """Compare every output table but the prices, which PyPSA lacks for a MILP."""
+    for c in theirs.components:
+        own = ours.c[c.name]
+        if c.static.empty or c.name == "SubNetwork":
+            continue
+        outputs = c.defaults.index[c.defaults["status"] == "Output"]
+        for attribute in c.static.columns.intersection(outputs).drop("mu", errors="ignore"):
+            a, b = own.static[attribute], c.static[attribute]
+            same = b.tolist() if b.dtype.kind in "OT" else close(b)
+            assert a.tolist() == same, (c.name, attribute)
+        inputs = c.defaults.index.difference(outputs)
+        for attribute in {*c.dynamic, *own.dynamic} - {
+            *inputs,
+            "marginal_price",
+            "convex_hull_price",
+        }:
+            a, b = own.dynamic[attribute], c.dynamic[attribute]
+            name = f"{c.name} {attribute}"
+            assert a.empty == b.empty, name
+            if not b.empty:
+                kinds = {"check_dtype": False, "check_column_type": False, "check_freq": False}
+                pd.testing.assert_frame_equal(a, b, atol=1e-4, rtol=1e-6, obj=name, **kinds)
+
+
+def heard(call, *args, **kwargs):
+    """Return a call's result, and the package's warnings as one text."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = call(*args, **kwargs)
+    return result, "\n".join(
+        str(w.message) for w in caught if w.category is pypsa_chp.PricingWarning
+    )
+
+
+def reloaded(n, folder, **kwargs):
+    path = folder / f"network-{len(list(folder.iterdir()))}.nc"
+    n.export_to_netcdf(path, **kwargs)
+    return pypsa.Network(path)

@@ -90,7 +90,7 @@ def _with_fleets(
     readings = [replace(r, complete=r.complete & simple[_owners(r, layout)]) for r in readings]
     thermal = [r.take(r.complete) for r in readings]
 
-    grids, owner = dict(layout.grids), market.owner
+    grids, owner = {name: grid.copy() for name, grid in layout.grids.items()}, market.owner
     for reading in thermal:
         if len(reading.index):
             dispatch = grids[f"{reading.component}-p"]

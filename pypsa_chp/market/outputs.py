@@ -16,8 +16,8 @@ def as_solved(market: Market, x: Array, cost: float) -> Solved:
     for variable, columns in layout.grids.items():
         component, attribute = variable.split("-", 1)
         # The user's variables of a rolled run exist in its windows' models alone.
-        is_series = (columns[..., :1] != columns[..., 1:2]).any() or columns.shape[2] == 1
-        if is_series and (layout.labels[columns[columns >= 0]] < 0).all():
+        present = columns[columns >= 0]
+        if (layout.labels[present] < 0).all() and len(np.unique(present)) == len(present):
             series.setdefault((component, attribute), pick(x, columns, np.nan))
     return Solved(layout.modelled, layout.labels, x, cost, series)
 

@@ -94,7 +94,7 @@ def _sums_energy(window: Window) -> bool:
     return bool(
         np.isfinite(budgets).any()
         or len(window.names("GlobalConstraint"))
-        or window.has_delays
+        or window.delayed_ports
         or any(window.flagged(component, "maintainable").any() for component in COMMITTABLE)
     )
 

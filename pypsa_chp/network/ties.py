@@ -37,7 +37,7 @@ def tying_rows(formulation: Formulation, columns: Identity, rows: Identity) -> A
         | (abs(formulation.program.matrix) @ timeless > 0)
         | (rows.named(_STORAGE_BALANCE) & cyclic[formulation.row_owner])
         | rows.named(_MAINTENANCE)
-        | (rows.named(BALANCE) & window.has_delays)
+        | (rows.named(BALANCE) & bool(window.delayed_ports))
     )
 
 

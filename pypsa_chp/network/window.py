@@ -144,12 +144,14 @@ class Window:
         return np.any(self.static(component, attribute).astype(float) > 0, axis=0)
 
     @property
-    def has_delays(self) -> bool:
-        return any(
-            (self.flagged(component, delay) & self.flagged(component, "active")).any()
+    def delayed_ports(self) -> list[tuple[str, str]]:
+        """The component and the flow series of each port at which something arrives late."""
+        return [
+            (component, f"p{delay.removeprefix('delay') or 1}")
             for component in ("Link", "Process")
             for delay in self.n.c[component].static.filter(regex=r"^delay\d*$")
-        )
+            if (self.flagged(component, delay) & self.flagged(component, "active")).any()
+        ]
 
     def has_curve(self, component: str, attribute: str) -> Array:
         frame = self.n.c[component].piecewise.get(attribute)

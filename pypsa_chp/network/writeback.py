@@ -19,7 +19,7 @@ from pypsa_chp.network.digests import inputs_digest, results_digest
 from pypsa_chp.network.model import blaming
 from pypsa_chp.network.origin import before_digest
 from pypsa_chp.network.record import Record, Solve
-from pypsa_chp.network.solution import has_statuses
+from pypsa_chp.network.solution import has_statuses, stored_values
 from pypsa_chp.network.state import State
 from pypsa_chp.network.window import Window
 
@@ -37,13 +37,19 @@ class Solved:
 
 
 @dataclass(frozen=True)
+class Rolled:
+    horizon: int
+    overlap: int
+    arrivals: Mapping[str, Array]  # at the delayed ports, as each window's own model had them
+
+
+@dataclass(frozen=True)
 class Making:
     """How a schedule was made, for the record."""
 
     design: str  # a digest of the options that shape the market
     own_rows: bool
-    horizon: int | None = None
-    overlap: int | None = None
+    rolled: Rolled | None
 
 
 class Update:
@@ -72,7 +78,7 @@ class Update:
         window, work = self._window, solved.modelled.n
         components = [c for c in (*PARTICIPANTS, *BRANCHES, "Bus", "Load") if len(window.names(c))]
         before = {c: dict(work.c[c].dynamic) for c in components}
-        _assign(solved)
+        _assign(solved, making.rolled.arrivals if making.rolled else {})
         for component in components:
             c = work.c[component]
             for attribute, frame in c.dynamic.items():
@@ -126,8 +132,8 @@ class Update:
             stop=int(window.positions[-1]) + 1,
             count=len(window.positions),
             cost=solved.cost + private.objective_constant(solved.modelled.n),
-            horizon=making.horizon,
-            overlap=making.overlap,
+            horizon=making.rolled.horizon if making.rolled else None,
+            overlap=making.rolled.overlap if making.rolled else None,
             inputs=inputs,
             design=making.design,
             results=results_digest(window),
@@ -138,7 +144,15 @@ class Update:
         return Record([*others, solve], levels)
 
 
-def _assign(solved: Solved) -> None:
+def delayed_arrivals(solved: Solved) -> dict[str, Array]:
+    """Return the flows at the ports that have a delay, by PyPSA's name for their series."""
+    ports = solved.modelled.delayed_ports
+    if ports:
+        _assign(solved, {})
+    return {f"{c}-{port}": stored_values(solved.modelled, c, port) for c, port in ports}
+
+
+def _assign(solved: Solved, arrivals: Mapping[str, Array]) -> None:
     work = solved.modelled.n
     m = work.model
     by_label = np.zeros(max(variable.range[1] for _, variable in m.variables.items()) + 1)
@@ -149,4 +163,9 @@ def _assign(solved: Solved) -> None:
     m.status, m.termination_condition = "ok", "optimal"
     with blaming("PyPSA could not store the schedule; pass assign=False to do without"):
         work.optimize.assign_solution()
+        for series, values in arrivals.items():
+            component, port = series.split("-")
+            table = stored_values(solved.modelled.whole, component, port)
+            table[..., solved.modelled.positions] = values
+            solved.modelled.set_series(component, port, table)
         work.optimize.post_processing()

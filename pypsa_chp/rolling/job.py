@@ -16,11 +16,13 @@ from pypsa_chp.clearing.diagnosis import diagnosing
 from pypsa_chp.clearing.schedule import Schedule
 from pypsa_chp.clearing.stored import UnusableSolutionError, continued_schedule, stored_schedule
 from pypsa_chp.errors import PricingError, collecting_warnings
+from pypsa_chp.market.outputs import as_solved
 from pypsa_chp.network.formulation import Formulation, formulate
 from pypsa_chp.network.joining import Piece, joined
 from pypsa_chp.network.solution import SERIES, Decisions
 from pypsa_chp.network.ties import Ties
 from pypsa_chp.network.window import Window
+from pypsa_chp.network.writeback import delayed_arrivals
 from pypsa_chp.options import Options
 from pypsa_chp.pipeline import case_of, open_case, price_schemes, pricing, settle_all
 from pypsa_chp.schemes.case import Case
@@ -33,6 +35,7 @@ Outcome = dict[str, Array]
 Task = Literal["price", "tie", "check", "confirm"]
 
 KEY = ("kind", "label", "scenario", "snapshot", "since")
+ARRIVAL = "arrival-"
 HULL_SERIES = ("hull_dispatch", "hull_status", "hull_is_marginal")
 
 
@@ -132,6 +135,8 @@ def _price(job: Job) -> Outcome:
     outcome |= {name: pick(case.schedule.x, grids[name]) for name in SERIES if name in grids}
     if formulation is not None and job.is_tied:
         outcome |= Ties.of(formulation, case.schedule.x).as_arrays()
+        arrivals = delayed_arrivals(as_solved(case.market, case.schedule.x, case.schedule.cost))
+        outcome |= {f"{ARRIVAL}{name}": values for name, values in arrivals.items()}
         outcome["additions"] = np.array(formulation.additions, dtype=str)
     return outcome
 

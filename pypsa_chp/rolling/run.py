@@ -14,6 +14,7 @@ from pypsa_chp.errors import PricingError
 from pypsa_chp.network.cutting import check_rolls
 from pypsa_chp.network.fingerprint import fingerprint
 from pypsa_chp.network.users_model import warn_of_additions
+from pypsa_chp.network.writeback import Rolled
 from pypsa_chp.options import Options
 from pypsa_chp.pipeline import pricing, settle_all
 from pypsa_chp.request import Request
@@ -100,5 +101,6 @@ def price_rolling(
         prices = {scheme: run.prices(case, scheme) for scheme in options.schemes}
         result = run.annotate(settle_all(case, prices), commit_prices)
         if options.assign:
-            windows.request.write_back(case, prices, result, (windows.horizon, windows.overlap))
+            rolled = Rolled(windows.horizon, windows.overlap, run.arrivals)
+            windows.request.write_back(case, prices, result, rolled)
     return result

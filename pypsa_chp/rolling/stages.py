@@ -19,7 +19,7 @@ from pypsa_chp.network.ties import Ties
 from pypsa_chp.pipeline import case_of
 from pypsa_chp.progress import wanted
 from pypsa_chp.results.variables import DESCRIPTIONS
-from pypsa_chp.rolling.job import HULL_SERIES, Job, Outcome, Task, row_keys
+from pypsa_chp.rolling.job import ARRIVAL, HULL_SERIES, Job, Outcome, Task, row_keys
 from pypsa_chp.rolling.windows import Windows
 from pypsa_chp.rolling.workers import Workers
 from pypsa_chp.schemes.case import Case, Prices
@@ -44,6 +44,7 @@ class Run:
         self._hull: dict[str, Array] = {}
         self._gaps: dict[str, list[float]] = {"certificate_gap": [], "schedule_gap": []}
         self._warnings: dict[int, list[str]] = {}
+        self.arrivals: dict[str, Array] = {}
         self.additions = set(windows.whole.additions)
 
     def price(self, workers: Workers, commit_prices: bool) -> None:
@@ -151,6 +152,12 @@ class Run:
         if (ties := Ties.from_arrays(outcome)) is not None:
             self._ties[i] = ties
             self.additions.update(outcome["additions"].tolist())
+        start, kept = self._windows.starts[i], self._windows.kept(i)
+        for key, values in outcome.items():
+            if key.startswith(ARRIVAL):
+                empty = np.zeros((*values.shape[:2], self._windows.count))
+                arrivals = self.arrivals.setdefault(key.removeprefix(ARRIVAL), empty)
+                arrivals[..., start : start + kept] = values[..., :kept]
 
     def _record_prices(self, i: int, outcome: Outcome, schemes: list[str], origin: int) -> None:
         """Keep the window's own snapshots from an outcome that starts at `origin`."""
