@@ -292,8 +292,10 @@ def assert_same_outputs(ours, theirs):
         }:
             a, b = own.dynamic[attribute], c.dynamic[attribute]
             name = f"{c.name} {attribute}"
-            assert a.empty == b.empty, name
-            if not b.empty:
+            if a.empty != b.empty:  # a file drops a table of exact zeros, but not one of noise
+                assert (b if a.empty else a).abs().max(axis=None) < 1e-9, name
+                assert (c.name, attribute) == ("Bus", "p")
+            elif not b.empty:
                 kinds = {"check_dtype": False, "check_column_type": False, "check_freq": False}
                 pd.testing.assert_frame_equal(a, b, atol=1e-4, rtol=1e-6, obj=name, **kinds)
 

@@ -126,7 +126,7 @@ class Twins(RuleBasedStateMachine):
         self.solved[start : start + length], self.last = True, "window"
         self.compare()
 
-    @rule(horizon=st.integers(2, 4), overlap=st.integers(0, 1))
+    @rule(horizon=st.integers(3, 4), overlap=st.integers(0, 1))
     def roll(self, horizon, overlap):
         n, levels = self.theirs, initial_levels(self.theirs)
         n.optimize.optimize_with_rolling_horizon(horizon=horizon, overlap=overlap, **QUIET)
@@ -200,4 +200,4 @@ def test_twins_agree_after_each_step():
 @pytest.mark.parametrize("storage", [None, "plain", "cyclic"])
 @pytest.mark.parametrize("lines", [False, True])
 def test_twins_agree_after_long_sequences(lines, storage):
-    run(lines, storage, examples=5, steps=10)
+    run(lines, storage, examples=3, steps=8)

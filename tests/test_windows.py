@@ -100,7 +100,7 @@ def test_a_gap_before_the_window_is_read_as_pypsa_reads_it_and_named():
     expected = Plain(n, DAYS[2]).optimum()
     result, said = heard(price, n, DAYS[2])
     assert result.schedule_cost.item() == close(expected)
-    assert "3 has none" in said
+    assert "reaches back to 3, which has no results" in said
 
 
 def test_a_unit_added_after_the_solve_starts_from_its_attributes():
@@ -198,3 +198,29 @@ def test_a_second_loop_after_an_edit_replaces_every_day():
         theirs.optimize(day, **QUIET)
         assert heard(price, ours, day)[1] == ""
     assert_same_outputs(ours, theirs)
+
+
+def test_a_stochastic_solution_is_read_whole_from_a_file(tmp_path):
+    n = network([50] * 4)
+    add_unit(n, "base", p_nom=100, p_min_pu=0.1, marginal_cost=30, start_up_cost=700)
+    n.add("Generator", "peaker", bus="bus", p_nom=100, marginal_cost=90)
+    n.set_scenarios({"dry": 0.5, "wet": 0.5})
+    n.generators.loc[("wet", "peaker"), "marginal_cost"] = 10
+    price(n)
+    n = reloaded(n, tmp_path)
+    assert n.generators_t.status["dry", "base"].isna().all()
+    assert price(n).schedule_source == "stored"
+    assert price(n, [2, 3], schedule="solve").schedule_cost.item() == close(50 * 30 + 50 * 10)
+    assert n.generators_t.status["dry", "base"].tolist() == [1] * 4
+
+
+def test_a_window_of_investment_periods_follows_on_within_its_period():
+    n = tank(state_of_charge_initial_per_period=True)
+    n.investment_periods = [2030, 2040]
+    n.optimize(multi_investment_periods=True, **QUIET)
+    for window in (n.snapshots[6:], n.snapshots[8:]):
+        price(n, window, schedule="solve")
+        assert levels(n) == close([27, 22, 17, 12, 7, 2] * 2)
+    assert n.optimize(n.snapshots[6:], multi_investment_periods=True, **QUIET)[0] == "ok"
+    with pytest.raises(PricingError, match="one period at a time"):
+        price(n, n.snapshots[3:9])

@@ -16,7 +16,7 @@ from pypsa_chp.network.components import (
 from pypsa_chp.network.levels import kept_share
 from pypsa_chp.network.record import KEY
 from pypsa_chp.network.solution import Decisions, stored_values
-from pypsa_chp.network.state import ramp_series
+from pypsa_chp.network.state import memory, ramp_series
 from pypsa_chp.network.window import Window
 
 
@@ -47,7 +47,8 @@ def cut(run: Window, start: int, stop: int, series: Decisions, *, whole: bool) -
     timeline = np.append(np.arange(lead), run.positions)
     # Capital costs are spread over all of a network's snapshots.
     if not (whole or any(len(_extendable(run, component)) for component in CAPACITIES)):
-        timeline = timeline[max(lead + start - _memory(run), 0) : lead + stop]
+        remembered = max(memory(run, component) for component in COMMITTABLE) + 1
+        timeline = timeline[max(lead + start - remembered, 0) : lead + stop]
     elif timeline[-1] == len(timeline) - 1:
         timeline = np.arange(len(run.all_snapshots))
     n = private.working_copy(run.n, timeline)
@@ -55,31 +56,32 @@ def cut(run: Window, start: int, stop: int, series: Decisions, *, whole: bool) -
     n.meta = {key: value for key, value in n.meta.items() if key != KEY}
     part = Window(n, run.snapshots[start:stop], False, run.users_network)
 
-    place = n.snapshots.get_indexer(run.snapshots)
+    if start:
+        _set_results(run, part, start, series)
+        _set_levels(run, part, start, series)
+    return part
+
+
+def _set_results(run: Window, part: Window, start: int, series: Decisions) -> None:
+    """Store the series before `start`, and zeros from there on, as PyPSA's rolling would have."""
+    place = part.all_snapshots.get_indexer(run.snapshots)
     past = np.flatnonzero(place[:start] >= 0)
-    for variable, values in series.items() if start else ():
+    ramps = {f"{c}-{ramp_series(c)}": series[f"{c}-p"] for c in COMMITTABLE if f"{c}-p" in series}
+    for variable, values in {**series, **ramps}.items():
         component, attribute = variable.split("-")
-        committable = run.flagged(component, "committable")[:, None]
-        for name in (
-            {attribute, ramp_series(component)}
-            if attribute == "p" and component in COMMITTABLE
-            else {attribute}
-        ):
-            table = stored_values(part.whole, component, name)
-            table[..., place[place >= 0]] = 0.0
-            table[..., place[past]] = values[..., past]
-            part.set_series(component, name, table * committable if name == "status" else table)
+        table = stored_values(part.whole, component, attribute)
+        table[..., place[place >= 0]] = 0.0
+        table[..., place[past]] = values[..., past]
+        if attribute == "status":
+            table *= run.flagged(component, "committable")[:, None]
+        part.set_series(component, attribute, table)
+
+
+def _set_levels(run: Window, part: Window, start: int, series: Decisions) -> None:
     for component, level in LEVELS.items():
-        if start and f"{component}-{level}" in series:
+        if f"{component}-{level}" in series:
             # PyPSA spares an initial level the first snapshot's standing loss.
             carried = series[f"{component}-{level}"][..., start - 1]
             carried = carried * kept_share(part, component)[..., 0]
             unused = run.static(component, CYCLIC[component]).astype(bool) | np.isnan(carried)
             part.set_static(component, f"{level}_initial", np.where(unused, 0.0, carried))
-    return part
-
-
-def _memory(run: Window) -> int:
-    """Return how many snapshots back PyPSA looks for the units' history."""
-    times = [run.static(c, f"min_{a}_time") for c in COMMITTABLE for a in ("up", "down")]
-    return max(int(np.nan_to_num(t.astype(float)).max(initial=1)) for t in times) + 1

@@ -51,8 +51,21 @@ def stored_values(window: Window, component: str, attribute: str) -> Array:
         return window.static(component, f"{attribute}_opt").astype(float)[..., None]
     if component == "Link" and attribute == "p" and c.dynamic["p"].empty:
         attribute = "p0"
-    # Files leave out the columns that hold nothing but the default.
-    return window.series(component, attribute, default=float(c.defaults.loc[attribute, "default"]))
+    return stored_series(window, component, attribute, float(c.defaults.loc[attribute, "default"]))
+
+
+def stored_series(window: Window, component: str, attribute: str, missing: float) -> Array:
+    """Return an output series, with `missing` for the names that its table lacks.
+
+    Files leave out the columns that hold nothing but the default. PyPSA restores them on import,
+    but as NaN where another scenario has the column.
+    """
+    values = window.series(component, attribute, default=missing)
+    c = window.n.c[component]
+    if window.has_scenarios and not (table := c.dynamic[attribute]).empty:
+        blank = window.index(component).isin(table.columns[table.isna().all()])
+        values[blank.reshape(values.shape[:2])] = c.defaults.loc[attribute, "default"]
+    return values
 
 
 def stored_decisions(window: Window, variables: Collection[str]) -> dict[str, Array]:

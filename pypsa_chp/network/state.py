@@ -22,7 +22,7 @@ from pypsa_chp.network.components import (
 )
 from pypsa_chp.network.levels import Levels, Purpose, starting_levels
 from pypsa_chp.network.origin import Origin
-from pypsa_chp.network.solution import has_statuses, stored_values
+from pypsa_chp.network.solution import has_statuses, stored_series
 from pypsa_chp.network.window import Window
 
 FOREVER = 10**6  # snapshots; longer than any minimum time
@@ -31,6 +31,12 @@ FOREVER = 10**6  # snapshots; longer than any minimum time
 def ramp_series(component: str) -> str:
     """Name the stored series from which PyPSA starts the first ramp."""
     return "p" if component == "Generator" else "p0"
+
+
+def memory(window: Window, component: str) -> int:
+    """Return how many snapshots before a window bear on the component's units."""
+    times = np.array([window.static(component, f"min_{a}_time") for a in ("up", "down")], float)
+    return int(np.nan_to_num(times[..., window.flagged(component, "committable")]).max(initial=1))
 
 
 def _status_by_attributes(window: Window, component: str, lag: Array) -> Array:
@@ -90,12 +96,18 @@ class State:
                 warn(caveat)
 
     def warn_of_gap(self) -> None:
-        window, stored = self.origin.window, self.origin.stored
-        first = window.positions[0]
-        if stored[:first].any() and not stored[first - 1] and any(_remembers(window)):
+        """Say where the units remember a snapshot without results, after ones that have some."""
+        window = self.origin.window
+        earlier = self.origin.stored[: window.positions[0]]
+        if earlier.all() or not earlier.any():
+            return
+        gap = np.flatnonzero(~earlier)[-1]
+        lengths = [memory(window, component) for component in _remembers(window)]
+        if len(earlier) - gap <= max(lengths, default=0):
             warn(
-                f"Earlier snapshots have results, but {window.all_snapshots[first - 1]} has none. "
-                "As in PyPSA, every unit counts as off there. Solve the snapshots in order."
+                f"The units' history reaches back to {window.all_snapshots[gap]}, which has no "
+                "results. As in PyPSA, every unit counts as off there. Solve the snapshots in "
+                "order, from the first."
             )
 
     @cached_property
@@ -148,42 +160,43 @@ def _set_levels(window: Window, component: str, levels: Levels) -> None:
 
 
 def _complete_history(window: Window, component: str, stored: Array) -> None:
-    """Let each unit's attributes describe the time before its first stored result.
+    """Let the attributes describe the past of each unit that has no result before the window.
 
     PyPSA would read the zeros with which it fills unsolved snapshots as a unit that is off, and
     would lose the rows of a unit that was added after the last solve.
     """
     whole, first = window.whole, int(window.positions[0])
+    tables, series = window.n.c[component].dynamic, ramp_series(component)
     committable = window.flagged(component, "committable")
-    output = stored_values(whole, component, ramp_series(component))
-    status = whole.series(component, "status", default=np.nan)
-    if window.n.c[component].dynamic["status"].empty and has_statuses(window, component):
-        status[:] = 1.0
-    # Zeros alone are the user's own history, written by hand.
-    unsolved = min(int(stored.argmax()), first) if stored.any() else 0
-    is_listed = ~np.isnan(whole.series(component, ramp_series(component))[..., first - 1])
-    has_output = is_listed | (
-        stored.any() & window.n.c[component].dynamic[ramp_series(component)].empty
-    )
-    lead = np.where(np.isnan(status[..., first - 1]), first, unsolved)
+    # Files leave out a table that holds nothing but its default.
+    lacks_statuses = tables["status"].empty and has_statuses(window, component)
+    lacks_output = tables[series].empty and stored.any()
+    status = stored_series(whole, component, "status", 1.0 if lacks_statuses else np.nan)
+    output = stored_series(whole, component, series, 0.0 if lacks_output else np.nan)
+    statuses, outputs = np.nan_to_num(status), np.nan_to_num(output)
+    # Zeros with no result anywhere are a history that the user wrote by hand.
+    if stored.any() and not stored[:first].any():
+        status[:], output[:] = np.nan, np.nan
 
-    lag = lead[..., None] - np.arange(len(stored))
-    status = np.where(lag > 0, _status_by_attributes(window, component, lag), np.nan_to_num(status))
-    if unsolved == first or not has_output.all():
-        was_on = (status[..., first - 1] > 0) | ~committable
-        initial = np.where(was_on, window.static(component, "p_init").astype(float), 0.0)
-        output[..., first - 1] = np.where(
-            has_output & (unsolved < first), output[..., first - 1], initial
-        )
-    window.set_series(component, ramp_series(component), output)
-    if not committable.any():
-        return
-    window.set_series(component, "status", status * committable[:, None])
+    unknown = np.isnan(status[..., first - 1])
+    by_attributes = _status_by_attributes(window, component, first - np.arange(first))
+    status[..., :first] = np.where(unknown[..., None], by_attributes, status[..., :first])
+    was_on = (status[..., first - 1] > 0) | ~committable
+    initial = np.where(was_on, window.static(component, "p_init").astype(float), 0.0)
+    before = np.where(np.isnan(output[..., first - 1]), initial, output[..., first - 1])
+    outputs[..., first - 1] = before
+    window.set_series(component, series, outputs)
+    if committable.any():
+        statuses[..., :first] = np.nan_to_num(status[..., :first]) * committable[:, None]
+        window.set_series(component, "status", statuses)
+        _shift_attributes(window, component, first * unknown)
 
-    # The attributes now have to describe the time before the very first snapshot.
+
+def _shift_attributes(window: Window, component: str, steps: Array) -> None:
+    """Let the times before the horizon describe the moment so many snapshots earlier."""
     up, down = (window.static(component, f"{a}_time_before") for a in ("up", "down"))
     was_off = down > 0
-    left = np.where(was_off, down, up) - lead
-    on_before, lasted = np.where(left > 0, ~was_off, was_off), np.where(left > 0, left, FOREVER)
-    window.set_static(component, "up_time_before", np.where(lead > 0, lasted * on_before, up))
-    window.set_static(component, "down_time_before", np.where(lead > 0, lasted * ~on_before, down))
+    left = np.where(was_off, down, up) - steps
+    was_on, lasted = np.where(left > 0, ~was_off, was_off), np.where(left > 0, left, FOREVER)
+    window.set_static(component, "up_time_before", np.where(steps > 0, lasted * was_on, up))
+    window.set_static(component, "down_time_before", np.where(steps > 0, lasted * ~was_on, down))

@@ -102,12 +102,15 @@ class Update:
     def _queue(self, component: str, attribute: str, new: pd.DataFrame, fill: float = 0.0) -> None:
         """Queue the series over all snapshots and names, with `new` in the place of the old."""
         window = self._window
-        c, index = window.n.c[component], window.all_snapshots
+        c, index = window.n.c[component], _table_index(window.all_snapshots)
         old = self._series.get((component, attribute), c.dynamic.get(attribute))
         columns = c.static.index if new.columns.isin(c.static.index).all() else new.columns
         values = np.full((len(index), len(columns)), fill)
         if old is not None and not old.empty:
             values[:] = old.reindex(index=index, columns=columns, fill_value=fill).to_numpy(float)
+            # With scenarios, PyPSA imports a column of nothing but the default as NaN.
+            if window.has_scenarios and attribute in c.defaults.index and component != "Bus":
+                values[:, np.isnan(values).all(axis=0)] = c.defaults.loc[attribute, "default"]
         elif attribute == "status" and has_statuses(window, component):
             values[self._state.origin.stored] = 1.0
         values[np.ix_(window.positions, columns.get_indexer(new.columns))] = new.to_numpy(float)
@@ -144,6 +147,11 @@ class Update:
         return Record([*others, solve], levels)
 
 
+def _table_index(snapshots: pd.Index) -> pd.Index:
+    """Shed the name that PyPSA pins on a MultiIndex: with it, pandas cannot merge a window in."""
+    return snapshots.copy()
+
+
 def delayed_arrivals(solved: Solved) -> dict[str, Array]:
     """Return the flows at the ports that have a delay, by PyPSA's name for their series."""
     ports = solved.modelled.delayed_ports
@@ -160,6 +168,9 @@ def _assign(solved: Solved, arrivals: Mapping[str, Array]) -> None:
     by_label[-1] = np.nan
     for _, variable in m.variables.items():
         variable.solution = variable.labels.copy(data=by_label[variable.labels.values])
+    for c in work.components:
+        for table in c.dynamic.values():
+            table.index = _table_index(table.index)
     m.status, m.termination_condition = "ok", "optimal"
     with blaming("PyPSA could not store the schedule; pass assign=False to do without"):
         work.optimize.assign_solution()
