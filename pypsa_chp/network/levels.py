@@ -153,76 +153,127 @@ def _roles(origin: Origin, component: str, series: _Series, initial: Array) -> t
 
 @np.errstate(invalid="ignore", divide="ignore")
 def starting_levels(origin: Origin, component: str, purpose: Purpose, *, rolling: bool) -> Levels:
-    window, series = origin.window, _Series.read(origin, component)
-    start, end = window.positions[[0, -1]]
-    attribute = f"{LEVELS[component]}_initial"
-    initial = window.static(component, attribute).astype(float)
-    role, first = _roles(origin, component, series, initial)
-    stored_opening, carried = series.opening[..., start], series.carried[..., start]
-    is_solved, has_past = ~np.isnan(stored_opening), ~np.isnan(carried)
-    opened_with_initial = series.same(stored_opening, initial)
-    used_later = series.opened_later_with(initial) & ~series.same(series.first, initial)
-    repeats = is_solved.any() and (has_past | used_later).any() and origin.began_here
-    rules = [
-        ((purpose == "stored") & is_solved & (has_past | used_later), stored_opening),
-        (role == Role.NEW, initial),
-        (repeats & opened_with_initial, initial),
-        (repeats & (purpose == "auto") & is_solved & (role == Role.BY_HAND), stored_opening),
-        (~has_past, first),
-        (~is_solved & (role == Role.BY_HAND), initial),
-    ]
-    level = np.select([applies for applies, _ in rules], [value for _, value in rules], carried)
-    # A level that was worked back from the series carries its noise.
-    level = np.where(series.same(level, initial) & (level != carried), initial, level)
-
-    cyclic = window.static(component, CYCLIC[component]).astype(bool)
-    if window.multi_period:
-        cyclic = cyclic | window.static(component, f"{CYCLIC[component]}_per_period").astype(bool)
-    wrapped = series.level[..., end] * kept_share(window, component)[..., 0]
-    is_part = origin.stored.sum() > len(window.positions)
-    opened = cyclic & is_solved & ~series.same(stored_opening, wrapped)
-    opened &= purpose == "stored" and is_part and not rolling
-    level = np.where(opened, stored_opening, np.where(cyclic, initial, level))
-
-    fresh_start = ~has_past & series.same(level, initial)
-    handed_on = series.same(series.before[..., start], initial) & ~series.same(
-        series.first, initial
-    )
-    role_after = np.select(
-        [fresh_start, role != Role.NEW, handed_on], [Role.FIRST, role, Role.LEFT_OVER], Role.BY_HAND
-    )
-    first_after = np.where(has_past, np.where(role == Role.NEW, series.first, first), level)
-    notes = zip(
-        _keys(window, component), initial.flat, role_after.flat, first_after.flat, strict=True
-    )
-
-    recovered = ~cyclic & ~has_past & ~series.same(level, initial)
-    unproven = role == Role.LEFT_OVER
-    if not origin.is_own and (used_later & ~cyclic).any() and not origin.last_solves:
-        unproven = used_later
+    start = _Start.read(origin, component)
+    cyclic, settling = start.cyclic, purpose == "stored"
+    opened = start.is_part_of_cycle & (settling and not rolling)
+    level = np.where(opened, start.stored, np.where(cyclic, start.initial, start.level(purpose)))
+    follows = cyclic | ~start.is_solved | start.series.same(level, start.stored)
+    accepts_seams = settling or (rolling and purpose == "auto")
+    seams = start.series.seams & ~cyclic[..., None] & accepts_seams
     return Levels(
-        level,
-        opened,
-        series.seams
-        & ~cyclic[..., None]
-        & (purpose == "stored" or (rolling and purpose == "auto")),
-        bool((cyclic | ~is_solved | series.same(level, stored_opening)).all()),
-        {k: (float(a), int(r), float(f)) for k, a, r, f in notes if np.isfinite(a + f)},
-        _caveats(window, component, recovered, unproven & fresh_start & ~cyclic),
+        level, opened, seams, bool(follows.all()), start.notes(level), start.caveats(level)
     )
 
 
-def _caveats(window: Window, component: str, recovered: Array, suspected: Array) -> list[str]:
-    attribute = f"{LEVELS[component]}_initial"
-    texts = (
-        f"{attribute} holds the level of a later window, as PyPSA's rolling horizon leaves it. "
-        "The level with which the stored solution began is used instead. To start from "
-        f"{attribute}, set the stored {LEVELS[component]} to NaN.",
-        f"{attribute} is used as it stands. It equals a later stored level, as after PyPSA's "
-        "rolling horizon. If that is its source, set it back to the first level.",
-    )
-    return [
-        f"{component} {listing(map(repr, window.names(component)[flags.any(axis=0)]))}: {text}"
-        for flags, text in zip((recovered, suspected), texts, strict=True)
-        if flags.any()
-    ]
+@dataclass(frozen=True)
+class _Start:
+    """What is known of one component's storages at a window's first snapshot."""
+
+    origin: Origin
+    component: str
+    series: _Series
+    initial: Array
+    role: Array
+    first: Array  # the true level before the first snapshot
+    stored: Array  # the level with which the stored solution opened the window
+    carried: Array  # the stored level before the window, less the standing loss
+
+    @classmethod
+    def read(cls, origin: Origin, component: str) -> _Start:
+        series, position = _Series.read(origin, component), origin.window.positions[0]
+        initial = origin.window.static(component, f"{LEVELS[component]}_initial").astype(float)
+        role, first = _roles(origin, component, series, initial)
+        here = series.opening[..., position], series.carried[..., position]
+        return cls(origin, component, series, initial, role, first, *here)
+
+    @property
+    def is_solved(self) -> Array:
+        return ~np.isnan(self.stored)
+
+    @property
+    def has_past(self) -> Array:
+        return ~np.isnan(self.carried)
+
+    @cached_property
+    def is_first(self) -> Array:
+        """Where the stored series began from the initial level."""
+        return self.series.same(self.series.first, self.initial)
+
+    @cached_property
+    def used_later(self) -> Array:
+        """Where only a later snapshot can have opened with the initial level."""
+        return self.series.opened_later_with(self.initial) & ~self.is_first
+
+    @cached_property
+    def cyclic(self) -> Array:
+        window, flag = self.origin.window, CYCLIC[self.component]
+        flags = (flag, f"{flag}_per_period") if window.multi_period else (flag,)
+        return np.any([window.static(self.component, a).astype(bool) for a in flags], axis=0)
+
+    @property
+    def is_part_of_cycle(self) -> Array:
+        """Where the stored levels do not come full circle within the window."""
+        window = self.origin.window
+        last = self.series.level[..., window.positions[-1]]
+        closes = self.series.same(self.stored, last * kept_share(window, self.component)[..., 0])
+        is_part = self.origin.stored.sum() > len(window.positions)
+        return self.cyclic & self.is_solved & ~closes & is_part
+
+    def level(self, purpose: Purpose) -> Array:
+        """Apply the first rule that holds. The manual lists them in this order."""
+        is_open = self.is_solved & (self.has_past | self.used_later)
+        repeats = is_open & (is_open.any() and self.origin.began_here)
+        by_hand = self.role == Role.BY_HAND
+        rules = [
+            (is_open & (purpose == "stored"), self.stored),
+            (self.role == Role.NEW, self.initial),
+            (repeats & self.series.same(self.stored, self.initial), self.initial),
+            (repeats & by_hand & (purpose == "auto"), self.stored),
+            (~self.has_past, self.first),
+            (~self.is_solved & by_hand, self.initial),
+        ]
+        level = np.select(
+            [holds for holds, _ in rules], [value for _, value in rules], self.carried
+        )
+        # A level that was worked back from the series carries its noise.
+        is_initial = self.series.same(level, self.initial) & (level != self.carried)
+        return np.where(is_initial, self.initial, level)
+
+    def _begins_afresh(self, level: Array) -> Array:
+        return ~self.has_past & self.series.same(level, self.initial)
+
+    def notes(self, level: Array) -> dict[str, tuple[float, int, float]]:
+        """Return the record's entries for when the window has been solved from this level."""
+        before = self.series.before[..., self.origin.window.positions[0]]
+        handed_on = self.series.same(before, self.initial) & ~self.is_first
+        is_new = self.role == Role.NEW
+        role = np.select(
+            [self._begins_afresh(level), ~is_new, handed_on],
+            [Role.FIRST, self.role, Role.LEFT_OVER],
+            Role.BY_HAND,
+        )
+        first = np.where(self.has_past, np.where(is_new, self.series.first, self.first), level)
+        keys = _keys(self.origin.window, self.component)
+        entries = zip(keys, self.initial.flat, role.flat, first.flat, strict=True)
+        return {k: (float(a), int(r), float(f)) for k, a, r, f in entries if np.isfinite(a + f)}
+
+    def caveats(self, level: Array) -> list[str]:
+        origin, series = self.origin, LEVELS[self.component]
+        afresh = self._begins_afresh(level) & ~self.cyclic
+        suspected = afresh & (self.role == Role.LEFT_OVER)
+        if (afresh & self.used_later).any() and not (origin.is_own or origin.last_solves):
+            suspected = afresh & self.used_later
+        texts = {
+            "holds the level of a later window, as PyPSA's rolling horizon leaves it. The level "
+            "with which the stored solution began is used instead. To prevent that, set the "
+            f"stored {series} to NaN": ~self.has_past & ~self.cyclic & ~afresh & np.isfinite(level),
+            "is used as it stands. It equals a later stored level, as after PyPSA's rolling "
+            "horizon. If that is its source, set it back to the first level": suspected,
+        }
+        names = origin.window.names(self.component)
+        return [
+            f"{self.component} {listing(map(repr, names[flags.any(axis=0)]))}: "
+            f"{series}_initial {text}."
+            for text, flags in texts.items()
+            if flags.any()
+        ]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pypsa_chp.arrays import Array, pick
+from pypsa_chp.arrays import Array, pick, ranges
 from pypsa_chp.clearing.schedule import Schedule
 from pypsa_chp.market.market import Market
 from pypsa_chp.market.prices import row_weighting
@@ -119,26 +119,9 @@ def _add_prices(
         if not len(labels):
             continue
         coords[kind] = (kind, _text(labels))
-        scenario, snapshot, since = (
-            chosen[a].to_numpy() for a in ("scenario", "snapshot", "since")
-        )
-        timed = kind == "bus" or (snapshot >= 0).any() or (since >= 0).any()
+        timed = kind == "bus" or (chosen[["snapshot", "since"]].to_numpy() >= 0).any()
         shape = len(outcomes), len(window.probability), len(window.snapshots) if timed else 1
-        values = np.full((*shape, len(labels)), np.nan)
-        label = labels.get_indexer(chosen["label"])
-        # A row that spans several snapshots or scenarios has its price in each of them.
-        at_once = snapshot >= 0
-        values[:, scenario[at_once], snapshot[at_once], label[at_once]] = prices[
-            :, chosen.index[at_once]
-        ]
-        for first in np.unique(since[~at_once]):
-            spans, stretch = ~at_once & (since == first), slice(None)
-            if first >= 0:
-                stretch = slice(first, chosen["until"][spans].max())
-            for time in range(values.shape[2])[stretch]:
-                values[:, scenario[spans], time, label[spans]] = prices[:, chosen.index[spans]]
-        shared = np.unique(label[scenario < 0])
-        values[..., shared] = values[:, -1:, :, shared]
+        values = _laid_out(prices, chosen, labels, shape)
         name = "marginal_price" if kind == "bus" else f"{kind}_price"
         data[name] = ("scheme", *IN_TIME, kind), values
         if not timed:
@@ -154,6 +137,23 @@ def _add_prices(
             "branch",
             _text(f"{c}/{name}" for c in grids for name in window.names(c)),
         )
+
+
+def _laid_out(prices: Array, rows: pd.DataFrame, labels: pd.Index, shape: tuple[int, ...]) -> Array:
+    """Lay prices by (scheme, row) out over (scheme, scenario, snapshot, label).
+
+    A row that spans several snapshots or scenarios has its price in each of them.
+    """
+    snapshot, since, until = (rows[name].to_numpy() for name in ("snapshot", "since", "until"))
+    first = np.where(snapshot >= 0, snapshot, np.maximum(since, 0))
+    length = np.where(snapshot >= 0, 1, np.where(since >= 0, until, shape[2]) - first)
+    scenario, label = rows["scenario"].to_numpy(), labels.get_indexer(rows["label"])
+    each = np.repeat(np.arange(len(rows)), length)
+    values = np.full((*shape, len(labels)), np.nan)
+    values[:, scenario[each], ranges(first, length), label[each]] = prices[:, rows.index[each]]
+    shared = np.unique(label[scenario < 0])
+    values[..., shared] = values[:, -1:, :, shared]
+    return values
 
 
 def _operation(market: Market, x: Array, prefix: str) -> Variables:
