@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import json
+import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -87,7 +88,11 @@ class Options:
         kwargs = {k: v for k, v in design.model_kwargs.items() if v is not None and v is not False}
         outages = [] if design.contingencies is None else design.contingencies
         reserves = [set_fields(reserve) for reserve in self.reserves]
-        return fingerprint([reserves, outages, design.extra_functionality, kwargs])[:16]
+        try:
+            return fingerprint([reserves, outages, design.extra_functionality, kwargs])[:16]
+        except (TypeError, ValueError, RecursionError):
+            # The function reads data that cannot be hashed, so no other call is known to match.
+            return uuid.uuid4().hex[:16]
 
     def for_network(self, n: Any) -> Options:
         """Price a network that was solved over investment periods over them, unless told not to."""

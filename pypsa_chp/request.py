@@ -141,7 +141,7 @@ class Request:
         """Set the prices on the network, and the schedule if it was solved here."""
         market, update = case.market, Update(self.state)
         if self.options.schedule is not None and case.schedule.solved:
-            if rolled is None and self._keeps_stored(case):
+            if self._keeps_stored(case):
                 warn(
                     "The network keeps its stored dispatch, which reaches beyond these snapshots. "
                     "The prices settle a newly solved schedule, which is in result.dispatch; pass "

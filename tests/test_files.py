@@ -133,6 +133,7 @@ def test_a_title_and_an_empty_margin_are_passed_over(tmp_path, change):
     ("table", "text", "cause"),
     [
         ("generators", "Fleet,,\nunit,bus,p_nom\ncoal,Köln,5\n", "line 1.*is a title"),
+        ("generators", "name,bus\n,Köln\n,Köln\n", "column of names is empty in all 2 rows"),
         ("loads-p_set", ",town\n,0\n,1\n", "no column of snapshots before 'town'"),
     ],
 )

@@ -12,6 +12,8 @@ import xarray as xr
 from reference import close, heard, optimum
 
 import pypsa_chp
+from pypsa_chp.network.origin import Origin
+from pypsa_chp.network.window import Window
 from pypsa_chp.options import Options
 from pypsa_chp.rolling import job
 from pypsa_chp.rolling.checkpoint import run_fingerprints
@@ -40,7 +42,9 @@ def test_a_new_option_leaves_a_checkpoints_fingerprint_as_it_is():
     later = make_dataclass("Later", [("novelty", int, 0)], bases=(Options,), frozen=True)
 
     def of(options):
-        return next(run_fingerprints(n, n.snapshots, options, 3, 0, False))
+        return next(
+            run_fingerprints(n, Origin(Window(n, n.snapshots, False)), options, 3, 0, False)
+        )
 
     assert of(later(reserves=())) == of(Options(reserves=())) != of(later(reserves=(), novelty=1))
 

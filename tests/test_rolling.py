@@ -177,3 +177,13 @@ def test_an_interrupted_run_resumes_and_other_inputs_are_refused(tmp_path):
     n.loads_t.p_set.iloc[5] += 1
     with pytest.raises(PricingError, match="other inputs"):
         price_rolling(n, 3, checkpoint=tmp_path)
+
+
+def test_a_checkpoint_is_refused_once_the_results_before_its_run_have_changed(tmp_path):
+    n = market(tank=True)
+    later = {"snapshots": [4, 5], "schemes": ["lmp"], "checkpoint": tmp_path, "assign": False}
+    price(n, [0, 1, 2, 3], assign=True)
+    price_rolling(n, 2, **later)
+    n.stores_t.e.loc[3, "tank"] += 1
+    with pytest.raises(PricingError, match="other inputs"):
+        price_rolling(n, 2, **later)

@@ -302,6 +302,12 @@ def test_a_schedule_that_was_never_rolled_is_settled_with_a_warning():
     assert result.schedule_cost.item() == close(n.objective)
     assert "nothing shows that it was rolled" in said
 
+    whole = n.generators_t.p.copy()
+    part = {"snapshots": [0, 1, 2], "schemes": ["lmp"]}
+    assert "nothing shows" in heard(price_rolling, n, 1, schedule="stored", **part)[1]
+    assert "keeps its stored dispatch" in heard(price_rolling, n, 1, **part)[1]
+    pd.testing.assert_frame_equal(n.generators_t.p, whole)
+
 
 def test_an_input_that_is_also_an_output_table_is_kept_in_every_window():
     n = market()

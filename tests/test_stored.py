@@ -252,6 +252,7 @@ def everything():
     annuity = {"overnight_cost": 900, "discount_rate": 0.05, "lifetime": 20, "p_nom_max": 5}
     n.add("Generator", "financed", bus="bus", p_nom_extendable=True, **annuity)
     n.add("StorageUnit", "retired", bus="bus", p_nom=5, active=False)
+    n.add("StorageUnit", "battery", bus="bus", p_nom=5)
     n.add("GlobalConstraint", "label", type="note")
     return n
 
@@ -266,6 +267,7 @@ UNREAD = [
     ("Line", "tie", "r"),
     ("Store", "tank", "e_initial"),
     ("StorageUnit", "retired", "inflow"),
+    ("StorageUnit", "battery", "spill_cost"),
     ("GlobalConstraint", "label", "constant"),
 ]
 
@@ -285,3 +287,15 @@ def test_data_that_pypsa_never_reads_is_not_refused():
     n.add("GlobalConstraint", "co2", sense="<=", constant=1e6)
     with pytest.raises(PricingError, match="Generator 'peaker': efficiency is NaN"):
         price(n)
+
+
+def test_a_function_whose_data_cannot_be_hashed_is_priced_and_never_taken_for_known():
+    groups = pd.Series([["1"], ["2"]])
+
+    def cap(n, snapshots):
+        n.model.add_constraints(n.model["Generator-p"].sel(name=groups[0]) <= 40, name="cap")
+
+    n = pypsa_chp.examples.schiro()
+    for _ in range(2):
+        result = price(n, extra_functionality=cap)
+        assert (result.schedule_source, result.schedule_cost.item()) == ("solved", close(1850))

@@ -219,6 +219,8 @@ def _static(path: Path, defaults: pd.DataFrame) -> Sheet:
         elif kind == "int":
             read_whole_numbers(sheet, column)
     names = sheet.column(0)
+    if names and not any(names):
+        raise PricingError(f"{path}: the column of names is empty in all {len(names)} rows.")
     if "" in names:
         raise sheet.error(names.index("") + 1, 0, "needs a name.")
     _check_unique(sheet, names, "name")

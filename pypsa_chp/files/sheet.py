@@ -91,7 +91,8 @@ def read_sheet(path: Path) -> Sheet:
     if not sheet.rows:
         raise PricingError(f"{path} is empty.")
     del sheet.rows[:header], sheet.lines[:header]
-    _drop_margin(sheet.rows)
+    if len(sheet.rows) > 1:
+        _drop_margin(sheet.rows)
     _make_rectangular(sheet)
     return sheet
 

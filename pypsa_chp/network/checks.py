@@ -119,6 +119,8 @@ def _read_for(window: Window, component: str, attribute: str, has_losses: bool) 
         return ~extendable
     if attribute == f"{LEVELS.get(component)}_initial":
         return ~np.all(window.static(component, CYCLIC[component]).astype(bool), axis=0)
+    if attribute == "spill_cost":
+        return np.any(window.series(component, "inflow") > 0, axis=(0, 2))
     if (component, attribute) == ("Generator", "efficiency"):
         return read & _emits(window)
     if attribute in ("x", "r", "tap_ratio", "phase_shift"):

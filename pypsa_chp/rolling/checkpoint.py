@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pypsa_chp.disk.atomic import new_file
 from pypsa_chp.errors import PricingError
 from pypsa_chp.network.fingerprint import fingerprint, inputs_of, set_fields
+from pypsa_chp.network.origin import Origin, before_digest
 from pypsa_chp.options import Options
 from pypsa_chp.rolling.job import Outcome
 
@@ -33,14 +33,16 @@ _OPTIONS = (
 _RESERVE = ("name", "requirement", "providers", "minimum", "maximum", "cost")
 
 
-def run_fingerprints(n: Any, snapshots: pd.Index, options: Options, *rolling: Any) -> Iterator[str]:
-    """Yield the fingerprint of a run's inputs, then any other that format 1 may have for them."""
+def run_fingerprints(n: Any, origin: Origin, options: Options, *rolling: Any) -> Iterator[str]:
+    """Yield the fingerprint of a run's inputs, then the one that the first release gave them."""
     settings = set_fields(replace(options, assign=True, progress=None, schedule="auto"), _OPTIONS)
     settings["reserves"] = [set_fields(reserve, _RESERVE) for reserve in options.reserves]
+    window = origin.window
+    labels = window.snapshots.to_flat_index().astype(str)
+    past = [before_digest(window)] if origin.stored[: window.positions[0]].any() else []
     # PyPSA does not list the losses that it stores among its outputs.
-    for ignoring in (("loss",), ()):
-        labels = snapshots.to_flat_index().astype(str)
-        yield fingerprint([inputs_of(n, ignoring), labels, settings, *rolling])
+    yield fingerprint([inputs_of(n, ignoring=["loss"]), labels, settings, *rolling, *past])
+    yield fingerprint([inputs_of(n), labels, settings, *rolling])
 
 
 class Checkpoint:

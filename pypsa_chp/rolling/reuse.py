@@ -17,9 +17,8 @@ from pypsa_chp.rolling.workers import Workers
 logger = logging.getLogger("pypsa_chp")
 
 _NEVER_ROLLED = (
-    "The stored schedule is settled, although nothing shows that it was rolled: it is on the "
-    "network as one solution of the whole run, with foresight that no window has. Pass "
-    "schedule='solve' to clear window by window."
+    "nothing shows that it was rolled: it is on the network as one solution, with foresight that "
+    "no window has"
 )
 
 
@@ -67,23 +66,26 @@ def _was_solved_whole(windows: Windows) -> bool:
 
 
 def _warn_of_other_windows(windows: Windows) -> None:
-    origin = windows.request.origin
-    own = origin.own_solve
-    if _was_solved_whole(windows):
-        if len(windows.starts) > 1:
-            warn(_NEVER_ROLLED)
-    elif own is not None and own.horizon is not None:
-        if not _has_these_windows(windows, own.horizon, own.overlap):
-            warn(
-                f"The stored schedule is settled, although it was rolled with horizon="
-                f"{own.horizon} and overlap={own.overlap}. Pass schedule='solve' to clear these "
-                "windows."
-            )
-    elif origin.last_solves and not _ends_as_pypsas_last(windows):
+    if (doubt := _other_windows(windows)) is not None:
         warn(
-            "The stored schedule is settled, although its last solve was not of this run's last "
-            "window. Pass schedule='solve' to clear these windows."
+            f"The stored schedule is settled, although {doubt}. Pass schedule='solve' to clear "
+            "these windows."
         )
+
+
+def _other_windows(windows: Windows) -> str | None:
+    """Say why the stored schedule does not look like one of these windows, if it does not."""
+    origin = windows.request.origin
+    if _was_solved_whole(windows):
+        return _NEVER_ROLLED if len(windows.starts) > 1 else None
+    for own in origin.own_solves:
+        if own.horizon is None and own.count > windows.horizon:
+            return _NEVER_ROLLED
+        if own.horizon is not None and not _has_these_windows(windows, own.horizon, own.overlap):
+            return f"it was rolled with horizon={own.horizon} and overlap={own.overlap}"
+    if origin.own_solves or _ends_as_pypsas_last(windows):
+        return None
+    return "nothing shows that it was rolled in these windows"
 
 
 def _ends_as_pypsas_last(windows: Windows) -> bool:

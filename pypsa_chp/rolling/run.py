@@ -85,7 +85,7 @@ def price_rolling(
         folder = None
         if checkpoint is not None:
             rolling = horizon, overlap, bool(commit_prices)
-            inputs = run_fingerprints(n, request.window.snapshots, options, *rolling)
+            inputs = run_fingerprints(n, request.origin, options, *rolling)
             folder = Checkpoint(checkpoint, inputs)
         with Workers(executor, folder) as workers:
             solving = not settles_stored(windows, workers, folder)
