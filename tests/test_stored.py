@@ -174,6 +174,10 @@ def stopping_cost(n, snapshots):
     n.model.objective = n.model.objective + (9 * n.model["Generator-shut_down"]).sum()
 
 
+def subsidy(n, snapshots):
+    n.model.objective = n.model.objective - 4 * n.model["Generator-p_nom"].sum()
+
+
 def output_bound(n, snapshots):
     n.model["Generator-p"].upper = 99
 
@@ -189,12 +193,14 @@ def own_global_constraint(n, snapshots):
         (extra_fuel_cost, "costs on Generator-p"),
         (wheeling_charge, "costs on Line-s"),
         (stopping_cost, "costs on Generator-shut_down"),
+        (subsidy, "costs on Generator-p_nom"),
         (output_bound, "bounds on Generator-p"),
         (own_global_constraint, "GlobalConstraint-own"),
     ],
 )
 def test_what_only_the_users_model_has_is_named(extra, named):
     n = market()
+    n.generators.loc["remote", ["p_nom_extendable", "capital_cost", "p_nom_max"]] = True, 9, 40
     n.optimize(extra_functionality=extra, **QUIET)
     result, said = heard(price, n, extra_functionality=extra, schemes=["lmp"])
     assert (result.schedule_source, said) == ("stored", "")

@@ -7,12 +7,7 @@ import pandas as pd
 
 from pypsa_chp.errors import PricingError, listing, warn
 from pypsa_chp.network import private
-from pypsa_chp.network.components import (
-    CAPACITIES,
-    COMMITTABLE,
-    CYCLIC,
-    LEVELS,
-)
+from pypsa_chp.network.components import CAPACITIES, COMMITTABLE, CYCLIC, LEVELS
 from pypsa_chp.network.levels import kept_share
 from pypsa_chp.network.record import KEY
 from pypsa_chp.network.solution import Decisions, stored_values

@@ -14,11 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_chp.network.components import (
-    BRANCHES,
-    LEVELS,
-    PARTICIPANTS,
-)
+from pypsa_chp.network.components import BRANCHES, LEVELS, PARTICIPANTS
 from pypsa_chp.network.solution import stored_values
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import CONSISTENCY

@@ -59,9 +59,8 @@ def joined(whole: Formulation, pieces: Sequence[Piece]) -> Formulation:
     program = program.fixed(np.flatnonzero(np.isin(columns.key, removed)), 0.0)
 
     restated = [p.ties.row_key[p.ties.row_snapshot < p.kept] for p in pieces]
-    dropped = tying_rows(whole, columns, rows) | np.isin(
-        rows.key, np.concatenate([removed, *restated])
-    )
+    replaced = np.isin(rows.key, np.concatenate([removed, *restated]))
+    dropped = replaced | tying_rows(whole, columns, rows)
     kept = np.flatnonzero(~dropped)
     added = [_rows(piece, target) for piece, target in zip(pieces, targets, strict=True)]
     blocks = [
@@ -79,12 +78,12 @@ def joined(whole: Formulation, pieces: Sequence[Piece]) -> Formulation:
     system = [whole.rows[~dropped[whole.row_owner == SYSTEM]], *(part.system for part in added)]
     altered, new, coupled, extra_cost = marks.T
     edits = Edits(
-        altered > 0,
-        new > 0,
-        coupled > 0,
-        extra_cost,
-        new > 0,
-        np.arange(program.n_rows) >= len(kept),
+        altered=altered > 0,
+        added=new > 0,
+        coupled=coupled > 0,
+        extra_cost=extra_cost,
+        restated=np.arange(count) >= whole.program.n_columns,
+        rows=np.arange(program.n_rows) >= len(kept),
     )
     return replace(
         whole,
@@ -142,10 +141,9 @@ def _holding_rows(piece: Piece) -> Array:
 
 
 def _row_keys(piece: Piece) -> Array:
-    ties = piece.ties
-    return np.where(ties.row_snapshot < piece.kept, ties.row_key, np.uint64(0))[
-        _holding_rows(piece)
-    ]
+    """Return the keys of the rows that count; 0 for the look-ahead's, which replace no row."""
+    keys = np.where(piece.ties.row_snapshot < piece.kept, piece.ties.row_key, np.uint64(0))
+    return keys[_holding_rows(piece)]
 
 
 def _rows(piece: Piece, target: Array) -> _Rows:

@@ -10,12 +10,7 @@ import pypsa
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.network import private
-from pypsa_chp.network.components import (
-    CAPACITIES,
-    COMMITTABLE,
-    LEVELS,
-    PARTICIPANTS,
-)
+from pypsa_chp.network.components import CAPACITIES, COMMITTABLE, LEVELS, PARTICIPANTS
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import CONSISTENCY, STORED
 

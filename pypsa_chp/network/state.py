@@ -14,12 +14,7 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError, listing, warn
-from pypsa_chp.network.components import (
-    COMMITTABLE,
-    CYCLIC,
-    LEVELS,
-    RAMPS,
-)
+from pypsa_chp.network.components import COMMITTABLE, CYCLIC, LEVELS, RAMPS
 from pypsa_chp.network.levels import Levels, Purpose, starting_levels
 from pypsa_chp.network.origin import Origin
 from pypsa_chp.network.solution import has_statuses, stored_series
@@ -128,8 +123,10 @@ class State:
 def _remembers(window: Window) -> Iterator[str]:
     """Yield the components in which some unit depends on its past."""
     for component in COMMITTABLE:
-        ramps = (~np.isnan(window.whole.series(component, a)) for a in RAMPS)
-        if window.flagged(component, "committable").any() or any(a.any() for a in ramps):
+        c = window.n.c[component]
+        ramps = [c.static[a] for a in RAMPS] + [c.dynamic[a] for a in RAMPS if a in c.dynamic]
+        has_ramps = any(limits.notna().to_numpy().any() for limits in ramps)
+        if has_ramps or window.flagged(component, "committable").any():
             yield component
 
 
@@ -170,9 +167,10 @@ def _complete_history(window: Window, component: str, stored: Array) -> None:
     committable = window.flagged(component, "committable")
     # Files leave out a table that holds nothing but its default.
     lacks_statuses = tables["status"].empty and has_statuses(window, component)
-    lacks_output = tables[series].empty and stored.any()
     status = stored_series(whole, component, "status", 1.0 if lacks_statuses else np.nan)
-    output = stored_series(whole, component, series, 0.0 if lacks_output else np.nan)
+    output = stored_series(whole, component, series, np.nan)
+    if tables[series].empty and stored.any():
+        output[window.static(component, "p_nom_opt") > 0] = 0.0
     statuses, outputs = np.nan_to_num(status), np.nan_to_num(output)
     # Zeros with no result anywhere are a history that the user wrote by hand.
     if stored.any() and not stored[:first].any():

@@ -14,9 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.network.components import (
-    CYCLIC,
-)
+from pypsa_chp.network.components import CYCLIC
 from pypsa_chp.network.formulation import Formulation
 from pypsa_chp.network.identity import Identity, identify
 from pypsa_chp.network.ownership import BALANCE, SYSTEM

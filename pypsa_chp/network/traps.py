@@ -8,13 +8,7 @@ import pandas as pd
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import listing, warn
 from pypsa_chp.grid.topology import islands
-from pypsa_chp.network.components import (
-    BRANCHES,
-    CAPACITIES,
-    COMMITTABLE,
-    PARTICIPANTS,
-    RAMPS,
-)
+from pypsa_chp.network.components import BRANCHES, CAPACITIES, COMMITTABLE, PARTICIPANTS, RAMPS
 from pypsa_chp.network.solution import has_stored_losses
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import FEASIBILITY
@@ -87,12 +81,10 @@ def _warn_of_set_points(window: Window) -> None:
         pairs = [at[:, [0, k]] for at in reached.values() for k in range(1, at.shape[1])]
         ends = np.concatenate([np.zeros((0, 2), dtype=int), *pairs])
         island = islands(len(buses), ends[(ends >= 0).all(axis=1)])
-        answering = [at[:, 0] for at in reached.values() if at.shape[1] == 1]
+        answering = [bus for at in reached.values() if at.shape[1] == 1 for bus in at[:, 0]]
         held = np.concatenate([ports[c][pinned[c][scenario, :, time]].ravel() for c in present])
-        without = np.setdiff1d(
-            island[held[held >= 0]], island[np.concatenate([held[:0], *answering])]
-        )
-        stuck[:, time] |= np.isin(island, without)
+        is_held = np.isin(island, island[held[held >= 0]])
+        stuck[:, time] |= is_held & ~np.isin(island, island[answering])
     if stuck.any():
         warn(
             f"p_set fixes all the dispatch at the buses {listing(buses[stuck.any(axis=1)])}, in "
@@ -111,9 +103,8 @@ def _ports(window: Window, component: str) -> Array:
 def _has_range(window: Window, component: str) -> Array:
     """Flag the cells in which a participant's limits leave it a choice."""
     capacity = CAPACITIES[component]
-    has_size = window.flagged(component, capacity) | window.flagged(
-        component, f"{capacity}_extendable"
-    )
+    extendable = window.flagged(component, f"{capacity}_extendable")
+    has_size = window.flagged(component, capacity) | extendable
     lower, upper = (window.series(component, f"{capacity[0]}_{a}_pu") for a in ("min", "max"))
     can_switch = window.flagged(component, "committable")[:, None] & (upper != 0)
     return has_size[:, None] & ((lower < upper) | can_switch)

@@ -11,13 +11,10 @@ import pandas as pd
 import pypsa
 from linopy.constants import FACTOR_DIM, TERM_DIM
 
+from pypsa_chp.arrays import Array
 from pypsa_chp.errors import listing, warn
 from pypsa_chp.network import private
-from pypsa_chp.network.components import (
-    BRANCHES,
-    GLOBAL_TYPES,
-    PARTICIPANTS,
-)
+from pypsa_chp.network.components import BRANCHES, GLOBAL_TYPES, PARTICIPANTS
 from pypsa_chp.network.extract import extract
 from pypsa_chp.network.identity import identify
 from pypsa_chp.network.window import Window
@@ -37,7 +34,8 @@ _DATA_ROWS = re.compile(
 )
 _FREE = re.compile(rf"{_COMPONENT}-(p|p_dispatch|p_store|state_of_charge|e|s|[pes]_nom)")
 _SWITCH = re.compile(rf"{_COMPONENT}-(status|start_up|shut_down)")
-_SIZED = re.compile(rf"{_COMPONENT}-([pes]_nom|{_CURVE})|objective_constant")
+_CAPACITY = re.compile(rf"{_COMPONENT}-[pes]_nom")
+_AUXILIARY = re.compile(rf"{_COMPONENT}-{_CURVE}|objective_constant")
 _OF_HULL = re.compile(rf"{_COMPONENT}-(hull|tangent)[-_].*")
 # The attribute that gives each variable its cost, in the order of PyPSA's objective.
 _COSTS = {
@@ -87,6 +85,18 @@ def _added_bounds(m: linopy.Model) -> Iterator[str]:
             yield name
 
 
+def _is_added_to_capacity(window: Window, name: str, labels: Array, coefficients: Array) -> bool:
+    """PyPSA charges a capacity once in each scenario and period, if any has a capital cost."""
+    component, capacity = name.split("-")
+    periods = len(window.n.periods) if private.is_multi_period(window.n) else 1
+    if np.unique(labels, return_counts=True)[1].max(initial=0) > periods * len(window.probability):
+        return True
+    has_cost = [window.flagged(component, f"{a}_cost") for a in ("capital", "overnight", "fom")]
+    is_free = not np.any(has_cost) and not window.static(component, "capital_cost").any()
+    is_still_chosen = window.flagged(component, f"{capacity}_extendable").any()
+    return bool(coefficients.any() and is_free and is_still_chosen)
+
+
 def _added_costs(window: Window, m: linopy.Model) -> Iterator[str]:
     """PyPSA gives a variable one linear term at most, and only if its attribute has a cost."""
     terms = m.objective.expression.data
@@ -109,7 +119,11 @@ def _added_costs(window: Window, m: linopy.Model) -> Iterator[str]:
         return order.index(cost) if cost and re.match(f"{_COMPONENT}-", name) else -1
 
     for name, own in places.items():
-        if _SIZED.fullmatch(name) or _OF_HULL.fullmatch(name):
+        if _AUXILIARY.fullmatch(name) or _OF_HULL.fullmatch(name):
+            continue
+        if _CAPACITY.fullmatch(name):
+            if _is_added_to_capacity(window, name, labels[own], coefficients[own]):
+                yield name
             continue
         low, high = m[name].range
         squares = squared[(squared >= low) & (squared < high)]
@@ -159,20 +173,22 @@ def _signature(n: pypsa.Network) -> tuple[pd.DataFrame, pd.DataFrame]:
     return by_row[binding & (rows.key > 0)], by_column[(columns.key > 0) & ~is_constant]
 
 
+def _differing(theirs: pd.DataFrame, ours: pd.DataFrame) -> list[str]:
+    """Name the entries that two signatures both have, with other numbers."""
+    common = theirs.index.intersection(ours.index)
+    a, b = (table.loc[common].drop(columns="name").to_numpy(float) for table in (theirs, ours))
+    same = np.isclose(a, b, rtol=TIGHT, atol=TIGHT).all(axis=1)
+    return list(ours["name"][common[~same]].unique())
+
+
 def difference(window: Window, present: Window) -> str | None:
     """Name a part in which the user's model differs from that of the `present` inputs."""
-    tables = zip(_signature(window.n), _signature(present.n), strict=True)
-    for is_rows, (theirs, ours) in zip((True, False), tables, strict=True):
-        common = theirs.index.intersection(ours.index)
-        a, b = (t.loc[common].drop(columns="name").to_numpy(float) for t in (theirs, ours))
-        differing = ~np.isclose(a, b, rtol=TIGHT, atol=TIGHT).all(axis=1)
-        if differing.any():
-            return f"{'' if is_rows else 'the costs of '}{ours['name'][common[differing][0]]}"
-        lone = pd.concat([t["name"].drop(common) for t in (theirs, ours)]).unique()
-        if is_rows and (
-            found := [
-                a for a in lone if _DATA_ROWS.fullmatch(a) or a.startswith("GlobalConstraint-")
-            ]
-        ):
-            return found[0]
-    return None
+    (their_rows, their_costs), (rows, costs) = _signature(window.n), _signature(present.n)
+    names = pd.concat([their_rows["name"], rows["name"]])
+    in_one_only = names[~names.index.duplicated(keep=False)].unique()
+    parts = [
+        *_differing(their_rows, rows),
+        *(a for a in in_one_only if _DATA_ROWS.fullmatch(a) or a.startswith("GlobalConstraint-")),
+        *(f"the costs of {name}" for name in _differing(their_costs, costs)),
+    ]
+    return parts[0] if parts else None

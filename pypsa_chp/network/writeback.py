@@ -10,11 +10,7 @@ import pandas as pd
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.network import private
-from pypsa_chp.network.components import (
-    BRANCHES,
-    PARTICIPANTS,
-    PRICE_SERIES,
-)
+from pypsa_chp.network.components import BRANCHES, PARTICIPANTS, PRICE_SERIES
 from pypsa_chp.network.digests import inputs_digest, results_digest
 from pypsa_chp.network.model import blaming
 from pypsa_chp.network.origin import before_digest

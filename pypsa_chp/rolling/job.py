@@ -88,9 +88,8 @@ def run_job(job: Job | bytes) -> Outcome:
         return run_job(cloudpickle.loads(job))
     try:
         with pricing(), collecting_warnings() as messages:
-            outcome = (
-                _price(job) if job.task in ("price", "tie") else {"passes": np.array(_passes(job))}
-            )
+            is_test = job.task in ("check", "confirm")
+            outcome = {"passes": np.array(_passes(job))} if is_test else _price(job)
     except PricingError as error:
         first, last = job.window.snapshots[[0, -1]]
         raise type(error)(f"In the window from {first} to {last}: {error}") from error

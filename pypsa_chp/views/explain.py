@@ -9,13 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_chp.errors import PricingError
-from pypsa_chp.views.selection import (
-    fractional,
-    mean_price,
-    one_scenario,
-    position,
-    snapshot_index,
-)
+from pypsa_chp.views.selection import fractional, mean_price, one_scenario, position, snapshot_index
 
 # A branch price below this, per MWh, is solver noise.
 _BINDING = 1e-6
