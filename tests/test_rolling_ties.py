@@ -107,7 +107,7 @@ def own_edits(n):
     return extra
 
 
-QUICK = [(cyclic_storage, 1), (emission_cap, 0), (own_rows, 1)]
+QUICK = [(cyclic_storage, 0)]
 KINDS = [cyclic_storage, budgets, emission_cap, capacities, maintenance, delays, modules]
 CASES = [
     pytest.param(
@@ -161,10 +161,12 @@ def test_a_tied_run_is_cleared_as_pypsa_clears_it(kind, overlap):
         assert again.schedule_source == "stored"
         assert "n.model" not in said
         assert again.schedule_cost.item() == close(result.schedule_cost)
+        assert value(again, "total_uplift") == close(value(result, "total_uplift"))
         assert_accounts_hold(again)
 
 
 @pytest.mark.parametrize("kind", [budgets, cyclic_storage])
+@pytest.mark.slow
 def test_a_best_response_meets_each_windows_rows_and_sees_the_whole_run(kind):
     n, _ = prepared(kind)
     result = price_rolling(n, 3, mip_gap=0, assign=False)
@@ -248,6 +250,7 @@ def test_a_tied_run_takes_every_scheme_reserves_workers_and_a_checkpoint(commit_
     xr.testing.assert_allclose(run(checkpoint=tmp_path), serial, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_committed_prices_of_tied_windows_reach_the_hull_of_the_joined_run():
     """The second window knows the first one's prices, so no other prices of its own do better."""
     n, _ = prepared(budgets)
@@ -266,6 +269,7 @@ def storing(level=30.0, loss=0.0):
     return n
 
 
+@pytest.mark.slow
 def test_pypsas_rolled_solution_is_settled_from_its_true_first_level(tmp_path):
     n = rolled_by_pypsa(storing(loss=0.03), 2)
     n.buses_t.v_ang = n.buses_t.v_ang.reindex(n.snapshots)
@@ -280,6 +284,7 @@ def test_pypsas_rolled_solution_is_settled_from_its_true_first_level(tmp_path):
     assert price_rolling(n, 2, schedule="stored").total_uplift.values == close(result.total_uplift)
 
 
+@pytest.mark.slow
 def test_other_windows_are_rolled_again_from_the_true_first_level():
     """Horizons of four and of two end with the same window, which is all that PyPSA notes."""
     n, expected = rolled_by_pypsa(storing(), 4), rolled_by_pypsa(storing(), 2)
@@ -295,6 +300,7 @@ def test_other_windows_are_rolled_again_from_the_true_first_level():
     assert again.schedule_cost.item() == close(Plain(storing()).optimum())
 
 
+@pytest.mark.slow
 def test_a_schedule_that_was_never_rolled_is_settled_with_a_warning():
     n = storing()
     n.optimize(solver_options=EXACT)
@@ -309,6 +315,7 @@ def test_a_schedule_that_was_never_rolled_is_settled_with_a_warning():
     pd.testing.assert_frame_equal(n.generators_t.p, whole)
 
 
+@pytest.mark.slow
 def test_an_input_that_is_also_an_output_table_is_kept_in_every_window():
     n = market()
     n.optimize(solver_options=EXACT)

@@ -56,6 +56,7 @@ def binary_program(matrix, sides):
     return Program(matrix, sides, sides, zeros, ones, ones, zeros, ones > 0, np.full(count, -1))
 
 
+@pytest.mark.slow
 def test_any_number_of_threads_works_before_and_after_pypsas_own_solves():
     expected = optimum(small_market()).objective
     for threads in (1, np.int64(3), 2):

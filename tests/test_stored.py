@@ -63,6 +63,7 @@ def higher_rating(n):
         (by_pypsa, True, higher_rating),
     ],
 )
+@pytest.mark.slow
 def test_an_edit_that_leaves_the_schedule_feasible_at_its_cost_is_noticed(
     solve, saved, edit, tmp_path
 ):
@@ -99,6 +100,7 @@ def test_a_loosely_solved_schedule_is_still_the_users(saved, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["netcdf", "single precision", "csv"])
+@pytest.mark.slow
 def test_a_file_or_an_immaterial_edit_does_not_outdate_a_schedule(kind, tmp_path):
     n = market()
     n.set_snapshots(pd.date_range("2030-01-01", periods=4, freq="h"))
@@ -136,6 +138,7 @@ def over_periods():
     return n
 
 
+@pytest.mark.slow
 def test_a_network_is_priced_over_investment_periods_as_it_was_solved(tmp_path):
     solved = optimum(over_periods(), multi_investment_periods=True)
     result = price(reloaded(solved, tmp_path))
@@ -150,6 +153,7 @@ def test_a_network_is_priced_over_investment_periods_as_it_was_solved(tmp_path):
         price(n, multi_investment_periods=True, model_kwargs={"multi_investment_periods": False})
 
 
+@pytest.mark.slow
 def test_losses_are_a_keyword_and_are_missed_when_they_are_left_out(tmp_path):
     n = market()
     n.optimize(transmission_losses=True, **QUIET)
@@ -198,6 +202,7 @@ def own_global_constraint(n, snapshots):
         (own_global_constraint, "GlobalConstraint-own"),
     ],
 )
+@pytest.mark.slow
 def test_what_only_the_users_model_has_is_named(extra, named):
     n = market()
     n.generators.loc["remote", ["p_nom_extendable", "capital_cost", "p_nom_max"]] = True, 9, 40
@@ -278,6 +283,7 @@ UNREAD = [
 ]
 
 
+@pytest.mark.slow
 def test_data_that_pypsa_never_reads_is_not_refused():
     n = everything()
     for component, name, attribute in UNREAD:

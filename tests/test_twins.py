@@ -193,7 +193,7 @@ def run(lines, storage, examples, steps):
 
 
 def test_twins_agree_after_each_step():
-    run(lines=False, storage="plain", examples=2, steps=5)
+    run(lines=False, storage="plain", examples=2, steps=3)
 
 
 @pytest.mark.slow

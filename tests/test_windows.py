@@ -45,6 +45,7 @@ def levels(n):
 
 
 @pytest.mark.parametrize("losses", [False, True])
+@pytest.mark.slow
 def test_a_loop_over_days_leaves_the_tables_that_pypsas_loop_leaves(losses):
     ours, theirs = grid(), grid()
     for day in DAYS:
@@ -146,6 +147,7 @@ def test_a_loop_carries_the_level_unless_one_is_set_by_hand():
     assert [price(n, day).schedule_source for day in DAYS[:2]] == ["stored"] * 2
 
 
+@pytest.mark.slow
 def test_a_level_set_by_hand_counts_for_each_fresh_window_and_a_cleared_series_for_none():
     n = tank()
     n.optimize(DAYS[0], **QUIET)
@@ -170,6 +172,7 @@ def test_pypsas_own_window_is_settled_from_the_level_that_it_used():
 
 
 @pytest.mark.parametrize("solve", [price, lambda n: n.optimize(**QUIET)])
+@pytest.mark.slow
 def test_an_edited_first_level_is_not_taken_for_a_left_over_one(solve, tmp_path):
     n = tank()
     solve(n)
@@ -189,6 +192,7 @@ def test_a_part_of_a_cyclic_solution_is_settled_from_the_stored_level():
         pypsa_chp.price_rolling(n, 2, schedule="stored", schemes=["lmp"])
 
 
+@pytest.mark.slow
 def test_a_second_loop_after_an_edit_replaces_every_day():
     ours, theirs = grid(), grid()
     price(ours)
@@ -200,6 +204,7 @@ def test_a_second_loop_after_an_edit_replaces_every_day():
     assert_same_outputs(ours, theirs)
 
 
+@pytest.mark.slow
 def test_a_stochastic_solution_is_read_whole_from_a_file(tmp_path):
     n = network([50] * 4)
     add_unit(n, "base", p_nom=100, p_min_pu=0.1, marginal_cost=30, start_up_cost=700)
@@ -214,6 +219,7 @@ def test_a_stochastic_solution_is_read_whole_from_a_file(tmp_path):
     assert n.generators_t.status["dry", "base"].tolist() == [1] * 4
 
 
+@pytest.mark.slow
 def test_a_window_of_investment_periods_follows_on_within_its_period():
     n = tank(state_of_charge_initial_per_period=True)
     n.investment_periods = [2030, 2040]

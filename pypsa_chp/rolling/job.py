@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -70,7 +69,7 @@ class Job:
     options: Options
     task: Task
     schedule: Decisions | None  # None to solve for one
-    kept: int  # how many snapshots of the schedule are final
+    kept: int  # how many snapshots of the schedule are this window's own work
     is_tied: bool
     pieces: Sequence[Piece] = ()  # if the window is several of a tied run
     committed: dict[str, pd.Series] = field(default_factory=dict)  # duals by scheme and `row_keys`
@@ -104,10 +103,8 @@ def _continued(job: Job, case: Case, schedule: Decisions) -> Schedule:
 
 
 def _given(job: Job, case: Case, schedule: Decisions) -> Schedule:
-    # The stored look-ahead is the next window's work, and need not meet this window's ties.
+    # The stored look-ahead is the next window's work, which knew nothing of this window's ties.
     if job.is_tied and job.kept < len(job.window.snapshots):
-        with suppress(UnusableSolutionError):
-            return stored_schedule(case.market, schedule)
         return _continued(job, case, schedule)
     return stored_schedule(case.market, schedule, strict=False)
 

@@ -111,7 +111,8 @@ class Run:
             series = {name: values.copy() for name, values in series.items()}
             self._adopt(series, i)
         start = self._windows.starts[i] if start is None else start
-        return self._windows.job(i, series, task, schemes, start=start, known=known)
+        job = self._windows.job(i, series, task, schemes, start=start, known=known)
+        return replace(job, kept=len(job.window.snapshots)) if i in self._plans else job
 
     def _looks_from(self, i: int, commit_prices: bool) -> int:
         """Return the first snapshot that a window's pricing sees."""
