@@ -50,7 +50,8 @@ class Request:
         purpose: Any = options.schedule or "auto"
         state = State.before(Origin(window), purpose, rolling=rolling)
         state.warn_of_gap()
-        options.design_digest  # noqa: B018 (before the user's function runs, and alters its data)
+        if options.schedule is not None:
+            options.design_digest  # noqa: B018 (before the user's function can alter its data)
         return cls(options, state)
 
     @property

@@ -197,9 +197,7 @@ def check_loads_are_connected(window: Window) -> None:
     buses, load = window.names("Bus"), demand(window)
     served = np.zeros(load.shape, dtype=bool)
     for component in (*PARTICIPANTS, *BRANCHES):
-        static = window.n.c[component].static
-        for port in static.filter(regex=r"^bus\d*$") if len(static) else ():
-            bus = buses.get_indexer(window.static(component, port)[0])
+        for bus in window.ports(component).T if len(window.names(component)) else ():
             active = window.active(component)[:, bus >= 0]
             np.logical_or.at(served.swapaxes(0, 1), bus[bus >= 0], active.swapaxes(0, 1))
     stranded = np.argwhere(((load != 0) & ~served).any(axis=0))

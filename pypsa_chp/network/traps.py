@@ -74,7 +74,7 @@ def _warn_of_set_points(window: Window) -> None:
     buses = window.names("Bus")
     free = {c: window.active(c) & ~pinned[c] & _has_range(window, c) for c in present}
     free |= {c: window.active(c) for c in BRANCHES if len(window.names(c))}
-    ports = {c: _ports(window, c) for c in free}
+    ports = {c: window.ports(c) for c in free}
     stuck = np.zeros((len(buses), len(window.snapshots)), dtype=bool)
     for scenario, time in np.ndindex(len(window.probability), len(window.snapshots)):
         reached = {c: ports[c][flags[scenario, :, time]] for c, flags in free.items()}
@@ -91,13 +91,6 @@ def _warn_of_set_points(window: Window) -> None:
             f"the snapshots {listing(window.snapshots[stuck.any(axis=0)], 3)}. Nothing "
             "determines the prices there. Clear p_set, which fix_optimal_dispatch() sets."
         )
-
-
-def _ports(window: Window, component: str) -> Array:
-    """Return the bus positions of each name's ports, or -1."""
-    columns = window.n.c[component].static.filter(regex=r"^bus\d*$")
-    buses = window.names("Bus")
-    return np.stack([buses.get_indexer(window.static(component, a)[0]) for a in columns], axis=1)
 
 
 def _has_range(window: Window, component: str) -> Array:

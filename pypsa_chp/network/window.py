@@ -137,6 +137,12 @@ class Window:
         mask = self.n.c[component].get_activity_mask().iloc[self.positions]
         return active & mask.reindex(columns=self.index(component)).to_numpy(bool).T.reshape(shape)
 
+    def ports(self, component: str) -> Array:
+        """Return the bus positions over (name, port); -1 where a port is not used."""
+        columns = self.n.c[component].static.filter(regex=r"^bus\d*$")
+        buses = self.names("Bus")
+        return np.stack([buses.get_indexer(self.static(component, a)[0]) for a in columns], axis=1)
+
     def flagged(self, component: str, attribute: str) -> Array:
         """Return, by name, whether the attribute is true or positive in any scenario."""
         if attribute not in self.n.c[component].static:
