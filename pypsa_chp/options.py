@@ -16,8 +16,8 @@ import pandas as pd
 
 from pypsa_chp.errors import PricingError, listing
 from pypsa_chp.market.reserves import Reserve
+from pypsa_chp.network.design import Design
 from pypsa_chp.network.fingerprint import fingerprint, set_fields
-from pypsa_chp.network.formulation import Design
 from pypsa_chp.network.solution import was_multi_period
 from pypsa_chp.solvers.external import installed_solvers
 from pypsa_chp.solvers.highs import configured

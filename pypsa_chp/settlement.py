@@ -9,6 +9,7 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.clearing.schedule import Schedule
 from pypsa_chp.errors import PricingError, listing, warn
+from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.schemes.case import Prices
 from pypsa_chp.tolerances import CONSISTENCY, STORED
@@ -20,14 +21,14 @@ class Settlement:
 
     prices: Prices
     dual_value: float
-    limit_value: Array
+    limits: LimitPrices | None
     accounts: dict[str, Array | float]
 
 
 def settle(oracles: Oracles, scheme: str, prices: Prices, schedule: Schedule | None) -> Settlement:
     market, duals = oracles.market, prices.duals
     coupling = market.coupling
-    response = oracles.respond(duals)
+    response = oracles.respond(duals, prices.limits)
     best = response.max_profit
     sides = coupling.binding_sides(duals)
     accounts: dict[str, Array | float] = {}
@@ -58,11 +59,9 @@ def settle(oracles: Oracles, scheme: str, prices: Prices, schedule: Schedule | N
         }
     if np.isinf(best).any():
         names = listing(market.layout.name(owner) for owner in np.flatnonzero(np.isinf(best)))
-        warn(
-            f"Under '{scheme}', {names} could earn without limit by building more, so the uplift "
-            "is infinite. A finite p_nom_max, e_nom_max or s_nom_max bounds it."
-        )
+        means = "building more, so the uplift is infinite. A finite p_nom_max, e_nom_max or s_nom_max bounds it."
+        if np.isinf(best[-1]) and market.layout.branches.is_soft.any():
+            means = f"overloading branches, whose overload_cost is below the price differences, or by {means}"
+        warn(f"Under '{scheme}', {names} could earn without limit by {means}")
     dual_value = float(market.program.offset + duals @ sides - best.sum())
-    return Settlement(
-        prices, dual_value, response.limit_value, accounts | {"max_profit": best[:-1]}
-    )
+    return Settlement(prices, dual_value, response.limits, accounts | {"max_profit": best[:-1]})

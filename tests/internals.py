@@ -1,7 +1,8 @@
 """A way in for the tests that look at one stage."""
 
 from pypsa_chp.market.build import build_market
-from pypsa_chp.network.formulation import Design, formulate
+from pypsa_chp.network.design import Design
+from pypsa_chp.network.formulation import formulate
 
 
 def market_of(n, reserves=(), thermal=True):

@@ -6,7 +6,8 @@ import numpy as np
 
 import pypsa_chp
 from pypsa_chp.market.build import build_market
-from pypsa_chp.network.formulation import Design, formulate
+from pypsa_chp.network.design import Design
+from pypsa_chp.network.formulation import formulate
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.progress import timing
 

@@ -17,6 +17,7 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError, PricingError, UnboundedError
 from pypsa_chp.exact.search import Hull
+from pypsa_chp.grid.on_demand import limits_near, solve_mixed
 from pypsa_chp.market.market import STATUS, Market
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.program import Program, Solution, relative_gap
@@ -89,6 +90,8 @@ def find_schedule(
     last_chance = Deadline.after(deadline.left + GRACE_SECONDS)
     best, bound = Solution("limit"), hull.lower
     count = ranking.fractional + FIRST_EXTRA
+    priced = hull.limits.keys[hull.limits.duals != 0]
+    known = np.union1d(priced, limits_near(market.program, market.grid, hull.x))
     while True:
         # Statuses whose regret exceeds what is left to prove never need freeing.
         worthwhile = ranking.regret < best.objective - hull.lower
@@ -107,7 +110,9 @@ def find_schedule(
         else:
             limit = deadline if final else Deadline.after(deadline.left / 3)
             target = bound + gap * abs(bound) / (1 + gap) if np.isfinite(bound) else bound
-        found = solver.mixed(restricted, gap, limit, start=best.x, near=near, target=target)
+        hints = {"known": known, "start": best.x, "near": near, "target": target}
+        secure = solve_mixed(solver, restricted, market.grid, gap, limit, **hints)
+        found, known = secure.solution, np.union1d(known, secure.limits.keys)
         if found.status == "unbounded":
             raise UnboundedError
         if found.status == "infeasible" and final:

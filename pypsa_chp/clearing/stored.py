@@ -9,6 +9,7 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.clearing.schedule import Schedule
 from pypsa_chp.errors import PricingError
+from pypsa_chp.grid.on_demand import solve_mixed
 from pypsa_chp.market.market import DISPATCH, STATUS, Market
 from pypsa_chp.network.solution import LEVEL_SERIES, Decisions
 from pypsa_chp.solvers.program import Program
@@ -26,7 +27,9 @@ def stored_schedule(market: Market, decisions: Decisions, *, strict: bool = True
     Unless `strict`, the storage levels may differ from those that were stored.
     """
     try:
-        return _completed(market, market.program, _decided(market, decisions), TIGHT, NEVER)
+        x, program = _decided(market, decisions), market.program
+        open_squares = np.where(np.isnan(x), program.quadratic, 0.0)
+        return _completed(market, replace(program, quadratic=open_squares), x, TIGHT, NEVER)
     except UnusableSolutionError:
         flows = {name: values for name, values in decisions.items() if name not in LEVEL_SERIES}
         if strict or len(flows) == len(decisions):
@@ -74,12 +77,10 @@ def _completed(
     """Fill in what is open, at least cost."""
     given = np.flatnonzero(~np.isnan(x))
     rest = program.fixed(given, x[given])
-    if program is market.program:
-        rest = replace(rest, quadratic=np.where(np.isnan(x), program.quadratic, 0.0))
     # The loosest tolerance comes last, since the solver would spend it on savings.
     for slack in (TIGHT * 100, STORED, STORED * 100):
         solver = Solver(options={"primal_feasibility_tolerance": slack})
-        found = solver.mixed(rest, gap, deadline, slack=slack)
+        found = solve_mixed(solver, rest, market.grid, gap, deadline, slack=slack).solution
         if found.x is not None:
             return Schedule.at(market, found.x, -np.inf, solved=False)
         if found.status == "limit" and not deadline.left:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError
+from pypsa_chp.grid.reduction import Reduction
 from pypsa_chp.market.market import Market
 from pypsa_chp.network.ownership import SYSTEM
 from pypsa_chp.solvers.conic import FAR
@@ -18,13 +19,13 @@ from pypsa_chp.solvers.shrink import Shrunk, shrink
 BREAKPOINTS = 12
 
 
-def convex_part(market: Market) -> Shrunk:
-    """Return the program without the non-convex owners' schedules; system-wide rows first.
+def convex_part(market: Market, reduction: Reduction) -> Shrunk:
+    """Return the reduction's base without the non-convex owners' schedules; system-wide rows first.
 
     Of those owners only the directions in which they can grow without end remain, since no
     finite set of their schedules contains these.
     """
-    program = market.program
+    program = reduction.base
     general = np.isin(market.owner, market.nonconvex_owners)
     general_rows = np.isin(market.row_owner, market.nonconvex_owners)
     absent = np.isin(market.owner, market.fleet.owner) | (general & (program.quadratic > 0))
@@ -40,13 +41,16 @@ def convex_part(market: Market) -> Shrunk:
         row_lower=np.where(set_aside, -np.inf, homogeneous(program.row_lower, general_rows)),
         row_upper=np.where(set_aside, np.inf, homogeneous(program.row_upper, general_rows)),
     )
-    small = shrink(rays.fixed(absent, 0.0).relaxed(), keep=market.row_owner == SYSTEM)
+    has_side = np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
+    system = (market.row_owner == SYSTEM) & has_side
+    small = shrink(rays.fixed(absent, 0.0).relaxed(), keep=system)
     if small is None:
         raise InfeasibleError
-    taken = market.coupling.matrix @ small.values
+    rows = np.flatnonzero(system)
+    taken = program.matrix[rows] @ small.values
     row_lower, row_upper = small.program.row_lower.copy(), small.program.row_upper.copy()
-    row_lower[market.system] = market.coupling.row_lower - taken
-    row_upper[market.system] = market.coupling.row_upper - taken
+    row_lower[: len(rows)] = program.row_lower[rows] - taken
+    row_upper[: len(rows)] = program.row_upper[rows] - taken
     return replace(small, program=replace(small.program, row_lower=row_lower, row_upper=row_upper))
 
 

@@ -7,219 +7,218 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_chp.arrays import Array, dot
-from pypsa_chp.errors import InfeasibleError
+from pypsa_chp.arrays import Array, dot, pick
+from pypsa_chp.exact.box import Box
 from pypsa_chp.exact.convex import Chords, convex_part
+from pypsa_chp.exact.duals import DualSpace
+from pypsa_chp.exact.last_solve import LastSolve
 from pypsa_chp.exact.merit import Merit
 from pypsa_chp.exact.patches import Patches, overlap_duals
 from pypsa_chp.exact.restricted import Restricted
 from pypsa_chp.exact.schedules import Schedules
-from pypsa_chp.grid.shift_factors import ShiftFactors
+from pypsa_chp.exact.step import Step
+from pypsa_chp.exact.working_set import WorkingSet
+from pypsa_chp.grid.reduction import Reduction
+from pypsa_chp.grid.survey import survey
 from pypsa_chp.oracles.response import Oracles
-from pypsa_chp.solvers.factored import Estimate, Factored
-from pypsa_chp.solvers.highs import DENSE, WARM, Highs
-from pypsa_chp.solvers.interior import Guess, approach
-from pypsa_chp.solvers.program import Program
+from pypsa_chp.solvers.factored import Estimate
+from pypsa_chp.solvers.interior import Guess
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 
-PATIENCE = 4  # solves for which an unused patch or line limit is kept
-SIFTING_MARGIN = 0.05  # relative to a typical price
-INTERIOR_LIMITS = 200  # from this many line limits on, interior points are faster than pivots
+PATIENCE = 4  # solves for which an unused patch or limit is kept
+# Columns further from the margin than this, relative to a typical price, stay out of a solve.
+SIFTING_MARGIN = 0.05
+INTERIOR_SIFTING_MARGIN = 1.0
+INTERIOR_LIMITS = 200  # from this many limits on, interior points are faster than pivots
 INTERIOR_MARGIN = 0.02  # an inner point drifts, so limits this near to binding are included too
-
-
-class InteriorFailedError(Exception):
-    """The interior point method could not solve the master."""
 
 
 @dataclass(frozen=True)
 class Mix:
     """A solution of the master. If it is `in_hull`, its cost bounds the hull's value."""
 
-    duals: Array  # of every row of the convex part, the system-wide ones first
+    duals: Array  # in the master's `DualSpace`
     objective: float
     x: Array
     cost: float
-    binding: Array  # by place: whether the box held the dual back
-    new_limits: int
-    is_feasible: bool  # for the rows present, without help from the box
-
-    @property
-    def in_hull(self) -> bool:
-        return self.is_feasible and not self.new_limits
+    binding: Array  # by dual: whether the box held it back
+    news: int  # the limits that it breaks, and the columns left out that would improve it
+    in_hull: bool
 
 
 class Master:
-    """Holds the columns found so far, and the basis from which the next solve starts.
+    """Holds the columns and the limits found so far."""
 
-    `scale` is the natural size of the dual of each place (see `shift_factors`) that has a box,
-    and zero for the others.
-    """
+    def __init__(self, oracles: Oracles, reduction: Reduction, merit: Merit) -> None:
+        self._oracles, self._price = oracles, merit.price
+        market = oracles.market
+        convex = convex_part(market, reduction)
+        self.space = DualSpace(convex, reduction, WorkingSet(merit.limits.keys), len(market.system))
+        self.first_duals = np.append(merit.duals[convex.rows], merit.limits.duals)
+        system = convex.rows[convex.rows < len(market.system)]
+        self._coupling = sp.csc_array(reduction.base.matrix[system])
+        self._row_scale = np.pad(merit.scale[system], (0, len(convex.rows) - len(system)))
 
-    def __init__(self, oracles: Oracles, merit: Merit) -> None:
-        self._oracles = oracles
-        self._market = market = oracles.market
-        self._convex = convex = convex_part(market)
-        self._coupling = sp.csc_array(market.coupling.matrix)
-        flows = np.flatnonzero(market.is_flow[convex.columns])
-        self._grid = grid = ShiftFactors(convex.program, flows, len(market.system))
-        self.scale = np.zeros(grid.n_places)
-        self.scale[market.system], self.scale[grid.limits] = merit.scale, merit.price
-        self.first_duals = merit.duals[convex.rows]
-
-        self._x = merit.x[convex.columns]
-        self._price, self._last_duals = merit.price, self.first_duals
+        self._last = LastSolve(convex, merit, self.first_duals, len(oracles.general))
         self._chords = Chords(convex.program)
-        self._chords.move_anchor(self._x)
+        self._chords.move_anchor(self._last.x)
         cost = market.coupling.reduced_cost(merit.duals[market.system])
         self._patches = Patches(market, oracles.thermal.respond(cost)[0])
         self._schedules = Schedules(oracles)
         self._schedules.probe(cost)
-
-        self._basic = merit.basic_columns[convex.columns]
-        self._basic_places = np.append(merit.basic_rows[convex.rows], self._basic[grid.flows])
-        self._basic[grid.flows] = False
-        self._basic_slacks = np.zeros((2, grid.n_places), dtype=bool)
-        self._basic_shares = np.ones(len(oracles.general), dtype=bool)
-        self._tight_cells = np.zeros(0, dtype=np.int64)
-        self._idle = np.zeros(grid.n_places, dtype=np.int64)
         self._solves = 0
+
+    def first_box(self) -> Box:
+        # Limits on explicit flows can always be met, and so need no slack.
+        limit_scale = self._price * self.is_dense
+        scale = np.append(self._row_scale, np.full(len(self.space.limits), limit_scale))
+        return Box(self.first_duals, scale, limit_scale)
 
     @property
     def is_dense(self) -> bool:
         """Whether the master runs on shift factors, which makes a solve dear beside a probe."""
-        return bool(len(self._grid.flows))
+        return self.space.reduction.grid.is_reduced
 
     @property
     def suits_interior(self) -> bool:
-        """Whether it has so many line limits that interior points are faster than pivots."""
-        places = self._grid.places
-        limits = np.isin(places, self._grid.limits).sum()
-        return bool(limits >= max(INTERIOR_LIMITS, np.count_nonzero(self.scale[places]) / 3))
+        """Whether it has so many limits that interior points are faster than pivots."""
+        limits = np.count_nonzero(self._last.duals[len(self._row_scale) :])
+        limits = max(limits, len(self.space.limits.held))
+        return self.is_dense and limits >= max(
+            INTERIOR_LIMITS, np.count_nonzero(self._row_scale) / 2
+        )
 
-    def collect(self, duals: Array, *, thermal_only: bool = False) -> tuple[float, int]:
+    def collect(self, system_duals: Array, *, thermal_only: bool = False) -> tuple[float, int]:
         """Add the non-convex owners' responses. Return their value, and how many are new."""
-        cost = self._market.coupling.reduced_cost(duals[self._market.system])
+        cost = self._oracles.market.coupling.reduced_cost(system_duals)
         plan, thermal = self._oracles.thermal.respond(cost)
         general, new = (0.0, 0) if thermal_only else self._schedules.probe(cost)
         return float(thermal.sum() + general), new + self._patches.offer(plan)
 
     def probe(self, duals: Array) -> tuple[float, int]:
         """Collect all responses. Return the lower bound that the duals prove, and the news."""
-        program = self._convex.program
-        value, new = self.collect(duals)
+        priced = self.space.priced(duals)
+        program = priced.charged(self.space.convex)
+        value, new = self.collect(priced.system)
         if len(self._chords.columns):
-            new += self._chords.offer(program.box_minimiser(program.reduced_cost(duals)))
-        return value + program.dual_bound(duals), new
+            new += self._chords.offer(program.box_minimiser(program.reduced_cost(priced.own)))
+        return value + program.dual_bound(priced.own), new
 
-    def solve(self, best: Array, width: Array, accuracy: float | None) -> Mix | None:
-        """Solve with the duals within `width` of `best`. None if that is unbounded.
+    def solve(self, box: Box, accuracy: float | None) -> Mix | None:
+        """Solve with the duals inside the box. None if that is unbounded.
 
         Given a relative `accuracy`, a master that suits the interior point method uses that.
         """
-        grid, patches = self._grid, self._patches
+        space, patches = self.space, self._patches
         self._solves += 1
-        centre = grid.place_duals(best)
-        priced = np.abs(centre) > TIGHT * self.scale
-        grid.exclude((self._idle > self._patience) & ~priced)
-        grid.include(grid.limits[priced[grid.limits]])
-        places, interior = grid.places, accuracy is not None and self.suits_interior
-        boxed_rows = np.flatnonzero(self.scale[places] > 0)
-        boxed = places[boxed_rows]
+        priced = np.abs(box.centre) > TIGHT * box.scale
+        space.limits.refresh(priced[len(self._row_scale) :], self._patience)
+        accuracy = accuracy if self.suits_interior else None
 
         patches.move_keys()
-        step = Restricted(self._convex, self._coupling, self._chords, self._schedules, patches)
-        whole, ends = step.program, step.ends
-        start = np.zeros(ends[3] + 2 * len(boxed))
-        start[: ends[0]], start[ends[2] : ends[3]] = self._x, patches.pool.weight
-        if self.is_dense and not interior:
-            whole = self._sifted(whole, start[: ends[3]], best)
-        lp = grid.reduce(whole)
-        box = (centre + width)[boxed], (width - centre)[boxed]
-        lp = lp.grown_to(step.with_mixing(lp.outline).with_slacks(boxed_rows, *box))
-
-        if interior and accuracy is not None:
-            if (found := self._approach(step, lp, start, boxed_rows, accuracy)) is None:
-                raise InteriorFailedError
-        elif (found := self._pivot(step, lp, start, boxed)) is None:
-            return None
-        self._remember(step, found, boxed)
-        new_limits = grid.complete(whole, found.x[: ends[3]], INTERIOR_MARGIN if interior else 0.0)
-        self._idle[grid.places[0 if interior else len(places) :]] = 0
-
-        binding, missing = np.zeros(grid.n_places, dtype=bool), found.excess.copy()
-        binding[boxed] = found.rounded[ends[3] :].reshape(2, -1).sum(axis=0) > FEASIBILITY
-        missing[boxed_rows] += found.x[ends[3] :].reshape(2, -1).sum(axis=0)
-        x, cost = step.market_point(found.x)
-        return Mix(
-            self._last_duals,
-            lp.outline.value(found.x),
-            x,
-            # Charging for what the tolerance lets pass keeps the cost on the safe side.
-            cost + dot(np.abs(missing), np.abs(found.duals)),
-            binding,
-            new_limits,
-            bool((missing <= FEASIBILITY).all()),
+        restricted = Restricted(
+            space.convex, self._coupling, self._chords, self._schedules, patches
         )
+        start = restricted.point(self._last.x, patches.pool.weight)
+        resting = self._resting(restricted, start, box.centre, is_interior=accuracy is not None)
+        step = Step.of(restricted, space, box, start, resting)
+        x = step.columns(start, self._overloads(step), np.zeros(2 * len(step.boxed)))
+        found: Estimate | None
+        if accuracy is not None:
+            found = step.approach(Guess(x, self._guessed_duals(step), self._price), accuracy)
+        else:
+            basis = self._last.basis(step, self._schedules.basic, patches.pool.basic)
+            found = step.pivot(*basis, x, is_dense=self.is_dense)
+        if found is None:
+            return self.solve(box, accuracy) if space.limits.hold_all() else None
+        self._remember(step, found)
+        mix = self._mix(step, found, margin=0.0 if accuracy is None else INTERIOR_MARGIN)
+        box.extend(len(space))
+        return mix
 
     @property
     def _patience(self) -> int:
         """It grows, which ends any cycle of forgetting and rediscovering the same things."""
         return PATIENCE + self._solves // 20
 
-    def _approach(
-        self, step: Restricted, lp: Factored, start: Array, boxed_rows: Array, accuracy: float
-    ) -> Estimate | None:
-        """Solve by the interior point method, from the last solution."""
-        grid, duals = self._grid, np.zeros(lp.outline.n_rows)
-        duals[: len(grid.places)] = grid.place_duals(self._last_duals)[grid.places]
-        gain = -step.program.reduced_cost(self._last_duals)[step.ends[2] :]
-        duals[len(duals) - len(step.cells) :] = overlap_duals(step.overlaps, gain)
-        coupling = np.isin(np.arange(len(duals)), boxed_rows)
-        return approach(lp, coupling, Guess(start, duals, self._price), accuracy)
+    def _overloads(self, step: Step) -> Array:
+        if not len(step.cells):
+            return np.zeros(0)
+        reduction = self.space.reduction
+        x = reduction.completed(step.restricted.market_point(step.start)[0])
+        return reduction.overloads(x, step.keys)[step.cells]
 
-    def _pivot(self, step: Restricted, lp: Factored, start: Array, boxed: Array) -> Estimate | None:
-        """Solve by the simplex method, from the last basis."""
-        columns = self._basic, np.zeros(len(step.chord), dtype=bool), self._schedules.basic
-        loose_cells = ~np.isin(step.cells, self._tight_cells)
-        highs = Highs(lp.explicit(), DENSE if self.is_dense else WARM)
-        highs.set_basis(
-            np.concatenate([*columns, self._patches.pool.basic, *self._basic_slacks[:, boxed]]),
-            np.concatenate(
-                [self._basic_places[self._grid.places], self._basic_shares, loose_cells]
-            ),
-            np.clip(start, lp.outline.lower, lp.outline.upper),
-        )
-        solution = highs.solve()
-        if solution.status == "infeasible":
-            raise InfeasibleError
-        if solution.x is None or solution.duals is None:
-            return None
-        excess = np.zeros(lp.outline.n_rows)
-        return Estimate(solution.x, solution.x, solution.duals, *highs.basis(), excess)
+    def _guessed_duals(self, step: Step) -> Array:
+        """Return the last duals by row, and those that they imply for the overlaps."""
+        restricted = step.restricted
+        duals = pick(self.space.padded(self._last.duals), step.place)
+        gain = -restricted.reduced_cost(self.space.priced(self._last.duals))[restricted.ends[2] :]
+        stop = restricted.program.n_rows
+        duals[stop - len(restricted.cells) : stop] = overlap_duals(restricted.overlaps, gain)
+        return duals
 
-    def _remember(self, step: Restricted, found: Estimate, boxed: Array) -> None:
-        """Keep the solution and its basis for the next solve."""
-        grid, places, ends = self._grid, self._grid.places, step.ends
-        self._basic, _, self._schedules.basic, patches, slacks = np.split(found.basic_columns, ends)
-        self._basic_slacks[:, boxed] = slacks.reshape(2, -1)
-        self._basic_places[places], self._basic_shares, loose = np.split(
-            found.basic_rows, np.cumsum([len(places), len(self._basic_shares)])
-        )
-        self._tight_cells = step.cells[~loose]
-        self._idle[places] = np.where(self._basic_places[places], self._idle[places] + 1, 0)
-        duals = grid.row_duals(found.duals[: len(places)])
-        self._last_duals = self._convex.program.admissible(duals)
-        self._x = step.convex_point(found.rounded)
-        self._chords.move_anchor(self._x)
-        self._patches.record(found.rounded[ends[2] : ends[3]], patches, self._patience)
-
-    def _sifted(self, program: Program, x: Array, best: Array) -> Program:
-        """Leave the columns that recent duals hold firmly at a bound out of the shift factors."""
-        move = np.abs(self._last_duals - best)[self._market.system].mean()
-        margin = min(SIFTING_MARGIN * self._price, move or np.inf) * abs(program.matrix).sum(axis=0)
-        costs = np.array([program.reduced_cost(duals) for duals in (best, self._last_duals)])
+    def _resting(
+        self, restricted: Restricted, x: Array, best: Array, *, is_interior: bool
+    ) -> Array:
+        """Flag the columns that recent duals hold firmly at a bound, and so out of the limits."""
+        program = restricted.program
+        if not self.is_dense:
+            return np.zeros(program.n_columns, dtype=bool)
+        recent = [self.space.priced(duals) for duals in (best, self._last.duals)]
+        move = np.abs(recent[0].system - recent[1].system).mean()
+        margin = min(SIFTING_MARGIN * self._price, move or np.inf)
+        if is_interior:
+            margin = INTERIOR_SIFTING_MARGIN * self._price
+        margin = margin * restricted.column_sizes()
+        costs = np.array([restricted.reduced_cost(priced) for priced in recent])
         resting = (x == program.lower) & (costs.min(axis=0) > margin)
         resting |= (x == program.upper) & (costs.max(axis=0) < -margin)
-        resting[self._grid.flows] = False
-        return program.fixed(resting, x[resting])
+        resting[restricted.ends[1] : restricted.ends[2]] = False  # shares must add up to one
+        return resting
+
+    def _remember(self, step: Step, found: Estimate) -> None:
+        space, ends = self.space, step.restricted.ends
+        duals = np.zeros(len(space) + 1)
+        duals[step.place] = found.duals
+        priced = space.priced(duals[:-1])
+        duals = np.append(priced.own, priced.limits.duals)
+        self._schedules.basic, basic_patches = self._last.record(step, found, duals)
+        self._chords.move_anchor(self._last.x)
+        weights = step.split(found.rounded, step.start)[0][ends[2] :]
+        self._patches.record(weights, basic_patches, self._patience)
+        space.limits.record(space.limits.held, ~found.basic_rows[step.restricted.program.n_rows :])
+
+    def _mix(self, step: Step, found: Estimate, margin: float) -> Mix:
+        """Hold a solution against all limits, and add those that it needs."""
+        space, reduction = self.space, self.space.reduction
+        own, _, slacks = step.split(found.x, step.start)
+        x, cost = step.restricted.market_point(own)
+        x = reduction.completed(x)
+        seen = survey(reduction, x, step.keys, margin=margin)
+        space.limits.add(seen.wanted)
+
+        missing = found.excess.copy()
+        missing[step.boxed_rows] += slacks.sum(axis=0)
+        is_soft = reduction.grid.overload_cells(step.keys) >= 0
+        missing[step.restricted.program.n_rows + np.flatnonzero(is_soft)] = 0.0
+        binding = np.zeros(len(space), dtype=bool)
+        binding[step.boxed] = step.split(found.rounded, step.start)[2].sum(axis=0) > FEASIBILITY
+        return Mix(
+            space.padded(self._last.duals),
+            step.lp.outline.value(found.x),
+            x,
+            # Charging for what the tolerance lets pass keeps the cost on the safe side.
+            cost + seen.overload_cost + dot(np.abs(missing), np.abs(found.duals)),
+            binding,
+            seen.broken + self._overlooked(step),
+            seen.is_secure and bool((missing <= FEASIBILITY).all()),
+        )
+
+    def _overlooked(self, step: Step) -> int:
+        """Count the resting columns that the last duals would move."""
+        restricted = step.restricted
+        if len(step.live) == len(step.start):
+            return 0
+        cost = restricted.reduced_cost(self.space.priced(self._last.duals))
+        gain = np.where(step.start == restricted.program.lower, -cost, cost)
+        return int(np.count_nonzero(np.delete(gain, step.live) > FEASIBILITY))

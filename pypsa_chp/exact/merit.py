@@ -8,11 +8,11 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError
-from pypsa_chp.grid.shift_factors import ShiftFactors
+from pypsa_chp.grid.limits import LimitPrices
+from pypsa_chp.grid.on_demand import Basis, solve_reduced
+from pypsa_chp.grid.reduction import Reduction
 from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Market
-from pypsa_chp.solvers.highs import DENSE, Highs
-from pypsa_chp.solvers.program import Program, Solution
-from pypsa_chp.solvers.shrink import shrink
+from pypsa_chp.solvers.solver import Solver
 from pypsa_chp.tolerances import NEGLIGIBLE_POWER
 
 
@@ -21,11 +21,11 @@ class Merit:
     """A solved relaxation: its duals, their natural size, its point and its basis."""
 
     duals: Array
+    limits: LimitPrices
     price: float  # the size of a typical nodal dual
     scale: Array  # by system-wide row: a dual that moves costs as much as that does
     x: Array
-    basic_columns: Array
-    basic_rows: Array
+    basis: Basis
 
 
 def merit_order(market: Market) -> Merit:
@@ -52,52 +52,24 @@ def merit_order(market: Market) -> Merit:
     others[fleet.columns[..., STATUS]] = others[fleet.columns[..., RESERVE:]] = True
     coupled = abs(market.coupling.matrix).sum(axis=0) > 0
     upper[others[:-1] & ~coupled] = 0.0
-    own = np.isin(market.row_owner, fleet.owner)
     relaxation = replace(
-        program.relaxed(),
+        program.relaxed().releasing(np.isin(market.row_owner, fleet.owner)),
         cost=cost,
         quadratic=np.zeros(len(cost)),
         lower=lower,
         upper=upper,
-        row_lower=np.where(own, -np.inf, program.row_lower),
-        row_upper=np.where(own, np.inf, program.row_upper),
     )
-    small = shrink(relaxation, keep=np.arange(program.n_rows) < len(market.system))
-    if small is None:
-        raise InfeasibleError
-    solution, basis = _solve(small.program, market.is_flow[small.columns], len(market.system))
-    solution = small.restore(solution)
+    found = solve_reduced(Solver(), Reduction(relaxation, market.grid), market.system)
+    solution = found.solution
     if solution.status == "infeasible":
         raise InfeasibleError
-    basic_columns, basic_rows = np.zeros(len(cost), dtype=bool), np.ones(program.n_rows, dtype=bool)
-    duals, x = np.zeros(program.n_rows), np.clip(0.0, lower, upper)
+    duals, x, limits = np.zeros(program.n_rows), np.clip(0.0, lower, upper), found.limits
     if solution.x is not None and solution.duals is not None:
         duals, x = solution.duals, solution.x
-        basic_columns[small.columns], basic_rows[small.rows] = basis
-    return Merit(duals, *_scale(market, duals[market.system], cost), x, basic_columns, basic_rows)
-
-
-def _solve(program: Program, is_flow: Array, n_priced: int) -> tuple[Solution, tuple[Array, Array]]:
-    """Solve with line limits added on demand. Also return a basis of the whole program."""
-    grid = ShiftFactors(program, np.flatnonzero(is_flow), n_priced)
-    basic_columns, basic = np.zeros(program.n_columns, dtype=bool), np.ones(grid.n_places, bool)
-    x = None
-    while True:
-        # Presolve only pays where there is more than a merit order to work out.
-        simple = program.n_rows == n_priced or len(grid.flows)
-        highs = Highs(
-            grid.reduce(program).explicit(), DENSE | {"presolve": "off" if simple else "on"}
-        )
-        if x is not None:
-            highs.set_basis(basic_columns, basic[grid.places], x)
-        solution = highs.solve()
-        if solution.x is None or solution.duals is None:
-            return solution, (basic_columns, basic[: program.n_rows])
-        basic_columns, basic[grid.places] = highs.basis()
-        x, duals = solution.x.copy(), grid.row_duals(solution.duals)
-        if not grid.complete(program, solution.x):
-            basic_columns[grid.flows] = basic[program.n_rows :]
-            return replace(solution, duals=duals), (basic_columns, basic[: program.n_rows])
+    else:
+        limits = replace(limits, duals=np.zeros(len(limits.keys)))
+    basis = found.basis or Basis(np.zeros(len(cost), dtype=bool), np.ones(len(duals), dtype=bool))
+    return Merit(duals, limits, *_scale(market, duals[market.system], cost), x, basis)
 
 
 def _scale(market: Market, duals: Array, cost: Array) -> tuple[float, Array]:

@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array, dot
 from pypsa_chp.exact.convex import Chords
+from pypsa_chp.exact.duals import Priced
 from pypsa_chp.exact.patches import Patches
 from pypsa_chp.exact.schedules import Schedules
-from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.shrink import Shrunk
 
 
 class Restricted:
-    """`program` has the convex part's rows, and its columns followed by three further groups.
+    """`program` has the convex part's columns, followed by three further groups.
 
     These are the chords, the general owners' schedules and the patches; `ends` says where each
-    group stops. The thermal units' key schedules are constants.
+    group stops. The thermal units' key schedules are constants. The convex part's rows are followed
+    by one for each general owner, and one for each of the `cells` in which patches overlap.
     """
 
     def __init__(
@@ -30,7 +32,7 @@ class Restricted:
         schedules: Schedules,
         patches: Patches,
     ) -> None:
-        self._convex, self._convexity = convex, schedules.convexity()
+        self._convex = convex
         self._key, self._key_cost = patches.key_point()
         changes, change_cost = patches.changes()
         self._points = sp.hstack([schedules.points(), changes], format="csc")
@@ -43,7 +45,7 @@ class Restricted:
         self.chord, lower, upper, slope = chords.segments()
         entries = sp.csr_array(coupling @ self._points)
         entries.resize((program.n_rows, entries.shape[1]))
-        self.program = (
+        columns = (
             replace(
                 program.fixed(squares, anchor),
                 row_lower=program.row_lower - taken,
@@ -55,16 +57,39 @@ class Restricted:
             .with_columns(np.zeros(entries.shape[1]), 1.0, self._point_cost, entries=entries)
         )
         self.ends = np.cumsum([program.n_columns, len(slope), len(schedules.cost), len(patches)])
+        self.program = columns.with_rows(*self._mixing(schedules), 1.0)
 
-    def with_mixing(self, program: Program) -> Program:
-        """Add the rows that make the last columns' weights a convex combination."""
-        mixing = sp.block_diag([self._convexity, self.overlaps], format="csr")
-        mixing = sp.csr_array(
-            (mixing.data, mixing.indices + program.n_columns - mixing.shape[1], mixing.indptr),
-            shape=(mixing.shape[0], program.n_columns),
-        )
-        least = np.where(np.arange(mixing.shape[0]) < self._convexity.shape[0], 1.0, -np.inf)
-        return program.with_rows(mixing, least, 1.0)
+    def _mixing(self, schedules: Schedules) -> tuple[sp.csr_array, Array]:
+        """Return the rows that make the last columns' weights a convex combination, and lower sides."""
+        convexity = schedules.convexity()
+        rows = sp.block_diag([convexity, self.overlaps], format="csr")
+        shape = rows.shape[0], self.ends[3]
+        rows = sp.csr_array((rows.data, rows.indices + self.ends[1], rows.indptr), shape=shape)
+        return rows, np.where(np.arange(shape[0]) < convexity.shape[0], 1.0, -np.inf)
+
+    @cached_property
+    def lift(self) -> sp.csc_array:
+        """Takes the columns to the market, as `origin + lift @ x`."""
+        own = self._convex.lift
+        return sp.hstack([own, own[:, self.chord], self._points], format="csc")
+
+    @property
+    def origin(self) -> Array:
+        return self._convex.values + self._key
+
+    def point(self, convex: Array, weights: Array) -> Array:
+        """Return the columns' values for a point of the convex part and the patches' weights."""
+        return np.concatenate([convex, np.zeros(self.ends[2] - self.ends[0]), weights])
+
+    def reduced_cost(self, priced: Priced) -> Array:
+        """Return the columns' costs less what they earn, with no charge for mixing."""
+        duals = np.pad(priced.own, (0, self.program.n_rows - len(priced.own)))
+        return self.program.reduced_cost(duals) + priced.charge.cost @ self.lift
+
+    def column_sizes(self) -> Array:
+        """Return how much a unit of each column moves the rows of the convex part."""
+        sizes = abs(self.program.matrix[: self._convex.program.n_rows]).sum(axis=0)
+        return np.maximum(sizes, abs(self.lift).sum(axis=0))
 
     def convex_point(self, x: Array) -> Array:
         """Return the convex part's columns, moved along their chords."""

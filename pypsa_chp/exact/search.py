@@ -10,14 +10,17 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError, SolverError, UnboundedError
-from pypsa_chp.exact.master import InteriorFailedError, Master, Mix
+from pypsa_chp.exact.box import FIRST_WIDTH
+from pypsa_chp.exact.master import Master, Mix
 from pypsa_chp.exact.merit import merit_order
+from pypsa_chp.exact.step import InteriorFailedError
+from pypsa_chp.grid.limits import LimitPrices
+from pypsa_chp.grid.reduction import Reduction
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.program import relative_gap
 from pypsa_chp.solvers.solver import Deadline
 from pypsa_chp.tolerances import FEASIBILITY, INTERIOR_GAP, ROUNDING
 
-FIRST_WIDTH = 0.2  # of the box, relative to a typical price
 WIDEST = 1e9  # a box this wide that still binds means that no price clears the market
 MOST_ITERATIONS = 2000
 EXPLORING_PROBES = 6
@@ -35,6 +38,7 @@ class Hull:
     """The best duals found, their bounds on the hull's value, and the point behind the upper."""
 
     duals: Array
+    limits: LimitPrices
     lower: float
     upper: float
     x: Array
@@ -46,22 +50,21 @@ class _Search:
     """The state of one search: the best bounds, and the box around the best duals."""
 
     def __init__(self, oracles: Oracles, tolerance: float) -> None:
-        merit = merit_order(oracles.market)
-        self.master = Master(oracles, merit)
-        self.scale = self.master.scale
-        self.width = FIRST_WIDTH * self.scale
-        self.best = self.master.first_duals
+        market = oracles.market
+        merit = merit_order(market)
+        self.master = Master(oracles, Reduction(market.program, market.grid), merit)
+        self.box = self.master.first_box()
         self.lower, self.upper = -np.inf, np.inf
         self.x = merit.x
         self.promise = FIRST_PROMISE  # the relative gain that the master still sees
         self._final_promise = max(tolerance, FINAL_PROMISE)
         self._needs_vertex = False  # interior points have closed the gap as far as they can
         self._handed_over = False
-        self._snapshot = oracles.market.layout.rows["snapshot"].to_numpy()
-        self._at_edge = np.zeros(len(self.best), dtype=bool)
+        self._snapshot = market.layout.rows["snapshot"].to_numpy()
+        self._at_edge = np.zeros(0, dtype=bool)
         self._random = np.random.default_rng(0)
         for share in (-1.0, -0.3, 0.3, 1.0):
-            self.master.collect(self.best + share * self.width[: len(self.best)])
+            self.master.collect(merit.duals[market.system] + share * FIRST_WIDTH * merit.scale)
 
     @property
     def is_interior(self) -> bool:
@@ -70,18 +73,18 @@ class _Search:
 
     def _solve_once(self) -> Mix | None:
         """Solve by interior points while they can help, and by the simplex method from then on."""
-        too_wide = (self.width > WIDEST_INTERIOR * self.scale).any()
+        too_wide = self.box.wider_than(WIDEST_INTERIOR).any()
         if not (self._handed_over or self._needs_vertex or too_wide):
             accuracy = self.promise / 10 if self.promise > self._final_promise else INTERIOR_GAP
             with suppress(InteriorFailedError):
-                return self.master.solve(self.best, self.width, accuracy)
+                return self.master.solve(self.box, accuracy)
         self._handed_over = True
-        return self.master.solve(self.best, self.width, None)
+        return self.master.solve(self.box, None)
 
     def solve_master(self) -> Mix:
         while (mix := self._solve_once()) is None:
-            self.width = self.width * 10
-            if (self.width >= WIDEST * self.scale).all():
+            self.box.stretch(10)
+            if self.box.wider_than(WIDEST).all():
                 raise UnboundedError
         if mix.in_hull and mix.cost <= self.upper:
             self.upper = mix.cost
@@ -89,35 +92,36 @@ class _Search:
             self.x = mix.x
         return mix
 
+    def _try(self, duals: Array) -> tuple[float, int]:
+        """Probe, and make these the best duals if they are."""
+        value, new = self.master.probe(duals)
+        # On a tie the later duals win: the master's own are a vertex, and so the tidier prices.
+        if value >= self.lower - ROUNDING * abs(self.lower):
+            self.box.centre, self.lower = duals, value
+        return value, new
+
     def step(self) -> bool:
         """Solve the master and answer its duals. Return whether anything is left to try."""
-        mix, centre, before = self.solve_master(), self.best, self.lower
+        mix, box, before = self.solve_master(), self.box, self.lower
+        centre, self._at_edge = box.centre, box.at_edge(mix.duals)
         shares = (0.25, 0.5) if self.master.is_dense else (0.5,)
-        trials = [centre + share * (mix.duals - centre) for share in shares] + [mix.duals]
-        news = mix.new_limits
-        for duals in trials:
-            value, new = self.master.probe(duals)
+        news = mix.news
+        for duals in [*(centre + share * (mix.duals - centre) for share in shares), mix.duals]:
+            value, new = self._try(duals)
             news += new
-            # On a tie the master's own duals win: they are a vertex, and so the tidier prices.
-            if value >= self.lower - ROUNDING * abs(self.lower):
-                self.best, self.lower = duals, value
-
         if self.master.is_dense:
-            self._explore(mix.duals - centre)
+            self._explore(centre, mix.duals)
 
-        width = self.width[: len(centre)]
-        self._at_edge = (width > 0) & np.isclose(np.abs(mix.duals - centre), width)
-        binding = mix.binding
         promised, gained = mix.objective - before, value - before if np.isfinite(before) else np.inf
         if not news or promised <= FEASIBILITY * abs(mix.objective):
-            self.width = np.where(binding, 10 * self.width, self.width)
+            box.stretch(10, mix.binding)
         elif gained > 0:
-            self.width = np.where(binding, 2 * self.width, self.width)
+            box.stretch(2, mix.binding)
         elif gained < -promised:
-            self.width = self.width * 0.7
-        if (self.width > WIDEST * self.scale).any():
+            box.stretch(0.7)
+        if box.wider_than(WIDEST).any():
             raise InfeasibleError
-        more = bool(news or binding.any() or self.lower > before + ROUNDING * abs(self.lower))
+        more = bool(news or mix.binding.any() or self.lower > before + ROUNDING * abs(self.lower))
         if not self.is_interior:
             return more
         self._sharpen(mix, more)
@@ -128,26 +132,36 @@ class _Search:
         was_final = self.promise <= self._final_promise
         promise = min(relative_gap(mix.objective, self.lower), FIRST_PROMISE) if more else 0.0
         self.promise = max(promise, self.promise / 100)
-        is_held = mix.new_limits or mix.binding.any()
+        is_held = mix.news or mix.binding.any()
         self._needs_vertex = was_final and self.promise <= 10 * INTERIOR_GAP and not is_held
 
     def tidy(self) -> None:
         """Where the box alone chose among equally good duals, prefer the merit order's."""
-        for doubtful in (self._at_edge, True):
-            duals = np.where(doubtful, self.master.first_duals, self.best)
-            value = self.master.probe(duals)[0]
-            if value >= self.lower - ROUNDING * abs(self.lower):
-                self.best, self.lower = duals, value
+        padded = self.master.space.padded
+        for doubtful in (padded(self._at_edge), True):
+            self._try(np.where(doubtful, padded(self.master.first_duals), self.box.centre))
 
-    def _explore(self, move: Array) -> None:
+    def find_hull_point(self) -> None:
+        """Open the box wide, so that a search which was cut short still has an upper bound."""
+        box, self.promise = self.box, 0.0
+        while True:
+            box.width = np.maximum(box.width, box.scale / FEASIBILITY**0.5)
+            mix = self.solve_master()
+            if mix.in_hull or not mix.news:
+                return
+
+    def _explore(self, start: Array, end: Array) -> None:
         """Collect responses around the best duals, about as far off as the master just went."""
-        move = move[: len(self._snapshot)]
+        start, end, best = (
+            self.master.space.priced(a).system for a in (start, end, self.box.centre)
+        )
+        move = end - start
         for k in range(INTERIOR_PROBES if self.is_interior else EXPLORING_PROBES):
             level, along = self._random.normal(size=(2, self._snapshot.max() + 2))[
                 :, self._snapshot
             ]
             shift = 0.7 * level * np.abs(move).mean() + 0.5 * along * move
-            self.master.collect(self.best[: len(move)] + shift, thermal_only=k >= EXPLORING_PROBES)
+            self.master.collect(best + shift, thermal_only=k >= EXPLORING_PROBES)
 
 
 def maximise_dual(
@@ -180,9 +194,10 @@ def maximise_dual(
             break
     search.tidy()
     if np.isinf(search.upper):
-        search.width, search.promise = search.width + search.scale / FEASIBILITY**0.5, 0.0
-        while search.solve_master().new_limits:
-            pass
+        search.find_hull_point()
         history.append((search.lower, search.upper))
-    duals = search.best[oracles.market.system]
-    return Hull(duals, search.lower, search.upper, search.x, np.array(history), ending)
+    best = search.master.space.priced(search.box.centre)
+    limits = best.limits.take((best.limits.keys >= 0) & (best.limits.duals != 0))
+    return Hull(
+        best.system, limits, search.lower, search.upper, search.x, np.array(history), ending
+    )

@@ -1,1 +1,1 @@
-"""Topology and shift factors. Knows no PyPSA."""
+"""The grid's physics, its limits, and solving with limits added on demand. Knows no PyPSA."""

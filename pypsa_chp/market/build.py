@@ -10,6 +10,7 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError
 from pypsa_chp.hull.units import Units
+from pypsa_chp.market.grid import located_grid, with_final_grid
 from pypsa_chp.market.market import DISPATCH, STATUS, Fleet, Layout, Market
 from pypsa_chp.market.reserves import Reserve, with_reserves
 from pypsa_chp.network import ownership
@@ -32,16 +33,20 @@ def build_market(formulation: Formulation, reserves: Sequence[Reserve] = ()) -> 
         formulation.rows,
         formulation.labels,
         formulation.modelled,
+        formulation.branches,
     )
     none = _fleet([r.take(np.zeros(len(r.index), dtype=bool)) for r in readings[:1]], layout)
     owners = formulation.owner, formulation.row_owner, formulation.row_branch
-    market = Market(formulation.program, *owners, none, none, layout)
-    market, replaced = _with_fleets(market, readings, formulation.edits)
+    market = Market(formulation.program, *owners, none, none, layout, located_grid(layout))
+    market = _with_fleets(market, _unspoilt(market, readings, formulation.edits), formulation.edits)
+    replaced = np.isin(market.row_owner, market.fleet.owner)
     if reserves:
         gone = np.append(replaced, True)
         capacity_rows = [np.where(gone[rows], -1, rows) for rows in formulation.capacity_rows]
         market = with_reserves(market, reserves, capacity_rows)
-    return _tidied(market, replaced)
+    market, rows = _tidied(market, replaced)
+    law = formulation.voltage_law
+    return with_final_grid(market, None if law is None else np.isin(rows, np.flatnonzero(law)))
 
 
 def _fleet(readings: Sequence[Reading], layout: Layout) -> Fleet:
@@ -67,30 +72,29 @@ def _owners(reading: Reading, layout: Layout) -> Array:
     return ownership.first_owner(layout.participants, reading.component) + reading.index
 
 
-def _with_fleets(
-    market: Market, readings: Sequence[Reading], edits: Edits | None
-) -> tuple[Market, Array]:
-    """Hand units over to the thermal oracle. Also return the rows that it replaces."""
-    layout, program = market.layout, market.program
-    described = simple = np.ones(market.network + 1, dtype=bool)
-    extra_cost = np.zeros(program.n_columns)
-    if edits is not None:
+def _unspoilt(market: Market, readings: Sequence[Reading], edits: Edits | None) -> list[Reading]:
+    """Keep the units that are still as they were read. Those with new rows are not complete."""
+    if edits is None:
+        return list(readings)
+    layout = market.layout
 
-        def among(*attributes: str) -> Array:
-            columns = [layout.by_participant(a) for a in attributes]
-            return np.isin(np.arange(program.n_columns), columns)
+    def among(*attributes: str) -> Array:
+        columns = [layout.by_participant(a) for a in attributes]
+        return np.isin(np.arange(market.program.n_columns), columns)
 
-        used = edits.coupled | (edits.extra_cost != 0)
-        # The hull makes starts and stops exact, which only holds while nothing else refers to them.
-        doubtful = edits.altered | (among("start_up", "shut_down") & (used | edits.added))
-        described = market.total_by_owner(doubtful) == 0
-        simple = market.total_by_owner(edits.added | (used & ~among("p", "status"))) == 0
-        extra_cost = edits.extra_cost
-    readings = [r.take(described[_owners(r, layout)]) for r in readings]
-    readings = [replace(r, complete=r.complete & simple[_owners(r, layout)]) for r in readings]
-    thermal = [r.take(r.complete) for r in readings]
+    used = edits.coupled | (edits.extra_cost != 0)
+    # The hull makes starts and stops exact, which only holds while nothing else refers to them.
+    doubtful = edits.altered | (among("start_up", "shut_down") & (used | edits.added))
+    described = market.total_by_owner(doubtful) == 0
+    simple = market.total_by_owner(edits.added | (used & ~among("p", "status"))) == 0
+    kept = [reading.take(described[_owners(reading, layout)]) for reading in readings]
+    return [replace(r, complete=r.complete & simple[_owners(r, layout)]) for r in kept]
 
-    grids, owner = {name: grid.copy() for name, grid in layout.grids.items()}, market.owner
+
+def _with_statuses(market: Market, thermal: Sequence[Reading]) -> Market:
+    """Give these units the status columns that PyPSA was spared."""
+    program, owner = market.program, market.owner
+    grids = {name: grid.copy() for name, grid in market.layout.grids.items()}
     for reading in thermal:
         if len(reading.index):
             dispatch = grids[f"{reading.component}-p"]
@@ -99,18 +103,27 @@ def _with_fleets(
             status[missing] = program.n_columns + np.arange(missing.sum())
             program = program.with_columns(np.zeros(missing.sum()), 1.0, integer=True)
             owner = np.append(owner, owner[dispatch[missing]])
-    extra = np.zeros(program.n_columns - len(layout.labels))
-    layout = replace(layout, grids=grids, labels=np.append(layout.labels, extra - 1).astype(int))
-    fleet = _fleet(thermal, layout)
-    fleet = replace(fleet, switches=np.full(fleet.switches.shape, -1))
-    companions = _fleet([r.take(~r.complete) for r in readings], layout)
+    labels = np.append(market.layout.labels, np.full(len(owner) - len(market.owner), -1))
+    layout = replace(market.layout, grids=grids, labels=labels)
+    return replace(market, program=program, owner=owner, layout=layout)
 
-    in_fleet = np.isin(owner, fleet.owner)
+
+def _with_fleets(market: Market, readings: Sequence[Reading], edits: Edits | None) -> Market:
+    """Hand the complete units over to the thermal oracle, which has their costs but the user's."""
+    thermal = [reading.take(reading.complete) for reading in readings]
+    market = _with_statuses(market, thermal)
+    fleet = _fleet(thermal, market.layout)
+    fleet = replace(fleet, switches=np.full(fleet.switches.shape, -1))
+    companions = _fleet([r.take(~r.complete) for r in readings], market.layout)
+
+    in_fleet, extra_cost = np.isin(market.owner, fleet.owner), np.zeros(len(market.owner))
+    if edits is not None:
+        extra_cost[: len(edits.extra_cost)] = edits.extra_cost
     program = replace(
-        program.fixed(in_fleet, 0.0),
-        cost=np.where(in_fleet, np.append(extra_cost, extra), program.cost),
-        quadratic=np.where(in_fleet, 0.0, program.quadratic),
-        switch=program.switch.copy(),
+        market.program.fixed(in_fleet, 0.0),
+        cost=np.where(in_fleet, extra_cost, market.program.cost),
+        quadratic=np.where(in_fleet, 0.0, market.program.quadratic),
+        switch=market.program.switch.copy(),
     )
     dispatch, status = fleet.columns[..., DISPATCH], fleet.columns[..., STATUS]
     program.lower[dispatch] = np.minimum(fleet.units.lower, 0.0)
@@ -118,17 +131,17 @@ def _with_fleets(
     program.upper[status] = 1.0
     for group in (fleet, companions):
         program.switch[group.columns[..., DISPATCH]] = group.columns[..., STATUS]
-    market = replace(
-        market, program=program, owner=owner, fleet=fleet, companions=companions, layout=layout
-    )
-    return market, np.isin(market.row_owner, fleet.owner)
+    return replace(market, program=program, fleet=fleet, companions=companions)
 
 
-def _tidied(market: Market, replaced: Array) -> Market:
-    """Put the system-wide rows first, and turn private rows with one entry into bounds."""
+def _tidied(market: Market, replaced: Array) -> tuple[Market, Array]:
+    """Put the system-wide rows first, and turn private rows with one entry into bounds.
+
+    Also return where the rows that remain stood before.
+    """
     system = market.row_owner == SYSTEM
-    dropped = np.zeros(len(system), dtype=bool)
-    dropped[: len(replaced)] = replaced
+    dropped = np.isinf(market.program.row_lower) & np.isinf(market.program.row_upper)
+    dropped[: len(replaced)] |= replaced
     in_fleet = np.isin(market.row_owner, market.fleet.owner)
     program, single = absorb_singletons(market.program, keep=system | in_fleet)
     private = np.flatnonzero(~system & ~dropped & ~single)
@@ -142,9 +155,4 @@ def _tidied(market: Market, replaced: Array) -> Market:
         )
     rows = np.append(np.flatnonzero(system), private)
     program = replace(program, lower=np.minimum(program.lower, program.upper))
-    return replace(
-        market,
-        program=program.select(rows, np.arange(program.n_columns)),
-        row_owner=market.row_owner[rows],
-        row_branch=market.row_branch[rows],
-    )
+    return replace(market, program=program).keeping_rows(rows), rows

@@ -8,12 +8,15 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array, pick
 from pypsa_chp.errors import PricingError
+from pypsa_chp.grid.branches import Branches
+from pypsa_chp.grid.grid import Grid
+from pypsa_chp.grid.limits import LimitPrices
+from pypsa_chp.grid.written import with_angles
 from pypsa_chp.hull.units import Units
-from pypsa_chp.network.components import BRANCHES, PARTICIPANTS
+from pypsa_chp.network.components import PARTICIPANTS
 from pypsa_chp.network.window import Window
 from pypsa_chp.solvers.program import Program
 
@@ -57,6 +60,7 @@ class Layout:
     rows: pd.DataFrame  # the system-wide ones, as in `Formulation`
     labels: Array  # linopy's label of each column, or -1
     modelled: Window  # on the copy that holds the linopy model
+    branches: Branches
 
     def name(self, owner: int | np.integer) -> str:
         """Name an owner for a message."""
@@ -89,12 +93,21 @@ class Layout:
 
 
 @dataclass(frozen=True)
+class Settled:
+    """The duals that were settled beforehand, NaN elsewhere, and the limit prices behind them."""
+
+    duals: Array
+    limits: LimitPrices
+
+
+@dataclass(frozen=True)
 class Market:
     """A program whose first rows are system-wide, and whose other rows each have one owner.
 
     The thermal `fleet` keeps its rows and costs as `Units`, outside the program. `companions`
     are committables with further rows of their own: the program describes them in full, and their
-    `Units` only serve to tighten it. The network is the owner after the last participant.
+    `Units` only serve to tighten it. The network is the owner after the last participant, and the
+    `grid` holds the limits that the program leaves out.
     """
 
     program: Program
@@ -104,6 +117,8 @@ class Market:
     fleet: Fleet
     companions: Fleet
     layout: Layout
+    grid: Grid
+    settled: Settled | None = None
 
     @property
     def network(self) -> int:
@@ -126,12 +141,12 @@ class Market:
         return np.setdiff1d(deciding, self.fleet.owner)
 
     @cached_property
-    def is_flow(self) -> Array:
-        """Flag the columns that are flows of a network without integer decisions."""
-        flags = np.zeros(self.program.n_columns + 1, dtype=bool)
-        for component in BRANCHES:
-            flags[self.layout.grids.get(f"{component}-s", -1)] = True
-        return flags[:-1] & (self.network not in self.nonconvex_owners)
+    def rows_on_flows(self) -> Array:
+        """Flag the rows with a flow in them, other than the nodal balances."""
+        is_flow = np.isin(np.arange(self.program.n_columns), self.grid.flow)
+        on_flows = abs(self.program.matrix) @ is_flow > 0
+        on_flows[self.grid.balance[self.grid.balance >= 0]] = False
+        return on_flows
 
     @property
     def is_convex(self) -> bool:
@@ -145,6 +160,7 @@ class Market:
         plan = self.fleet.plan(x)
         thermal = self.fleet.units.cost(plan[..., DISPATCH], plan[..., STATUS]).sum(axis=1)
         listed = self.total_by_owner((self.program.cost + self.program.quadratic * x) * x)
+        listed[-1] += self.grid.overload_cost(x)
         return listed + np.bincount(self.fleet.owner, thermal, self.network + 1)
 
     def own_program(self, owners: Array) -> tuple[Program, Array, Array]:
@@ -156,12 +172,9 @@ class Market:
     def holding(self, owners: Array, x: Array) -> Market:
         """Return the market in which these owners cannot leave the schedule `x`."""
         held = np.isin(self.owner, owners)
-        released = np.isin(self.row_owner, owners)
         listed = self.program.value(x * held) - self.program.offset
         program = replace(
-            self.program.fixed(held, x[held]),
-            row_lower=np.where(released, -np.inf, self.program.row_lower),
-            row_upper=np.where(released, np.inf, self.program.row_upper),
+            self.program.fixed(held, x[held]).releasing(np.isin(self.row_owner, owners)),
             integer=self.program.integer & ~held,
             offset=self.program.offset + self.costs(x)[owners].sum() - listed,
         )
@@ -170,17 +183,31 @@ class Market:
         )
         return replace(self, program=program, fleet=fleet, companions=companions)
 
-    def committed_to(self, duals: Array) -> Market:
-        """Pin the duals that are not NaN, by an unlimited source and sink at each such price."""
-        rows = np.flatnonzero(~np.isnan(duals))
-        count = len(rows)
-        if not count:
-            return self
-        entries = sp.csr_array(
-            (np.ones(count), (rows, np.arange(count))), shape=(self.program.n_rows, count)
+    def keeping_rows(self, rows: Array) -> Market:
+        """Return the market with these rows alone, in this order."""
+        return replace(
+            self,
+            program=self.program.select(rows, np.arange(self.program.n_columns)),
+            row_owner=self.row_owner[rows],
+            row_branch=self.row_branch[rows],
         )
-        program = self.program.with_columns(
-            np.full(count, -np.inf), np.inf, duals[rows], entries=entries
+
+    def with_voltage_law(self) -> Market:
+        """Return the market of a reduced grid with explicit flows."""
+        program, grid = with_angles(self.program, self.grid)
+        return self.with_networks_own(
+            program, grid, np.full(program.n_rows - len(self.row_owner), -1)
         )
-        owner = np.append(self.owner, np.full(count, self.network))
-        return replace(self, program=program, owner=owner)
+
+    def with_networks_own(self, program: Program, grid: Grid, row_branch: Array) -> Market:
+        """Take a program whose further columns and rows are the network's."""
+        columns = program.n_columns - len(self.owner)
+        return replace(
+            self,
+            program=program,
+            grid=grid,
+            owner=np.append(self.owner, np.full(columns, self.network)),
+            row_owner=np.append(self.row_owner, np.full(len(row_branch), self.network)),
+            row_branch=np.append(self.row_branch, row_branch),
+            layout=replace(self.layout, labels=np.append(self.layout.labels, np.full(columns, -1))),
+        )

@@ -19,7 +19,7 @@ def as_solved(market: Market, x: Array, cost: float) -> Solved:
         present = columns[columns >= 0]
         if (layout.labels[present] < 0).all() and len(np.unique(present)) == len(present):
             series.setdefault((component, attribute), pick(x, columns, np.nan))
-    return Solved(layout.modelled, layout.labels, x, cost, series)
+    return Solved(layout.modelled, layout.labels, x, cost, series, layout.branches.topologies[-1])
 
 
 def _fleet_series(market: Market, x: Array) -> dict[tuple[str, str], Array]:

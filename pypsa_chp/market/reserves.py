@@ -213,7 +213,8 @@ def with_reserves(
     )
     row_branch = np.full(program.n_rows, -1)
     row_branch[: len(market.row_branch)] = market.row_branch
-    return Market(program, owner, np.concatenate(row_owner), row_branch, fleet, companions, layout)
+    owners = owner, np.concatenate(row_owner), row_branch
+    return Market(program, *owners, fleet, companions, layout, market.grid)
 
 
 def _with_products(fleet: Fleet, cell_of: Array, columns: Array, least: Array) -> Fleet:

@@ -1,8 +1,8 @@
-"""The lines and transformers of a network, and the outages among them."""
+"""Read the lines and transformers of a network, and the outages among them."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,50 +10,186 @@ import pandas as pd
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError, listing
-from pypsa_chp.grid.topology import islands
+from pypsa_chp.grid.branches import Branches, Topology, by_case
+from pypsa_chp.grid.circuit import SingularCircuitError
+from pypsa_chp.grid.grid import DEGREE
+from pypsa_chp.grid.topology import bridges, islands
 from pypsa_chp.network.components import BRANCHES
 from pypsa_chp.network.window import Window
 
-
-def branch_ends(window: Window) -> pd.DataFrame:
-    """Return the bus positions of each line and transformer that is ever active."""
-    buses, ends = window.names("Bus"), {}
-    for component in BRANCHES:
-        names = window.names(component)
-        table = pd.DataFrame(
-            {
-                port: buses.get_indexer(window.static(component, port)[0])
-                for port in ("bus0", "bus1")
-            },
-            index=names,
-        )
-        ends[component] = table[window.active(component).any(axis=(0, 2))] if len(names) else table
-    return pd.concat(ends)
+# Our own columns on lines and transformers.
+LIMIT_COLUMNS = ("s_emergency", "overload_cost")
 
 
-def areas(window: Window, ends: pd.DataFrame) -> Array:
-    """Number the groups of buses that these branches join."""
-    return islands(len(window.names("Bus")), ends.to_numpy(dtype=np.int64))
+def branch_names(window: Window) -> pd.MultiIndex:
+    """Return the (component, name) of every line and transformer, in the order of the arrays."""
+    names = [window.names(component).to_numpy(dtype=object) for component in BRANCHES]
+    components = np.repeat(BRANCHES, [len(part) for part in names]).astype(object)
+    return pd.MultiIndex.from_arrays([components, np.concatenate(names)])
 
 
-def outages_of(window: Window, contingencies: Sequence[Any] | None) -> pd.MultiIndex | None:
-    """Return the contingencies as (component, name) pairs; None if there are none."""
-    if contingencies is None:
-        return None
+def _present(window: Window) -> list[str]:
+    return [component for component in BRANCHES if len(window.names(component))]
+
+
+def _static(window: Window, attribute: str) -> Array:
+    """Return an attribute by branch. As in PyPSA, the first scenario's grid serves for all."""
+    return np.concatenate([window.static(component, attribute)[0] for component in BRANCHES])
+
+
+def _by_case(window: Window, parts: list[Array], kind: type = float) -> Array:
+    nothing = np.zeros((len(window.probability), 0, len(window.snapshots)), dtype=kind)
+    return by_case(np.concatenate([nothing, *parts], axis=1))
+
+
+def _series(window: Window, attribute: str, default: float = np.nan) -> Array:
+    return _by_case(
+        window, [window.series(c, attribute, default=default) for c in _present(window)]
+    )
+
+
+def _active(window: Window) -> Array:
+    return _by_case(window, [window.active(c) for c in _present(window)], bool)
+
+
+def _ends(window: Window) -> Array:
+    buses = window.names("Bus")
+    return np.stack([buses.get_indexer(_static(window, port)) for port in ("bus0", "bus1")], axis=1)
+
+
+def areas(window: Window) -> Array:
+    """Number the groups of buses that lines and transformers ever join."""
+    return islands(len(window.names("Bus")), _ends(window)[_active(window).any(axis=0)])
+
+
+def has_own_limits(window: Window, attribute: str) -> bool:
+    """Tell whether any active branch has a value in one of the `LIMIT_COLUMNS`."""
+    return bool((~np.isnan(_series(window, attribute)) & _active(window)).any())
+
+
+def check_limit_columns(window: Window) -> None:
+    names, active = branch_names(window), _active(window)
+    for attribute in LIMIT_COLUMNS:
+        try:
+            values = _series(window, attribute)
+        except (TypeError, ValueError) as error:
+            raise PricingError(f"A branch's {attribute} is not a number: {error}.") from error
+        if len(bad := np.argwhere((values < 0) & active)):
+            (component, name), value = names[bad[0, 1]], values[tuple(bad[0])]
+            raise PricingError(
+                f"{component} '{name}': {attribute} is {value:g}. Give it a value that is not "
+                "negative, or NaN for none."
+            )
+
+
+def read_branches(window: Window, contingencies: Any) -> Branches:
+    """Read a network whose dependent values PyPSA has calculated."""
+    usable, size = _series(window, "s_max_pu"), _series(window, "s_nom")
+    is_fixed = (_series(window, "s_nom_extendable") == 0) & (usable != 0)
+    is_chosen = _series(window, "phase_shift_min") < _series(window, "phase_shift_max")
+    phase = np.where(is_chosen.any(axis=0), 0.0, _series(window, "phase_shift", 0.0))
+    price = _series(window, "overload_cost")
+    is_soft = np.isfinite(price) & _active(window)
+    weight = np.outer(window.weighting, window.probability).reshape(-1, 1)
+    return Branches(
+        *_topologies(window, contingencies),
+        phase=np.nan_to_num(phase) * DEGREE,
+        rating=np.nan_to_num(usable * np.where(is_fixed, size, 0.0), posinf=np.inf),
+        usable=np.nan_to_num(usable),
+        emergency=_series(window, "s_emergency"),
+        overload_cost=np.where(is_soft, weight * np.where(is_soft, price, 0.0), np.inf),
+    )
+
+
+def _topologies(window: Window, contingencies: Any) -> tuple[list[Topology], Array]:
+    """Return the distinct topologies, and which of them each case has."""
+    n_buses, ends, active = len(window.names("Bus")), _ends(window), _active(window)
+    # Unless it optimises over periods, PyPSA draws its cycles through all that is marked active.
+    if not window.multi_period:
+        active = np.broadcast_to(_static(window, "active").astype(bool), active.shape)
+    changes = np.append(True, (active[1:] != active[:-1]).any(axis=1))
+    wanted, is_listed = _wanted_outages(window, contingencies), not is_every_outage(contingencies)
+    topologies = []
+    for in_service in active[changes]:
+        island = islands(n_buses, ends[in_service])
+        first_bus = np.unique(island, return_index=True)[1][island]
+        is_alternating = window.static("Bus", "carrier")[0][first_bus[ends[:, 0]]] == "AC"
+        impedances = (_static(window, f"{a}_pu_eff").astype(float) for a in ("x", "r"))
+        reactance = np.where(is_alternating, *impedances)
+        lost = wanted & in_service
+        if lost.any():
+            splitting = lost & _splits(n_buses, ends, in_service & np.isfinite(reactance))
+            if is_listed and splitting.any():
+                raise PricingError(
+                    f"contingencies: the outage of {listing(branch_names(window)[splitting])} "
+                    "splits the network, so no flow can replace it. Leave it out, or pass "
+                    "contingencies=True for all outages that do not."
+                )
+            lost &= ~splitting
+        topologies.append(Topology(n_buses, ends, reactance, in_service, np.flatnonzero(lost)))
+    return topologies, np.cumsum(changes) - 1
+
+
+def _splits(n_buses: int, ends: Array, conducting: Array) -> Array:
+    island = islands(n_buses, ends[conducting])
+    splits = island[ends[:, 0]] != island[ends[:, 1]]
+    splits[conducting] = bridges(ends[conducting])
+    return splits
+
+
+def is_every_outage(contingencies: Any) -> bool:
+    return isinstance(contingencies, bool | np.bool_) and bool(contingencies)
+
+
+def _wanted_outages(window: Window, contingencies: Any) -> Array:
+    names = branch_names(window)
+    if contingencies is None or isinstance(contingencies, bool | np.bool_):
+        return np.full(len(names), bool(contingencies))
     if isinstance(contingencies, str):
         contingencies = [contingencies]
     if not pd.api.types.is_list_like(contingencies):
-        raise PricingError("`contingencies` must list line names or (component, name) pairs.")
-    pairs = [item if isinstance(item, tuple) else ("Line", item) for item in contingencies]
-    if not pairs:
-        return None
-    ends = branch_ends(window)
-    if unknown := [pair for pair in pairs if pair not in set(ends.index)]:
-        raise PricingError(f"contingencies: no active branch is called {listing(unknown)}.")
-    whole = areas(window, ends).max()
-    if bridges := [pair for pair in pairs if areas(window, ends.drop([pair])).max() > whole]:
         raise PricingError(
-            f"contingencies: the outage of {listing(bridges)} splits the network, so no flow can "
-            "replace it. Leave it out."
+            "`contingencies` must be True, or list line names or (component, name) pairs."
         )
-    return pd.MultiIndex.from_tuples(pairs).unique()
+    # JSON, and so `n.meta`, turns a pair into a list.
+    pairs = [tuple(a) if isinstance(a, tuple | list) else ("Line", a) for a in contingencies]
+    ever_active = _active(window).any(axis=0)
+    position = dict(zip(names[ever_active], np.flatnonzero(ever_active), strict=True))
+    if unknown := [pair for pair in pairs if pair not in position]:
+        raise PricingError(f"contingencies: no active branch is called {listing(unknown)}.")
+    return np.isin(np.arange(len(names)), [position[pair] for pair in pairs])
+
+
+def follows_kirchhoff(window: Window, branches: Branches) -> bool:
+    """Tell whether the circuits fix the flows just as PyPSA's cycles do."""
+    active = _active(window)
+    for topology, cases in branches.each_topology():
+        if (active[cases] != topology.in_service).any():
+            return False
+        if not np.isfinite(topology.reactance[topology.in_service]).all():
+            return False
+        try:
+            topology.circuit  # noqa: B018
+        except SingularCircuitError:
+            return False
+    return True
+
+
+def check_outages_are_defined(branches: Branches) -> None:
+    for topology, _ in branches.each_topology():
+        try:
+            if len(topology.lost):
+                topology.outages  # noqa: B018
+        except SingularCircuitError:
+            raise PricingError(
+                "contingencies: the reactances around a loop add up to zero, so the flows after "
+                "an outage are not defined. Give the lines and transformers their x."
+            ) from None
+
+
+def branch_columns(window: Window, grids: Mapping[str, Array], attribute: str) -> Array:
+    """Return the columns of one of the branches' variables over (case, branch), or -1."""
+    scenarios, snapshots = len(window.probability), len(window.snapshots)
+    absent = {c: np.full((scenarios, len(window.names(c)), snapshots), -1) for c in BRANCHES}
+    parts = [grids.get(f"{component}-{attribute}", absent[component]) for component in BRANCHES]
+    return by_case(np.concatenate(parts, axis=1))

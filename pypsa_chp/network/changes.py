@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 from pypsa_chp.errors import PricingError
 from pypsa_chp.network import model, users_model
+from pypsa_chp.network.branches import has_own_limits
+from pypsa_chp.network.design import Design
 from pypsa_chp.network.digests import inputs_digest
-from pypsa_chp.network.formulation import Design
 from pypsa_chp.network.origin import Origin, before_digest
 from pypsa_chp.network.record import Solve
 from pypsa_chp.network.solution import resized_component
@@ -54,7 +55,8 @@ def _own_change(origin: Origin, solve: Solve, design: Design, design_digest: str
 def _compare_models(state: State, design: Design) -> Verdict:
     """Hold `n.model` against the model that PyPSA builds from the present inputs."""
     given, present = state.origin.window, state.window.copy()
-    model.create_model(present, None, design.model_kwargs)
+    model.calculate_impedances(present)
+    model.create_model(present, design.model_kwargs)
     if design.extra_functionality is not None:
         model.apply_extra(present, design.extra_functionality)
     try:
@@ -64,4 +66,5 @@ def _compare_models(state: State, design: Design) -> Verdict:
     if part is not None:
         return Verdict(f"the inputs no longer match n.model, in {part}")
     lacking = set(users_model.additions(given)) - set(users_model.additions(present))
-    return Verdict(is_unchanged=not lacking)
+    # PyPSA's limits are hard, so its solution need not be the best where they may be exceeded.
+    return Verdict(is_unchanged=not lacking and not has_own_limits(given, "overload_cost"))

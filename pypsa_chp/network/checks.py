@@ -11,6 +11,7 @@ import pypsa
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError, PricingError, listing, warn
+from pypsa_chp.network.branches import check_limit_columns
 from pypsa_chp.network.components import (
     BRANCHES,
     CAPACITIES,
@@ -82,6 +83,7 @@ def check_inputs(window: Window, *, has_losses: bool) -> None:
     for component in (*PARTICIPANTS, *BRANCHES, "Load"):
         if len(window.names(component)):
             _check_numbers(window, component, has_losses)
+    check_limit_columns(window)
     limits = n.c["GlobalConstraint"].static
     constants = limits["constant"][limits["type"].isin(GLOBAL_TYPES)]
     if constants.isna().any():

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_chp.network.branches import LIMIT_COLUMNS
 from pypsa_chp.network.components import BRANCHES, LEVELS, PARTICIPANTS
 from pypsa_chp.network.solution import stored_values
 from pypsa_chp.network.window import Window
@@ -78,18 +79,20 @@ def _read_attributes(window: Window, component: str, by_carrier: bool, own_rows:
     c = window.n.c[component]
     inputs = set(c.defaults.index[c.defaults["status"].str.startswith("Input")])
     custom = {a for a in c.static.columns if isinstance(a, str) and a not in c.defaults.index}
+    own_columns = LIMIT_COLUMNS if component in BRANCHES else ()
     if not own_rows and component != "Carrier":
-        custom = {a for a in custom if a.startswith("nom_")}
+        custom = {a for a in custom if a.startswith("nom_") or a in own_columns}
     unread = {f"{level}_initial" for level in LEVELS.values()}
     unread |= {"x"} if component == "Bus" else set() if by_carrier else {"carrier"}
     read = (inputs | custom).intersection(c.static.columns) - unread
+    read |= {a for a in own_columns if a in c.dynamic}
     return sorted(a for a in read if not _UNREAD.fullmatch(a))
 
 
 def _attribute(window: Window, component: str, attribute: str) -> Iterator[Any]:
     """Yield an attribute's first values and those that vary in time; nothing for the default."""
     c = window.n.c[component]
-    values = window.static(component, attribute)
+    values = window.static(component, attribute) if attribute in c.static else np.array(np.nan)
     default = c.defaults["default"].get(attribute, np.nan)
     if attribute in c.dynamic and not c.dynamic[attribute].empty:
         series = window.series(component, attribute)

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-import pypsa
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError
-from pypsa_chp.network import model, ownership, users_model
+from pypsa_chp.grid.branches import Branches
+from pypsa_chp.network import model, ownership, security, users_model
 from pypsa_chp.network.components import COMMITTABLE, PARTICIPANTS
+from pypsa_chp.network.design import Design
 from pypsa_chp.network.edits import Edits, find_edits
 from pypsa_chp.network.extract import Extract, extract, grid, positions_along
+from pypsa_chp.network.grid_plan import GridRows, OutageRowsNeededError, plan_grid
 from pypsa_chp.network.identity import Identity, identify
 from pypsa_chp.network.units import Reading, read_curves, read_units
 from pypsa_chp.network.window import Window
@@ -33,28 +34,6 @@ CAPACITY_ROWS = tuple(
         "com-ext-p-upper-cap",
     )
 )
-
-
-@dataclass(frozen=True)
-class Design:
-    """What shapes the model besides the network."""
-
-    contingencies: Any = None
-    extra_functionality: Callable[..., Any] | None = None
-    model_kwargs: Mapping[str, Any] = field(default_factory=dict)
-
-    @property
-    def unedited(self) -> Design:
-        """The design of the same full model, to which `extra_functionality` does nothing."""
-        if self.extra_functionality is None:
-            return self
-        return replace(self, extra_functionality=lambda n, snapshots: None)
-
-    def window(self, n: pypsa.Network, snapshots: pd.Index) -> Window:
-        multi_period = bool(self.model_kwargs.get("multi_investment_periods"))
-        if multi_period and not isinstance(snapshots, pd.MultiIndex):
-            raise PricingError("multi_investment_periods needs a network with investment periods.")
-        return Window(n, snapshots, multi_period)
 
 
 @dataclass(frozen=True)
@@ -78,36 +57,45 @@ class Formulation:
     edits: Edits | None  # None without extra_functionality
     extract: Extract
     unedited: tuple[Identity, Identity] | None  # the columns and rows before the edits
+    branches: Branches
+    # Flags the rows of the voltage law, which may be none. None if they must stay as they are.
+    voltage_law: Array | None
+    states_outages: bool  # whether they are rows of the program, since the user edited those
 
     @property
     def additions(self) -> list[str]:
         """Name what the model has beyond the network's data."""
-        return users_model.additions(self.modelled, edited=self.edits is not None)
+        built = users_model.additions(self.modelled, edited=self.edits is not None)
+        return built + security.stands_for(self.window, self.branches)
 
 
 def formulate(
     given: Window, design: Design, *, thermal: bool = True, vet: bool = True
 ) -> Formulation:
     """Build the model on a copy. Without `thermal`, every unit keeps PyPSA's rows."""
+    try:
+        return _formulate(given, design, thermal, vet, all_outages=False)
+    except OutageRowsNeededError as need:
+        try:
+            return _formulate(given, design, thermal, vet, all_outages=True)
+        except PricingError as error:
+            raise (need.__cause__ or error) from None
+
+
+def _formulate(
+    given: Window, design: Design, thermal: bool, vet: bool, *, all_outages: bool
+) -> Formulation:
     window = given.copy()
-    if vet:
-        model.check_consistency(window)
-    readings = [
-        _eligible(window, read_units(window, component), design, thermal)
-        for component in COMMITTABLE
-        if component == "Generator" or window.flagged(component, "committable").any()
-    ]
-    # Someone else's rows may refer to any of PyPSA's variables, so then all must exist.
-    if design.extra_functionality is None:
-        for reading in readings:
-            if reading.complete.any() and not _has_switching_rewards(window, reading.component):
-                model.strip_units(window, reading.take(reading.complete))
-    model.create_model(window, design.contingencies, design.model_kwargs)
+    (model.check_consistency if vet else model.calculate_impedances)(window)
+    plan = plan_grid(window, design, all_outages=all_outages)
+    readings = _read_units(window, design, thermal)
+    model.create_model(window, design.model_kwargs, cycles=plan.cycles, outages=plan.outages)
     m, before, named = window.n.model, None, None
     if design.extra_functionality is not None:
         before = extract(m)
         named = identify(window.n, before)
-        model.apply_extra(window, design.extra_functionality)
+        with plan.watching():
+            model.apply_extra(window, design.extra_functionality)
     with model.blaming("A special ordered set could not be restated for HiGHS"):
         if len(m.variables.sos):
             m.apply_sos_reformulation()
@@ -117,7 +105,10 @@ def formulate(
     participants = ownership.list_participants(window)
     owner, row_owner = ownership.find_owners(window, found, participants)
     grids = ownership.variable_grids(window, found)
-    program = found.program
+    row_branch = ownership.flow_limits(window, found, grids)
+    edits = None if before is None else find_edits(before, found, row_owner == ownership.SYSTEM)
+    rows = GridRows(window, found, edits, None if named is None else named[1])
+    program = found.program.releasing(plan.released(rows, row_branch, grids))
     if not design.model_kwargs.get("piecewise_options"):
         program = replace(program, integer=program.integer & ~_needless_binaries(window, found))
     return Formulation(
@@ -128,7 +119,7 @@ def formulate(
         participants=participants,
         owner=owner,
         row_owner=row_owner,
-        row_branch=ownership.flow_limits(window, found, grids),
+        row_branch=row_branch,
         rows=ownership.describe_system_rows(window, found, row_owner),
         grids=grids,
         capacity_rows=[
@@ -137,10 +128,28 @@ def formulate(
             if name in m.constraints
         ],
         readings=readings,
-        edits=None if before is None else find_edits(before, found, row_owner == ownership.SYSTEM),
+        edits=edits,
         extract=found,
         unedited=named,
+        branches=plan.branches,
+        voltage_law=plan.voltage_law(rows),
+        states_outages=all_outages,
     )
+
+
+def _read_units(window: Window, design: Design, thermal: bool) -> list[Reading]:
+    """Read the committables, and take from the copy what the thermal oracle replaces."""
+    readings = [
+        _eligible(window, read_units(window, component), design, thermal)
+        for component in COMMITTABLE
+        if component == "Generator" or window.flagged(component, "committable").any()
+    ]
+    # Someone else's rows may refer to any of PyPSA's variables, so then all must exist.
+    if design.extra_functionality is None:
+        for reading in readings:
+            if reading.complete.any() and not _has_switching_rewards(window, reading.component):
+                model.strip_units(window, reading.take(reading.complete))
+    return readings
 
 
 def _eligible(window: Window, reading: Reading, design: Design, thermal: bool) -> Reading:

@@ -15,6 +15,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.grid.branches import Branches
 from pypsa_chp.network.edits import Edits
 from pypsa_chp.network.formulation import Formulation
 from pypsa_chp.network.identity import identify
@@ -85,6 +86,9 @@ def joined(whole: Formulation, pieces: Sequence[Piece]) -> Formulation:
         restated=np.arange(count) >= whole.program.n_columns,
         rows=np.arange(program.n_rows) >= len(kept),
     )
+    law = None
+    if whole.voltage_law is not None and not whole.voltage_law[dropped].any():
+        law = np.append(whole.voltage_law[kept], np.zeros(len(sides), dtype=bool))
     return replace(
         whole,
         program=program,
@@ -96,7 +100,17 @@ def joined(whole: Formulation, pieces: Sequence[Piece]) -> Formulation:
         grids=_grids(whole, pieces, targets),
         capacity_rows=[moved[grid] for grid in whole.capacity_rows],
         edits=None if whole.edits is None else edits,
+        branches=_branches(whole, pieces),
+        voltage_law=law,
     )
+
+
+def _branches(whole: Formulation, pieces: Sequence[Piece]) -> Branches:
+    """Leave the outages to the rows of those windows that state them."""
+    stated = np.zeros(len(whole.window.snapshots), dtype=bool)
+    for piece in pieces:
+        stated[piece.start : piece.start + piece.kept] = piece.ties.states_outages
+    return whole.branches.without_outages(np.repeat(stated, len(whole.window.probability)))
 
 
 def _place_columns(known: pd.Index, pieces: Sequence[Piece]) -> tuple[list[Array], int]:

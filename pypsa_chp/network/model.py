@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pypsa_chp.errors import PricingError
 from pypsa_chp.network import private
 from pypsa_chp.network.attach import SUPPLIED
-from pypsa_chp.network.branches import outages_of
 from pypsa_chp.network.checks import check_loads_are_connected
-from pypsa_chp.network.components import RAMPS
+from pypsa_chp.network.components import BRANCHES, RAMPS
 from pypsa_chp.network.units import Reading
 from pypsa_chp.network.window import Window
 
@@ -52,20 +52,47 @@ def strip_units(window: Window, reading: Reading) -> None:
                 tables[attribute] = kept.dropna(how="all") if tables is c.piecewise else kept
 
 
-def create_model(window: Window, contingencies: Any, model_kwargs: Mapping[str, Any]) -> None:
+def calculate_impedances(window: Window) -> None:
+    """Apply the branches' standard types, as the check of consistency does."""
+    if any(len(window.names(component)) for component in BRANCHES):
+        with blaming("PyPSA could not build the model"):
+            window.n.calculate_dependent_values()
+
+
+def create_model(
+    window: Window,
+    model_kwargs: Mapping[str, Any],
+    *,
+    cycles: bool = True,
+    outages: pd.MultiIndex | None = None,
+) -> None:
+    """Build `n.model`. Without `cycles` it lacks the voltage law, most of the work on a large grid."""
     n = window.n
     kwargs = {"include_objective_constant": False, "consistency_check": False, **model_kwargs}
-    outages = outages_of(window, contingencies)
-    with blaming("PyPSA could not build the model"):
+    if not cycles:  # any that an earlier solve left may be out of date
+        n.c["SubNetwork"].static = (
+            n.c["SubNetwork"].static.iloc[:0].drop(columns="obj", errors="ignore")
+        )
+    no_cycles = nullcontext() if cycles else replacing(n, "cycle_matrix", pd.DataFrame())
+    with blaming("PyPSA could not build the model"), no_cycles:
         if outages is None:
             n.optimize.create_model(window.snapshots, **kwargs)
         else:
-            # PyPSA adds its security rows only on the way to a solve, so that step is disarmed.
-            n.optimize.solve_model = lambda **_: ("ok", "optimal")  # type: ignore[method-assign]
             periods = kwargs.pop("multi_investment_periods", False)
-            n.optimize.optimize_security_constrained(window.snapshots, outages, periods, kwargs)
-            del n.optimize.solve_model
+            # PyPSA adds its security rows only on the way to a solve.
+            with replacing(n.optimize, "solve_model", ("ok", "optimal")):
+                n.optimize.optimize_security_constrained(window.snapshots, outages, periods, kwargs)
     n.model.parameters = n.model.parameters.assign({SUPPLIED: 1})
+
+
+@contextmanager
+def replacing(owner: Any, method: str, result: Any) -> Iterator[None]:
+    """Have one object's method do nothing but return `result`, for a while."""
+    vars(owner)[method] = lambda *args, **kwargs: result
+    try:
+        yield
+    finally:
+        del vars(owner)[method]
 
 
 def apply_extra(window: Window, extra: Callable[..., Any]) -> None:

@@ -66,14 +66,6 @@ def _owner_range(matrix: sp.csr_array, owner: Array) -> tuple[Array, Array]:
     return least, most
 
 
-def _always_priced(window: Window, found: Extract) -> Array:
-    priced = np.zeros(found.program.n_rows + 1, dtype=bool)
-    for name, constraint in window.n.model.constraints.items():
-        if BALANCE.fullmatch(name) or _ALWAYS_PRICED.fullmatch(name):
-            priced[found.row_of[constraint.labels.values]] = True
-    return priced[:-1]
-
-
 def find_owners(window: Window, found: Extract, participants: pd.DataFrame) -> tuple[Array, Array]:
     """Return the owner of each column and of each row.
 
@@ -91,7 +83,7 @@ def find_owners(window: Window, found: Extract, participants: pd.DataFrame) -> t
             position = positions_along(variable.labels, dim, window.names(component))
             owner[columns] = first_owner(participants, component) + position
     owner = owner[:-1]
-    priced = _always_priced(window, found)
+    priced = rows_named(window, found, BALANCE) | rows_named(window, found, _ALWAYS_PRICED)
     while (unknown := np.flatnonzero(owner == UNKNOWN)).size:
         least, most = _owner_range(matrix, owner)
         sole = np.where((least == most) & ~priced, most, UNKNOWN)
@@ -158,3 +150,12 @@ def flow_limits(window: Window, found: Extract, grids: dict[str, Array]) -> Arra
             branch = positions_along(labels, "name", window.names(match[1]))
             flow[found.row_of[labels.values]] = grids[f"{match[1]}-s"][scenario, branch, snapshot]
     return flow[:-1]
+
+
+def rows_named(window: Window, found: Extract, pattern: re.Pattern[str]) -> Array:
+    """Flag the rows of the constraints whose name matches."""
+    flags = np.zeros(found.program.n_rows + 1, dtype=bool)
+    for name, constraint in window.n.model.constraints.items():
+        if pattern.fullmatch(name):
+            flags[found.row_of[constraint.labels.values]] = True
+    return flags[:-1]

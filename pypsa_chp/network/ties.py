@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +18,7 @@ from pypsa_chp.network.components import CYCLIC
 from pypsa_chp.network.formulation import Formulation
 from pypsa_chp.network.identity import Identity, identify
 from pypsa_chp.network.ownership import BALANCE, SYSTEM
+from pypsa_chp.network.security import SECURITY
 
 _STORAGE_BALANCE = re.compile(r"(StorageUnit|Store)-energy_balance")
 _MAINTENANCE = re.compile(r"\w+-maint-(window|start-horizon)")
@@ -69,6 +70,8 @@ class Ties:
     # The variables with columns of their own, and those as (variable, scenario, name, snapshot).
     variables: Array
     cells: Array  # (cell, 5): the four positions, and the column
+    # Whether the rows include all of PyPSA's for the outages, because the user edited some.
+    states_outages: Array = field(default_factory=lambda: np.array(False))
 
     def as_arrays(self) -> dict[str, Array]:
         return {f"ties-{f.name}": getattr(self, f.name) for f in fields(self)}
@@ -77,7 +80,9 @@ class Ties:
     def from_arrays(cls, arrays: Mapping[str, Array]) -> Ties | None:
         if "ties-x" not in arrays:
             return None
-        return cls(**{f.name: arrays[f"ties-{f.name}"] for f in fields(cls)})
+        return cls(
+            **{f.name: arrays[f"ties-{f.name}"] for f in fields(cls) if f"ties-{f.name}" in arrays}
+        )
 
     @classmethod
     def of(cls, formulation: Formulation, x: Array) -> Ties:
@@ -88,6 +93,8 @@ class Ties:
         if edits is not None:
             chosen, is_own = chosen | edits.rows, is_own | edits.restated
             marks = np.stack([edits.altered, edits.added, edits.coupled, edits.extra_cost], axis=1)
+        if formulation.states_outages:
+            chosen |= rows.named(SECURITY)
         row = np.flatnonzero(chosen)
         used = is_own | marks.any(axis=1)
         used[program.matrix[row].indices] = True
@@ -121,6 +128,7 @@ class Ties:
             removed_snapshot=removed_snapshot,
             variables=variables,
             cells=cells,
+            states_outages=np.array(formulation.states_outages),
         )
 
     @property

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.grid.branches import Topology
 from pypsa_chp.network import private
+from pypsa_chp.network.buses import set_topology_outputs
 from pypsa_chp.network.components import BRANCHES, PARTICIPANTS, PRICE_SERIES
 from pypsa_chp.network.digests import inputs_digest, results_digest
-from pypsa_chp.network.model import blaming
+from pypsa_chp.network.model import blaming, replacing
 from pypsa_chp.network.origin import before_digest
 from pypsa_chp.network.record import Record, Solve
 from pypsa_chp.network.solution import has_statuses, stored_values
@@ -30,6 +32,7 @@ class Solved:
     cost: float
     # What the model lacks, by (component, attribute), over (scenario, name, snapshot); else NaN.
     series: Mapping[tuple[str, str], Array]
+    topology: Topology  # of the last snapshot, from which PyPSA takes all angles
 
 
 @dataclass(frozen=True)
@@ -175,4 +178,15 @@ def _assign(solved: Solved, arrivals: Mapping[str, Array]) -> None:
             table = stored_values(solved.modelled.whole, component, port)
             table[..., solved.modelled.positions] = values
             solved.modelled.set_series(component, port, table)
+        _post_process(solved)
+
+
+def _post_process(solved: Solved) -> None:
+    work = solved.modelled.n
+    if not work.c["SubNetwork"].static.empty or not solved.topology.in_service.any():
         work.optimize.post_processing()
+        return
+    # The model was built without PyPSA's topology search, which takes dense matrices.
+    with replacing(work, "determine_network_topology", work):
+        work.optimize.post_processing()
+    set_topology_outputs(solved.modelled, solved.topology)

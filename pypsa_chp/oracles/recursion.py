@@ -13,13 +13,13 @@ A function is a block of rows (output, value, slope, half the curvature), one pe
 a row that holds the right end. It is passed as the array, its first row and its number of pieces.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.compiling import OPTIONS, kernel
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 
 # The last axis of `data`. A snapshot on costs FIXED + LINEAR * p + QUADRATIC * p**2, plus
@@ -47,23 +47,7 @@ X, VALUE, SLOPE, CURVE = range(4)
 BEGAN, ROW, PIECES, RIPE = range(4)
 
 
-# Compiled code allocates nothing, so it can do without reference counting, which would take most
-# of its running time and much of the compiling.
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-    "_nrt": False,
-}
-_INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
-_step = numba.njit(**_INNER)
-
-
-def _cached(function: Callable[..., Any]) -> Callable[..., Any]:
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no folder to cache in is writable
-        return numba.njit(**_OPTIONS)(function)
+_step = numba.njit(**OPTIONS, no_cpython_wrapper=True, forceinline=True)
 
 
 @_step
@@ -207,7 +191,7 @@ def _open(data: Array, t: int, switched: bool, cost: float, out: Array) -> int:
     return 1
 
 
-@_cached
+@kernel
 def commit_units(
     chosen: Array,
     all_data: Array,
@@ -324,7 +308,7 @@ def _prune(f: Array, runs: Array, lows: Array, alive: int, t: int) -> int:
     return kept
 
 
-@_cached
+@kernel
 def load_units(
     chosen: Array,
     all_data: Array,

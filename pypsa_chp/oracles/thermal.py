@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import gc
-import os
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from pypsa_chp.arrays import Array, earlier, pick
+from pypsa_chp.compiling import cores
 from pypsa_chp.errors import InfeasibleError, listing
 from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Market
 from pypsa_chp.oracles import recursion as field
@@ -18,11 +18,6 @@ from pypsa_chp.solvers.solver import Deadline
 
 CELLS_PER_THREAD = 2000  # below this, starting a thread costs more than it saves
 FIRST_ROWS = 1024  # of the kernels' working space, which grows when a unit's functions do not fit
-
-
-def _cores() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 class ThermalOracle:
@@ -138,7 +133,7 @@ class ThermalOracle:
             part = np.ascontiguousarray(part)
             _launch(part, data, kinks, jumps, times, dispatch, status, value)
 
-        threads = min(_cores(), len(chosen) * data.shape[1] // CELLS_PER_THREAD)
+        threads = min(cores(), len(chosen) * data.shape[1] // CELLS_PER_THREAD)
         if threads > 1:
             with ThreadPoolExecutor(threads) as pool:
                 list(pool.map(solve, [chosen[i::threads] for i in range(threads)]))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from importlib.metadata import PackageNotFoundError, version
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,17 +13,15 @@ from pypsa_chp.arrays import Array, pick, ranges
 from pypsa_chp.clearing.schedule import Schedule
 from pypsa_chp.market.market import Market
 from pypsa_chp.market.prices import row_weighting
-from pypsa_chp.network.branches import areas, branch_ends
+from pypsa_chp.network.branches import areas
 from pypsa_chp.network.checks import demand
-from pypsa_chp.network.components import BRANCHES, PARTICIPANTS
+from pypsa_chp.network.components import PARTICIPANTS
+from pypsa_chp.results.branches import add_grid
 from pypsa_chp.results.storage import FORMAT_VERSION
-from pypsa_chp.results.variables import DESCRIPTIONS
+from pypsa_chp.results.variables import DESCRIPTIONS, IN_TIME, Variables, as_text
 from pypsa_chp.settlement import Settlement
 from pypsa_chp.solvers.program import relative_gap
 from pypsa_chp.tolerances import NEGLIGIBLE_POWER
-
-Variables = dict[str, tuple[Any, Any]]
-IN_TIME = ("scenario", "snapshot")
 
 
 def package_versions() -> dict[str, str]:
@@ -43,8 +40,9 @@ def build_dataset(
     window = market.layout.window
     outcomes = list(settled.values())
     data: Variables = {"load": ((*IN_TIME, "bus"), demand(window).transpose(0, 2, 1))}
-    coords = _coordinates(market) | {"scheme": ("scheme", _text(settled))}
+    coords = _coordinates(market) | {"scheme": ("scheme", as_text(settled))}
     _add_prices(market, outcomes, data, coords)
+    add_grid(market, schedule, outcomes, data, coords)
     data["dual_value"] = ("scheme", [outcome.dual_value for outcome in outcomes])
     for name in outcomes[0].accounts:
         values = np.array([outcome.accounts[name] for outcome in outcomes]) + 0.0
@@ -73,27 +71,23 @@ def build_dataset(
     return result
 
 
-def _text(labels: Any) -> Array:
-    return np.array([str(label) for label in labels], dtype=object)
-
-
 def _plain(index: pd.Index) -> Array:
     """Return labels that NetCDF can hold."""
-    return index.to_numpy() if index.dtype.kind in "iufMm" else _text(index)
+    return index.to_numpy() if index.dtype.kind in "iufMm" else as_text(index)
 
 
 def _coordinates(market: Market) -> Variables:
     window, table = market.layout.window, market.layout.participants
     snapshots = window.snapshots
     coords: Variables = {
-        "participant": ("participant", _text(table.index)),
-        "component": ("participant", _text(table["component"])),
-        "carrier": ("participant", _text(table["carrier"])),
-        "participant_bus": ("participant", _text(table["bus"])),
-        "bus": ("bus", _text(window.names("Bus"))),
-        "area": ("bus", areas(window, branch_ends(window))),
+        "participant": ("participant", as_text(table.index)),
+        "component": ("participant", as_text(table["component"])),
+        "carrier": ("participant", as_text(table["carrier"])),
+        "participant_bus": ("participant", as_text(table["bus"])),
+        "bus": ("bus", as_text(window.names("Bus"))),
+        "area": ("bus", areas(window)),
         "weighting": ("snapshot", window.weighting),
-        "scenario": ("scenario", _text(window.scenarios if window.has_scenarios else [""])),
+        "scenario": ("scenario", as_text(window.scenarios if window.has_scenarios else [""])),
         "probability": ("scenario", window.probability),
     }
     if snapshots.nlevels == 1:
@@ -118,7 +112,7 @@ def _add_prices(
         labels = window.names("Bus") if kind == "bus" else pd.Index(chosen["label"].unique())
         if not len(labels):
             continue
-        coords[kind] = (kind, _text(labels))
+        coords[kind] = (kind, as_text(labels))
         timed = kind == "bus" or (chosen[["snapshot", "since"]].to_numpy() >= 0).any()
         shape = len(outcomes), len(window.probability), len(window.snapshots) if timed else 1
         values = _laid_out(prices, chosen, labels, shape)
@@ -126,17 +120,6 @@ def _add_prices(
         data[name] = ("scheme", *IN_TIME, kind), values
         if not timed:
             data[name] = ("scheme", "scenario", kind), values[:, :, 0]
-
-    grids = {c: market.layout.grids[f"{c}-s"] for c in BRANCHES if f"{c}-s" in market.layout.grids}
-    if grids:
-        flows = np.concatenate(list(grids.values()), axis=1).transpose(0, 2, 1)
-        values = np.array([pick(outcome.limit_value, flows) for outcome in outcomes])
-        hours = np.where(window.weighting > 0, window.weighting, np.nan)[:, None]
-        data["branch_price"] = ("scheme", *IN_TIME, "branch"), values / hours
-        coords["branch"] = (
-            "branch",
-            _text(f"{c}/{name}" for c in grids for name in window.names(c)),
-        )
 
 
 def _laid_out(prices: Array, rows: pd.DataFrame, labels: pd.Index, shape: tuple[int, ...]) -> Array:

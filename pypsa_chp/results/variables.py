@@ -1,10 +1,24 @@
-"""The units and long names of the result's variables."""
+"""The result's variables: their form, units and long names."""
+
+from typing import Any
+
+import numpy as np
+
+from pypsa_chp.arrays import Array
+
+Variables = dict[str, tuple[Any, Any]]  # dimensions and values, by name
+IN_TIME = ("scenario", "snapshot")
 
 MONEY, PRICE, POWER, NUMBER = "currency", "currency/MWh", "MW", "1"
 
 DESCRIPTIONS = {
     "marginal_price": (PRICE, "price"),
     "branch_price": (PRICE, "value of one more MW of the branch's limit"),
+    "limit_price": (PRICE, "price of one limit, negative if it holds the flow towards bus0"),
+    "flow": (POWER, "scheduled flow from bus0 to bus1"),
+    "overload": (POWER, "largest overload of the schedule, with or without an outage"),
+    "reactance": ("rad/MW", "effective reactance"),
+    "in_service": (NUMBER, "the branch is in service"),
     "reserve_price": (PRICE, "price of one MW of reserve for an hour"),
     "constraint_price": ("currency/unit", "value of loosening the constraint by one unit"),
     "load": (POWER, "load"),
@@ -34,3 +48,7 @@ DESCRIPTIONS = {
     "weighting": ("h", "objective weighting"),
     "probability": (NUMBER, "scenario weight"),
 }
+
+
+def as_text(labels: Any) -> Array:
+    return np.array([str(label) for label in labels], dtype=object)

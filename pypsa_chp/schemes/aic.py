@@ -39,4 +39,4 @@ def _capped(market: Market, x: Array) -> Market:
 def prices(case: Case) -> Prices:
     hull = case.maximise(case.pinned(_capped(case.market, case.schedule.x), "aic"), AIC_GAP)
     case.require_convergence("aic", hull)
-    return Prices(hull.duals)
+    return Prices.of(hull)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,15 +13,18 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.clearing.schedule import Schedule, find_schedule
 from pypsa_chp.errors import InfeasibleError, PricingError, UnboundedError, warn
 from pypsa_chp.exact.search import Hull, maximise_dual
+from pypsa_chp.grid.limits import LimitPrices
+from pypsa_chp.grid.on_demand import limits_near, solve_convex
 from pypsa_chp.market.compact import compact_program
 from pypsa_chp.market.market import Market
 from pypsa_chp.network.formulation import Formulation
 from pypsa_chp.options import Options
+from pypsa_chp.oracles.network import committed_to
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.progress import stage
 from pypsa_chp.solvers.program import Program, relative_gap
 from pypsa_chp.solvers.solver import NEVER, Deadline
-from pypsa_chp.tolerances import TIGHT
+from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,13 @@ class Prices:
     held: Array | None = None  # owners that are not free to leave the schedule
     hull: Hull | None = None
     primal_objective: float | None = None
+    limits: LimitPrices | None = None  # behind the duals, if these are optimal
+
+    @classmethod
+    def of(cls, found: Hull, **more: Any) -> Prices:
+        # Short of the optimum, limit prices overstate what the network could earn.
+        is_optimal = relative_gap(found.upper, found.lower) <= FEASIBILITY
+        return cls(found.duals, limits=found.limits if is_optimal else None, **more)
 
 
 @dataclass
@@ -41,6 +52,7 @@ class Case:
     options: Options
     formulate: Callable[[bool], Formulation]  # builds the model anew, with or without the fleet
     committed: dict[str, Array] = field(default_factory=dict)
+    committed_limits: dict[str, LimitPrices] = field(default_factory=dict)  # where they are known
     _dispatched: tuple[Schedule, Hull] | None = None
 
     @cached_property
@@ -57,21 +69,31 @@ class Case:
         return compact_program(self.market, 3)
 
     def pinned(self, market: Market, scheme: str) -> Market:
-        return market.committed_to(self.committed[scheme]) if scheme in self.committed else market
+        if scheme not in self.committed:
+            return market
+        return committed_to(market, self.committed[scheme], self.committed_limits.get(scheme))
 
     def maximise(self, market: Market, tolerance: float) -> Hull:
         """Return the exact hull prices of this market or of one derived from it."""
         if market.is_convex:
-            return self.solve_convex(market.program.relaxed())
+            return self.solve_convex(market, market.program.relaxed())
         oracles = self.oracles if market is self.market else Oracles(market)
         with stage("hull prices", self.options.progress) as report:
-            return maximise_dual(
-                oracles, tolerance, Deadline.after(self.options.time_limit), report
-            )
+            deadline = Deadline.after(self.options.time_limit)
+            return _with_settled(market, maximise_dual(oracles, tolerance, deadline, report))
 
-    def solve_convex(self, program: Program, deadline: Deadline = NEVER) -> Hull:
-        """Solve a convex program, which is its own hull."""
-        solution = self.options.solver.convex(program, self.market.system, deadline)
+    def solve_convex(
+        self,
+        market: Market,
+        program: Program,
+        deadline: Deadline = NEVER,
+        known: Array | None = None,
+    ) -> Hull:
+        """Solve a convex program of a market, which is its own hull, from the `known` limits."""
+        found = solve_convex(
+            self.options.solver, program, market.grid, market.system, known, deadline
+        )
+        solution = found.solution
         if solution.status == "infeasible":
             raise InfeasibleError
         if solution.status == "unbounded":
@@ -81,9 +103,10 @@ class Case:
                 f"The solver stopped at a limit before it had prices: {solution.reason}. Raise "
                 "time_limit, or the limits in solver_options."
             )
-        duals = self.market.coupling.admissible(solution.duals[self.market.system])
-        value = solution.objective
-        return Hull(duals, value, value, solution.x, np.array([[value, value]]))
+        duals = market.coupling.admissible(solution.duals[market.system])
+        value, limits = solution.objective, found.limits.take(found.limits.keys >= 0)
+        hull = Hull(duals, limits, value, value, solution.x, np.array([[value, value]]))
+        return _with_settled(market, hull)
 
     def require_convergence(self, scheme: str, hull: Hull) -> None:
         gap = relative_gap(hull.upper, hull.lower)
@@ -98,7 +121,9 @@ class Case:
             return self.hull
         if self._dispatched is None or self._dispatched[0] is not schedule:
             x = np.append(schedule.x, np.zeros(self.compact.n_columns - len(schedule.x)))
-            self._dispatched = schedule, self.solve_convex(self.compact.with_integers_at(x))
+            market, program = self.market, self.compact.with_integers_at(x)
+            known = limits_near(market.program, market.grid, schedule.x)
+            self._dispatched = schedule, self.solve_convex(market, program, known=known)
         return self._dispatched[1]
 
     @cached_property
@@ -122,3 +147,11 @@ class Case:
                 f"{options.mip_gap:g}. LMPs and uplift depend on the schedule; hull prices don't."
             )
         return schedule
+
+
+def _with_settled(market: Market, hull: Hull) -> Hull:
+    """Put the prices that were settled beforehand in their place among those found."""
+    if (settled := market.settled) is None:
+        return hull
+    duals = np.where(np.isnan(settled.duals), hull.duals, settled.duals)
+    return replace(hull, duals=duals, limits=LimitPrices.joined([settled.limits, hull.limits]))

@@ -15,12 +15,12 @@ def hull_prices(case: Case, market: Market) -> Prices:
     options = case.options
     if options.method == "exact":
         hull = case.hull if market is case.market else case.maximise(market, options.tolerance)
-        return Prices(hull.duals, hull=hull)
+        return Prices.of(hull, hull=hull)
     program = compact_program(market, int(options.ramp_window)).relaxed()
-    found = case.solve_convex(program, Deadline.after(options.time_limit))
+    found = case.solve_convex(market, program, Deadline.after(options.time_limit))
     # The relaxation's solution need not lie in the hull, so it bounds nothing from above.
     hull = found if market.is_convex else replace(found, upper=np.nan, history=found.history[:0])
-    return Prices(found.duals, hull=hull, primal_objective=found.lower)
+    return Prices.of(found, hull=hull, primal_objective=found.lower)
 
 
 def prices(case: Case) -> Prices:

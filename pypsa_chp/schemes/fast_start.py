@@ -85,4 +85,4 @@ def prices(case: Case) -> Prices:
     market = replace(market, program=program, fleet=replace(fleet, units=units))
     hull = case.maximise(case.pinned(market, "fast_start"), case.options.tolerance)
     case.require_convergence("fast_start", hull)
-    return Prices(hull.duals)
+    return Prices.of(hull)

@@ -4,4 +4,4 @@ from pypsa_chp.schemes.case import Case, Prices
 
 
 def prices(case: Case) -> Prices:
-    return Prices(case.dispatch_at(case.schedule).duals)
+    return Prices.of(case.dispatch_at(case.schedule))

@@ -42,4 +42,4 @@ def prices(case: Case) -> Prices:
     found = hull_prices(case, case.pinned(market, "chp_qualified"))
     if found.hull is not None and case.options.method == "exact":
         case.require_convergence("chp_qualified", found.hull)
-    return Prices(found.duals, held=held)
+    return Prices(found.duals, held=held, limits=found.limits)

@@ -9,4 +9,5 @@ def prices(case: Case) -> Prices:
     if len(market.fleet) or len(market.companions):
         market = build_market(case.formulate(False), case.options.reserves)
         case.market.layout.require_same_rows(market.layout)
-    return Prices(case.solve_convex(case.pinned(market, "relaxed").program.relaxed()).duals)
+    market = case.pinned(market, "relaxed")
+    return Prices.of(case.solve_convex(market, market.program.relaxed()))

@@ -13,12 +13,35 @@ from pypsa_chp.tolerances import ROUNDING
 
 
 @dataclass(frozen=True)
+class Block:
+    rows: Array
+    summed: slice
+    weights: Array
+
+
+@dataclass(frozen=True)
 class Factored:
     """`outline`, with `weights @ inner` added to its matrix."""
 
     outline: Program
-    weights: sp.csr_array
-    inner: sp.csr_array
+    weights: sp.csr_array = None
+    inner: sp.csr_array = None
+
+    def __post_init__(self):
+        if self.weights is None:
+            object.__setattr__(self, "weights", sp.csr_array((self.outline.n_rows, 0)))
+            object.__setattr__(self, "inner", self.outline.matrix[:0])
+
+    @classmethod
+    def of(cls, outline, blocks, inner):
+        if not blocks:
+            return cls(outline)
+        w = sp.block_diag([sp.csr_array(b.weights) for b in blocks], format="csr")
+        rows = np.concatenate([b.rows for b in blocks])
+        place = sp.csr_array(
+            (np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=(outline.n_rows, len(rows))
+        )
+        return cls(outline, place @ w, inner).grown_to(outline)
 
     def grown_to(self, outline: Program) -> Factored:
         """Take an outline that has gained rows and columns."""

@@ -115,6 +115,35 @@ class Program:
         lower[columns] = upper[columns] = values
         return replace(self, lower=lower, upper=upper)
 
+    def releasing(self, rows: Array) -> Program:
+        """Return the program in which the rows in this mask hold nothing back."""
+        lower, upper = (
+            np.where(rows, -np.inf, self.row_lower),
+            np.where(rows, np.inf, self.row_upper),
+        )
+        return replace(self, row_lower=lower, row_upper=upper)
+
+    def capped(self, reach: float) -> Program:
+        """Return the program with this distance from zero in the place of infinite bounds."""
+        lower, upper = (
+            np.where(np.isinf(b), np.copysign(reach, b), b) for b in (self.lower, self.upper)
+        )
+        return replace(self, lower=lower, upper=upper)
+
+    def holding(self, held: Array, x: Array) -> Program:
+        """Take out the columns in this mask, at their values in `x`."""
+        if not held.any():
+            return self
+        x = np.where(held, x, 0.0)
+        taken = self.matrix @ x
+        moved = replace(
+            self,
+            row_lower=self.row_lower - taken,
+            row_upper=self.row_upper - taken,
+            offset=self.value(x),
+        )
+        return moved.select(np.arange(self.n_rows), np.flatnonzero(~held))
+
     def relaxed(self) -> Program:
         return replace(self, integer=np.zeros_like(self.integer))
 

@@ -29,6 +29,22 @@ class Shrunk:
         full[self.columns] = x
         return full
 
+    @property
+    def lift(self) -> sp.csc_array:
+        """The matrix that puts the smaller program's columns in their original places."""
+        count = len(self.columns)
+        shape = len(self.values), count
+        return sp.csc_array((np.ones(count), self.columns, np.arange(count + 1)), shape=shape)
+
+    def holding(self, held: Array, x: Array) -> Shrunk:
+        """Also take out the columns in this mask, at their values in `x`."""
+        return replace(
+            self,
+            program=self.program.holding(held, x),
+            columns=self.columns[~held],
+            values=self.expand(np.where(held, x, 0.0)),
+        )
+
     def restore(self, solution: Solution) -> Solution:
         """Express a solution in the original's terms. Dropped rows get a dual of zero."""
         duals = None

@@ -1,0 +1,91 @@
+"""One LP of the master, with its limits and its box, and the two ways to solve it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.errors import InfeasibleError
+from pypsa_chp.exact.box import Box
+from pypsa_chp.exact.duals import DualSpace
+from pypsa_chp.exact.restricted import Restricted
+from pypsa_chp.solvers.factored import Estimate, Factored
+from pypsa_chp.solvers.highs import DENSE, WARM, Highs
+from pypsa_chp.solvers.interior import Guess, approach
+
+
+class InteriorFailedError(Exception):
+    """The interior point method could not solve the master."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """`lp` has the rows of `Restricted` and then the limits.
+
+    Its columns are those of `Restricted` that are `live`, the overloads of `cells`, and the slacks
+    of `boxed_rows`.
+    """
+
+    restricted: Restricted
+    lp: Factored
+    start: Array  # of all the columns of `Restricted`; those that are not live stay there
+    live: Array
+    keys: Array
+    cells: Array
+    place: Array  # by row: that of its dual in the `DualSpace`, or -1
+    boxed_rows: Array
+
+    @classmethod
+    def of(
+        cls, restricted: Restricted, space: DualSpace, box: Box, start: Array, resting: Array
+    ) -> Step:
+        held, live = space.limits.held, np.flatnonzero(~resting)
+        keys, n_own = space.limits.keys[held], space.convex.program.n_rows
+        origin = restricted.origin + restricted.lift @ (start * resting)
+        lift = sp.csr_array(restricted.lift[:, live])
+        lp, cells = space.reduction.limited(
+            restricted.program.holding(resting, start), keys, lift, origin
+        )
+        mixing = np.full(restricted.program.n_rows - n_own, -1)
+        place = np.concatenate([np.arange(n_own), mixing, n_own + held])
+        boxed_rows = np.flatnonzero((place >= 0) & (box.scale[place] > 0))
+        outline = lp.outline.with_slacks(boxed_rows, *box.slack_costs(place[boxed_rows]))
+        return cls(restricted, lp.grown_to(outline), start, live, keys, cells, place, boxed_rows)
+
+    @property
+    def boxed(self) -> Array:
+        return self.place[self.boxed_rows]
+
+    def columns(self, own: Array, overloads: Array, slacks: Array) -> Array:
+        """Join values for the columns of `Restricted`, for the overloads and for the slacks."""
+        return np.concatenate([own[self.live], overloads, slacks.ravel()])
+
+    def split(self, values: Array, resting: Array) -> tuple[Array, Array, Array]:
+        """Undo `columns`, with the values in `resting` for the columns that are not live."""
+        live, overloads, slacks = np.split(values, np.cumsum([len(self.live), len(self.cells)]))
+        own = resting.copy()
+        own[self.live] = live
+        return own, overloads, slacks.reshape(2, -1)
+
+    def approach(self, guess: Guess, accuracy: float) -> Estimate:
+        """Solve by the interior point method."""
+        coupling = np.isin(np.arange(len(self.place)), self.boxed_rows)
+        if (found := approach(self.lp, coupling, guess, accuracy)) is None:
+            raise InteriorFailedError
+        return found
+
+    def pivot(self, columns: Array, rows: Array, x: Array, *, is_dense: bool) -> Estimate | None:
+        """Solve by the simplex method, from a basis and a point. None if it is unbounded."""
+        outline = self.lp.outline
+        highs = Highs(self.lp.explicit(), DENSE if is_dense else WARM)
+        highs.set_basis(columns, rows, np.clip(x, outline.lower, outline.upper))
+        solution = highs.solve()
+        if solution.status == "infeasible":
+            raise InfeasibleError
+        if solution.x is None or solution.duals is None:
+            return None
+        excess = np.zeros(outline.n_rows)
+        return Estimate(solution.x, solution.x, solution.duals, *highs.basis(), excess)

@@ -1,0 +1,86 @@
+"""Lines and transformers as arrays.
+
+A *case* is one scenario in one snapshot, numbered snapshot by snapshot. A *cell* is one branch in
+one case.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.grid.circuit import Circuit
+from pypsa_chp.grid.outages import Outages
+
+
+def by_case(values: Array) -> Array:
+    """Turn an array over (scenario, name, snapshot) into one over (case, name)."""
+    scenarios, names, snapshots = values.shape
+    return values.transpose(2, 0, 1).reshape(snapshots * scenarios, names)
+
+
+def by_scenario(values: Array, n_scenarios: int) -> Array:
+    """Turn an array over (case, name) into one over (scenario, snapshot, name)."""
+    return values.reshape(len(values) // n_scenarios, n_scenarios, -1).swapaxes(0, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Topology:
+    """One set of branches in service, and those of them whose loss must be withstood."""
+
+    n_buses: int
+    ends: Array  # (branch, 2), of bus positions
+    reactance: Array  # radians per MW
+    in_service: Array
+    lost: Array  # positions of branches, in order
+
+    @cached_property
+    def circuit(self) -> Circuit:
+        return Circuit(self.n_buses, self.ends, self.reactance, self.in_service)
+
+    @cached_property
+    def outages(self) -> Outages:
+        return Outages(self.circuit, self.lost)
+
+
+@dataclass(frozen=True)
+class Branches:
+    """The arrays run over (case, branch), and `topology` over cases."""
+
+    topologies: Sequence[Topology]
+    topology: Array
+    phase: Array  # radians; zero where the market chooses the shift
+    rating: Array  # MW; zero for an extendable branch, whose limit is `usable` times its capacity
+    usable: Array
+    emergency: Array  # MW after an outage; NaN where that is the normal limit
+    overload_cost: Array  # per MW, with the case's weight; infinite where limits are hard
+
+    def __len__(self) -> int:
+        return self.rating.shape[1]
+
+    @cached_property
+    def is_soft(self) -> Array:
+        return np.isfinite(self.overload_cost)
+
+    @property
+    def has_outages(self) -> bool:
+        return any(len(topology.lost) for topology in self.topologies)
+
+    def each_topology(self) -> Iterator[tuple[Topology, Array]]:
+        """Yield the topologies in use, each with its cases."""
+        for number in np.unique(self.topology):
+            yield self.topologies[number], np.flatnonzero(self.topology == number)
+
+    def during(self, cases: Array) -> Branches:
+        arrays = self.topology, self.phase, self.rating, self.usable, self.emergency
+        return Branches(self.topologies, *(a[cases] for a in (*arrays, self.overload_cost)))
+
+    def without_outages(self, cases: Array | slice = slice(None)) -> Branches:
+        """Return the branches with no limit after an outage in these cases."""
+        emergency = self.emergency.copy()
+        emergency[cases] = np.inf
+        return replace(self, emergency=emergency)

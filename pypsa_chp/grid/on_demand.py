@@ -1,0 +1,273 @@
+"""Solve a program on a grid, adding limits until its solution breaks none."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.grid.grid import Grid
+from pypsa_chp.grid.limits import LimitPrices, no_keys
+from pypsa_chp.grid.reduction import Reduction
+from pypsa_chp.grid.survey import survey
+from pypsa_chp.solvers.highs import DENSE, Highs
+from pypsa_chp.solvers.program import Program, Solution, relative_gap
+from pypsa_chp.solvers.shrink import Shrunk, shrink
+from pypsa_chp.solvers.solver import NEVER, Deadline, Solver
+from pypsa_chp.tolerances import FEASIBILITY, TIGHT
+
+NEAR = 0.02  # share of its flow within which a limit is likely to bind in a similar solution
+FAR = 1e8  # stands in for infinite bounds, to show which limits stop a program that has no optimum
+SIFTED_COLUMNS = 5000  # from here on, columns far from the margin stay out of the shift factors
+ELASTIC_PRICE = 100  # times the largest cost: at which limits give way while columns stay out
+ENTERING = 2000  # the most columns that are let back in one round
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Masks of the basic columns and rows, the limits that are not basic, and overloaded cells."""
+
+    columns: Array
+    rows: Array
+    tight: Array = field(default_factory=no_keys)
+    overloaded: Array = field(default_factory=no_keys)
+
+
+@dataclass(frozen=True)
+class Secure:
+    """A solution within all limits, and those limits that it needed. Its cost counts overloads."""
+
+    solution: Solution
+    limits: LimitPrices = field(default_factory=LimitPrices)
+    basis: Basis | None = None
+
+
+def limits_near(program: Program, grid: Grid, x: Array) -> Array:
+    """Return the keys of the limits that bind at a point with flows, or nearly so."""
+    if not grid.has_limits:
+        return no_keys()
+    return survey(Reduction(program, grid), x, no_keys(), margin=NEAR, most=len(x)).wanted
+
+
+def solve_convex(
+    solver: Solver,
+    program: Program,
+    grid: Grid,
+    priced: Array,
+    known: Array | None = None,
+    deadline: Deadline = NEVER,
+    slack: float = FEASIBILITY,
+) -> Secure:
+    """Solve a program without integers, from the `known` limits. Duals hold for `priced` rows."""
+    if not grid.has_limits:
+        return Secure(solver.convex(program, priced, deadline, slack))
+    return solve_reduced(solver, Reduction(program, grid), priced, known, deadline, slack)
+
+
+def solve_reduced(
+    solver: Solver,
+    reduction: Reduction,
+    priced: Array,
+    known: Array | None = None,
+    deadline: Deadline = NEVER,
+    slack: float = FEASIBILITY,
+) -> Secure:
+    """Do as `solve_convex`. Where HiGHS solves it, also return a basis of the reduction's base."""
+    keep = np.zeros(reduction.program.n_rows, dtype=bool)
+    keep[priced] = True
+    small = shrink(reduction.base, keep & reduction.in_base, slack)
+    if small is None:
+        return Secure(Solution("infeasible"))
+    pivots = solver.name == "highs" and not small.program.quadratic.any()
+    rounds = (_Pivoting if pivots else _Rounds)(solver, reduction, small, deadline, slack)
+    keys = no_keys() if known is None else known
+    while True:
+        found, is_bounded = rounds.solve(keys), True
+        if found.status == "unbounded":
+            found, is_bounded = rounds.solve(keys, FAR), False
+        if found.x is None or found.duals is None:
+            return Secure(found if is_bounded else Solution("unbounded"))
+        x = reduction.completed(small.expand(found.x[: small.program.n_columns]))
+        own_duals, limit_duals = np.split(found.duals, [small.program.n_rows])
+        prices = reduction.admissible(LimitPrices(keys, limit_duals))
+        charge, seen = reduction.charge(prices), survey(reduction, x, keys, slack=slack)
+        widened = rounds.widen(found.x, small.program.cost + charge.cost[small.columns], own_duals)
+        if not (seen.broken or widened):
+            break
+        keys = np.append(keys, seen.wanted)
+    if not is_bounded:
+        return Secure(Solution("unbounded"), prices)
+    duals = np.zeros(reduction.program.n_rows)
+    duals[small.rows] = own_duals
+    solution = replace(found, x=x, duals=reduction.row_duals(duals, charge))
+    return Secure(solution, prices, rounds.basis())
+
+
+class _Rounds:
+    """Solves a shrunk base with more and more limits, each time afresh."""
+
+    def __init__(
+        self, solver: Solver, reduction: Reduction, small: Shrunk, deadline: Deadline, slack: float
+    ) -> None:
+        self._solver, self._deadline, self._slack = solver, deadline, slack
+        self._reduction, self._small = reduction, small
+
+    def solve(self, keys: Array, reach: float = np.inf) -> Solution:
+        """Return a solution whose first columns are the base's, and last rows the limits."""
+        lp, _ = _limited(self._reduction, self._small, keys)
+        every_row = np.arange(lp.n_rows)
+        return self._solver.convex(lp.capped(reach), every_row, self._deadline, self._slack)
+
+    def widen(self, x: Array, cost: Array, duals: Array) -> bool:
+        """Undo what held the last solution back, if anything did. `cost` includes the limits'."""
+        return False
+
+    def basis(self) -> Basis | None:
+        return None
+
+
+class _Pivoting(_Rounds):
+    """Starts from the last basis, and leaves columns that are far from the margin at their bound.
+
+    Without those, the limits may be out of reach. They then give way at a high price, which shows
+    the columns that are needed.
+    """
+
+    def __init__(
+        self, solver: Solver, reduction: Reduction, small: Shrunk, deadline: Deadline, slack: float
+    ) -> None:
+        super().__init__(solver, reduction, small, deadline, slack)
+        self._basis: Basis | None = None
+        self._x = np.zeros(small.program.n_columns)
+        self._resting = np.zeros(small.program.n_columns, dtype=bool)
+        self._gives_way = False
+        if reduction.grid.is_reduced and small.program.n_columns >= SIFTED_COLUMNS:
+            self._sift()
+
+    def _sift(self) -> None:
+        """Rest the columns whose cost is further from the copper plate's price than that is."""
+        program, found = self._small.program, self.solve(no_keys())
+        if found.x is not None and found.duals is not None:
+            earned = found.duals @ program.matrix
+            is_far = np.abs(program.cost - earned) > np.abs(earned)
+            self._resting = is_far & ((found.x == program.lower) | (found.x == program.upper))
+
+    def solve(self, keys: Array, reach: float = np.inf) -> Solution:
+        small, live = self._small, np.flatnonzero(~self._resting)
+        part = small.holding(self._resting, self._x)
+        lp, cells = _limited(self._reduction, part, keys)
+        n_rows, n_columns = part.program.n_rows, lp.n_columns
+        if self._resting.any():
+            hard = np.flatnonzero(self._reduction.grid.overload_cells(keys) < 0)
+            price = ELASTIC_PRICE * (1 + np.abs(small.program.cost).max())
+            lp = lp.with_slacks(n_rows + hard, price, price)
+        highs = Highs(lp.capped(reach), self._options(lp))
+        if (basis := self._basis) is not None:
+            extra = np.zeros(lp.n_columns - len(live))
+            columns = np.append(basis.columns[live], extra > 0)
+            columns[len(live) : n_columns] = np.isin(cells, basis.overloaded)
+            rows = np.append(basis.rows, ~np.isin(keys, basis.tight))
+            highs.set_basis(columns, rows, np.append(self._x[live], extra))
+        found = highs.solve()
+        if found.x is None:
+            return found
+        columns, rows = highs.basis()
+        basic = np.zeros(len(self._x), dtype=bool)
+        basic[live], self._x[live] = columns[: len(live)], found.x[: len(live)]
+        overloaded = cells[columns[len(live) : n_columns]]
+        self._basis = Basis(basic, rows[:n_rows], keys[~rows[n_rows:]], overloaded)
+        self._gives_way = bool(found.x[n_columns:].any())
+        return replace(found, x=self._x.copy())
+
+    def _options(self, lp: Program) -> dict[str, object]:
+        own = self._solver.options
+        seconds = min(self._deadline.left, float(own.get("time_limit", np.inf)))
+        # Presolve only pays where there is more than a merit order to work out.
+        is_simple = self._small.program.matrix.nnz <= self._small.program.n_columns
+        usual = DENSE if self._reduction.grid.is_reduced or is_simple else {}
+        return {**usual, "presolve": "off" if is_simple else "on", **own, "time_limit": seconds}
+
+    def widen(self, x: Array, cost: Array, duals: Array) -> bool:
+        program = self._small.program
+        reduced = cost - duals @ program.matrix
+        gain = np.where(x == program.lower, -reduced, reduced) * self._resting
+        entering = np.flatnonzero(gain > TIGHT)
+        self._resting[entering[np.argsort(-gain[entering])[:ENTERING]]] = False
+        if self._gives_way and not len(entering):
+            self._resting[:] = False
+        return bool(len(entering)) or self._gives_way
+
+    def basis(self) -> Basis | None:
+        assert self._basis is not None
+        whole, small = self._reduction.program, self._small
+        columns, rows = np.zeros(whole.n_columns, dtype=bool), np.ones(whole.n_rows, dtype=bool)
+        columns[small.columns], rows[small.rows] = self._basis.columns, self._basis.rows
+        return replace(self._basis, columns=columns, rows=rows)
+
+
+def _limited(reduction: Reduction, small: Shrunk, keys: Array) -> tuple[Program, Array]:
+    lp, cells = reduction.limited(small.program, keys, sp.csr_array(small.lift), small.values)
+    return lp.explicit(), cells
+
+
+def solve_mixed(
+    solver: Solver,
+    program: Program,
+    grid: Grid,
+    gap: float,
+    deadline: Deadline = NEVER,
+    *,
+    known: Array | None = None,
+    start: Array | None = None,
+    near: Array | None = None,
+    target: float = -np.inf,
+    slack: float = FEASIBILITY,
+) -> Secure:
+    """Do as `Solver.mixed`, from the `known` limits. Those returned have no prices."""
+    if not grid.has_limits:
+        return Secure(
+            solver.mixed(program, gap, deadline, start=start, near=near, target=target, slack=slack)
+        )
+    reduction, keys = Reduction(program, grid), no_keys() if known is None else known
+    small = shrink(reduction.base, np.zeros(program.n_rows, dtype=bool), slack)
+    if small is None:
+        return Secure(Solution("infeasible"))
+    if not small.program.integer.any():
+        return solve_reduced(solver, reduction, no_keys(), keys, slack=slack)
+
+    def extended(x: Array | None, cells: Array) -> Array | None:
+        return None if x is None else np.append(x[small.columns], grid.overload(x).ravel()[cells])
+
+    def costed(x: Array) -> Solution:
+        return Solution("limit", x, program.value(x) + grid.overload_cost(x))
+
+    best, bound = Solution("limit") if start is None else costed(start), -np.inf
+    while True:
+        milp, cells = _limited(reduction, small, keys)
+        hints = {"start": extended(best.x, cells), "near": extended(near, cells)}
+        found = solver.mixed(milp, gap, deadline, target=target, slack=slack, **hints)
+        bound = max(bound, found.bound)
+        if found.x is None:
+            best = found if best.x is None else best
+            break
+        x = reduction.completed(small.expand(found.x[: small.program.n_columns]))
+        seen = survey(reduction, x, keys, margin=NEAR, slack=slack)
+        if not seen.broken:
+            best = replace(min(costed(x), best, key=lambda s: s.objective), status=found.status)
+            break
+        # The same decisions may do with another dispatch, which also shows the limits to come.
+        keys = np.append(keys, seen.wanted)
+        mended = solve_convex(
+            solver, program.with_integers_at(x), grid, no_keys(), keys, slack=slack
+        )
+        keys = np.union1d(keys, mended.limits.keys)
+        if mended.solution.x is not None:
+            best = min(costed(mended.solution.x), best, key=lambda s: s.objective)
+        if relative_gap(best.objective, bound) <= gap:
+            best = replace(best, status="optimal")
+        if best.status == "optimal" or best.objective <= target or not deadline.left:
+            break
+    solution = replace(best, bound=min(bound, best.objective), reason=found.reason)
+    return Secure(solution, LimitPrices(keys, np.zeros(len(keys))))

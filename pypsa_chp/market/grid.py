@@ -1,0 +1,82 @@
+"""Place the branches in a market, and decide whether shift factors stand for their flows."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.grid.branches import by_case
+from pypsa_chp.grid.grid import Grid
+from pypsa_chp.grid.written import with_all_limits
+from pypsa_chp.market.market import Layout, Market
+from pypsa_chp.network.branches import branch_columns
+
+
+def located_grid(layout: Layout) -> Grid:
+    """Return the grid with explicit flows. Its rows are numbered as the system-wide ones."""
+    window = layout.window
+    scenarios, snapshots = len(window.probability), len(window.snapshots)
+
+    nodal, buses = layout.rows[layout.rows["kind"] == "bus"], window.names("Bus")
+    balance = np.full((scenarios, len(buses), snapshots), -1)
+    balance[nodal["scenario"], buses.get_indexer(nodal["label"]), nodal["snapshot"]] = nodal.index
+    flow, shifter, loss, capacity = (
+        branch_columns(window, layout.grids, a) for a in ("s", "phase_shift", "loss", "s_nom")
+    )
+    return Grid(layout.branches, flow, shifter, loss, capacity, by_case(balance), is_reduced=False)
+
+
+def with_final_grid(market: Market, voltage_law: Array | None) -> Market:
+    """Reduce the grid if the model allows it, and otherwise complete the program.
+
+    `voltage_law` flags the rows that shift factors could replace, if any may be replaced.
+    """
+    if voltage_law is not None:
+        lawless = market.keeping_rows(np.flatnonzero(~voltage_law))
+        reduced = replace(lawless, grid=replace(market.grid, is_reduced=True))
+        if _is_reducible(reduced):
+            return reduced
+        if not voltage_law.any():
+            market = reduced.with_voltage_law()
+    if market.grid.has_limits and market.network in market.nonconvex_owners:
+        # Its hull is that of schedules which meet the limits, so its oracle must know them all.
+        program, grid, flows = with_all_limits(market.program, market.grid)
+        return market.with_networks_own(program, grid, flows)
+    return market
+
+
+def _is_reducible(market: Market) -> bool:
+    program, grid = market.program, market.grid
+    flows = grid.flow[grid.flow >= 0]
+    # Losses and extendable lines tie flows to other columns, in rows that nearly all bind.
+    if (grid.loss >= 0).any() or (grid.capacity >= 0).any():
+        return False
+    if program.cost[flows].any() or program.quadratic[flows].any():
+        return False
+    if market.network in market.nonconvex_owners or not _has_plain_balances(market):
+        return False
+    case_of = np.full(program.n_columns, -1)
+    case_of[flows] = np.nonzero(grid.flow >= 0)[0]
+    entries = program.matrix[np.flatnonzero(market.rows_on_flows)].tocoo()
+    row, case = entries.coords[0], case_of[entries.coords[1]]
+    pairs = np.unique(np.stack([row, case])[:, case >= 0], axis=1)
+    return len(np.unique(pairs[0])) == pairs.shape[1]  # no row spans the flows of several cases
+
+
+def _has_plain_balances(market: Market) -> bool:
+    """Tell whether each flow leaves one balance and enters another, whole, and those are equations."""
+    program, grid = market.program, market.grid
+    case, branch = np.nonzero(grid.flow >= 0)
+    ends = grid.branches.topologies[0].ends[branch]
+    rows = np.concatenate([grid.balance[case, ends[:, 0]], grid.balance[case, ends[:, 1]]])
+    if (rows < 0).any() or (program.row_lower[rows] != program.row_upper[rows]).any():
+        return False
+    places = rows, np.tile(np.arange(len(case)), 2)
+    expected = sp.csr_array(
+        (np.repeat([-1.0, 1.0], len(case)), places), (program.n_rows, len(case))
+    )
+    difference = program.matrix[:, grid.flow[case, branch]] - expected
+    return not difference[grid.balance[grid.balance >= 0]].count_nonzero()

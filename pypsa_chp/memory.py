@@ -1,0 +1,50 @@
+"""Refuse work that would not fit in memory, before any of it is spent."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from pypsa_chp.errors import PricingError
+
+GIGABYTE = 1e9
+UNCHECKED = 50e6  # bytes; less than this is not worth asking the system about
+CONTROL_GROUPS = Path("/sys/fs/cgroup")
+MEMBERSHIP = Path("/proc/self/cgroup")
+
+
+def require(size: float, purpose: str, remedy: str) -> None:
+    """Raise a `PricingError` unless this many more bytes are to be had."""
+    if size > UNCHECKED and size > (free := available()):
+        raise PricingError(
+            f"{purpose} would take about {size / GIGABYTE:,.1f} GB of memory, and "
+            f"{max(free, 0) / GIGABYTE:,.1f} GB are free. {remedy}"
+        )
+
+
+def available() -> float:
+    """Return the bytes that the machine, the container and the process's own limit all allow."""
+    process = psutil.Process()
+    used = process.memory_info()
+    free = [psutil.virtual_memory().available, *(limit - used.rss for limit in _group_limits())]
+    if hasattr(process, "rlimit") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) >= 0:
+        free.append(limit - used.vms)
+    return float(min(free))
+
+
+def _group_limits() -> Iterator[int]:
+    """Yield the limits of Linux's control groups, by which containers and batch jobs are capped."""
+    try:
+        memberships = [line.split(":", 2) for line in MEMBERSHIP.read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, group in memberships:
+        if not controllers or "memory" in controllers.split(","):
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            path = Path(group.lstrip("/"))
+            for folder in (path, *path.parents):
+                with suppress(OSError, ValueError):  # no such group here, or "max" for no limit
+                    yield int((CONTROL_GROUPS / controllers / folder / name).read_text())
