@@ -2,57 +2,60 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.exact.merit import Merit
 from pypsa_chp.exact.step import Step
+from pypsa_chp.grid.basis import Basis
 from pypsa_chp.solvers.factored import Estimate
-from pypsa_chp.solvers.shrink import Shrunk
+from pypsa_chp.solvers.simplex import Vertex
 
 
 class LastSolve:
     """The patches and the schedules keep their own part, since their pools change in between."""
 
-    def __init__(self, convex: Shrunk, merit: Merit, duals: Array, n_general: int) -> None:
-        self.x, self.duals = merit.x[convex.columns], duals
-        self._basic = merit.basis.columns[convex.columns]
-        self._basic_rows = np.append(merit.basis.rows[convex.rows], np.ones(n_general, dtype=bool))
-        self._tight_limits, self._tight_overlaps = merit.basis.tight, np.zeros(0, dtype=np.int64)
-        self._overloaded = merit.basis.overloaded
-        self._slacks = np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)  # basic, by place
+    def __init__(self, basis: Basis, duals: Array, n_general: int) -> None:
+        """`basis` is of the convex part. The row of each general owner's shares is added to it."""
+        rows = np.append(basis.vertex.rows, np.ones(n_general, dtype=bool))
+        self._basis, self.duals = replace(basis, vertex=replace(basis.vertex, rows=rows)), duals
+        none = np.zeros(0, dtype=np.int64)
+        self._tight_overlaps, self._slacks = none, (none, none)  # the basic slacks, by place
 
-    def basis(self, step: Step, schedules: Array, patches: Array) -> tuple[Array, Array]:
-        """Return masks of the step's columns and rows that were basic, or are new rows."""
-        chords = np.zeros(len(step.restricted.chord), dtype=bool)
-        columns = step.columns(
-            np.concatenate([self._basic, chords, schedules, patches]),
-            np.isin(step.cells, self._overloaded),
-            np.array([np.isin(step.boxed, places) for places in self._slacks]),
+    @property
+    def x(self) -> Array:
+        return self._basis.vertex.x
+
+    @property
+    def dormant(self) -> Array:
+        return self._basis.vertex.dormant
+
+    def start(self, step: Step, schedules: Array, patches: Array) -> Vertex:
+        """Return the step's basis, given the masks of the basic schedules and patches."""
+        own, chords = self._basis.vertex, np.zeros(len(step.restricted.chord), dtype=bool)
+        whole = Vertex(
+            step.start,
+            np.concatenate([own.columns, chords, schedules, patches]),
+            np.append(own.rows, ~np.isin(step.restricted.cells, self._tight_overlaps)),
+            np.pad(own.dormant, (0, len(step.start) - len(own.x))),
         )
-        loose = (
-            ~np.isin(step.restricted.cells, self._tight_overlaps),
-            ~np.isin(step.keys, self._tight_limits),
-        )
-        return columns, np.concatenate([self._basic_rows, *loose])
+        count = step.lp.outline.n_columns
+        start = replace(self._basis, vertex=whole).start(step.live, step.keys, step.cells, count)
+        slacks = np.concatenate([np.isin(step.boxed, places) for places in self._slacks])
+        start.columns[count - len(slacks) :] = slacks
+        return start
 
     def record(self, step: Step, found: Estimate, duals: Array) -> tuple[Array, Array]:
         """Keep a solution. Return the masks of the basic schedules and patches."""
-        restricted = step.restricted
-        own, overloads, slacks = step.split(
-            found.basic_columns, np.zeros(len(step.start), dtype=bool)
-        )
-        self._basic, _, schedules, patches = np.split(own, restricted.ends[:-1])
-        self._overloaded, self._slacks = (
-            step.cells[overloads],
-            (step.boxed[slacks[0]], step.boxed[slacks[1]]),
-        )
-        self._basic_rows, overlaps, limits = np.split(
-            found.basic_rows, [len(self._basic_rows), restricted.program.n_rows]
-        )
-        self._tight_overlaps, self._tight_limits = restricted.cells[~overlaps], step.keys[~limits]
-        self.x, self.duals = (
-            restricted.convex_point(step.split(found.rounded, step.start)[0]),
-            duals,
-        )
+        restricted, n_rows = step.restricted, len(self._basis.vertex.rows)
+        before = Basis(replace(Vertex.unknown(restricted.program), x=step.start))
+        basis = before.moved_to(found.vertex, step.live, step.keys, step.cells)
+        whole = basis.vertex
+        columns, _, schedules, patches = np.split(whole.columns, restricted.ends[:-1])
+        x, dormant = restricted.convex_point(whole.x), whole.dormant[: len(columns)]
+        self._basis = replace(basis, vertex=Vertex(x, columns, whole.rows[:n_rows], dormant))
+        self._tight_overlaps, self.duals = restricted.cells[~whole.rows[n_rows:]], duals
+        shortage, surplus = step.slacks(found.vertex.columns)
+        self._slacks = step.boxed[shortage], step.boxed[surplus]
         return schedules, patches

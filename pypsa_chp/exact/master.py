@@ -29,7 +29,8 @@ PATIENCE = 4  # solves for which an unused patch or limit is kept
 # Columns further from the margin than this, relative to a typical price, stay out of a solve.
 SIFTING_MARGIN = 0.05
 INTERIOR_SIFTING_MARGIN = 1.0
-INTERIOR_LIMITS = 200  # from this many limits on, interior points are faster than pivots
+# From this many binding limits on, interior points are faster than pivots.
+INTERIOR_LIMITS, INTERIOR_LIMITS_PER_CASE = 200, 15
 INTERIOR_MARGIN = 0.02  # an inner point drifts, so limits this near to binding are included too
 
 
@@ -59,7 +60,7 @@ class Master:
         self._coupling = sp.csc_array(reduction.base.matrix[system])
         self._row_scale = np.pad(merit.scale[system], (0, len(convex.rows) - len(system)))
 
-        self._last = LastSolve(convex, merit, self.first_duals, len(oracles.general))
+        self._last = LastSolve(merit.basis.shrunk(convex), self.first_duals, len(oracles.general))
         self._chords = Chords(convex.program)
         self._chords.move_anchor(self._last.x)
         cost = market.coupling.reduced_cost(merit.duals[market.system])
@@ -81,12 +82,10 @@ class Master:
 
     @property
     def suits_interior(self) -> bool:
-        """Whether it has so many limits that interior points are faster than pivots."""
-        limits = np.count_nonzero(self._last.duals[len(self._row_scale) :])
-        limits = max(limits, len(self.space.limits.held))
-        return self.is_dense and limits >= max(
-            INTERIOR_LIMITS, np.count_nonzero(self._row_scale) / 2
-        )
+        """Whether so many limits bind at once that interior points are faster than pivots."""
+        priced = int(np.count_nonzero(self._last.duals[len(self._row_scale) :]))
+        cases = len(self.space.reduction.grid.flow)
+        return self.is_dense and priced >= max(INTERIOR_LIMITS, INTERIOR_LIMITS_PER_CASE * cases)
 
     def collect(self, system_duals: Array, *, thermal_only: bool = False) -> tuple[float, int]:
         """Add the non-convex owners' responses. Return their value, and how many are new."""
@@ -122,13 +121,17 @@ class Master:
         start = restricted.point(self._last.x, patches.pool.weight)
         resting = self._resting(restricted, start, box.centre, is_interior=accuracy is not None)
         step = Step.of(restricted, space, box, start, resting)
-        x = step.columns(start, self._overloads(step), np.zeros(2 * len(step.boxed)))
         found: Estimate | None
         if accuracy is not None:
-            found = step.approach(Guess(x, self._guessed_duals(step), self._price), accuracy)
+            x = np.concatenate(
+                [start[step.live], self._overloads(step), np.zeros(2 * len(step.boxed))]
+            )
+            found = step.approach(
+                Guess(x, self._guessed_duals(step), self._price), self._cases(), accuracy
+            )
         else:
-            basis = self._last.basis(step, self._schedules.basic, patches.pool.basic)
-            found = step.pivot(*basis, x, is_dense=self.is_dense)
+            basis = self._last.start(step, self._schedules.basic, patches.pool.basic)
+            found = step.pivot(basis, is_dense=self.is_dense)
         if found is None:
             return self.solve(box, accuracy) if space.limits.hold_all() else None
         self._remember(step, found)
@@ -147,6 +150,17 @@ class Master:
         reduction = self.space.reduction
         x = reduction.completed(step.restricted.market_point(step.start)[0])
         return reduction.overloads(x, step.keys)[step.cells]
+
+    def _cases(self) -> Array:
+        """Return the case of each dual, or -1 if it has no one case."""
+        space, market = self.space, self._oracles.market
+        rows, scenarios = market.layout.rows, len(market.layout.window.probability)
+        snapshot, scenario = rows["snapshot"].to_numpy(), rows["scenario"].to_numpy()
+        of_row = np.full(market.program.n_rows, -1)
+        of_row[market.system] = np.where(
+            snapshot < 0, -1, snapshot * scenarios + np.maximum(scenario, 0)
+        )
+        return np.append(of_row[space.convex.rows], space.reduction.cases(space.limits.keys))
 
     def _guessed_duals(self, step: Step) -> Array:
         """Return the last duals by row, and those that they imply for the overlaps."""
@@ -173,6 +187,7 @@ class Master:
         costs = np.array([restricted.reduced_cost(priced) for priced in recent])
         resting = (x == program.lower) & (costs.min(axis=0) > margin)
         resting |= (x == program.upper) & (costs.max(axis=0) < -margin)
+        resting[: restricted.ends[0]] &= ~self._last.dormant  # these are out of the way already
         resting[restricted.ends[1] : restricted.ends[2]] = False  # shares must add up to one
         return resting
 
@@ -184,25 +199,24 @@ class Master:
         duals = np.append(priced.own, priced.limits.duals)
         self._schedules.basic, basic_patches = self._last.record(step, found, duals)
         self._chords.move_anchor(self._last.x)
-        weights = step.split(found.rounded, step.start)[0][ends[2] :]
+        weights = step.point(found.vertex.x)[ends[2] :]
         self._patches.record(weights, basic_patches, self._patience)
-        space.limits.record(space.limits.held, ~found.basic_rows[step.restricted.program.n_rows :])
+        space.limits.record(space.limits.held, ~found.vertex.rows[step.restricted.program.n_rows :])
 
     def _mix(self, step: Step, found: Estimate, margin: float) -> Mix:
         """Hold a solution against all limits, and add those that it needs."""
         space, reduction = self.space, self.space.reduction
-        own, _, slacks = step.split(found.x, step.start)
-        x, cost = step.restricted.market_point(own)
+        x, cost = step.restricted.market_point(step.point(found.x))
         x = reduction.completed(x)
         seen = survey(reduction, x, step.keys, margin=margin)
         space.limits.add(seen.wanted)
 
         missing = found.excess.copy()
-        missing[step.boxed_rows] += slacks.sum(axis=0)
+        missing[step.boxed_rows] += step.slacks(found.x).sum(axis=0)
         is_soft = reduction.grid.overload_cells(step.keys) >= 0
         missing[step.restricted.program.n_rows + np.flatnonzero(is_soft)] = 0.0
         binding = np.zeros(len(space), dtype=bool)
-        binding[step.boxed] = step.split(found.rounded, step.start)[2].sum(axis=0) > FEASIBILITY
+        binding[step.boxed] = step.slacks(found.vertex.x).sum(axis=0) > FEASIBILITY
         return Mix(
             space.padded(self._last.duals),
             step.lp.outline.value(found.x),

@@ -8,10 +8,12 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError
+from pypsa_chp.grid.basis import Basis
 from pypsa_chp.grid.limits import LimitPrices
-from pypsa_chp.grid.on_demand import Basis, solve_reduced
+from pypsa_chp.grid.on_demand import solve_reduced
 from pypsa_chp.grid.reduction import Reduction
 from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Market
+from pypsa_chp.solvers.simplex import Vertex
 from pypsa_chp.solvers.solver import Solver
 from pypsa_chp.tolerances import NEGLIGIBLE_POWER
 
@@ -59,7 +61,9 @@ def merit_order(market: Market) -> Merit:
         lower=lower,
         upper=upper,
     )
-    found = solve_reduced(Solver(), Reduction(relaxation, market.grid), market.system)
+    found = solve_reduced(
+        Solver(), Reduction(relaxation, market.grid), market.system, investments=market.investments
+    )
     solution = found.solution
     if solution.status == "infeasible":
         raise InfeasibleError
@@ -68,7 +72,7 @@ def merit_order(market: Market) -> Merit:
         duals, x = solution.duals, solution.x
     else:
         limits = replace(limits, duals=np.zeros(len(limits.keys)))
-    basis = found.basis or Basis(np.zeros(len(cost), dtype=bool), np.ones(len(duals), dtype=bool))
+    basis = found.basis or Basis(replace(Vertex.unknown(program), x=x))
     return Merit(duals, limits, *_scale(market, duals[market.system], cost), x, basis)
 
 

@@ -13,8 +13,10 @@ from pypsa_chp.exact.box import Box
 from pypsa_chp.exact.duals import DualSpace
 from pypsa_chp.exact.restricted import Restricted
 from pypsa_chp.solvers.factored import Estimate, Factored
-from pypsa_chp.solvers.highs import DENSE, WARM, Highs
+from pypsa_chp.solvers.highs import DENSE, WARM
 from pypsa_chp.solvers.interior import Guess, approach
+from pypsa_chp.solvers.normal import PRIVATE
+from pypsa_chp.solvers.simplex import Vertex, pivot
 
 
 class InteriorFailedError(Exception):
@@ -59,33 +61,30 @@ class Step:
     def boxed(self) -> Array:
         return self.place[self.boxed_rows]
 
-    def columns(self, own: Array, overloads: Array, slacks: Array) -> Array:
-        """Join values for the columns of `Restricted`, for the overloads and for the slacks."""
-        return np.concatenate([own[self.live], overloads, slacks.ravel()])
+    def point(self, x: Array) -> Array:
+        """Return all the columns of `Restricted` at a point of the LP."""
+        own = self.start.copy()
+        own[self.live] = x[: len(self.live)]
+        return own
 
-    def split(self, values: Array, resting: Array) -> tuple[Array, Array, Array]:
-        """Undo `columns`, with the values in `resting` for the columns that are not live."""
-        live, overloads, slacks = np.split(values, np.cumsum([len(self.live), len(self.cells)]))
-        own = resting.copy()
-        own[self.live] = live
-        return own, overloads, slacks.reshape(2, -1)
+    def slacks(self, values: Array) -> Array:
+        """Return the values of the columns of shortage and of surplus, by boxed row."""
+        return values[len(self.live) + len(self.cells) :].reshape(2, -1)
 
-    def approach(self, guess: Guess, accuracy: float) -> Estimate:
-        """Solve by the interior point method."""
-        coupling = np.isin(np.arange(len(self.place)), self.boxed_rows)
-        if (found := approach(self.lp, coupling, guess, accuracy)) is None:
+    def approach(self, guess: Guess, case: Array, accuracy: float) -> Estimate:
+        """Solve by the interior point method. `case` is that of each dual, or -1."""
+        stage = np.full(len(self.place), PRIVATE)
+        stage[self.boxed_rows] = case[self.boxed]
+        if (found := approach(self.lp, stage, guess, accuracy)) is None:
             raise InteriorFailedError
         return found
 
-    def pivot(self, columns: Array, rows: Array, x: Array, *, is_dense: bool) -> Estimate | None:
-        """Solve by the simplex method, from a basis and a point. None if it is unbounded."""
-        outline = self.lp.outline
-        highs = Highs(self.lp.explicit(), DENSE if is_dense else WARM)
-        highs.set_basis(columns, rows, np.clip(x, outline.lower, outline.upper))
-        solution = highs.solve()
+    def pivot(self, start: Vertex, *, is_dense: bool) -> Estimate | None:
+        """Solve by the simplex method. None if the LP is unbounded."""
+        options = DENSE if is_dense else WARM
+        solution, vertex = pivot(self.lp.explicit(), options, start, 2 * len(self.boxed_rows))
         if solution.status == "infeasible":
             raise InfeasibleError
         if solution.x is None or solution.duals is None:
             return None
-        excess = np.zeros(outline.n_rows)
-        return Estimate(solution.x, solution.x, solution.duals, *highs.basis(), excess)
+        return Estimate(solution.x, vertex, solution.duals, np.zeros(len(self.place)))

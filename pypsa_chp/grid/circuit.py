@@ -16,10 +16,10 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.grid.topology import islands
+from pypsa_chp.solvers.triangular import SparseLU
 
 OPEN = 1e12  # stands for an infinite reactance, relative to a typical one
 SOLVES_AT_ONCE = 32  # more right-hand sides than this no longer fit the processor's cache
@@ -54,8 +54,8 @@ class Circuit:
             [[sp.diags_array(1.0 * is_reference), free], [free.T, sp.diags_array(-self.reactance)]]
         )
         try:
-            self._factors = splu(sp.csc_matrix(system))
-        except RuntimeError:
+            self._factors = SparseLU(system)
+        except np.linalg.LinAlgError:
             raise SingularCircuitError from None
         self._system = sp.csr_array(system)
         self.shift_factors = RowCache(self.sensitivities, len(ends), len(self._counts))
@@ -70,8 +70,9 @@ class Circuit:
 
     def _solve(self, sides: Array) -> Array:
         """Solve for each row of `sides`, and once more for the rounding error."""
-        found = self._factors.solve(sides.T)
-        return (found + self._factors.solve(sides.T - self._system @ found)).T
+        sides = np.ascontiguousarray(sides.T)
+        found = self._factors.solve(sides)
+        return (found + self._factors.solve(sides - self._system @ found)).T
 
     def flows(self, sources: Array) -> Array:
         return self._solve(sources * self._counts)[:, self.n_buses :]
@@ -86,9 +87,9 @@ class Circuit:
 
     def sensitivities(self, branches: Array) -> Array:
         """Return what one more of each source adds to the flow of each of these branches."""
-        sides = np.zeros((len(branches), len(self._counts)))
-        sides[np.arange(len(branches)), self.n_buses + branches] = 1.0
-        return self._factors.solve(sides.T).T * self._counts
+        sides = np.zeros((len(self._counts), len(branches)))
+        sides[self.n_buses + branches, np.arange(len(branches))] = 1.0
+        return self._factors.solve(sides).T * self._counts
 
 
 def in_batches(items: Array) -> list[Array]:

@@ -8,13 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.grid.basis import Basis
 from pypsa_chp.grid.grid import Grid
 from pypsa_chp.grid.limits import LimitPrices, no_keys
 from pypsa_chp.grid.reduction import Reduction
 from pypsa_chp.grid.survey import survey
-from pypsa_chp.solvers.highs import DENSE, Highs
+from pypsa_chp.solvers.highs import DENSE
 from pypsa_chp.solvers.program import Program, Solution, relative_gap
 from pypsa_chp.solvers.shrink import Shrunk, shrink
+from pypsa_chp.solvers.simplex import Vertex, pivot
 from pypsa_chp.solvers.solver import NEVER, Deadline, Solver
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 
@@ -23,16 +25,6 @@ FAR = 1e8  # stands in for infinite bounds, to show which limits stop a program 
 SIFTED_COLUMNS = 5000  # from here on, columns far from the margin stay out of the shift factors
 ELASTIC_PRICE = 100  # times the largest cost: at which limits give way while columns stay out
 ENTERING = 2000  # the most columns that are let back in one round
-
-
-@dataclass(frozen=True)
-class Basis:
-    """Masks of the basic columns and rows, the limits that are not basic, and overloaded cells."""
-
-    columns: Array
-    rows: Array
-    tight: Array = field(default_factory=no_keys)
-    overloaded: Array = field(default_factory=no_keys)
 
 
 @dataclass(frozen=True)
@@ -73,15 +65,24 @@ def solve_reduced(
     known: Array | None = None,
     deadline: Deadline = NEVER,
     slack: float = FEASIBILITY,
+    investments: Array | None = None,
 ) -> Secure:
-    """Do as `solve_convex`. Where HiGHS solves it, also return a basis of the reduction's base."""
+    """Do as `solve_convex`. Where HiGHS solves it, also return a basis of the reduction's base.
+
+    `investments` are the columns of capacities, which it leaves dormant until they would gain.
+    """
     keep = np.zeros(reduction.program.n_rows, dtype=bool)
     keep[priced] = True
     small = shrink(reduction.base, keep & reduction.in_base, slack)
     if small is None:
         return Secure(Solution("infeasible"))
     pivots = solver.name == "highs" and not small.program.quadratic.any()
-    rounds = (_Pivoting if pivots else _Rounds)(solver, reduction, small, deadline, slack)
+    setting = solver, reduction, small, deadline, slack
+    rounds = (
+        _Pivoting(*setting, no_keys() if investments is None else investments)
+        if pivots
+        else _Rounds(*setting)
+    )
     keys = no_keys() if known is None else known
     while True:
         found, is_bounded = rounds.solve(keys), True
@@ -136,11 +137,16 @@ class _Pivoting(_Rounds):
     """
 
     def __init__(
-        self, solver: Solver, reduction: Reduction, small: Shrunk, deadline: Deadline, slack: float
+        self,
+        solver: Solver,
+        reduction: Reduction,
+        small: Shrunk,
+        deadline: Deadline,
+        slack: float,
+        investments: Array,
     ) -> None:
         super().__init__(solver, reduction, small, deadline, slack)
-        self._basis: Basis | None = None
-        self._x = np.zeros(small.program.n_columns)
+        self._last = Basis(Vertex.unknown(small.program, np.isin(small.columns, investments)))
         self._resting = np.zeros(small.program.n_columns, dtype=bool)
         self._gives_way = False
         if reduction.grid.is_reduced and small.program.n_columns >= SIFTED_COLUMNS:
@@ -156,32 +162,22 @@ class _Pivoting(_Rounds):
 
     def solve(self, keys: Array, reach: float = np.inf) -> Solution:
         small, live = self._small, np.flatnonzero(~self._resting)
-        part = small.holding(self._resting, self._x)
+        part = small.holding(self._resting, self._last.vertex.x)
         lp, cells = _limited(self._reduction, part, keys)
         n_rows, n_columns = part.program.n_rows, lp.n_columns
         if self._resting.any():
             hard = np.flatnonzero(self._reduction.grid.overload_cells(keys) < 0)
             price = ELASTIC_PRICE * (1 + np.abs(small.program.cost).max())
             lp = lp.with_slacks(n_rows + hard, price, price)
-        highs = Highs(lp.capped(reach), self._options(lp))
-        if (basis := self._basis) is not None:
-            extra = np.zeros(lp.n_columns - len(live))
-            columns = np.append(basis.columns[live], extra > 0)
-            columns[len(live) : n_columns] = np.isin(cells, basis.overloaded)
-            rows = np.append(basis.rows, ~np.isin(keys, basis.tight))
-            highs.set_basis(columns, rows, np.append(self._x[live], extra))
-        found = highs.solve()
+        start = self._last.start(live, keys, cells, lp.n_columns)
+        found, vertex = pivot(lp.capped(reach), self._options(), start, lp.n_columns - n_columns)
         if found.x is None:
             return found
-        columns, rows = highs.basis()
-        basic = np.zeros(len(self._x), dtype=bool)
-        basic[live], self._x[live] = columns[: len(live)], found.x[: len(live)]
-        overloaded = cells[columns[len(live) : n_columns]]
-        self._basis = Basis(basic, rows[:n_rows], keys[~rows[n_rows:]], overloaded)
+        self._last = self._last.moved_to(vertex, live, keys, cells)
         self._gives_way = bool(found.x[n_columns:].any())
-        return replace(found, x=self._x.copy())
+        return replace(found, x=self._last.vertex.x)
 
-    def _options(self, lp: Program) -> dict[str, object]:
+    def _options(self) -> dict[str, object]:
         own = self._solver.options
         seconds = min(self._deadline.left, float(own.get("time_limit", np.inf)))
         # Presolve only pays where there is more than a merit order to work out.
@@ -200,11 +196,7 @@ class _Pivoting(_Rounds):
         return bool(len(entering)) or self._gives_way
 
     def basis(self) -> Basis | None:
-        assert self._basis is not None
-        whole, small = self._reduction.program, self._small
-        columns, rows = np.zeros(whole.n_columns, dtype=bool), np.ones(whole.n_rows, dtype=bool)
-        columns[small.columns], rows[small.rows] = self._basis.columns, self._basis.rows
-        return replace(self._basis, columns=columns, rows=rows)
+        return self._last.restored(self._small)
 
 
 def _limited(reduction: Reduction, small: Shrunk, keys: Array) -> tuple[Program, Array]:

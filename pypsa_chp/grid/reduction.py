@@ -130,6 +130,16 @@ class Reduction:
             np.append(upper, program.row_upper[others])[back],
         )
 
+    def cases(self, keys: Array) -> Array:
+        """Return the case of each limit of a reduced grid."""
+        matrix = self.rows(keys).matrix
+        cells = (
+            np.maximum.reduceat(self._cell_of[matrix.indices], matrix.indptr[:-1])
+            if len(keys)
+            else keys
+        )
+        return cells // len(self.grid.branches)
+
     def overloads(self, x: Array, keys: Array) -> Array:
         """Return, by flat cell, the overloads of a completed point under these limits alone."""
         cell, overload = self.grid.overload_cells(keys), np.zeros(self.grid.flow.size)
@@ -145,16 +155,16 @@ class Reduction:
         A point `z` of the LP stands for the point `origin + lift @ z` of `base`.
         """
         if not len(keys):
-            return Factored(lp), keys
+            return Factored.plain(lp), keys
         rows = self.rows(keys)
         taken = rows.matrix @ self.completed(origin)
         direct = rows.matrix @ self._not_flows if self.grid.is_reduced else rows.matrix
         outline = lp.with_rows(direct @ lift, rows.lower - taken, rows.upper - taken)
         outline, cells = self.grid.with_overloads(outline, keys)
         if not self.grid.is_reduced:
-            return Factored(outline), cells
+            return Factored.plain(outline), cells
         blocks = self._blocks(rows.matrix, lp.n_rows, self._sources @ lift)
-        return Factored.of(outline, *blocks), cells
+        return Factored(outline, *blocks).grown_to(outline), cells
 
     def _blocks(
         self, matrix: sp.csr_array, first_row: int, sources: sp.csr_array

@@ -17,6 +17,7 @@ from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.grid.written import with_angles
 from pypsa_chp.hull.units import Units
 from pypsa_chp.network.components import PARTICIPANTS
+from pypsa_chp.network.solution import SIZES
 from pypsa_chp.network.window import Window
 from pypsa_chp.solvers.program import Program
 
@@ -139,6 +140,13 @@ class Market:
         program = self.program
         deciding = self.owner[program.integer & (program.lower < program.upper)]
         return np.setdiff1d(deciding, self.fleet.owner)
+
+    @cached_property
+    def investments(self) -> Array:
+        """The columns of the capacities that can be extended."""
+        grids = [grid.ravel() for name, grid in self.layout.grids.items() if name in SIZES]
+        columns = np.unique(np.concatenate([[-1], *grids]))[1:]
+        return columns[np.isfinite(self.program.lower[columns])]
 
     @cached_property
     def rows_on_flows(self) -> Array:

@@ -47,7 +47,8 @@ X, VALUE, SLOPE, CURVE = range(4)
 BEGAN, ROW, PIECES, RIPE = range(4)
 
 
-_step = numba.njit(**OPTIONS, no_cpython_wrapper=True, forceinline=True)
+_INNER: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
+_step = numba.njit(**_INNER)
 
 
 @_step

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
+from pypsa_chp import memory
 from pypsa_chp.arrays import Array
 from pypsa_chp.solvers.program import Program
+from pypsa_chp.solvers.simplex import Vertex
 from pypsa_chp.tolerances import ROUNDING
+
+BYTES_PER_ENTRY = 150  # of a dense row once it is written out, with a solver's copies
 
 
 @dataclass(frozen=True)
 class Block:
+    """Some rows gain `weights @ inner[summed]`."""
+
     rows: Array
     summed: slice
     weights: Array
@@ -21,45 +28,55 @@ class Block:
 
 @dataclass(frozen=True)
 class Factored:
-    """`outline`, with `weights @ inner` added to its matrix."""
+    """`outline`, with the blocks added to its matrix. No two share a row or an inner row."""
 
     outline: Program
-    weights: sp.csr_array = None
-    inner: sp.csr_array = None
-
-    def __post_init__(self):
-        if self.weights is None:
-            object.__setattr__(self, "weights", sp.csr_array((self.outline.n_rows, 0)))
-            object.__setattr__(self, "inner", self.outline.matrix[:0])
+    blocks: Sequence[Block]
+    inner: sp.csr_array
 
     @classmethod
-    def of(cls, outline, blocks, inner):
-        if not blocks:
-            return cls(outline)
-        w = sp.block_diag([sp.csr_array(b.weights) for b in blocks], format="csr")
-        rows = np.concatenate([b.rows for b in blocks])
-        place = sp.csr_array(
-            (np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=(outline.n_rows, len(rows))
-        )
-        return cls(outline, place @ w, inner).grown_to(outline)
+    def plain(cls, outline: Program) -> Factored:
+        return cls(outline, (), outline.matrix[:0])
 
     def grown_to(self, outline: Program) -> Factored:
         """Take an outline that has gained rows and columns."""
-        weights, inner = self.weights.copy(), self.inner.copy()
-        weights.resize((outline.n_rows, weights.shape[1]))
-        inner.resize((inner.shape[0], outline.n_columns))
-        return Factored(outline, weights, inner)
+        inner = self.inner
+        shape = inner.shape[0], outline.n_columns
+        return Factored(
+            outline, self.blocks, sp.csr_array((inner.data, inner.indices, inner.indptr), shape)
+        )
 
     def times(self, x: Array) -> Array:
-        return self.outline.matrix @ x + self.weights @ (self.inner @ x)
+        activity, inner = self.outline.matrix @ x, self.inner @ x
+        for block in self.blocks:
+            activity[block.rows] += block.weights @ inner[block.summed]
+        return activity
 
     def explicit(self) -> Program:
-        if not self.weights.nnz:
+        if not self.blocks:
             return self.outline
-        matrix = self.outline.matrix + self.weights @ self.inner
-        matrix.data[np.abs(matrix.data) <= ROUNDING * 10] = 0.0
-        matrix.eliminate_zeros()
-        return replace(self.outline, matrix=matrix)
+        ends = self.inner.indptr
+        memory.require(
+            BYTES_PER_ENTRY
+            * sum(
+                len(b.rows) * int(ends[b.summed.stop] - ends[b.summed.start]) for b in self.blocks
+            ),
+            f"Writing out {sum(len(b.rows) for b in self.blocks):,} limits for the solver",
+            "Price fewer snapshots at a time, or pass schedule=None for the hull prices alone.",
+        )
+        rows, columns, values = (
+            np.concatenate(a) for a in zip(*map(self._entries, self.blocks), strict=True)
+        )
+        dense = sp.csr_array((values, (rows, columns)), shape=self.outline.matrix.shape)
+        return replace(self.outline, matrix=self.outline.matrix + dense)
+
+    def _entries(self, block: Block) -> tuple[Array, Array, Array]:
+        inner = self.inner[block.summed]
+        columns, narrow = np.unique(inner.indices, return_inverse=True)
+        inner = sp.csr_array((inner.data, narrow, inner.indptr), (inner.shape[0], len(columns)))
+        values = block.weights @ inner
+        row, column = np.nonzero(np.abs(values) > ROUNDING * 10)
+        return block.rows[row], columns[column], values[row, column]
 
 
 @dataclass(frozen=True)
@@ -67,8 +84,6 @@ class Estimate:
     """A point at or near an LP's optimum, with the basis that it has or suggests."""
 
     x: Array
-    rounded: Array  # with the columns outside the basis at their bounds
+    vertex: Vertex  # with the columns outside the basis at their bounds
     duals: Array
-    basic_columns: Array
-    basic_rows: Array
     excess: Array  # by row: how far `x` lies outside its bounds

@@ -15,7 +15,8 @@ from threadpoolctl import ThreadpoolController
 
 from pypsa_chp.arrays import Array, dot
 from pypsa_chp.solvers.factored import Estimate, Factored
-from pypsa_chp.solvers.normal import NormalEquations
+from pypsa_chp.solvers.normal import PRIVATE, NormalEquations
+from pypsa_chp.solvers.simplex import Vertex
 from pypsa_chp.tolerances import FEASIBILITY, INTERIOR_GAP, ROUNDING, TIGHT
 
 MOST_STEPS = 60
@@ -43,14 +44,14 @@ class _Direction:
     dual: float
 
 
-def approach(lp: Factored, coupling: Array, guess: Guess, accuracy: float) -> Estimate | None:
+def approach(lp: Factored, stage: Array, guess: Guess, accuracy: float) -> Estimate | None:
     """Come within the relative `accuracy` of the optimum, or return None.
 
-    At `INTERIOR_GAP` the point also meets the rows. `coupling` is as for `NormalEquations`.
+    At `INTERIOR_GAP` the point also meets the rows. `stage` is as for `NormalEquations`.
     """
     try:
         with _one_thread(), np.errstate(over="raise", divide="raise", invalid="raise"):
-            path = _Path(lp, coupling, guess, accuracy)
+            path = _Path(lp, stage, guess, accuracy)
             for _ in range(MOST_STEPS):
                 if path.has_arrived():
                     return path.estimate()
@@ -74,7 +75,7 @@ class _Path:
     absent they stay at 1 and 0. `y` are the rows' duals.
     """
 
-    def __init__(self, lp: Factored, coupling: Array, guess: Guess, accuracy: float) -> None:
+    def __init__(self, lp: Factored, stage: Array, guess: Guess, accuracy: float) -> None:
         self._lp, self._price, program = lp, guess.price, lp.outline
         self._is_final = accuracy <= INTERIOR_GAP
         self._goal = accuracy * max(abs(program.value(guess.x)), 1.0)
@@ -83,7 +84,7 @@ class _Path:
             program.row_lower < program.row_upper,
         )
         self._columns, self._rows = np.flatnonzero(moves), np.flatnonzero(unequal)
-        self._equations = NormalEquations(lp, self._columns, coupling)
+        self._equations = NormalEquations(lp, self._columns, stage)
         self._fixed = np.where(moves, 0.0, program.lower)
         self._side = np.where(unequal, 0.0, program.row_lower) - lp.times(self._fixed)
         self._cost = self._joined(program.cost, np.zeros(program.n_rows))
@@ -97,9 +98,9 @@ class _Path:
         self._size = np.append(sizes, np.ones(len(self._rows)))
         amounts = ((upper - lower) * self._size)[self._bounded.all(axis=0)]
         self._amount = float(np.median(amounts)) if len(amounts) else 1.0
-        self._start(guess, coupling)
+        self._start(guess, stage)
 
-    def _start(self, guess: Guess, coupling: Array) -> None:
+    def _start(self, guess: Guess, stage: Array) -> None:
         """Retreat from the bounds, the further the worse the guess is."""
         program, (lower, upper) = self._lp.outline, self._bounds
         x = np.clip(guess.x, program.lower, program.upper)
@@ -112,7 +113,7 @@ class _Path:
         product = RETREAT * max(error, self._goal) / self._count
 
         spans = program.upper - program.lower
-        reach = np.where(coupling, np.inf, abs(program.matrix) @ spans)
+        reach = np.where(stage != PRIVATE, np.inf, abs(program.matrix) @ spans)
         span = np.fmin(upper - lower, self._joined(spans, np.where(reach > 0, reach, np.inf)))
         inset = np.minimum(span / 10, product / (np.abs(reduced) + self._price * self._size / 100))
         self.v = np.clip(v, lower + inset, upper - inset)
@@ -207,4 +208,9 @@ class _Path:
         # Checked afresh, so that a claim of feasibility does not rest on the iteration.
         activity = self._lp.times(x)
         excess = np.maximum(program.row_lower - activity, activity - program.row_upper)
-        return Estimate(x, rounded, duals, columns, rows, np.maximum(excess, 0.0))
+        return Estimate(
+            x,
+            Vertex(rounded, columns, rows, np.zeros_like(columns)),
+            duals,
+            np.maximum(excess, 0.0),
+        )

@@ -13,6 +13,7 @@ from pypsa_chp.arrays import Array, joined_groups, ranges
 from pypsa_chp.solvers.factored import Factored
 from pypsa_chp.tolerances import ROUNDING
 
+PRIVATE = -2
 LEAST_BLOCK = 16  # rows; smaller blocks are joined, as each product has a fixed cost
 MOST_BYTES = 600e6  # of dense matrices
 
@@ -20,18 +21,16 @@ MOST_BYTES = 600e6  # of dense matrices
 class NormalEquations:
     """Products with the matrix A of some columns, and solves with `A diag(d) A' + diag(e)`.
 
-    Rows that are not `coupling` fall into small groups without a common column. They are
-    eliminated group by group, which leaves one dense system of the coupling rows.
+    Rows whose `stage` is `PRIVATE` fall into small groups without a common column. They are
+    eliminated group by group, which leaves one dense system of the other, coupling rows. Few
+    columns reach into several stages, and each block of the LP lies within one.
     """
 
-    def __init__(self, lp: Factored, columns: Array, coupling: Array) -> None:
+    def __init__(self, lp: Factored, columns: Array, stage: Array) -> None:
         self._n_rows = lp.outline.n_rows
         own = lp.outline.matrix[:, columns]
-        coupling = coupling | (np.diff(lp.weights.indptr) > 0)
-        self._group_private(np.flatnonzero(~coupling), own)
-        weights = sp.hstack([lp.weights, sp.eye_array(self._n_rows)], format="csr")
-        inner = sp.vstack([lp.inner[:, columns], own], format="csr")
-        self._block_dense(np.flatnonzero(coupling), weights, inner)
+        self._group_private(np.flatnonzero(stage == PRIVATE), own)
+        self._block_dense(lp, stage, sp.vstack([lp.inner[:, columns], own], format="csr"))
 
     def _group_private(self, private: Array, own: sp.csr_array) -> None:
         """Order the rows by group, and the groups by size, so that like ones invert together."""
@@ -49,21 +48,35 @@ class NormalEquations:
         self._starts = np.append(0, np.cumsum(size))
         self._neighbours = ranges(self._first, size)
 
-    def _block_dense(self, dense: Array, weights: sp.csr_array, inner: sp.csr_array) -> None:
-        """Cut the weights into dense blocks, each summing a slice of the inner rows."""
-        used = np.flatnonzero(np.diff(inner.indptr))
-        weights = weights[dense][:, used]
-        group = joined_groups(weights)[0]
-        order = np.argsort(group, kind="stable")
-        self._dense, weights = dense[order], weights[order]
-        cuts = np.flatnonzero(np.diff(group[order], prepend=-1))
+    def _block_dense(self, lp: Factored, stage: Array, inner: sp.csr_array) -> None:
+        """Gather the coupling rows of each stage in a dense block over a slice of the inner rows.
+
+        `inner` has the LP's inner rows, then the rows of its outline, which count with weight one.
+        """
+        dense = np.flatnonzero(stage != PRIVATE)
+        self._dense = dense[np.argsort(stage[dense], kind="stable")]
+        cuts = np.flatnonzero(np.diff(stage[self._dense], prepend=PRIVATE))
         cuts = cuts[np.diff(cuts // LEAST_BLOCK, prepend=-1) > 0]
         self._rows = [slice(a, b) for a, b in pairwise([*cuts, len(dense)])]
-        summed = [np.unique(weights[rows].indices) for rows in self._rows]
-        self._blocks = [weights[r][:, s].toarray() for r, s in zip(self._rows, summed, strict=True)]
+        position = np.full(self._n_rows, -1)
+        position[self._dense] = np.arange(len(dense))
+        firsts = [position[block.rows[0]] for block in lp.blocks]
+        home = np.searchsorted(cuts, firsts, side="right") - 1
+        is_used, n_inner = np.diff(inner.indptr) > 0, lp.inner.shape[0]
+        self._blocks, summed = [], []
+        for number, rows in enumerate(self._rows):
+            count = rows.stop - rows.start
+            weights, sources = [np.eye(count)], [n_inner + self._dense[rows]]
+            for block in (lp.blocks[i] for i in np.flatnonzero(home == number)):
+                weights.append(np.zeros((count, block.weights.shape[1])))
+                weights[-1][position[block.rows] - rows.start] = block.weights
+                sources.append(np.arange(n_inner)[block.summed])
+            used = is_used[np.concatenate(sources)]
+            self._blocks.append(np.ascontiguousarray(np.hstack(weights)[:, used]))
+            summed.append(np.concatenate(sources)[used])
         ends = np.cumsum([0, *map(len, summed)])
         self._summed = [slice(a, b) for a, b in pairwise(ends)]
-        self._inner = inner[used[np.concatenate(summed)]]
+        self._inner = inner[np.concatenate(summed)]
         self._inner_t = sp.csr_array(self._inner.T)
 
     def _sum(self, inner: Array) -> Array:
