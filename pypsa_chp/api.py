@@ -35,7 +35,7 @@ def price(
     tolerance: float = 1e-7,
     time_limit: float | None = None,
     reserves: Reserve | Sequence[Reserve] | None = None,
-    contingencies: Sequence[Any] | pd.Index | None = None,
+    contingencies: bool | Sequence[Any] | pd.Index | None = None,
     qualified: Sequence[str] | None = None,
     committed_prices: pd.DataFrame | xr.DataArray | None = None,
     extra_functionality: Callable[..., Any] | None = None,
@@ -71,8 +71,11 @@ def price(
         The relative certificate gap and the seconds at which a search for prices stops.
     reserves : Reserve or sequence of Reserve, optional
         Spinning reserve products to co-optimise.
-    contingencies : sequence, optional
-        Branch outages to withstand: line names, or (component, name) pairs.
+    contingencies : bool or sequence, optional
+        Branch outages to withstand: line names, (component, name) pairs, or True for every line
+        and transformer whose outage does not split the network. The branches' columns
+        `s_emergency` and `overload_cost` give the limit after an outage and the price of
+        exceeding a limit.
     qualified : sequence of str, optional
         Who may receive uplift under "chp_qualified". By default, whoever is dispatched.
     committed_prices : pandas.DataFrame, optional

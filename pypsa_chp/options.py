@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import json
 import uuid
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from numbers import Integral, Real
@@ -68,6 +68,7 @@ class Options:
         tidy = dict(given)
         tidy["schemes"] = _schemes(given.get("schemes", cls.schemes), given.get("schedule", "auto"))
         tidy["reserves"] = _reserves(given.get("reserves"))
+        tidy["contingencies"] = _contingencies(given.get("contingencies"))
         options = cls(**tidy)
         options._check_values()
         options._check_solver()
@@ -190,6 +191,12 @@ def _schemes(given: Any, schedule: Any) -> tuple[str, ...]:
             raise PricingError(f"{listing(needy)} cannot be priced with schedule=None.")
         names = priced
     return tuple(dict.fromkeys(names))
+
+
+def _contingencies(given: Any) -> Any:
+    if isinstance(given, bool | np.bool_):
+        return bool(given) or None
+    return list(given) if isinstance(given, Iterator) else given  # each stage reads them anew
 
 
 def _reserves(given: Any) -> tuple[Reserve, ...]:

@@ -5,14 +5,19 @@ from __future__ import annotations
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
 
 import numpy as np
 from tqdm import tqdm
 
 _seconds: ContextVar[dict[str, float] | None] = ContextVar("seconds", default=None)
+_line: ContextVar[tqdm | None] = ContextVar("line", default=None)  # of the stage that is shown
+
+BAR_AFTER_SECONDS = 0.5
+T = TypeVar("T")
 
 
 @contextmanager
@@ -45,9 +50,27 @@ def stage(name: str, progress: bool | None) -> Iterator[Callable[[float], None]]
             line.set_postfix_str(f"gap {gap:.1e}" if np.isfinite(gap) else "no gap yet", False)
             line.update()
 
-        yield report
+        token = _line.set(None if line.disable else line)
+        try:
+            yield report
+        finally:
+            _line.reset(token)
     if seconds is not None:
         seconds[name] = seconds.get(name, 0.0) + time.perf_counter() - sum(seconds.values()) - began
+
+
+def note(text: str) -> None:
+    """Say how far the stage that is shown has come, while it has no gap to report."""
+    if (line := _line.get()) is not None:
+        line.set_postfix_str(text, False)
+        line.update()
+
+
+def counting(items: Sequence[T], name: str) -> Iterable[T]:
+    """Go through the items, with a bar below the stage that is shown if they take a while."""
+    if _line.get() is None:
+        return items
+    return tqdm(items, desc=name, leave=False, delay=BAR_AFTER_SECONDS)
 
 
 @contextmanager

@@ -59,9 +59,13 @@ def settle(oracles: Oracles, scheme: str, prices: Prices, schedule: Schedule | N
         }
     if np.isinf(best).any():
         names = listing(market.layout.name(owner) for owner in np.flatnonzero(np.isinf(best)))
-        means = "building more, so the uplift is infinite. A finite p_nom_max, e_nom_max or s_nom_max bounds it."
+        means, remedy = "building more", "A finite p_nom_max, e_nom_max or s_nom_max bounds it."
         if np.isinf(best[-1]) and market.layout.branches.is_soft.any():
-            means = f"overloading branches, whose overload_cost is below the price differences, or by {means}"
-        warn(f"Under '{scheme}', {names} could earn without limit by {means}")
+            means += " or overloading a branch"
+            remedy += " Price differences must also stay within what overload_cost allows."
+        warn(
+            f"Under '{scheme}', {names} could earn without limit by {means}, so the uplift is "
+            f"infinite. {remedy}"
+        )
     dual_value = float(market.program.offset + duals @ sides - best.sum())
     return Settlement(prices, dual_value, response.limits, accounts | {"max_profit": best[:-1]})

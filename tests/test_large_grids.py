@@ -13,10 +13,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from pypsa_chp import PricingError, Reserve
 from pypsa_chp.exact import master, search
 from pypsa_chp.exact.patches import overlap_duals
-from pypsa_chp.grid import shift_factors
+from pypsa_chp.network import grid_plan
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers import normal
-from pypsa_chp.solvers.factored import Factored
+from pypsa_chp.solvers.factored import Block, Factored
 from pypsa_chp.solvers.highs import PRECISE, Highs
 from pypsa_chp.solvers.interior import Guess, approach
 from pypsa_chp.solvers.program import Program, relative_gap
@@ -67,10 +67,11 @@ def varied():
     n.add("Carrier", "coal", co2_emissions=1)
     n.generators.loc[["g0", "g2", "g3"], "carrier"] = "coal"
     n.add("GlobalConstraint", "co2", sense="<=", constant=260)
-    market = market_of(n, [Reserve("spinning", 20)])
+    reserves = [Reserve("spinning", 20)]
+    market = market_of(n, reserves)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(shift_factors, "LEAST_BRANCHES", 1000)
-        explicit = search.maximise_dual(Oracles(market), 1e-11, NEVER)
+        patch.setattr(grid_plan, "LEAST_BRANCHES", 1000)
+        explicit = search.maximise_dual(Oracles(market_of(n, reserves)), 1e-11, NEVER)
     assert relative_gap(explicit.upper, explicit.lower) <= 1e-11
     return market, explicit.lower
 
@@ -79,7 +80,7 @@ def varied():
 def test_a_large_grid_gets_the_same_hull_through_shift_factors(outages, monkeypatch):
     n = ring()
     reduced = price(n, schedule=None, contingencies=outages)
-    monkeypatch.setattr(shift_factors, "LEAST_BRANCHES", 1000)
+    monkeypatch.setattr(grid_plan, "LEAST_BRANCHES", 1000)
     explicit = price(n, schedule=None, contingencies=outages)
     assert max(reduced.certificate_gap, explicit.certificate_gap) <= 1e-7
     assert reduced.hull_upper_bound.item() == close(explicit.dual_value.item(), 1e-7)
@@ -139,7 +140,10 @@ def random_lp(rng, groups):
     """An LP with an optimum: 3 blocks of dense rows, and `groups` of private ones."""
     count, dense = 60, 24
     x = rng.uniform(-5, 5, count)
-    weights = sp.block_diag([rng.normal(size=(dense // 3, 10)) for _ in range(3)], format="csr")
+    blocks = [
+        Block(np.arange(8) + 8 * k, slice(10 * k, 10 * k + 10), rng.normal(size=(8, 10)))
+        for k in range(3)
+    ]
     inner = sp.csr_array(rng.normal(size=(30, count)) * (rng.random((30, count)) < 0.15))
     private = np.zeros((sum(groups), count))
     for k, rows in enumerate(np.split(private, np.cumsum(groups))[:-1]):
@@ -158,40 +162,42 @@ def random_lp(rng, groups):
     outline = Program(
         own, nothing, nothing, lower, upper, reduced, 0 * x, x != x, np.full(count, -1), 100.0
     )
-    lp = Factored(outline, sp.csr_array(weights), inner).grown_to(outline)
+    lp = Factored(outline, blocks, inner)
     matrix = lp.explicit().matrix
     row_lower, row_upper, duals = around(matrix @ x)
     row_upper = np.where(np.isinf(row_lower), np.minimum(row_upper, matrix @ x + 1), row_upper)
     outline = replace(
         outline, row_lower=row_lower, row_upper=row_upper, cost=reduced + duals @ matrix
     )
-    return replace(lp, outline=outline), np.arange(own.shape[0]) < dense
+    return replace(lp, outline=outline), np.append(
+        np.arange(dense) // 8, np.full(sum(groups), normal.PRIVATE)
+    )
 
 
-def solved(lp, coupling, accuracy=INTERIOR_GAP):
+def solved(lp, stage, accuracy=INTERIOR_GAP):
     guess = Guess(np.zeros(lp.outline.n_columns), np.zeros(lp.outline.n_rows), 1.0)
-    return approach(lp, coupling, guess, accuracy)
+    return approach(lp, stage, guess, accuracy)
 
 
 @pytest.mark.parametrize("groups", [(), (1,), (3, 1, 2, 3, 1)])
 def test_the_interior_point_method_agrees_with_highs(groups):
     rng = np.random.default_rng(len(groups))
     for _ in range(5):
-        lp, coupling = random_lp(rng, groups)
+        lp, stage = random_lp(rng, groups)
         program = lp.explicit()
         optimum = Highs(program, PRECISE).solve().objective
-        found = solved(lp, coupling)
+        found = solved(lp, stage)
         assert found.excess.max() <= 1e-7
         assert program.value(found.x) == close(optimum, 1e-7)
         assert program.dual_bound(found.duals) == close(optimum, 1e-7)
 
 
 def test_the_interior_point_method_gives_up_without_an_optimum():
-    lp, coupling = random_lp(np.random.default_rng(0), (2,))
+    lp, stage = random_lp(np.random.default_rng(0), (2,))
     program = lp.outline
     contradiction = program.with_rows(sp.eye_array(1, 60), 1e3, np.inf).fixed([0], 0.0)
-    assert solved(lp.grown_to(contradiction), np.append(coupling, True)) is None
-    assert solved(lp.grown_to(program.with_columns(np.zeros(1), np.inf, -1.0)), coupling) is None
+    assert solved(lp.grown_to(contradiction), np.append(stage, -1)) is None
+    assert solved(lp.grown_to(program.with_columns(np.zeros(1), np.inf, -1.0)), stage) is None
 
 
 def test_blas_keeps_its_threads():

@@ -8,10 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError, UnboundedError, listing
+from pypsa_chp.exact.merit import divisible
+from pypsa_chp.grid.limits import LimitPrices, no_keys
+from pypsa_chp.grid.on_demand import solve_convex, solve_mixed
 from pypsa_chp.market.compact import compact_program
 from pypsa_chp.market.market import Market
+from pypsa_chp.network.branches import branch_names
 from pypsa_chp.oracles.response import Oracles
+from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.solver import Deadline, Solver
 from pypsa_chp.tolerances import FEASIBILITY
 
@@ -37,31 +43,67 @@ def diagnosing(market: Market) -> Iterator[None]:
 
 
 def _imbalances(market: Market) -> str:
-    Oracles(market).respond(np.zeros(len(market.system)))  # names an owner at odds with itself
-    rows, window = market.layout.rows, market.layout.window
-    penalty = np.where(rows["kind"] == "bus", 1.0, OTHER_ROW_PENALTY)
-    compact = compact_program(market, 2).without_costs()
-    elastic = compact.with_slacks(market.system, penalty, penalty)
-    for program in (elastic.relaxed(), elastic):
-        closest = Solver().mixed(program, 0.01, Deadline.after(SECONDS))
-        if (x := closest.x) is None:
+    nothing, oracles = np.zeros(len(market.system)), Oracles(market)
+    oracles.respond(nothing, LimitPrices())  # names a participant at odds with itself
+    penalty = np.where(market.layout.rows["kind"] == "bus", 1.0, OTHER_ROW_PENALTY)
+    known = None
+    for program, subject in _relaxations(market):
+        elastic = program.without_costs().with_slacks(market.system, penalty, penalty)
+        deadline = Deadline.after(SECONDS)
+        if program.integer.any():
+            closest = solve_mixed(Solver(), elastic, market.grid, 0.01, deadline, known=known)
+        else:
+            closest = solve_convex(Solver(), elastic, market.grid, no_keys(), known, deadline)
+        if closest.solution.status == "infeasible":
+            oracles.respond(nothing)  # the network itself has no flows within its limits
+        if (x := closest.solution.x) is None:
             continue
-        short, surplus = x[compact.n_columns :].reshape(2, -1)
-        found = []
-        for i in np.flatnonzero(short + surplus > FEASIBILITY):
-            kind, label, scenario, snapshot = rows.iloc[i][
-                ["kind", "label", "scenario", "snapshot"]
-            ]
-            place = f"{kind} '{label}'"
-            place += f" at snapshot {window.snapshots[snapshot]}" if snapshot >= 0 else ""
-            place += f" in scenario '{window.scenarios[scenario]}'" if scenario >= 0 else ""
-            unit, excess = ("", "over") if kind == "constraint" else (" MW", "in surplus")
-            side = "short" if short[i] > surplus[i] else excess
-            found.append(f"{place} ({short[i] + surplus[i]:.6g}{unit} {side})")
-        if found:
-            proven = "even the closest" if closest.status == "optimal" else "the closest found"
-            return f"{proven} schedule leaves unbalanced or unmet {listing(found, 12)}"
+        known = closest.limits.keys
+        if found := _unbalanced(market, *x[program.n_columns :].reshape(2, -1)):
+            proven = (
+                "even the closest" if closest.solution.status == "optimal" else "the closest found"
+            )
+            limits = _in_the_way(market, closest.limits)
+            return f"{proven} {subject} leaves unbalanced or unmet {listing(found, 12)}{limits}"
     return "no schedule meets all constraints, and none that comes close was found"
+
+
+def _relaxations(market: Market) -> Iterator[tuple[Program, str]]:
+    """Yield ever tighter programs of the market, each with a word for its solutions."""
+    if market.grid.is_reduced:
+        yield divisible(market), "dispatch of units that are free of ramps and minimum times"
+    compact = compact_program(market, 2)
+    yield compact.relaxed(), "schedule"
+    if compact.integer.any():
+        yield compact, "schedule"
+
+
+def _unbalanced(market: Market, short: Array, surplus: Array) -> list[str]:
+    window, found = market.layout.window, []
+    amiss = np.flatnonzero(short + surplus > FEASIBILITY)
+    for i, row in zip(amiss, market.layout.rows.iloc[amiss].itertuples(), strict=True):
+        place = f"{row.kind} '{row.label}'"
+        place += f" at snapshot {window.snapshots[row.snapshot]}" if row.snapshot >= 0 else ""
+        place += f" in scenario '{window.scenarios[row.scenario]}'" if row.scenario >= 0 else ""
+        unit, excess = ("", "over") if row.kind == "constraint" else (" MW", "in surplus")
+        side = "short" if short[i] > surplus[i] else excess
+        found.append(f"{place} ({short[i] + surplus[i]:.6g}{unit} {side})")
+    return found
+
+
+def _in_the_way(market: Market, prices: LimitPrices) -> str:
+    """Name the limits that keep the imbalance from being smaller, the most telling first."""
+    prices = prices.take((prices.keys >= 0) & (prices.duals < -FEASIBILITY))
+    if not len(prices.keys):
+        return ""
+    limits = market.grid.spelt(prices.keys[np.argsort(prices.duals, kind="stable")])
+    names = [f"{component} '{name}'" for component, name in branch_names(market.layout.window)]
+    found = dict.fromkeys(
+        names[branch] + (f" after the outage of {names[lost]}" if lost >= 0 else "")
+        for branch, lost in zip(limits.branch, limits.condition, strict=True)
+    )
+    remedy = "An overload_cost lets a branch exceed its limits"
+    return f". In the way are the limits of {listing(found)}. {remedy}"
 
 
 def _runaways(market: Market) -> str:

@@ -110,8 +110,17 @@ def find_schedule(
         else:
             limit = deadline if final else Deadline.after(deadline.left / 3)
             target = bound + gap * abs(bound) / (1 + gap) if np.isfinite(bound) else bound
-        hints = {"known": known, "start": best.x, "near": near, "target": target}
-        secure = solve_mixed(solver, restricted, market.grid, gap, limit, **hints)
+        secure = solve_mixed(
+            solver,
+            restricted,
+            market.grid,
+            gap,
+            limit,
+            known=known,
+            start=best.x,
+            near=near,
+            target=target,
+        )
         found, known = secure.solution, np.union1d(known, secure.limits.keys)
         if found.status == "unbounded":
             raise UnboundedError

@@ -46,6 +46,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     for sub in (price, demo):
         _add_outputs(sub, solves=True)
         _add_pricing(sub)
+        _add_grid(sub)
         _add_rolling(sub)
     _add_model(price)
     report = command("report", "show a saved result, or write its report and tables")
@@ -112,6 +113,25 @@ def _add_pricing(parser: argparse.ArgumentParser) -> None:
     add("--tolerance", type=number, metavar="GAP", help="of the certificate (default 1e-7)")
     add("--time-limit", type=number, metavar="SECONDS", help="for the prices (default none)")
     add("--solver", dest="solver_name", metavar="NAME", help="as solver_name in n.optimize")
+
+
+def _add_grid(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("grid").add_argument
+    add(
+        "--contingencies",
+        nargs="*",
+        metavar="BRANCH",
+        help="withstand the outage of these lines, or of branches named as Transformer/NAME; "
+        "with no name, or `all`, of every branch that does not split the network",
+    )
+    add(
+        "--transmission-losses",
+        type=_at_least(1, int),
+        nargs="?",
+        const=True,
+        metavar="TANGENTS",
+        help="count losses as n.optimize does: by secants, or by this many tangents",
+    )
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:

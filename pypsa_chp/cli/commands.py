@@ -114,6 +114,11 @@ def _options(n: pypsa.Network, arguments: Namespace) -> dict[str, Any]:
         options["progress"] = False
     if given.get("multi_investment_periods"):
         options["multi_investment_periods"] = True
+    if arguments.contingencies is not None:
+        options["contingencies"] = _outages(n, arguments.contingencies)
+    if (losses := arguments.transmission_losses) is not None:
+        tangents = {"mode": "tangents", "segments": losses}
+        options["transmission_losses"] = True if losses is True else tangents
     requirement = pglib.reserve_requirement(n)
     if requirement is not None and not given.get("no_reserves"):
         if len(requirement) != len(n.snapshots):
@@ -123,6 +128,18 @@ def _options(n: pypsa.Network, arguments: Namespace) -> dict[str, Any]:
             )
         options["reserves"] = [pypsa_chp.Reserve("spinning", pd.Series(requirement, n.snapshots))]
     return options
+
+
+def _outages(n: pypsa.Network, words: list[str]) -> bool | list[Any]:
+    """Read branch names, which commas may separate unless they are part of one."""
+    known: dict[str, Any] = {}
+    for component in ("Transformer", "Line"):
+        for name in n.c[component].static.index.unique("name"):
+            known[name] = known[f"{component}/{name}"] = (component, name)
+    if not words or (words == ["all"] and "all" not in known):
+        return True
+    names = [name for word in words for name in ([word] if word in known else word.split(","))]
+    return [known.get(name, name) for name in names if name.strip()]
 
 
 def _write(

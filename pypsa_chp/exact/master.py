@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array, dot, pick
+from pypsa_chp.errors import InfeasibleError
 from pypsa_chp.exact.box import Box
 from pypsa_chp.exact.convex import Chords, convex_part
 from pypsa_chp.exact.duals import DualSpace
@@ -16,6 +18,7 @@ from pypsa_chp.exact.merit import Merit
 from pypsa_chp.exact.patches import Patches, overlap_duals
 from pypsa_chp.exact.restricted import Restricted
 from pypsa_chp.exact.schedules import Schedules
+from pypsa_chp.exact.sieve import Sieve
 from pypsa_chp.exact.step import Step
 from pypsa_chp.exact.working_set import WorkingSet
 from pypsa_chp.grid.reduction import Reduction
@@ -26,9 +29,7 @@ from pypsa_chp.solvers.interior import Guess
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 
 PATIENCE = 4  # solves for which an unused patch or limit is kept
-# Columns further from the margin than this, relative to a typical price, stay out of a solve.
-SIFTING_MARGIN = 0.05
-INTERIOR_SIFTING_MARGIN = 1.0
+WIDEST_SIFTED = 1e3  # a box this wide may point to infeasibility, which takes all columns to judge
 # From this many binding limits on, interior points are faster than pivots.
 INTERIOR_LIMITS, INTERIOR_LIMITS_PER_CASE = 200, 15
 INTERIOR_MARGIN = 0.02  # an inner point drifts, so limits this near to binding are included too
@@ -67,6 +68,7 @@ class Master:
         self._patches = Patches(market, oracles.thermal.respond(cost)[0])
         self._schedules = Schedules(oracles)
         self._schedules.probe(cost)
+        self._sieve = Sieve(convex.program.n_columns, merit.price, is_on=self.is_dense)
         self._solves = 0
 
     def first_box(self) -> Box:
@@ -87,21 +89,29 @@ class Master:
         cases = len(self.space.reduction.grid.flow)
         return self.is_dense and priced >= max(INTERIOR_LIMITS, INTERIOR_LIMITS_PER_CASE * cases)
 
-    def collect(self, system_duals: Array, *, thermal_only: bool = False) -> tuple[float, int]:
-        """Add the non-convex owners' responses. Return their value, and how many are new."""
-        cost = self._oracles.market.coupling.reduced_cost(system_duals)
-        plan, thermal = self._oracles.thermal.respond(cost)
-        general, new = (0.0, 0) if thermal_only else self._schedules.probe(cost)
-        return float(thermal.sum() + general), new + self._patches.offer(plan)
+    def explore(self, system_duals: Iterable[Array], n_general: int) -> None:
+        """Add the thermal units' responses to each of these duals, and all owners' to the first."""
+
+        def plans() -> Iterator[Array]:
+            for k, duals in enumerate(system_duals):
+                cost = self._oracles.market.coupling.reduced_cost(duals)
+                if k < n_general:
+                    self._schedules.probe(cost)
+                yield self._oracles.thermal.respond(cost)[0]
+
+        self._patches.offer(plans())
 
     def probe(self, duals: Array) -> tuple[float, int]:
         """Collect all responses. Return the lower bound that the duals prove, and the news."""
         priced = self.space.priced(duals)
         program = priced.charged(self.space.convex)
-        value, new = self.collect(priced.system)
+        cost = self._oracles.market.coupling.reduced_cost(priced.system)
+        plan, thermal = self._oracles.thermal.respond(cost)
+        general, new = self._schedules.probe(cost)
+        new += self._patches.offer([plan])
         if len(self._chords.columns):
             new += self._chords.offer(program.box_minimiser(program.reduced_cost(priced.own)))
-        return value + program.dual_bound(priced.own), new
+        return float(thermal.sum()) + general + program.dual_bound(priced.own), new
 
     def solve(self, box: Box, accuracy: float | None) -> Mix | None:
         """Solve with the duals inside the box. None if that is unbounded.
@@ -111,31 +121,34 @@ class Master:
         space, patches = self.space, self._patches
         self._solves += 1
         priced = np.abs(box.centre) > TIGHT * box.scale
-        space.limits.refresh(priced[len(self._row_scale) :], self._patience)
         accuracy = accuracy if self.suits_interior else None
+        # An inner point that drifts across a forgotten limit costs a whole iteration.
+        patience = self._patience if accuracy is None else np.inf
+        space.limits.refresh(priced[len(self._row_scale) :], patience)
 
         patches.move_keys()
         restricted = Restricted(
             space.convex, self._coupling, self._chords, self._schedules, patches
         )
         start = restricted.point(self._last.x, patches.pool.weight)
-        resting = self._resting(restricted, start, box.centre, is_interior=accuracy is not None)
+        best, last = space.priced(box.centre), space.priced(self._last.duals)
+        if box.wider_than(WIDEST_SIFTED).any():
+            self._sieve.switch_off()
+        resting = self._sieve.resting(
+            restricted, start, best, last, is_interior=accuracy is not None
+        )
+        resting[: restricted.ends[0]] &= ~self._last.dormant  # these are out of the way already
         step = Step.of(restricted, space, box, start, resting)
-        found: Estimate | None
-        if accuracy is not None:
-            x = np.concatenate(
-                [start[step.live], self._overloads(step), np.zeros(2 * len(step.boxed))]
-            )
-            found = step.approach(
-                Guess(x, self._guessed_duals(step), self._price), self._cases(), accuracy
-            )
-        else:
-            basis = self._last.start(step, self._schedules.basic, patches.pool.basic)
-            found = step.pivot(basis, is_dense=self.is_dense)
+        try:
+            found = self._pivot(step) if accuracy is None else self._approach(step, last, accuracy)
+        except InfeasibleError:
+            if not self._sieve.switch_off():
+                raise
+            return self.solve(box, accuracy)
         if found is None:
             return self.solve(box, accuracy) if space.limits.hold_all() else None
-        self._remember(step, found)
-        mix = self._mix(step, found, margin=0.0 if accuracy is None else INTERIOR_MARGIN)
+        missed = self._sieve.missed(step, self._remember(step, found))
+        mix = self._mix(step, found, missed, margin=0.0 if accuracy is None else INTERIOR_MARGIN)
         box.extend(len(space))
         return mix
 
@@ -144,12 +157,20 @@ class Master:
         """It grows, which ends any cycle of forgetting and rediscovering the same things."""
         return PATIENCE + self._solves // 20
 
-    def _overloads(self, step: Step) -> Array:
-        if not len(step.cells):
-            return np.zeros(0)
-        reduction = self.space.reduction
-        x = reduction.completed(step.restricted.market_point(step.start)[0])
-        return reduction.overloads(x, step.keys)[step.cells]
+    def _pivot(self, step: Step) -> Estimate | None:
+        start = self._last.start(step, self._schedules.basic, self._patches.pool.basic)
+        return step.pivot(start, is_dense=self.is_dense)
+
+    def _approach(self, step: Step, last: Priced, accuracy: float) -> Estimate:
+        """Solve by interior points, from the last solution."""
+        restricted, reduction = step.restricted, self.space.reduction
+        before = reduction.completed(restricted.market_point(step.start)[0])
+        overloads = reduction.overloads(before, step.keys)[step.cells]
+        x = np.concatenate([step.start[step.live], overloads, np.zeros(2 * len(step.boxed))])
+        duals = pick(self.space.padded(self._last.duals), step.place)
+        gain, stop = -restricted.reduced_cost(last)[restricted.ends[2] :], restricted.program.n_rows
+        duals[stop - len(restricted.cells) : stop] = overlap_duals(restricted.overlaps, gain)
+        return step.approach(Guess(x, duals, self._price), self._cases(), accuracy)
 
     def _cases(self) -> Array:
         """Return the case of each dual, or -1 if it has no one case."""
@@ -162,36 +183,7 @@ class Master:
         )
         return np.append(of_row[space.convex.rows], space.reduction.cases(space.limits.keys))
 
-    def _guessed_duals(self, step: Step) -> Array:
-        """Return the last duals by row, and those that they imply for the overlaps."""
-        restricted = step.restricted
-        duals = pick(self.space.padded(self._last.duals), step.place)
-        gain = -restricted.reduced_cost(self.space.priced(self._last.duals))[restricted.ends[2] :]
-        stop = restricted.program.n_rows
-        duals[stop - len(restricted.cells) : stop] = overlap_duals(restricted.overlaps, gain)
-        return duals
-
-    def _resting(
-        self, restricted: Restricted, x: Array, best: Array, *, is_interior: bool
-    ) -> Array:
-        """Flag the columns that recent duals hold firmly at a bound, and so out of the limits."""
-        program = restricted.program
-        if not self.is_dense:
-            return np.zeros(program.n_columns, dtype=bool)
-        recent = [self.space.priced(duals) for duals in (best, self._last.duals)]
-        move = np.abs(recent[0].system - recent[1].system).mean()
-        margin = min(SIFTING_MARGIN * self._price, move or np.inf)
-        if is_interior:
-            margin = INTERIOR_SIFTING_MARGIN * self._price
-        margin = margin * restricted.column_sizes()
-        costs = np.array([restricted.reduced_cost(priced) for priced in recent])
-        resting = (x == program.lower) & (costs.min(axis=0) > margin)
-        resting |= (x == program.upper) & (costs.max(axis=0) < -margin)
-        resting[: restricted.ends[0]] &= ~self._last.dormant  # these are out of the way already
-        resting[restricted.ends[1] : restricted.ends[2]] = False  # shares must add up to one
-        return resting
-
-    def _remember(self, step: Step, found: Estimate) -> None:
+    def _remember(self, step: Step, found: Estimate) -> Priced:
         space, ends = self.space, step.restricted.ends
         duals = np.zeros(len(space) + 1)
         duals[step.place] = found.duals
@@ -202,8 +194,9 @@ class Master:
         weights = step.point(found.vertex.x)[ends[2] :]
         self._patches.record(weights, basic_patches, self._patience)
         space.limits.record(space.limits.held, ~found.vertex.rows[step.restricted.program.n_rows :])
+        return priced
 
-    def _mix(self, step: Step, found: Estimate, margin: float) -> Mix:
+    def _mix(self, step: Step, found: Estimate, missed: int, margin: float) -> Mix:
         """Hold a solution against all limits, and add those that it needs."""
         space, reduction = self.space, self.space.reduction
         x, cost = step.restricted.market_point(step.point(found.x))
@@ -224,15 +217,6 @@ class Master:
             # Charging for what the tolerance lets pass keeps the cost on the safe side.
             cost + seen.overload_cost + dot(np.abs(missing), np.abs(found.duals)),
             binding,
-            seen.broken + self._overlooked(step),
+            seen.broken + missed,
             seen.is_secure and bool((missing <= FEASIBILITY).all()),
         )
-
-    def _overlooked(self, step: Step) -> int:
-        """Count the resting columns that the last duals would move."""
-        restricted = step.restricted
-        if len(step.live) == len(step.start):
-            return 0
-        cost = restricted.reduced_cost(self.space.priced(self._last.duals))
-        gain = np.where(step.start == restricted.program.lower, -cost, cost)
-        return int(np.count_nonzero(np.delete(gain, step.live) > FEASIBILITY))

@@ -10,9 +10,10 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError
 from pypsa_chp.grid.basis import Basis
 from pypsa_chp.grid.limits import LimitPrices
-from pypsa_chp.grid.on_demand import solve_reduced
+from pypsa_chp.grid.on_demand import Secure, solve_reduced
 from pypsa_chp.grid.reduction import Reduction
 from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Market
+from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.simplex import Vertex
 from pypsa_chp.solvers.solver import Solver
 from pypsa_chp.tolerances import NEGLIGIBLE_POWER
@@ -30,8 +31,8 @@ class Merit:
     basis: Basis
 
 
-def merit_order(market: Market) -> Merit:
-    """Clear the market with each thermal unit as a divisible offer at its full-load cost."""
+def divisible(market: Market) -> Program:
+    """Relax the market, with each thermal unit as a divisible offer at its full-load cost."""
     fleet, units, program = market.fleet, market.fleet.units, market.program
     dispatch = fleet.columns[..., DISPATCH]
     full = np.where(np.abs(units.upper) >= np.abs(units.lower), units.upper, units.lower)
@@ -54,26 +55,53 @@ def merit_order(market: Market) -> Merit:
     others[fleet.columns[..., STATUS]] = others[fleet.columns[..., RESERVE:]] = True
     coupled = abs(market.coupling.matrix).sum(axis=0) > 0
     upper[others[:-1] & ~coupled] = 0.0
-    relaxation = replace(
+    return replace(
         program.relaxed().releasing(np.isin(market.row_owner, fleet.owner)),
         cost=cost,
         quadratic=np.zeros(len(cost)),
         lower=lower,
         upper=upper,
     )
-    found = solve_reduced(
-        Solver(), Reduction(relaxation, market.grid), market.system, investments=market.investments
-    )
+
+
+def merit_order(market: Market) -> Merit:
+    program = divisible(market)
+    cost, found = program.cost, _solve(market, program)
     solution = found.solution
     if solution.status == "infeasible":
         raise InfeasibleError
-    duals, x, limits = np.zeros(program.n_rows), np.clip(0.0, lower, upper), found.limits
+    duals, x, limits = (
+        np.zeros(program.n_rows),
+        np.clip(0.0, program.lower, program.upper),
+        found.limits,
+    )
     if solution.x is not None and solution.duals is not None:
         duals, x = solution.duals, solution.x
     else:
         limits = replace(limits, duals=np.zeros(len(limits.keys)))
     basis = found.basis or Basis(replace(Vertex.unknown(program), x=x))
     return Merit(duals, limits, *_scale(market, duals[market.system], cost), x, basis)
+
+
+def _solve(market: Market, program: Program) -> Secure:
+    """Solve within the limits. If it can, storage keeps the schedule that it has without them.
+
+    Storage ties the snapshots together, which makes pivots on shift factors several times dearer.
+    """
+
+    def solve(variant: Program) -> Secure:
+        reduction = Reduction(variant, market.grid)
+        return solve_reduced(Solver(), reduction, market.system, investments=market.investments)
+
+    storage = np.isin(market.owner, market.layout.storage)
+    if market.grid.is_reduced and storage.any() and not len(market.investments):
+        x = Solver(options={"presolve": "off"}).convex(Reduction(program, market.grid).base).x
+        if (
+            x is not None
+            and (found := solve(program.fixed(storage, x[storage]))).solution.x is not None
+        ):
+            return found
+    return solve(program)
 
 
 def _scale(market: Market, duals: Array, cost: Array) -> tuple[float, Array]:

@@ -12,6 +12,7 @@ is a convex combination of true schedules, as the certificate requires.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -80,11 +81,13 @@ class Patches:
     def __len__(self) -> int:
         return len(self.pool.first)
 
-    def offer(self, plan: Array) -> int:
+    def offer(self, plans: Iterable[Array]) -> int:
         """Add the patches that lead from the keys to these plans. Return how many are new."""
-        units = np.flatnonzero((np.abs(plan - self.key[..., :-1]) > TIGHT).any(axis=(1, 2)))
-        known = len(self)
-        self.pool = self.pool.merged([self._cut(units, plan[units], np.zeros(len(units)))])
+        known, fresh = len(self), []
+        for plan in plans:
+            units = np.flatnonzero((np.abs(plan - self.key[..., :-1]) > TIGHT).any(axis=(1, 2)))
+            fresh.append(self._cut(units, plan[units], np.zeros(len(units))))
+        self.pool = self.pool.merged(fresh)
         return len(self) - known
 
     def key_point(self) -> tuple[Array, float]:

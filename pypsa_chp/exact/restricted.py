@@ -32,7 +32,7 @@ class Restricted:
         schedules: Schedules,
         patches: Patches,
     ) -> None:
-        self._convex = convex
+        self._convex, self.n_system = convex, coupling.shape[0]
         self._key, self._key_cost = patches.key_point()
         changes, change_cost = patches.changes()
         self._points = sp.hstack([schedules.points(), changes], format="csc")
@@ -60,7 +60,7 @@ class Restricted:
         self.program = columns.with_rows(*self._mixing(schedules), 1.0)
 
     def _mixing(self, schedules: Schedules) -> tuple[sp.csr_array, Array]:
-        """Return the rows that make the last columns' weights a convex combination, and lower sides."""
+        """Return the rows that make the weights a convex combination, and their lower sides."""
         convexity = schedules.convexity()
         rows = sp.block_diag([convexity, self.overlaps], format="csr")
         shape = rows.shape[0], self.ends[3]

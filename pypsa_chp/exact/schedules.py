@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.oracles.general import GeneralOracle
+from pypsa_chp.oracles.general import GeneralOracle, respond_all
 from pypsa_chp.oracles.response import Oracles
 
 
@@ -25,11 +25,11 @@ class Schedules:
     def probe(self, cost: Array) -> tuple[float, int]:
         """Collect the best responses. Return their total value, and how many are new."""
         value, known = 0.0, len(self.cost)
-        for index, oracle in enumerate(self._oracles):
-            best = oracle.respond(cost)
+        for index, best in enumerate(respond_all(self._oracles, cost)):
+            oracle = self._oracles[index]
             value += -np.inf if best.x is None else best.objective
             if best.x is None and index not in self.owner:
-                best = oracle.respond(np.zeros(len(cost)))
+                best = oracle.search(np.zeros(len(cost)))
             if best.x is not None:
                 self._add(index, oracle, best.x)
         return value, len(self.cost) - known

@@ -63,8 +63,8 @@ class _Search:
         self._snapshot = market.layout.rows["snapshot"].to_numpy()
         self._at_edge = np.zeros(0, dtype=bool)
         self._random = np.random.default_rng(0)
-        for share in (-1.0, -0.3, 0.3, 1.0):
-            self.master.collect(merit.duals[market.system] + share * FIRST_WIDTH * merit.scale)
+        shifts = [share * FIRST_WIDTH * merit.scale for share in (-1.0, -0.3, 0.3, 1.0)]
+        self.master.explore((merit.duals[market.system] + shift for shift in shifts), len(shifts))
 
     @property
     def is_interior(self) -> bool:
@@ -156,12 +156,11 @@ class _Search:
             self.master.space.priced(a).system for a in (start, end, self.box.centre)
         )
         move = end - start
-        for k in range(INTERIOR_PROBES if self.is_interior else EXPLORING_PROBES):
-            level, along = self._random.normal(size=(2, self._snapshot.max() + 2))[
-                :, self._snapshot
-            ]
-            shift = 0.7 * level * np.abs(move).mean() + 0.5 * along * move
-            self.master.collect(best + shift, thermal_only=k >= EXPLORING_PROBES)
+        count = INTERIOR_PROBES if self.is_interior else EXPLORING_PROBES
+        draws = self._random.normal(size=(count, 2, self._snapshot.max() + 2))
+        raised, along = 0.7 * np.abs(move).mean() * draws[:, 0], 0.5 * draws[:, 1]
+        shifts = (raised[k, self._snapshot] + along[k, self._snapshot] * move for k in range(count))
+        self.master.explore((best + shift for shift in shifts), EXPLORING_PROBES)
 
 
 def maximise_dual(

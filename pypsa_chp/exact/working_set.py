@@ -32,7 +32,7 @@ class WorkingSet:
         self._idle = np.where(wanted, 0, np.pad(self._idle, (0, len(new))))
         self._is_held = np.pad(self._is_held, (0, len(new))) | wanted
 
-    def refresh(self, priced: Array, patience: int) -> None:
+    def refresh(self, priced: Array, patience: float) -> None:
         """Hold the limits in this mask, and let go of the others that have long been slack."""
         if self._forgets:
             self._is_held = (self._is_held & (self._idle <= patience)) | priced

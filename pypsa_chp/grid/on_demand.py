@@ -13,6 +13,7 @@ from pypsa_chp.grid.grid import Grid
 from pypsa_chp.grid.limits import LimitPrices, no_keys
 from pypsa_chp.grid.reduction import Reduction
 from pypsa_chp.grid.survey import survey
+from pypsa_chp.progress import note
 from pypsa_chp.solvers.highs import DENSE
 from pypsa_chp.solvers.program import Program, Solution, relative_gap
 from pypsa_chp.solvers.shrink import Shrunk, shrink
@@ -98,6 +99,7 @@ def solve_reduced(
         if not (seen.broken or widened):
             break
         keys = np.append(keys, seen.wanted)
+        note(f"{len(keys):,} limits, {seen.broken:,} broken")
     if not is_bounded:
         return Secure(Solution("unbounded"), prices)
     duals = np.zeros(reduction.program.n_rows)
@@ -153,12 +155,13 @@ class _Pivoting(_Rounds):
             self._sift()
 
     def _sift(self) -> None:
-        """Rest the columns whose cost is further from the copper plate's price than that is."""
+        """Rest the columns that cost far more than nearly any earns on the copper plate."""
         program, found = self._small.program, self.solve(no_keys())
         if found.x is not None and found.duals is not None:
             earned = found.duals @ program.matrix
-            is_far = np.abs(program.cost - earned) > np.abs(earned)
-            self._resting = is_far & ((found.x == program.lower) | (found.x == program.upper))
+            is_dear = program.cost - earned > np.quantile(np.abs(earned), 0.99)
+            # One that earns more than it costs is soon curtailed, so only dear ones rest.
+            self._resting = is_dear & (found.x == program.lower)
 
     def solve(self, keys: Array, reach: float = np.inf) -> Solution:
         small, live = self._small, np.flatnonzero(~self._resting)

@@ -12,6 +12,7 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.compiling import kernel
 from pypsa_chp.grid.circuit import Circuit, RowCache, SingularCircuitError, in_batches
+from pypsa_chp.progress import counting
 
 CASES_AT_ONCE = 48  # screened together; over more, the bound that skips an outage grows loose
 
@@ -24,7 +25,7 @@ class Outages:
         count = len(circuit.ends)
         self._own = np.ones(count)  # by lost branch: its response to a shift on itself
         self._largest = np.zeros(count)  # by branch: the size of its largest factor
-        for batch in in_batches(lost):
+        for batch in counting(in_batches(lost), "outage factors"):
             response = circuit.sensitivities(batch)[:, circuit.n_buses :]
             self._own[batch] = response[np.arange(len(batch)), batch]
             if not self._own[batch].all():

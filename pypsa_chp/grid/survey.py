@@ -46,7 +46,7 @@ def survey(
     rated = np.where(is_hard & ~outage_leads, -np.inf, loading.excess - paid)
     bounded = np.where(outage_leads | (not grid.is_reduced), -np.inf, beyond)
 
-    candidates = []
+    candidates: list[tuple[Array, ...]] = []
     for excess, load, condition, way in (
         (rated, loading.flow, loading.condition, loading.flow),
         (bounded, flow, np.full(flow.shape, BOUND), np.where(above > below, 1, -1)),

@@ -67,7 +67,7 @@ def _is_reducible(market: Market) -> bool:
 
 
 def _has_plain_balances(market: Market) -> bool:
-    """Tell whether each flow leaves one balance and enters another, whole, and those are equations."""
+    """Tell whether each flow leaves one balance and enters another whole, both equations."""
     program, grid = market.program, market.grid
     case, branch = np.nonzero(grid.flow >= 0)
     ends = grid.branches.topologies[0].ends[branch]

@@ -16,7 +16,7 @@ from pypsa_chp.grid.grid import Grid
 from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.grid.written import with_angles
 from pypsa_chp.hull.units import Units
-from pypsa_chp.network.components import PARTICIPANTS
+from pypsa_chp.network.components import LEVELS, PARTICIPANTS
 from pypsa_chp.network.solution import SIZES
 from pypsa_chp.network.window import Window
 from pypsa_chp.solvers.program import Program
@@ -62,6 +62,11 @@ class Layout:
     labels: Array  # linopy's label of each column, or -1
     modelled: Window  # on the copy that holds the linopy model
     branches: Branches
+
+    @property
+    def storage(self) -> Array:
+        """The owners that are storage units or stores."""
+        return np.flatnonzero(self.participants["component"].isin(list(LEVELS)))
 
     def name(self, owner: int | np.integer) -> str:
         """Name an owner for a message."""

@@ -38,7 +38,7 @@ def _static(window: Window, attribute: str) -> Array:
 
 
 def _by_case(window: Window, parts: list[Array], kind: type = float) -> Array:
-    nothing = np.zeros((len(window.probability), 0, len(window.snapshots)), dtype=kind)
+    nothing: Array = np.zeros((len(window.probability), 0, len(window.snapshots)), dtype=kind)
     return by_case(np.concatenate([nothing, *parts], axis=1))
 
 
@@ -108,7 +108,7 @@ def _topologies(window: Window, contingencies: Any) -> tuple[list[Topology], Arr
     if not window.multi_period:
         active = np.broadcast_to(_static(window, "active").astype(bool), active.shape)
     changes = np.append(True, (active[1:] != active[:-1]).any(axis=1))
-    wanted, is_listed = _wanted_outages(window, contingencies), not is_every_outage(contingencies)
+    wanted, is_listed = _wanted_outages(window, contingencies), contingencies is not True
     topologies = []
     for in_service in active[changes]:
         island = islands(n_buses, ends[in_service])
@@ -137,14 +137,10 @@ def _splits(n_buses: int, ends: Array, conducting: Array) -> Array:
     return splits
 
 
-def is_every_outage(contingencies: Any) -> bool:
-    return isinstance(contingencies, bool | np.bool_) and bool(contingencies)
-
-
 def _wanted_outages(window: Window, contingencies: Any) -> Array:
     names = branch_names(window)
-    if contingencies is None or isinstance(contingencies, bool | np.bool_):
-        return np.full(len(names), bool(contingencies))
+    if contingencies is None or contingencies is True:
+        return np.full(len(names), contingencies is True)
     if isinstance(contingencies, str):
         contingencies = [contingencies]
     if not pd.api.types.is_list_like(contingencies):

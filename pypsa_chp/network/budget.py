@@ -57,7 +57,7 @@ def _parts(
         # A limit above all the load never gets its row of outage factors.
         load = np.abs(demand(window)).sum(axis=1).max()
         limits = np.where(np.isnan(branches.emergency), branches.rating, branches.emergency)
-        limited = np.count_nonzero(limits.min(axis=0) < load)
+        limited = int(np.count_nonzero(limits.min(axis=0) < load))
         outages = sum(len(topology.lost) for topology in branches.topologies)
         yield (
             (

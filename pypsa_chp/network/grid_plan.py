@@ -20,7 +20,6 @@ from pypsa_chp.network.branches import (
     check_outages_are_defined,
     follows_kirchhoff,
     has_own_limits,
-    is_every_outage,
     read_branches,
 )
 from pypsa_chp.network.budget import require_memory
@@ -118,7 +117,7 @@ def plan_grid(window: Window, design: Design, *, all_outages: bool) -> GridPlan:
         has_function or not may_reduce or (needs_flows and len(branches) <= MOST_BRANCHES_IN_CYCLES)
     )
     is_sample = has_function and branches.has_outages and not all_outages
-    is_sample &= not is_every_outage(design.contingencies)
+    is_sample &= design.contingencies is not True
     written = security.row_count(branches) if all_outages else 0
     require_memory(window, branches, cycles=cycles, security_rows=written)
     check_outages_are_defined(branches)

@@ -66,7 +66,7 @@ def create_model(
     cycles: bool = True,
     outages: pd.MultiIndex | None = None,
 ) -> None:
-    """Build `n.model`. Without `cycles` it lacks the voltage law, most of the work on a large grid."""
+    """Build `n.model`. Without `cycles` it lacks the voltage law, which is slow to build."""
     n = window.n
     kwargs = {"include_objective_constant": False, "consistency_check": False, **model_kwargs}
     if not cycles:  # any that an earlier solve left may be out of date

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -15,6 +14,7 @@ from pypsa_chp.grid.on_demand import Secure
 from pypsa_chp.grid.written import with_angles
 from pypsa_chp.market.market import Market, Settled
 from pypsa_chp.oracles.convex import best_of
+from pypsa_chp.progress import counting
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.tolerances import FEASIBILITY
 
@@ -46,7 +46,7 @@ def best_rent(market: Market, cost: Array, x: Array, limits: LimitPrices | None)
 
 
 def _has_grid_alone(market: Market) -> bool:
-    """Tell whether the network is a reduced grid and nothing else, so that cases are independent."""
+    """Tell whether the network is a reduced grid alone, whose cases are independent."""
     grid = market.grid
     on_grid = np.count_nonzero(grid.flow >= 0) + np.count_nonzero(grid.shifter >= 0)
     owned = np.count_nonzero(market.owner == market.network)
@@ -64,7 +64,7 @@ def _rent_during(market: Market, cost: Array, cases: Array, limits: LimitPrices 
         return rent
     grid, stride = market.grid, keys_per_case(len(market.grid.branches))
     parts = []
-    for group in _groups(cases, len(grid.branches)):
+    for group in counting(_groups(cases, len(grid.branches)), "best flows"):
         columns = np.append(grid.flow[group], grid.shifter[group])
         columns = columns[columns >= 0]
         program = replace(market.program.select(no_keys(), columns), cost=cost[columns], offset=0.0)
@@ -75,15 +75,15 @@ def _rent_during(market: Market, cost: Array, cases: Array, limits: LimitPrices 
     return Rent(sum(p.least for p in parts), LimitPrices.joined(p.limits for p in parts))
 
 
-def _groups(cases: Array, n_branches: int) -> Iterator[Array]:
+def _groups(cases: Array, n_branches: int) -> list[Array]:
     size = max(FLOWS_AT_ONCE // n_branches, 1)
-    return (cases[first : first + size] for first in range(0, len(cases), size))
+    return [cases[first : first + size] for first in range(0, len(cases), size)]
 
 
 def _from_limit_prices(
     market: Market, cost: Array, cases: Array, limits: LimitPrices
 ) -> Rent | None:
-    """Return the rent that priced limits collect; None unless they explain all price differences."""
+    """Return the rent that priced limits collect; None unless they explain the nodal prices."""
     grid, program, n_buses = market.grid, market.program, market.grid.balance.shape[1]
     matrix, upper = grid.rows(limits.keys, program)
     remaining = cost - limits.duals @ matrix
@@ -167,7 +167,7 @@ def committed_to(market: Market, duals: Array, limits: LimitPrices | None) -> Ma
         offset=program.offset + dot(known, market.coupling.binding_sides(known)),
     )
     rent = Rent(0.0)
-    cases = pick(is_settled, grid.balance, False).any(axis=1)
+    cases = np.count_nonzero(pick(is_settled, grid.balance), axis=1) > 0
     if grid.is_reduced and cases.any():
         rent = _rent_during(market, program.cost, np.flatnonzero(cases), limits)
         if np.isinf(rent.least):

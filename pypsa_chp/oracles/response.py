@@ -12,7 +12,7 @@ from pypsa_chp.errors import InfeasibleError
 from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.market.market import Market
 from pypsa_chp.oracles.convex import best_of
-from pypsa_chp.oracles.general import GeneralOracle
+from pypsa_chp.oracles.general import GeneralOracle, respond_all
 from pypsa_chp.oracles.network import best_rent
 from pypsa_chp.oracles.thermal import ThermalOracle
 
@@ -40,15 +40,14 @@ class Oracles:
         return [GeneralOracle(self.market, owner) for owner in self.market.nonconvex_owners]
 
     def respond(self, duals: Array, limits: LimitPrices | None = None) -> Response:
-        """Respond to the duals. The limit prices behind them, if known, spare the network its LP."""
+        """Respond to the duals. Known limit prices behind them spare the network its LP."""
         market = self.market
         program, fleet = market.program, market.fleet
         cost = market.coupling.reduced_cost(duals)
         least = np.zeros(market.network + 1)
         np.add.at(least, fleet.owner, self.thermal.respond(cost)[1])
         x = program.box_minimiser(cost)
-        for oracle in self.general:
-            best = oracle.respond(cost)
+        for oracle, best in zip(self.general, respond_all(self.general, cost), strict=True):
             least[oracle.owner] = -np.inf if best.x is None else best.objective
             x[oracle.columns] = 0.0 if best.x is None else best.x
 

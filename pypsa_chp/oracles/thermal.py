@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import gc
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import numpy as np
 
 from pypsa_chp.arrays import Array, earlier, pick
-from pypsa_chp.compiling import cores
+from pypsa_chp.compiling import cores, in_threads
 from pypsa_chp.errors import InfeasibleError, listing
 from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Market
 from pypsa_chp.oracles import recursion as field
@@ -134,11 +133,8 @@ class ThermalOracle:
             _launch(part, data, kinks, jumps, times, dispatch, status, value)
 
         threads = min(cores(), len(chosen) * data.shape[1] // CELLS_PER_THREAD)
-        if threads > 1:
-            with ThreadPoolExecutor(threads) as pool:
-                list(pool.map(solve, [chosen[i::threads] for i in range(threads)]))
-        elif len(chosen):
-            solve(chosen)
+        if len(chosen):
+            in_threads(solve, [chosen[i :: threads or 1] for i in range(threads or 1)])
         return dispatch, status, value
 
 

@@ -48,7 +48,9 @@ def _add_circuits(market: Market, data: Variables) -> None:
     branches, scenarios = market.layout.branches, len(market.layout.window.probability)
     in_service = np.array([topology.in_service for topology in branches.topologies])
     reactance = np.array([topology.reactance for topology in branches.topologies])
-    data["reactance"] = "branch", reactance[in_service.argmax(axis=0), np.arange(len(branches))]
+    when_in_service = reactance[in_service.argmax(axis=0), np.arange(len(branches))]
+    # The count shows whether a selection has since left out part of the grid.
+    data["reactance"] = "branch", when_in_service, {"branches": len(branches)}
     data["in_service"] = ("snapshot", "branch"), in_service[branches.topology[::scenarios]]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 
-Variables = dict[str, tuple[Any, Any]]  # dimensions and values, by name
+Variables = dict[str, tuple[Any, ...]]  # dimensions, values and any attributes, by name
 IN_TIME = ("scenario", "snapshot")
 
 MONEY, PRICE, POWER, NUMBER = "currency", "currency/MWh", "MW", "1"

@@ -15,6 +15,7 @@ from pypsa_chp.clearing.diagnosis import diagnosing
 from pypsa_chp.clearing.schedule import Schedule
 from pypsa_chp.clearing.stored import UnusableSolutionError, continued_schedule, stored_schedule
 from pypsa_chp.errors import PricingError, collecting_warnings
+from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.market.outputs import as_solved
 from pypsa_chp.network.formulation import Formulation, formulate
 from pypsa_chp.network.joining import Piece, joined
@@ -46,6 +47,12 @@ def row_keys(rows: pd.DataFrame | Outcome, shift: int = 0) -> pd.MultiIndex:
     return pd.MultiIndex.from_arrays([*others, *times], names=KEY)
 
 
+def limits_in(outcome: Outcome, scheme: str) -> LimitPrices | None:
+    if f"limit-keys-{scheme}" not in outcome:
+        return None
+    return LimitPrices(outcome[f"limit-keys-{scheme}"], outcome[f"limit-duals-{scheme}"])
+
+
 def joined_case(window: Window, options: Options, pieces: Sequence[Piece]) -> Case:
     """Return the case of several windows, each with its own ties."""
 
@@ -73,6 +80,7 @@ class Job:
     is_tied: bool
     pieces: Sequence[Piece] = ()  # if the window is several of a tied run
     committed: dict[str, pd.Series] = field(default_factory=dict)  # duals by scheme and `row_keys`
+    committed_limits: dict[str, LimitPrices | None] = field(default_factory=dict)
 
     def packed(self) -> bytes:
         """Serialise the job, local functions included, for any kind of executor."""
@@ -121,10 +129,15 @@ def _price(job: Job) -> Outcome:
     if job.task == "price":
         for scheme, duals in job.committed.items():
             case.committed[scheme] = duals.reindex(row_keys(rows)).to_numpy()
+        case.committed_limits = job.committed_limits
         prices = price_schemes(case)
         result = settle_all(case, prices)
         outcome = {name: np.array(rows[name].tolist()) for name in KEY}
         outcome |= {f"duals-{scheme}": found.duals for scheme, found in prices.items()}
+        for scheme, found in prices.items():
+            if found.limits is not None:
+                outcome[f"limit-keys-{scheme}"] = found.limits.keys
+                outcome[f"limit-duals-{scheme}"] = found.limits.duals
         for name in ("certificate_gap", "schedule_gap", *HULL_SERIES):
             if name in result:
                 outcome[name] = result[name].to_numpy()

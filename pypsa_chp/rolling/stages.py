@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from tqdm import tqdm
 
@@ -20,6 +19,7 @@ from pypsa_chp.pipeline import case_of
 from pypsa_chp.progress import wanted
 from pypsa_chp.results.variables import DESCRIPTIONS
 from pypsa_chp.rolling.job import ARRIVAL, HULL_SERIES, Job, Outcome, Task, row_keys
+from pypsa_chp.rolling.prices import RolledPrices
 from pypsa_chp.rolling.windows import Windows
 from pypsa_chp.rolling.workers import Workers
 from pypsa_chp.schemes.case import Case, Prices
@@ -39,8 +39,7 @@ class Run:
         self._series = {name: values.copy() for name, values in windows.stored_series.items()}
         self._plans: dict[int, dict[str, Array]] = {}  # each window's schedule, with look-ahead
         self._ties: dict[int, Ties] = {}
-        # By scheme and window, for the window's final snapshots; indexed by `row_keys`.
-        self._duals: dict[str, dict[int, pd.Series]] = {s: {} for s in self._options.schemes}
+        self._prices = {scheme: RolledPrices(windows, scheme) for scheme in self._options.schemes}
         self._hull: dict[str, Array] = {}
         self._gaps: dict[str, list[float]] = {"certificate_gap": [], "schedule_gap": []}
         self._warnings: dict[int, list[str]] = {}
@@ -129,12 +128,8 @@ class Run:
         )
         if not past:
             return job
-        committed = {}
-        for scheme in schemes:
-            duals = pd.concat([self._duals[scheme][k] for k in past])
-            keys = duals.index.to_frame(index=False)
-            seen = (keys[["snapshot", "since"]].max(axis=1) >= start).to_numpy()
-            committed[scheme] = pd.Series(duals.to_numpy()[seen], row_keys(keys[seen], -start))
+        committed = {scheme: self._prices[scheme].duals(past, start) for scheme in schemes}
+        limits = {scheme: self._prices[scheme].limits(past, start) for scheme in schemes}
         pieces = []
         if windows.is_tied:
             pieces = [
@@ -143,7 +138,7 @@ class Run:
             pieces.append(
                 Piece(self._ties[i], windows.starts[i] - start, windows.stop(i) - windows.starts[i])
             )
-        return replace(job, committed=committed, pieces=pieces)
+        return replace(job, committed=committed, committed_limits=limits, pieces=pieces)
 
     def _record_plan(self, i: int, outcome: Outcome) -> None:
         if i not in self._plans and (self._solving or self._windows.is_tied):
@@ -163,11 +158,9 @@ class Run:
     def _record_prices(self, i: int, outcome: Outcome, schemes: list[str], origin: int) -> None:
         """Keep the window's own snapshots from an outcome that starts at `origin`."""
         start = self._windows.starts[i]
-        stop, keys = start + self._windows.kept(i), row_keys(outcome, origin)
-        time = np.maximum(*(keys.get_level_values(name) for name in ("snapshot", "since")))
-        kept = (time >= start) & (time < stop)
+        stop = start + self._windows.kept(i)
         for scheme in schemes:
-            self._duals[scheme][i] = pd.Series(outcome[f"duals-{scheme}"][kept], keys[kept])
+            self._prices[scheme].record(i, outcome, origin)
         self._warnings.setdefault(i, []).extend(outcome["warnings"])
         if "chp" in schemes:
             self._gaps["certificate_gap"].append(float(outcome["certificate_gap"]))
@@ -214,7 +207,8 @@ class Run:
         return case
 
     def prices(self, case: Case, scheme: str) -> Prices:
-        duals = pd.concat(self._duals[scheme].values()).reindex(row_keys(case.market.layout.rows))
+        found, every = self._prices[scheme], range(len(self._windows.starts))
+        duals = found.duals(every).reindex(row_keys(case.market.layout.rows))
         if duals.isna().any():
             raise PricingError(
                 "extra_functionality built different rows when it was called again; it must "
@@ -223,7 +217,7 @@ class Run:
         held = None
         if scheme == "chp_qualified":
             held = unqualified(case.market, case.schedule.x, case.options.qualified)
-        return Prices(duals.to_numpy(), held=held)
+        return Prices(duals.to_numpy(), held=held, limits=found.limits(every))
 
     def annotate(self, result: xr.Dataset, commit_prices: bool) -> xr.Dataset:
         for name, gaps in self._gaps.items():

@@ -46,13 +46,16 @@ class Prices:
 
 @dataclass
 class Case:
-    """`committed` holds, by scheme, the duals that are settled already, and NaN elsewhere."""
+    """`committed` holds, by scheme, the duals that are settled already, and NaN elsewhere.
+
+    `committed_limits` holds the limit prices behind them, where those are known.
+    """
 
     market: Market
     options: Options
     formulate: Callable[[bool], Formulation]  # builds the model anew, with or without the fleet
     committed: dict[str, Array] = field(default_factory=dict)
-    committed_limits: dict[str, LimitPrices] = field(default_factory=dict)  # where they are known
+    committed_limits: dict[str, LimitPrices | None] = field(default_factory=dict)
     _dispatched: tuple[Schedule, Hull] | None = None
 
     @cached_property

@@ -71,8 +71,7 @@ def _single_period(units: Units, plan: Array, fast: Array, load: Array) -> Units
 
 def prices(case: Case) -> Prices:
     x, window = case.schedule.x, case.market.layout.window
-    storage = case.market.layout.participants["component"].isin(["StorageUnit", "Store"])
-    market = case.market.holding(np.flatnonzero(storage), x)
+    market = case.market.holding(case.market.layout.storage, x)
     fleet, program = market.fleet, market.program
     load = window.probability @ demand(window).sum(axis=1)
     units = _single_period(fleet.units, fleet.plan(x), _is_fast(market, fleet), load)

@@ -26,7 +26,7 @@ TRIAL = 1.0  # how far a column may move in that LP; a gain shows at any distanc
 
 @dataclass(frozen=True)
 class Vertex:
-    """A point, and masks of the columns and rows that are basic there and of the dormant columns."""
+    """A point, masks of the columns and rows that are basic there, and the dormant columns."""
 
     x: Array
     columns: Array

@@ -48,7 +48,8 @@ class ResultAccessor:
         """Split one price into energy and congestion, and list the units at the margin.
 
         The energy part is the load-weighted mean price over the buses that lines and
-        transformers join to `bus`. The congestion part is the rest, losses included.
+        transformers join to `bus`. The congestion part is the rest, losses included. It is
+        split among the limits that bind, each named with the outage behind it.
 
         Parameters
         ----------

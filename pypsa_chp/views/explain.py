@@ -1,7 +1,7 @@
 """Why one price is what it is."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from html import escape
 from typing import Any
 
@@ -9,10 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_chp.errors import PricingError
+from pypsa_chp.views.congestion import BINDING, split_congestion
 from pypsa_chp.views.selection import fractional, mean_price, one_scenario, position, snapshot_index
-
-# A branch price below this, per MWh, is solver noise.
-_BINDING = 1e-6
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,6 +28,12 @@ class Explanation:
         fractionally committed in the latter.
     branches
         The price of each branch whose limit binds, with one column per scheme.
+    limits
+        One row per scheme and binding limit: its ``branch``, the ``outage`` after which it binds
+        (empty for the intact grid) and its ``price``. ``shift_factor`` is the flow that presses on
+        the limit if one MW goes from this bus to the area's load, and ``congestion``, minus their
+        product, is the limit's part of the price. A row "other" holds what no limit explains,
+        such as losses.
     """
 
     snapshot: Hashable
@@ -37,6 +41,7 @@ class Explanation:
     prices: pd.DataFrame
     units: pd.DataFrame
     branches: pd.DataFrame
+    limits: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def _sections(self) -> dict[str, pd.DataFrame]:
         parts = self.snapshot if isinstance(self.snapshot, tuple) else [self.snapshot]
@@ -44,6 +49,7 @@ class Explanation:
             f"Price at {self.bus}, snapshot {' / '.join(map(str, parts))}": self.prices,
             "Marginal or fractional units": self.units,
             "Branches at their limit": self.branches,
+            "Congestion by limit": self.limits,
         }
 
     def __repr__(self) -> str:
@@ -75,7 +81,18 @@ def explain(result: xr.Dataset, snapshot: Any, bus: Any, scenario: Hashable | No
         prices=pd.DataFrame({name: part.to_series() for name, part in parts.items()}),
         units=_units(now),
         branches=_branches(now),
+        limits=split_congestion(
+            now, str(price["bus"].item()), _shares(area), parts["congestion"].to_series()
+        ),
     )
+
+
+def _shares(area: xr.Dataset) -> pd.Series:
+    """Return each bus's weight in the energy price."""
+    has_price = area["marginal_price"].notnull().any("scheme")
+    load = area["load"].clip(min=0) * has_price
+    weights = (load if load.sum() > 0 else 1.0 * has_price).to_series()
+    return weights / weights.sum()
 
 
 def _units(now: xr.Dataset) -> pd.DataFrame:
@@ -92,4 +109,4 @@ def _branches(now: xr.Dataset) -> pd.DataFrame:
     if "branch_price" not in now:
         return pd.DataFrame(index=pd.Index([], name="branch"), columns=now.indexes["scheme"])
     table = pd.DataFrame(now["branch_price"].transpose("branch", "scheme").to_pandas())
-    return table[(table > _BINDING).any(axis=1)]
+    return table[(table > BINDING).any(axis=1)]

@@ -4,6 +4,7 @@ import math
 
 import xarray as xr
 
+from pypsa_chp.tolerances import NEGLIGIBLE_POWER
 from pypsa_chp.views.selection import scalar
 
 HEADINGS = {
@@ -41,8 +42,15 @@ def extent(result: xr.Dataset) -> str:
 
 
 def findings(result: xr.Dataset) -> dict[str, str]:
-    """Say what is proven about the schedule and about the hull prices."""
-    return {"Schedule": _schedule(result), "Certificate": _certificate(result)}
+    """Say what is proven about the schedule and the hull prices, and whether it overloads."""
+    found = {"Schedule": _schedule(result), "Certificate": _certificate(result)}
+    if "overload" in result and (most := float(result["overload"].max())) > NEGLIGIBLE_POWER:
+        overloaded = (result["overload"] > NEGLIGIBLE_POWER).any(
+            [d for d in result["overload"].dims if d != "branch"]
+        )
+        count = int(overloaded.sum())
+        found["Overloads"] = f"{count:,} branch{'es' * (count > 1)}, by up to {most:,.1f} MW"
+    return found
 
 
 def _schedule(result: xr.Dataset) -> str:

@@ -1,0 +1,49 @@
+"""One scheme's prices in the windows so far, each for its final snapshots."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from pypsa_chp.grid.limits import LimitPrices, keys_per_case
+from pypsa_chp.rolling.job import Outcome, limits_in, row_keys
+from pypsa_chp.rolling.windows import Windows
+
+
+class RolledPrices:
+    """Snapshots are counted from the start of the run, unless a method takes another `origin`."""
+
+    def __init__(self, windows: Windows, scheme: str) -> None:
+        self._windows, self._scheme = windows, scheme
+        self._duals: dict[int, pd.Series] = {}  # by window; indexed by `row_keys`
+        self._limits: dict[int, LimitPrices | None] = {}
+        scenarios = len(windows.request.window.probability)
+        self._keys_per_snapshot = scenarios * keys_per_case(len(windows.whole.branches))
+
+    def record(self, i: int, outcome: Outcome, origin: int) -> None:
+        start = self._windows.starts[i]
+        stop, keys = start + self._windows.kept(i), row_keys(outcome, origin)
+        time = np.maximum(*(keys.get_level_values(name) for name in ("snapshot", "since")))
+        kept = (time >= start) & (time < stop)
+        self._duals[i] = pd.Series(outcome[f"duals-{self._scheme}"][kept], keys[kept])
+        limits, step = limits_in(outcome, self._scheme), self._keys_per_snapshot
+        self._limits[i] = limits and limits.shifted(origin * step).between(
+            start * step, stop * step
+        )
+
+    def duals(self, windows: Iterable[int], origin: int = 0) -> pd.Series:
+        """Return these windows' duals from `origin` on."""
+        duals = pd.concat([self._duals[i] for i in windows])
+        keys = duals.index.to_frame(index=False)
+        seen = (keys[["snapshot", "since"]].max(axis=1) >= origin).to_numpy()
+        return pd.Series(duals.to_numpy()[seen], row_keys(keys[seen], -origin))
+
+    def limits(self, windows: Iterable[int], origin: int = 0) -> LimitPrices | None:
+        """Return the limit prices behind those duals, if every window has told them."""
+        parts = [self._limits[i] for i in windows]
+        if any(part is None for part in parts):
+            return None
+        limits = LimitPrices.joined(filter(None, parts)).shifted(-origin * self._keys_per_snapshot)
+        return limits.take(limits.keys >= 0)
