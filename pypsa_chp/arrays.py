@@ -1,5 +1,6 @@
 """Array types and index arithmetic shared by all stages."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -39,3 +40,11 @@ def joined_groups(pattern: sp.csr_array) -> tuple[Array, Array]:
     graph = sp.block_array([[None, pattern], [pattern.T, None]])
     group = connected_components(graph, directed=False)[1]
     return group[: pattern.shape[0]], group[pattern.shape[0] :]
+
+
+def rows_of(terms: Sequence[tuple[Array, Array]], n_columns: int) -> sp.csr_array:
+    """Add up terms, each with a column and a coefficient for every row. The column -1 is none."""
+    columns, values = (np.stack(part) for part in zip(*terms, strict=True))
+    used = (columns >= 0) & (values != 0)
+    places = np.nonzero(used)[1], columns[used]
+    return sp.csr_array((values[used], places), shape=(columns.shape[1], n_columns))

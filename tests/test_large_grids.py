@@ -37,7 +37,15 @@ def ring():
     for i in range(10):
         add_unit(n, f"g{i}", bus=buses[3 * i], **random_unit(rng, n.snapshots))
     n.add("StorageUnit", "battery", bus="b7", p_nom=20, cyclic_state_of_charge=True)
-    n.add("Generator", buses, " shed", bus=buses, p_nom=200, p_min_pu=-0.2, marginal_cost=150)
+    n.add(
+        "Generator",
+        buses,
+        " shed",
+        bus=buses,
+        p_nom=200,
+        p_min_pu=-0.2,
+        marginal_cost=rng.uniform(60, 150, 30),
+    )
     return n
 
 
@@ -84,7 +92,7 @@ def test_a_large_grid_gets_the_same_hull_through_shift_factors(outages, monkeypa
     explicit = price(n, schedule=None, contingencies=outages)
     assert max(reduced.certificate_gap, explicit.certificate_gap) <= 1e-7
     assert reduced.hull_upper_bound.item() == close(explicit.dual_value.item(), 1e-7)
-    assert (reduced.branch_price > 0).sum() > 5
+    assert (reduced.branch_price > 1e-3).sum() > 5
     if outages is None:
         assert reduced.dual_value.item() == close(Plain(n).lagrangian(reduced))
 

@@ -12,7 +12,7 @@ from pypsa_chp.arrays import Array, dot, pick
 from pypsa_chp.errors import InfeasibleError
 from pypsa_chp.exact.box import Box
 from pypsa_chp.exact.convex import Chords, convex_part
-from pypsa_chp.exact.duals import DualSpace
+from pypsa_chp.exact.duals import DualSpace, Priced
 from pypsa_chp.exact.last_solve import LastSolve
 from pypsa_chp.exact.merit import Merit
 from pypsa_chp.exact.patches import Patches, overlap_duals
@@ -85,9 +85,11 @@ class Master:
     @property
     def suits_interior(self) -> bool:
         """Whether so many limits bind at once that interior points are faster than pivots."""
-        priced = int(np.count_nonzero(self._last.duals[len(self._row_scale) :]))
-        cases = len(self.space.reduction.grid.flow)
-        return self.is_dense and priced >= max(INTERIOR_LIMITS, INTERIOR_LIMITS_PER_CASE * cases)
+        grid, duals = self.space.reduction.grid, self._last.duals[len(self._row_scale) :]
+        least = max(INTERIOR_LIMITS, INTERIOR_LIMITS_PER_CASE * len(grid.flow))
+        priced = self.space.limits.keys[: len(duals)][duals != 0]
+        # The limit of a radial branch is a short row, which pivots handle well.
+        return self.is_dense and len(priced) >= least and grid.count_meshed(priced) >= least
 
     def explore(self, system_duals: Iterable[Array], n_general: int) -> None:
         """Add the thermal units' responses to each of these duals, and all owners' to the first."""

@@ -22,6 +22,8 @@ from pypsa_chp.solvers.solver import Deadline
 from pypsa_chp.tolerances import FEASIBILITY, INTERIOR_GAP, ROUNDING
 
 WIDEST = 1e9  # a box this wide that still binds means that no price clears the market
+CRAWLING = 1e-4  # a relative gain so small that a box which binds is merely in the way
+OPEN_WIDTH = 100  # up to which such a box is opened on all sides
 MOST_ITERATIONS = 2000
 EXPLORING_PROBES = 6
 INTERIOR_PROBES = 30  # in all; the further ones ask the thermal units only
@@ -113,7 +115,21 @@ class _Search:
             self._explore(centre, mix.duals)
 
         promised, gained = mix.objective - before, value - before if np.isfinite(before) else np.inf
-        if not news or promised <= FEASIBILITY * abs(mix.objective):
+        self._resize(mix, promised, gained, news)
+        more = bool(news or mix.binding.any() or self.lower > before + ROUNDING * abs(self.lower))
+        if not self.is_interior:
+            return more
+        self._sharpen(mix, more)
+        return True
+
+    def _resize(self, mix: Mix, promised: float, gained: float, news: int) -> None:
+        """Widen the box where it held a good step back, and narrow it after a bad one."""
+        box, size = self.box, abs(mix.objective)
+        if self.master.is_dense and mix.binding.any() and promised <= CRAWLING * size:
+            # Limits' prices must move together along a ridge, where each side binds in turn.
+            box.stretch(3, box.width < OPEN_WIDTH * box.scale)
+            box.stretch(3 if news else 10, mix.binding)
+        elif not news or promised <= FEASIBILITY * size:
             box.stretch(10, mix.binding)
         elif gained > 0:
             box.stretch(2, mix.binding)
@@ -121,11 +137,6 @@ class _Search:
             box.stretch(0.7)
         if box.wider_than(WIDEST).any():
             raise InfeasibleError
-        more = bool(news or mix.binding.any() or self.lower > before + ROUNDING * abs(self.lower))
-        if not self.is_interior:
-            return more
-        self._sharpen(mix, more)
-        return True
 
     def _sharpen(self, mix: Mix, more: bool) -> None:
         """Set how finely the next interior solve works."""

@@ -15,6 +15,7 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.grid.circuit import Circuit
 from pypsa_chp.grid.outages import Outages
+from pypsa_chp.grid.topology import splitting
 
 
 def by_case(values: Array) -> Array:
@@ -41,6 +42,10 @@ class Topology:
     @cached_property
     def circuit(self) -> Circuit:
         return Circuit(self.n_buses, self.ends, self.reactance, self.in_service)
+
+    @cached_property
+    def is_radial(self) -> Array:
+        return splitting(self.n_buses, self.ends, self.in_service & np.isfinite(self.reactance))
 
     @cached_property
     def outages(self) -> Outages:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_chp.arrays import Array, dot, pick
+from pypsa_chp.arrays import Array, dot, pick, rows_of
 from pypsa_chp.grid.branches import Branches
 from pypsa_chp.grid.limits import BOUND, INTACT, Limits
 from pypsa_chp.solvers.program import Program
@@ -110,9 +110,7 @@ class Grid:
             (np.where(is_bound, -1, self.loss[cell]), np.ones(len(keys))),
             (np.where(is_bound | has_emergency, -1, self.capacity[cell]), -branches.usable[cell]),
         )
-        columns, values = (np.concatenate(part) for part in zip(*terms, strict=True))
-        places = np.tile(np.arange(len(keys)), len(terms))[columns >= 0], columns[columns >= 0]
-        matrix = sp.csr_array((values[columns >= 0], places), (len(keys), program.n_columns))
+        matrix = rows_of(terms, program.n_columns)
         flow = self.flow[cell]
         bound = np.where(direction > 0, program.upper[flow], -program.lower[flow])
         rating = np.where(has_emergency, branches.emergency[cell], branches.rating[cell])
@@ -150,6 +148,16 @@ class Grid:
         case, branch = np.nonzero((self.flow >= 0) & branches.is_soft & (branches.rating < np.inf))
         both = [Limits(case, branch, np.array(INTACT), np.array(way)) for way in (1, -1)]
         return np.sort(np.concatenate([self.keys(limits) for limits in both]))
+
+    def count_meshed(self, keys: Array) -> int:
+        """Count the limits on branches that lie in a loop."""
+        limits = self.spelt(keys[keys >= 0])
+        topology = self.branches.topology[limits.case]
+        own = (
+            self.branches.topologies[k].is_radial[limits.branch[topology == k]]
+            for k in np.unique(topology)
+        )
+        return sum(int(np.count_nonzero(~is_radial)) for is_radial in own)
 
     def worth(self, value: Array) -> Array:
         """Return, by (case, source), what one more of it adds to the sum of `value * flow`."""

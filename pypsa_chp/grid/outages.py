@@ -13,7 +13,9 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.compiling import kernel
 from pypsa_chp.grid.circuit import Circuit, RowCache, SingularCircuitError, in_batches
 from pypsa_chp.progress import counting
+from pypsa_chp.tolerances import ROUNDING
 
+NOISE = ROUNDING / 100  # what the solve leaves of a factor that is zero
 CASES_AT_ONCE = 48  # screened together; over more, the bound that skips an outage grows loose
 
 
@@ -37,7 +39,8 @@ class Outages:
 
     def _factor_rows(self, branches: Array) -> Array:
         response = self._circuit.sensitivities(branches)[:, self._circuit.n_buses + self.lost]
-        return -response / self._own[self.lost]
+        factors = -response / self._own[self.lost]
+        return np.where(np.abs(factors) < NOISE, 0.0, factors)
 
     def factors(self, branch: Array, lost: Array) -> Array:
         """Return the factor of each pair of a branch and an outage."""

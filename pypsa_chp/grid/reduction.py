@@ -196,8 +196,10 @@ class Reduction:
         keys, duals, program = prices.keys, prices.duals, self.program
         if not len(keys):
             return prices
-        has_lower = (keys < 0) & np.isfinite(program.row_lower[np.maximum(-1 - keys, 0)])
-        has_upper = (keys >= 0) | np.isfinite(program.row_upper[np.maximum(-1 - keys, 0)])
+        row = np.maximum(-1 - keys, -1)
+        has_lower, has_upper = keys < 0, keys >= 0
+        has_lower[row >= 0] = np.isfinite(program.row_lower[row[row >= 0]])
+        has_upper[row >= 0] = np.isfinite(program.row_upper[row[row >= 0]])
         duals = np.where(np.where(duals > 0, has_lower, has_upper), duals, 0.0)
         cells, group = np.unique(self.grid.overload_cells(keys), return_inverse=True)
         most = pick(self.grid.branches.overload_cost.ravel(), cells, np.inf)

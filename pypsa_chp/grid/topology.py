@@ -14,8 +14,15 @@ def islands(n_buses: int, ends: Array) -> Array:
     return connected_components(links, directed=False)[1]
 
 
-def bridges(ends: Array) -> Array:
-    """Flag the branches without which their island would fall apart."""
-    pairs = [(min(pair), max(pair)) for pair in ends.tolist()]
-    found = {(min(pair), max(pair)) for pair in nx.bridges(nx.MultiGraph(pairs))}
-    return np.array([pair in found for pair in pairs], dtype=bool)
+def splitting(n_buses: int, ends: Array, conducting: Array) -> Array:
+    """Flag the branches whose ends no other `conducting` branches join."""
+    island = islands(n_buses, ends[conducting])
+    splits = island[ends[:, 0]] != island[ends[:, 1]]
+    pairs, pair, parallel = np.unique(
+        np.sort(ends[conducting]), axis=0, return_inverse=True, return_counts=True
+    )
+    edges = [(a, b) for a, b in pairs.tolist()]
+    bridges = {(min(edge), max(edge)) for edge in nx.bridges(nx.Graph(edges))}
+    is_bridge = np.array([edge in bridges for edge in edges], dtype=bool) & (parallel == 1)
+    splits[conducting] = is_bridge[pair.ravel()]
+    return splits

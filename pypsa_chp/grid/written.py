@@ -5,10 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from pypsa_chp import memory
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import Array, rows_of
 from pypsa_chp.grid.grid import DEGREE, Grid
 from pypsa_chp.grid.limits import Limits
 from pypsa_chp.solvers.program import Program
@@ -33,12 +32,8 @@ def with_angles(program: Program, grid: Grid) -> tuple[Program, Grid]:
             (grid.flow[cell], -circuit.reactance[branch]),
             (grid.shifter[cell], np.full(count, -DEGREE / circuit.unit)),
         )
-        columns, values = (np.concatenate(part) for part in zip(*terms, strict=True))
-        used = (columns >= 0) & (values != 0)
-        places = np.tile(np.arange(count), len(terms))[used], columns[used]
-        law = sp.csr_array((values[used], places), shape=(count, program.n_columns))
         shift = grid.branches.phase[cell] / circuit.unit
-        program = program.with_rows(law, shift, shift)
+        program = program.with_rows(rows_of(terms, program.n_columns), shift, shift)
     return program, replace(grid, is_reduced=False)
 
 

@@ -13,7 +13,7 @@ from pypsa_chp.errors import PricingError, listing
 from pypsa_chp.grid.branches import Branches, Topology, by_case
 from pypsa_chp.grid.circuit import SingularCircuitError
 from pypsa_chp.grid.grid import DEGREE
-from pypsa_chp.grid.topology import bridges, islands
+from pypsa_chp.grid.topology import islands, splitting
 from pypsa_chp.network.components import BRANCHES
 from pypsa_chp.network.window import Window
 
@@ -118,23 +118,16 @@ def _topologies(window: Window, contingencies: Any) -> tuple[list[Topology], Arr
         reactance = np.where(is_alternating, *impedances)
         lost = wanted & in_service
         if lost.any():
-            splitting = lost & _splits(n_buses, ends, in_service & np.isfinite(reactance))
-            if is_listed and splitting.any():
+            splits = lost & splitting(n_buses, ends, in_service & np.isfinite(reactance))
+            if is_listed and splits.any():
                 raise PricingError(
-                    f"contingencies: the outage of {listing(branch_names(window)[splitting])} "
+                    f"contingencies: the outage of {listing(branch_names(window)[splits])} "
                     "splits the network, so no flow can replace it. Leave it out, or pass "
                     "contingencies=True for all outages that do not."
                 )
-            lost &= ~splitting
+            lost &= ~splits
         topologies.append(Topology(n_buses, ends, reactance, in_service, np.flatnonzero(lost)))
     return topologies, np.cumsum(changes) - 1
-
-
-def _splits(n_buses: int, ends: Array, conducting: Array) -> Array:
-    island = islands(n_buses, ends[conducting])
-    splits = island[ends[:, 0]] != island[ends[:, 1]]
-    splits[conducting] = bridges(ends[conducting])
-    return splits
 
 
 def _wanted_outages(window: Window, contingencies: Any) -> Array:

@@ -89,7 +89,7 @@ def _formulate(
     (model.check_consistency if vet else model.calculate_impedances)(window)
     plan = plan_grid(window, design, all_outages=all_outages)
     readings = _read_units(window, design, thermal)
-    model.create_model(window, design.model_kwargs, cycles=plan.cycles, outages=plan.outages)
+    plan.create_model(window, design)
     m, before, named = window.n.model, None, None
     if design.extra_functionality is not None:
         before = extract(m)

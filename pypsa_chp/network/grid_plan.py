@@ -13,7 +13,7 @@ import pandas as pd
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.branches import Branches
-from pypsa_chp.network import security
+from pypsa_chp.network import model, security
 from pypsa_chp.network.branches import (
     LIMIT_COLUMNS,
     branch_columns,
@@ -70,6 +70,17 @@ class GridPlan:
     outages: pd.MultiIndex | None  # those for which PyPSA writes rows
     is_sample: bool  # whether those rows only serve to see what the user's function does
 
+    def create_model(self, window: Window, design: Design) -> None:
+        try:
+            model.create_model(
+                window, design.model_kwargs, cycles=self.cycles, outages=self.outages
+            )
+        except PricingError:
+            if not self.is_sample:
+                raise
+            # PyPSA cannot write the outages of some grids, so no function expects their rows.
+            model.create_model(window, design.model_kwargs)
+
     @contextmanager
     def watching(self) -> Iterator[None]:
         """Surround the user's function, which may fail for want of the rows beyond the sample."""
@@ -116,8 +127,11 @@ def plan_grid(window: Window, design: Design, *, all_outages: bool) -> GridPlan:
     cycles = (
         has_function or not may_reduce or (needs_flows and len(branches) <= MOST_BRANCHES_IN_CYCLES)
     )
-    is_sample = has_function and branches.has_outages and not all_outages
-    is_sample &= design.contingencies is not True
+    # PyPSA's own factors are NaN where a branch has no reactance.
+    is_listed = design.contingencies is not True and all(
+        t.reactance.all() for t in branches.topologies
+    )
+    is_sample = has_function and branches.has_outages and is_listed and not all_outages
     written = security.row_count(branches) if all_outages else 0
     require_memory(window, branches, cycles=cycles, security_rows=written)
     check_outages_are_defined(branches)
