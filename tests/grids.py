@@ -2,26 +2,8 @@
 
 import numpy as np
 import pandas as pd
-import pytest
 import xarray as xr
 from reference import Plain, add_backstop, add_unit, network, random_unit
-
-from pypsa_chp.grid import on_demand
-from pypsa_chp.network import grid_plan
-
-
-@pytest.fixture(params=["shift factors", "explicit flows"])
-def route(request, monkeypatch):
-    """Take small grids either way, whatever their size."""
-    monkeypatch.setattr(grid_plan, "LEAST_BRANCHES", 1 if request.param == "shift factors" else 999)
-    monkeypatch.setattr(on_demand, "SIFTED_COLUMNS", 1)
-
-
-@pytest.fixture
-def reduced(monkeypatch):
-    monkeypatch.setattr(grid_plan, "LEAST_BRANCHES", 1)
-    monkeypatch.setattr(grid_plan, "MOST_BRANCHES_IN_CYCLES", 0)
-    monkeypatch.setattr(on_demand, "SIFTED_COLUMNS", 1)
 
 
 def triangle(load=(90.0,), **tight):

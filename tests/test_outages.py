@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from grids import meshed, model_of, outages_of, reduced, route, secured, triangle, written_out  # noqa: F401
+from grids import meshed, model_of, outages_of, secured, triangle, written_out
 from reference import (
     add_unit,
     assert_same_outputs,

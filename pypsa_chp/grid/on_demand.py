@@ -14,6 +14,7 @@ from pypsa_chp.grid.limits import LimitPrices, no_keys
 from pypsa_chp.grid.reduction import Reduction
 from pypsa_chp.grid.survey import survey
 from pypsa_chp.progress import note
+from pypsa_chp.solvers.face import least_optimal
 from pypsa_chp.solvers.highs import DENSE
 from pypsa_chp.solvers.program import Program, Solution, relative_gap
 from pypsa_chp.solvers.shrink import Shrunk, shrink
@@ -67,10 +68,12 @@ def solve_reduced(
     deadline: Deadline = NEVER,
     slack: float = FEASIBILITY,
     investments: Array | None = None,
+    spare: Array | None = None,
 ) -> Secure:
     """Do as `solve_convex`. Where HiGHS solves it, also return a basis of the reduction's base.
 
     `investments` are the columns of capacities, which it leaves dormant until they would gain.
+    Of many optimal points it takes the least in the squares that `spare` weighs, by column.
     """
     keep = np.zeros(reduction.program.n_rows, dtype=bool)
     keep[priced] = True
@@ -80,7 +83,7 @@ def solve_reduced(
     pivots = solver.name == "highs" and not small.program.quadratic.any()
     setting = solver, reduction, small, deadline, slack
     rounds = (
-        _Pivoting(*setting, no_keys() if investments is None else investments)
+        _Pivoting(*setting, no_keys() if investments is None else investments, spare)
         if pivots
         else _Rounds(*setting)
     )
@@ -146,8 +149,10 @@ class _Pivoting(_Rounds):
         deadline: Deadline,
         slack: float,
         investments: Array,
+        spare: Array | None,
     ) -> None:
         super().__init__(solver, reduction, small, deadline, slack)
+        self._spare = spare
         self._last = Basis(Vertex.unknown(small.program, np.isin(small.columns, investments)))
         self._resting = np.zeros(small.program.n_columns, dtype=bool)
         self._gives_way = False
@@ -178,7 +183,11 @@ class _Pivoting(_Rounds):
             return found
         self._last = self._last.moved_to(vertex, live, keys, cells)
         self._gives_way = bool(found.x[n_columns:].any())
-        return replace(found, x=self._last.vertex.x)
+        x = self._last.vertex.x.copy()
+        if self._spare is not None and found.duals is not None:
+            weight = np.pad(self._spare[part.columns], (0, lp.n_columns - len(live)))
+            x[live] = least_optimal(lp, found.x, found.duals, weight)[: len(live)]
+        return replace(found, x=x)
 
     def _options(self) -> dict[str, object]:
         own = self._solver.options

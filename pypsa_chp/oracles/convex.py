@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from pypsa_chp.arrays import Array
 from pypsa_chp.grid.grid import Grid
-from pypsa_chp.grid.on_demand import Secure, solve_convex
+from pypsa_chp.grid.on_demand import Secure, solve_reduced
+from pypsa_chp.grid.reduction import Reduction
 from pypsa_chp.solvers.highs import PRECISE, Highs
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.solver import Solver
 from pypsa_chp.tolerances import FEASIBILITY
+
+LARGEST_RATING = 1e4  # MW; a larger one stands for none, but its flow must still weigh something
 
 
 def best_of(program: Program, grid: Grid | None = None) -> Secure:
@@ -18,9 +22,9 @@ def best_of(program: Program, grid: Grid | None = None) -> Secure:
     def solve(options: dict[str, object]) -> Secure:
         every_row = np.arange(program.n_rows)
         if grid is not None and grid.has_limits:
-            return solve_convex(
-                Solver(options=options), program, grid, every_row, grid.soft_ratings()
-            )
+            solver, reduction = Solver(options=options), Reduction(program, grid)
+            spare = _flow_weights(program, grid)
+            return solve_reduced(solver, reduction, every_row, grid.soft_ratings(), spare=spare)
         if program.quadratic.any():
             return Secure(Solver().convex(program, every_row))
         return Secure(Highs(program, options).solve())
@@ -31,3 +35,16 @@ def best_of(program: Program, grid: Grid | None = None) -> Secure:
         noise = FEASIBILITY * (1 + np.abs(program.cost).max())
         return solve({"dual_feasibility_tolerance": noise, "presolve": "off"})
     return found
+
+
+def _flow_weights(program: Program, grid: Grid) -> Array | None:
+    """Weigh the flows against their limits, where outages are left to be found.
+
+    Most prices leave most flows free. A vertex then puts them all at some limit, and breaks ever
+    new ones after outages, whereas the least flows break only the few that matter.
+    """
+    if not grid.branches.has_outages:
+        return None
+    rating, weight = grid.branches.rating, np.zeros(program.n_columns + 1)
+    weight[grid.flow] = 1 / np.clip(rating, 1.0, LARGEST_RATING)
+    return weight[:-1]
