@@ -1,5 +1,7 @@
 """Small meshed grids, and models of their outages that share no code with the package."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -7,7 +9,7 @@ from reference import Plain, add_backstop, add_unit, network, random_unit
 
 
 def triangle(load=(90.0,), **tight):
-    """Power at 10 at a, at 50 at c, and load at c, with equal reactances. `tight` is for line ac."""
+    """Power at 10 at a, at 50 at c, and load at c, with equal reactances. `tight` is for ac."""
     n = network(load, ("c", "a", "b"))
     n.add("Generator", "cheap", bus="a", p_nom=200, marginal_cost=10)
     n.add("Generator", "dear", bus="c", p_nom=200, marginal_cost=50)
@@ -17,7 +19,7 @@ def triangle(load=(90.0,), **tight):
 
 
 def meshed(seed, snapshots=3, units=4, *, retired=False):
-    """Two islands that a link joins, with every kind of branch. PyPSA's outages fail on `retired`."""
+    """Two linked islands with every kind of branch. PyPSA's outages fail on `retired`."""
     rng = np.random.default_rng(seed)
     ring = [f"b{i}" for i in range(6)]
     n = network(rng.uniform(20, 70, snapshots), [*ring, "spur", "x", "y", "z"])
@@ -29,7 +31,7 @@ def meshed(seed, snapshots=3, units=4, *, retired=False):
         usual = {"x": rng.uniform(0.5, 2), "r": 0.1, "s_nom": rng.uniform(20, 55)}
         n.add("Line", name, bus0=start, bus1=end, **(usual | more))
 
-    for start, end in [*zip(ring[:-1], ring[1:], strict=True), "xy", "yz", "zx"]:
+    for start, end in [*pairwise(ring), "xy", "yz", "zx"]:
         line(f"{start}-{end}", start, end)
     line("parallel", "b1", "b0", s_max_pu=pd.Series(rng.uniform(0.5, 1, snapshots), n.snapshots))
     line("capacitor", "b1", "b4", x=-0.2, s_nom=90)
@@ -150,3 +152,23 @@ def written_out(n, outages):
     n = n.copy()
     n.calculate_dependent_values()
     return Plain(n, extra_functionality=add)
+
+
+def steered(n):
+    n.transformers[["phase_shift_min", "phase_shift_max"]] = -3.0, 5.0
+    return {}
+
+
+def softened(seed):
+    n, rng = meshed(seed, retired=True), np.random.default_rng(seed)
+    if seed % 2:
+        steered(n)
+    for table in (n.lines, n.transformers):
+        table["s_nom"] *= 0.75
+        table["s_emergency"] = (table.s_nom * rng.uniform(0.9, 1.3, len(table))).where(
+            rng.random(len(table)) < 0.7
+        )
+        table["overload_cost"] = np.where(
+            rng.random(len(table)) < 0.7, rng.uniform(5, 80, len(table)), np.nan
+        )
+    return n

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from grids import triangle
 
 import pypsa_chp
 from pypsa_chp import examples, open_result
@@ -111,6 +112,32 @@ def test_flags_reach_the_library_and_each_message_is_one_plain_line(run, network
         r"pypsa-chp: warning: first line second \x1b[31mline",
         "pypsa-chp: error: stopped here",
     ]
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--contingencies", {"contingencies": True}),
+        ("--contingencies all", {"contingencies": True}),
+        ("--contingencies ab,Line/bc", {"contingencies": [("Line", "ab"), ("Line", "bc")]}),
+        ("--transmission-losses", {"transmission_losses": True}),
+        ("--transmission-losses 3", {"transmission_losses": {"mode": "tangents", "segments": 3}}),
+    ],
+)
+def test_the_grids_flags_reach_the_library(flags, options, run, calls):
+    triangle().export_to_netcdf("grid.nc")
+    run("price", "grid.nc", *flags.split())
+    assert calls[0][1] == options
+
+
+def test_outages_are_priced_and_unknown_ones_named(run):
+    triangle(overload_cost=25).export_to_netcdf("grid.nc")
+    status, out, _ = run("price", "grid.nc", "--contingencies", "ab")
+    assert status == 0
+    assert any(line.startswith("Overloads: 1 branch, by up to 40.0 MW") for line in out)
+    status, _, err = run("price", "grid.nc", "--contingencies", "ba")
+    assert status == 1
+    assert "'ba'" in err[0]
 
 
 def test_demo_rolls_over_several_days(run, calls):

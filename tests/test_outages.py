@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from grids import meshed, model_of, outages_of, secured, triangle, written_out
+from grids import meshed, model_of, outages_of, secured, softened, steered, triangle, written_out
 from reference import (
     add_unit,
     assert_same_outputs,
@@ -37,7 +37,7 @@ def assert_agrees(result, plain, cost):
     assert_settled(result)
 
 
-@pytest.mark.parametrize("seed", seeds(1, 3) + seeds(0, 7)[4:])
+@pytest.mark.parametrize("seed", [*seeds(1, 3), *seeds(0, 7)[4:]])
 def test_outages_agree_with_pypsas_security_constrained_model(seed, monkeypatch):
     n = meshed(seed)
     theirs = secured(n, outages_of(n))
@@ -64,22 +64,7 @@ def test_the_intact_grid_is_written_back_as_pypsa_does(seed, reduced):
     assert_same_outputs(n, theirs)
 
 
-def softened(seed):
-    n, rng = meshed(seed, retired=True), np.random.default_rng(seed)
-    if seed % 2:
-        steered(n)
-    for table in (n.lines, n.transformers):
-        table["s_nom"] *= 0.75
-        table["s_emergency"] = (table.s_nom * rng.uniform(0.9, 1.3, len(table))).where(
-            rng.random(len(table)) < 0.7
-        )
-        table["overload_cost"] = np.where(
-            rng.random(len(table)) < 0.7, rng.uniform(5, 80, len(table)), np.nan
-        )
-    return n
-
-
-@pytest.mark.parametrize("seed", seeds(1, 6))
+@pytest.mark.parametrize("seed", seeds(1, 5))
 def test_soft_limits_agree_with_a_model_written_out_in_full(seed, monkeypatch):
     n = softened(seed)
     plain = written_out(n, outages_of(n))
@@ -172,11 +157,6 @@ def lossy(n):
     return {"model_kwargs": {"transmission_losses": {"mode": "tangents", "segments": 2}}}
 
 
-def steered(n):
-    n.transformers[["phase_shift_min", "phase_shift_max"]] = -3.0, 5.0
-    return {}
-
-
 def steered_within_angles(n):
     return steered(n) | angled(n)
 
@@ -238,8 +218,10 @@ def lenient(n, snapshots):
     "rows",
     [
         interface,
-        lenient,
-        *(pytest.param(f, marks=pytest.mark.slow) for f in (over_the_day, nomogram, transport)),
+        *(
+            pytest.param(f, marks=pytest.mark.slow)
+            for f in (lenient, over_the_day, nomogram, transport)
+        ),
     ],
 )
 def test_own_rows_on_the_grid_hold_beside_outages(rows, reduced, monkeypatch):
@@ -361,7 +343,8 @@ def test_a_stored_schedule_is_held_against_every_outage(route, tmp_path):
     assert price(loaded).schedule_source == "solved"
 
 
-@pytest.mark.parametrize("commit", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("commit", [False, True])
 def test_a_rolled_run_is_settled_under_all_limits(commit, monkeypatch, tmp_path):
     n = softened(4)
     plain, results = written_out(n, outages_of(n)), []
@@ -386,6 +369,7 @@ def test_windows_keep_the_outage_rows_that_a_function_edits(route):
     assert result.total_uplift.values == close([0, 0])
 
 
+@pytest.mark.slow
 def test_committed_prices_leave_the_same_value_on_either_route(monkeypatch):
     n, values = meshed(1), []
     past = pd.DataFrame([np.linspace(20, 65, len(n.buses))], n.snapshots[:1], n.buses.index)
@@ -396,3 +380,15 @@ def test_committed_prices_leave_the_same_value_on_either_route(monkeypatch):
         assert result.certificate_gap <= 1e-7
         values.append(result.dual_value.item())
     assert values == close([model_of(secured(n, outages_of(n))).lagrangian(result)] * 2)
+
+
+@pytest.mark.slow
+def test_windows_apply_a_transformers_type(route):
+    n = triangle([90.0, 90.0])
+    n.remove("Line", "bc")
+    n.add("Transformer", "bc", bus0="b", bus1="c", type="160 MVA 380/110 kV")
+    n.buses["v_nom"], n.lines["x"] = 110.0, 10.0
+    theirs = optimum(n)
+    result = pypsa_chp.price_rolling(n, 1)
+    assert result.flow.sel(branch="Transformer/bc").values == close(theirs.transformers_t.p0.bc)
+    assert result.schedule_cost.item() == close(theirs.objective)

@@ -27,6 +27,11 @@ def exact(n, limit):
     return _priced(n, schedule=None)
 
 
+def outages(n, limit):
+    """Withstand the outages that the case lists, or else all."""
+    return _priced(n, schedule=None, contingencies=n.meta.get("outages", True))
+
+
 def primal(n, limit):
     return _priced(n, schedule=None, method="primal", time_limit=limit)
 

@@ -22,7 +22,7 @@ from pypsa_chp.network.branches import (
     has_own_limits,
     read_branches,
 )
-from pypsa_chp.network.budget import require_memory
+from pypsa_chp.network.budget import Written, require_memory
 from pypsa_chp.network.components import BRANCHES
 from pypsa_chp.network.design import Design
 from pypsa_chp.network.edits import Edits
@@ -132,8 +132,8 @@ def plan_grid(window: Window, design: Design, *, all_outages: bool) -> GridPlan:
         t.reactance.all() for t in branches.topologies
     )
     is_sample = has_function and branches.has_outages and is_listed and not all_outages
-    written = security.row_count(branches) if all_outages else 0
-    require_memory(window, branches, cycles=cycles, security_rows=written)
+    rows = security.row_count(branches) if all_outages else 0
+    require_memory(window, branches, Written(has_function, cycles, is_sample or all_outages, rows))
     check_outages_are_defined(branches)
     if not all_outages:
         shown = security.shown_outages(window, branches) if is_sample else None
