@@ -81,8 +81,8 @@ def test_of_many_optima_the_least_is_taken():
     assert least == close([3, 1.5, 1.5, 0])
 
 
-def test_extendable_committables_need_few_milps(monkeypatch):
-    n, searches, search = network([60.0, 110, 30]), [], GeneralOracle.search
+def test_extendable_committables_are_exact_with_and_without_a_milp(monkeypatch):
+    n, answers, shortcut = network([60.0, 110, 30]), [], GeneralOracle.shortcut
     n.add("Generator", "peaker", bus="bus", p_nom=300, marginal_cost=110)
     for i in range(12):
         sizes = {
@@ -92,8 +92,10 @@ def test_extendable_committables_need_few_milps(monkeypatch):
             "capital_cost": 150 + 40 * i,
         }
         add_unit(n, f"g{i}", p_min_pu=0.6, marginal_cost=20 + i, start_up_cost=300, **sizes)
-    monkeypatch.setattr(GeneralOracle, "search", lambda *a: searches.append(1) or search(*a))
+    monkeypatch.setattr(
+        GeneralOracle, "shortcut", lambda *a: answers.append(shortcut(*a)) or answers[-1]
+    )
     result = price(n, schedule=None)
     assert value(result, "dual_value") == close(Plain(n).lagrangian(result))
     assert result.certificate_gap <= 1e-7
-    assert 0 < len(searches) < 12 * result.sizes["iteration"]
+    assert 0 < answers.count(None) < len(answers)
