@@ -30,7 +30,7 @@ def price(
     method: Literal["exact", "primal"] = "exact",
     ramp_window: int = 3,
     schedule: Literal["auto", "solve", "stored"] | None = "auto",
-    mip_gap: float = 1e-4,
+    mip_gap: float | None = None,
     schedule_time_limit: float | None = 300,
     tolerance: float = 1e-7,
     time_limit: float | None = None,

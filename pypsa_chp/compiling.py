@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import numba
@@ -17,6 +17,8 @@ OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "_nrt": False,
 }
+
+POLL_SECONDS = 0.02
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -39,3 +41,11 @@ def in_threads(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         return [work(item) for item in items]
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(work, items))
+
+
+def wait_for(future: Future[Any], unless: Callable[[], bool] = lambda: False) -> bool:
+    """Wait for work in another thread, and heed Ctrl-C. Return whether it is done."""
+    # A signal that reaches another thread does not end a wait without a timeout.
+    while not (future.done() or unless()):
+        wait([future], timeout=POLL_SECONDS)
+    return future.done()

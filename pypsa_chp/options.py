@@ -1,6 +1,7 @@
 """The keywords of `price`, checked."""
 
 from __future__ import annotations
+from pypsa_chp.clearing.search import Goal
 
 import difflib
 import json
@@ -26,6 +27,7 @@ from pypsa_chp.solvers.solver import Solver
 SCHEMES = ("lmp", "chp", "chp_qualified", "relaxed", "fast_start", "aic")
 _MODEL_KEYWORDS = ("multi_investment_periods", "transmission_losses")
 WITHOUT_SCHEDULE = ("chp", "relaxed")
+AIMED_GAP = 1e-4  # of the schedule, without a `mip_gap`
 
 
 def refuse(what: str, value: object, allowed: Iterable[object]) -> PricingError:
@@ -42,7 +44,7 @@ class Options:
     method: str = "exact"
     ramp_window: int = 3
     schedule: str | None = "auto"
-    mip_gap: float = 1e-4
+    mip_gap: float | None = None
     schedule_time_limit: float | None = 300
     tolerance: float = 1e-7
     time_limit: float | None = None
@@ -105,6 +107,11 @@ class Options:
     def solver(self) -> Solver:
         return Solver((self.solver_name or "highs").lower(), self.solver_options or {})
 
+    @property
+    def goal(self) -> Goal:
+        gap = AIMED_GAP if self.mip_gap is None else float(self.mip_gap)
+        return Goal(gap, self.mip_gap is None, self.schedule_time_limit)
+
     def as_json(self) -> str:
         """Record the options, with those that hold data or code in outline."""
         record = {f.name: getattr(self, f.name) for f in fields(self)}
@@ -128,7 +135,7 @@ class Options:
                 raise refuse(name, value, allowed)
         for name in ("mip_gap", "tolerance", "schedule_time_limit", "time_limit"):
             value = getattr(self, name)
-            if value is None and name.endswith("limit"):
+            if value is None and name != "tolerance":
                 continue
             if isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= 0:
                 raise PricingError(f"{name} must be a number that is not negative, not {value!r}.")

@@ -39,15 +39,16 @@ def wanted(progress: bool | None) -> bool:
 
 
 @contextmanager
-def stage(name: str, progress: bool | None) -> Iterator[Callable[[float], None]]:
-    """Show a stage for as long as the block runs. Yields a function that takes the gap."""
+def stage(name: str, progress: bool | None) -> Iterator[Callable[..., None]]:
+    """Show a stage for as long as the block runs. Yields a function of the gap and the cost."""
     seconds = _seconds.get()
     began = time.perf_counter() - sum((seconds or {}).values())
     layout = "{desc} [{elapsed}{postfix}]"
     with tqdm(desc=name, bar_format=layout, leave=False, disable=not wanted(progress)) as line:
 
-        def report(gap: float) -> None:
-            line.set_postfix_str(f"gap {gap:.1e}" if np.isfinite(gap) else "no gap yet", False)
+        def report(gap: float, cost: float = np.inf) -> None:
+            text = f"gap {gap:.1e}" if np.isfinite(gap) else "no gap yet"
+            line.set_postfix_str(f"cost {cost:,.0f}, {text}" if np.isfinite(cost) else text, False)
             line.update()
 
         token = _line.set(None if line.disable else line)

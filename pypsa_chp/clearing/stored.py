@@ -9,7 +9,7 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.clearing.schedule import Schedule
 from pypsa_chp.errors import PricingError
-from pypsa_chp.grid.on_demand import solve_mixed
+from pypsa_chp.grid.mixed import solve_mixed
 from pypsa_chp.market.market import DISPATCH, STATUS, Market
 from pypsa_chp.network.solution import LEVEL_SERIES, Decisions
 from pypsa_chp.solvers.program import Program

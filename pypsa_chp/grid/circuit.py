@@ -11,6 +11,7 @@ a weighted sum of flows. It divides by no reactance, so these may be zero or neg
 """
 
 from __future__ import annotations
+import threading
 
 from collections.abc import Callable
 
@@ -103,10 +104,15 @@ class RowCache:
         self._compute = compute
         self._place = np.full(n_rows, -1)
         self._count = 0
+        self._lock = threading.Lock()
         self.table = np.empty((0, n_columns))
 
     def places(self, rows: Array) -> Array:
-        """Return where these rows stand in `table`."""
+        """Return where these rows stand in `table`. Other threads may add rows, but move none."""
+        with self._lock:
+            return self._filled(rows)
+
+    def _filled(self, rows: Array) -> Array:
         missing = np.unique(rows[self._place[rows] < 0])
         if (needed := self._count + len(missing)) > len(self.table):
             grown = np.empty((min(needed * 3 // 2, len(self._place)), self.table.shape[1]))

@@ -122,7 +122,7 @@ class _Rounds:
 
     def solve(self, keys: Array, reach: float = np.inf) -> Solution:
         """Return a solution whose first columns are the base's, and last rows the limits."""
-        lp, _ = _limited(self._reduction, self._small, keys)
+        lp, _ = with_limits(self._reduction, self._small, keys)
         every_row = np.arange(lp.n_rows)
         return self._solver.convex(lp.capped(reach), every_row, self._deadline, self._slack)
 
@@ -171,7 +171,7 @@ class _Pivoting(_Rounds):
     def solve(self, keys: Array, reach: float = np.inf) -> Solution:
         small, live = self._small, np.flatnonzero(~self._resting)
         part = small.holding(self._resting, self._last.vertex.x)
-        lp, cells = _limited(self._reduction, part, keys)
+        lp, cells = with_limits(self._reduction, part, keys)
         n_rows, n_columns = part.program.n_rows, lp.n_columns
         if self._resting.any():
             hard = np.flatnonzero(self._reduction.grid.overload_cells(keys) < 0)
@@ -211,67 +211,9 @@ class _Pivoting(_Rounds):
         return self._last.restored(self._small)
 
 
-def _limited(reduction: Reduction, small: Shrunk, keys: Array) -> tuple[Program, Array]:
+def with_limits(reduction: Reduction, small: Shrunk, keys: Array) -> tuple[Program, Array]:
+    """Return a shrunk base with these limits, and the cells of its last columns, the overloads."""
     lp, cells = reduction.limited(small.program, keys, sp.csr_array(small.lift), small.values)
     return lp.explicit(), cells
 
 
-def solve_mixed(
-    solver: Solver,
-    program: Program,
-    grid: Grid,
-    gap: float,
-    deadline: Deadline = NEVER,
-    *,
-    known: Array | None = None,
-    start: Array | None = None,
-    near: Array | None = None,
-    target: float = -np.inf,
-    slack: float = FEASIBILITY,
-) -> Secure:
-    """Do as `Solver.mixed`, from the `known` limits. Those returned have no prices."""
-    if not grid.has_limits:
-        return Secure(
-            solver.mixed(program, gap, deadline, start=start, near=near, target=target, slack=slack)
-        )
-    reduction, keys = Reduction(program, grid), no_keys() if known is None else known
-    small = shrink(reduction.base, np.zeros(program.n_rows, dtype=bool), slack)
-    if small is None:
-        return Secure(Solution("infeasible"))
-    if not small.program.integer.any():
-        return solve_reduced(solver, reduction, no_keys(), keys, slack=slack)
-
-    def extended(x: Array | None, cells: Array) -> Array | None:
-        return None if x is None else np.append(x[small.columns], grid.overload(x).ravel()[cells])
-
-    def costed(x: Array) -> Solution:
-        return Solution("limit", x, program.value(x) + grid.overload_cost(x))
-
-    best, bound = Solution("limit") if start is None else costed(start), -np.inf
-    while True:
-        milp, cells = _limited(reduction, small, keys)
-        hints = {"start": extended(best.x, cells), "near": extended(near, cells)}
-        found = solver.mixed(milp, gap, deadline, target=target, slack=slack, **hints)
-        bound = max(bound, found.bound)
-        if found.x is None:
-            best = found if best.x is None else best
-            break
-        x = reduction.completed(small.expand(found.x[: small.program.n_columns]))
-        seen = survey(reduction, x, keys, margin=NEAR, slack=slack)
-        if not seen.broken:
-            best = replace(min(costed(x), best, key=lambda s: s.objective), status=found.status)
-            break
-        # The same decisions may do with another dispatch, which also shows the limits to come.
-        keys = np.append(keys, seen.wanted)
-        mended = solve_convex(
-            solver, program.with_integers_at(x), grid, no_keys(), keys, slack=slack
-        )
-        keys = np.union1d(keys, mended.limits.keys)
-        if mended.solution.x is not None:
-            best = min(costed(mended.solution.x), best, key=lambda s: s.objective)
-        if relative_gap(best.objective, bound) <= gap:
-            best = replace(best, status="optimal")
-        if best.status == "optimal" or best.objective <= target or not deadline.left:
-            break
-    solution = replace(best, bound=min(bound, best.objective), reason=found.reason)
-    return Secure(solution, LimitPrices(keys, np.zeros(len(keys))))

@@ -107,7 +107,7 @@ def _continued(job: Job, case: Case, schedule: Decisions) -> Schedule:
     """Return the schedule's final snapshots, with the best look-ahead that follows on from them."""
     final = {name: values[..., : job.kept] for name, values in schedule.items()}
     deadline = Deadline.after(job.options.schedule_time_limit)
-    return continued_schedule(case.market, case.compact, final, job.options.mip_gap, deadline)
+    return continued_schedule(case.market, case.compact.program, final, job.options.goal.gap, deadline)
 
 
 def _given(job: Job, case: Case, schedule: Decisions) -> Schedule:
@@ -165,5 +165,5 @@ def _passes(job: Job) -> bool:
     with diagnosing(case.market):
         least = case.schedule.cost
     # Either cost may be off by the gap.
-    margin = (2 * job.options.mip_gap + CONSISTENCY) * max(abs(least), 1.0)
+    margin = (2 * job.options.goal.gap + CONSISTENCY) * max(abs(least), 1.0)
     return cost <= least + margin

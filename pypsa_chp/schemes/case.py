@@ -1,6 +1,7 @@
 """What the pricing rules share: one market, its hull solution and its schedule."""
 
 from __future__ import annotations
+from pypsa_chp.clearing.search import find_schedule
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -10,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.clearing.schedule import Schedule, find_schedule
+from pypsa_chp.clearing.schedule import Schedule
 from pypsa_chp.errors import InfeasibleError, PricingError, UnboundedError, warn
 from pypsa_chp.exact.search import Hull, maximise_dual
 from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.grid.on_demand import limits_near, solve_convex
-from pypsa_chp.market.compact import compact_program
+from pypsa_chp.market.compact import Compact, compact_market
 from pypsa_chp.market.market import Market
 from pypsa_chp.network.formulation import Formulation
 from pypsa_chp.options import Options
@@ -67,9 +68,9 @@ class Case:
         return self.maximise(self.market, self.options.tolerance)
 
     @cached_property
-    def compact(self) -> Program:
+    def compact(self) -> Compact:
         """The market's MILP, which the schedule and the LMPs share."""
-        return compact_program(self.market, 3)
+        return compact_market(self.market, 3)
 
     def pinned(self, market: Market, scheme: str) -> Market:
         if scheme not in self.committed:
@@ -123,8 +124,8 @@ class Case:
         if self.market.is_convex:
             return self.hull
         if self._dispatched is None or self._dispatched[0] is not schedule:
-            x = np.append(schedule.x, np.zeros(self.compact.n_columns - len(schedule.x)))
-            market, program = self.market, self.compact.with_integers_at(x)
+            market = self.market
+            program = self.compact.program.with_integers_at(self.compact.point(schedule.x))
             known = limits_near(market.program, market.grid, schedule.x)
             self._dispatched = schedule, self.solve_convex(market, program, known=known)
         return self._dispatched[1]
@@ -136,18 +137,20 @@ class Case:
         if self.market.is_convex:
             return Schedule.at(self.market, hull.x, hull.lower, solved=True)
         with stage("schedule", options.progress) as report:
-            deadline = Deadline.after(options.schedule_time_limit)
-            schedule = find_schedule(
-                self.oracles, self.compact, hull, options.solver, options.mip_gap, deadline, report
-            )
+            goal = options.goal
+            found = find_schedule(self.oracles, self.compact, hull, options.solver, goal, report)
+        with stage("dispatch", options.progress):
+            # The search changes a part of the dispatch at a time, which leaves the last cents.
+            dispatch = self.dispatch_at(found.schedule)
+        schedule = Schedule.at(self.market, dispatch.x, found.schedule.bound, solved=True)
+        self._dispatched = schedule, dispatch
         gap = relative_gap(schedule.cost, schedule.bound)
-        if gap > options.mip_gap + TIGHT:
-            cause = (
-                "early, by the solver's decision," if deadline.left else "at schedule_time_limit"
-            )
+        if gap > goal.gap + TIGHT and (found.is_late or not goal.may_stall):
+            cause = "at schedule_time_limit" if found.is_late else "early, by the solver's decision,"
+            above = "" if goal.may_stall else f", above mip_gap={goal.gap:g}"
             warn(
-                f"The search for a schedule stopped {cause} with a gap of {gap:.2g}, above mip_gap="
-                f"{options.mip_gap:g}. LMPs and uplift depend on the schedule; hull prices don't."
+                f"The search for a schedule stopped {cause} with a gap of {gap:.2g}{above}. LMPs "
+                "and uplift depend on the schedule; hull prices don't."
             )
         return schedule
 

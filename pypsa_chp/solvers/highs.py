@@ -1,11 +1,13 @@
 """Linear and mixed-integer linear programs on HiGHS."""
 
 from __future__ import annotations
+from pypsa_chp.compiling import wait_for
+from pypsa_chp.solvers.effort import Effort
 
 import os
 import threading
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
@@ -21,8 +23,6 @@ from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, TIGHT
 PRECISE = {"primal_feasibility_tolerance": TIGHT, "dual_feasibility_tolerance": TIGHT}
 # For a program that is rebuilt and started from a basis: exact edge weights cost a solve per row.
 WARM = PRECISE | {"simplex_dual_edge_weight_strategy": 1, "small_matrix_value": ROUNDING}
-
-POLL_SECONDS = 0.2
 
 _Model = highspy.HighsModelStatus
 _Basis = highspy.HighsBasisStatus
@@ -154,6 +154,21 @@ class Highs:
             raise SolverError(f"HiGHS failed with the status '{words}'. {program.magnitudes()}")
         return replace(self._solution(optimal=status == _Model.kOptimal), reason=words)
 
+    def solve_counting(self, effort: Effort) -> Solution:
+        """Solve in this thread, and add up the work. A MILP ends once the effort is called off."""
+        solver, entries = self._solver, self.program.matrix.nnz
+
+        def tick(event: Any) -> None:
+            effort.tick(entries, event.data_out.mip_dual_bound)
+            event.interrupt(effort.stop.is_set())
+
+        solver.cbMipInterrupt.subscribe(tick)
+        try:
+            return self.solve()
+        finally:
+            pivots = max(solver.getInfo().simplex_iteration_count, 0)
+            effort.add(entries, pivots, is_mixed=bool(self.program.integer.any()))
+
     def _run(self, interruptible: bool) -> highspy.HighsModelStatus:
         """Solve, and on numerical trouble start afresh with safer settings."""
         solver = self._solver
@@ -189,9 +204,7 @@ class Highs:
         pool = ThreadPoolExecutor(1)
         try:
             search = pool.submit(own_thread_pool()(self._solver.run))
-            # A signal that reaches another thread does not end a wait without a timeout.
-            while not wait([search], timeout=POLL_SECONDS).done:
-                pass
+            wait_for(search)
             search.result()
         except BaseException:
             stop.set()

@@ -45,6 +45,11 @@ class Shrunk:
             values=self.expand(np.where(held, x, 0.0)),
         )
 
+    def further(self, inner: Shrunk) -> Shrunk:
+        """Follow this with a shrinking of its own program."""
+        rows, columns = self.rows[inner.rows], self.columns[inner.columns]
+        return Shrunk(inner.program, rows, columns, self.expand(inner.values), self.n_rows)
+
     def restore(self, solution: Solution) -> Solution:
         """Express a solution in the original's terms. Dropped rows get a dual of zero."""
         duals = None
@@ -53,6 +58,27 @@ class Shrunk:
             duals[self.rows] = solution.duals
         x = None if solution.x is None else self.expand(solution.x)
         return replace(solution, x=x, duals=duals)
+
+
+def carve(program: Program, by_column: sp.csc_array, free: Array, x: Array) -> Shrunk:
+    """Hold all but the `free` columns at a feasible point, in time that grows with those alone.
+
+    `by_column` is the program's matrix. Rows give way by the point's own rounding error.
+    """
+    touched = np.zeros(program.n_rows, dtype=bool)
+    touched[by_column[:, free].indices] = True
+    rows, values = np.flatnonzero(touched), x.copy()
+    values[free] = 0.0
+    part, whole_rows = program.select(rows, free), program.matrix[rows]
+    taken, activity = whole_rows @ values, whole_rows @ x
+    error = activity - np.clip(activity, part.row_lower, part.row_upper)
+    part = replace(
+        part,
+        row_lower=part.row_lower + error - taken,
+        row_upper=part.row_upper + error - taken,
+        offset=program.value(values),
+    )
+    return Shrunk(part, rows, free, values, program.n_rows)
 
 
 def absorb_singletons(program: Program, keep: Array) -> tuple[Program, Array]:

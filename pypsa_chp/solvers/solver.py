@@ -1,6 +1,8 @@
 """Send each kind of program to a solver that can take it."""
 
 from __future__ import annotations
+from pypsa_chp.errors import SolverError
+from pypsa_chp.solvers.effort import Effort
 
 import time
 from collections.abc import Mapping
@@ -48,6 +50,9 @@ class Solver:
     name: str = "highs"
     options: Mapping[str, Any] = field(default_factory=dict)
     interruptible: bool = True  # off for MILPs so small that a thread would cost more
+    effort: Effort | None = None  # for HiGHS in a worker's thread
+    nodes: int | None = None  # at which a MILP's search ends, unless the options say otherwise
+    rounds: int = MOST_ROUNDS  # of tangents
 
     def convex(
         self,
@@ -122,7 +127,7 @@ class Solver:
         for share in np.linspace(0, 1, FIRST_TANGENTS if len(curved) else 0):
             outer = _with_tangents(outer, program, curved, left + share * (right - left))
         bound, seen = -np.inf, set()
-        for _ in range(MOST_ROUNDS):
+        for _ in range(self.rounds):
             for x in points if len(curved) else ():
                 level = x[curved] / np.maximum(program.switch_values(x)[curved], FEASIBILITY)
                 outer = _with_tangents(outer, program, curved, np.clip(level, low, high))
@@ -134,8 +139,7 @@ class Solver:
             bound = max(bound, found.bound)
             if found.x is None:
                 return found if best.x is None else replace(best, bound=bound)
-            x = found.x[: program.n_columns]
-            true = self.convex(program.with_integers_at(x))
+            true = self._dispatch(program, outer, found.x)
             if true.x is None:
                 # Whole only within the solver's tolerance, as a large big-M allows.
                 if self.name != "highs" or "mip_feasibility_tolerance" in self.options:
@@ -145,7 +149,7 @@ class Solver:
                 return strict._approximate_outer(program, gap, deadline, best, points, target)  # noqa: SLF001
             if true.objective < best.objective:
                 best = Solution("limit", true.x, true.objective)
-            decisions = np.round(x[program.integer]).astype(np.int64).tobytes()
+            decisions = np.round(true.x[program.integer]).astype(np.int64).tobytes()
             closed = not len(curved) or decisions in seen
             if relative_gap(best.objective, bound) <= gap or (closed and found.status == "optimal"):
                 return replace(best, status="optimal", bound=min(bound, best.objective))
@@ -154,6 +158,20 @@ class Solver:
             seen.add(decisions)
             points = [true.x]
         return replace(best, bound=bound, reason=found.reason)
+
+    def _dispatch(self, program: Program, outer: Program, x: Array) -> Solution:
+        """Solve the rest, given the integers of a point of the `outer` MILP."""
+        try:
+            return self.convex(program.with_integers_at(x[: program.n_columns]))
+        except SolverError:
+            if not program.quadratic.any():
+                raise
+        # The optimum on the tangents is at least feasible.
+        found = self.convex(outer.with_integers_at(x))
+        if found.x is None:
+            return found
+        x = found.x[: program.n_columns]
+        return Solution("limit", x, program.value(x))
 
     def _linear(
         self,
@@ -169,10 +187,14 @@ class Solver:
         options = {"mip_rel_gap": gap, "mip_abs_gap": TIGHT}
         if program.integer.any():
             options["objective_target"] = target
+        if self.nodes is not None:
+            options["mip_max_nodes"] = self.nodes
         seconds = min(deadline.left, float(own.get("time_limit", np.inf)))
         highs = Highs(program, {**options, **own, "time_limit": seconds})
         if start is not None:
             highs.set_start(start)
+        if self.effort is not None:
+            return highs.solve_counting(self.effort)
         return highs.solve(interruptible=self.interruptible)
 
 

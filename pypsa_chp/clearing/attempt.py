@@ -1,0 +1,158 @@
+"""Look for a cheaper point among those that differ from a given one in a few columns."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.clearing.board import Point
+from pypsa_chp.errors import PricingError
+from pypsa_chp.grid.grid import Grid
+from pypsa_chp.grid.limits import no_keys
+from pypsa_chp.grid.on_demand import NEAR, with_limits
+from pypsa_chp.grid.reduction import Reduction
+from pypsa_chp.grid.survey import survey
+from pypsa_chp.solvers.effort import Effort
+from pypsa_chp.solvers.program import Program
+from pypsa_chp.solvers.shrink import Shrunk, carve, shrink
+from pypsa_chp.solvers.solver import Deadline, Solver
+from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, TIGHT
+
+# These MILPs are small and start from a good point, so a quick tree pays more than a thorough root.
+QUICK = {
+    "threads": 1,
+    "presolve_mode": 2,
+    "mip_detect_symmetry": False,
+    "mip_find_analytic_centre": False,
+    "mip_allow_restart": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_pscost_minreliable": 0,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_rins": False,
+    "small_matrix_value": ROUNDING,
+}
+NODES = 300
+MILPS, LPS = 2, 12  # the most in one attempt, each with the limits that the last one broke
+
+
+@dataclass(frozen=True)
+class Task:
+    """Search the `free` columns of a point to within an amount of money, from some limits."""
+
+    start: Point
+    free: Array
+    limits: Array
+    accuracy: float
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`point` is None unless it is cheaper than the start."""
+
+    point: Point | None
+    limits: Array
+    work: float
+    is_exhausted: bool  # whether nothing better is left among the free columns
+
+
+class Ground:
+    """A program on its grid, prepared for many attempts. Its last columns are slacks."""
+
+    def __init__(self, program: Program, grid: Grid, n_slacks: int) -> None:
+        self.program, self.reduction = program, Reduction(program, grid)
+        self._first_slack = program.n_columns - n_slacks
+        self._by_column = sp.csc_array(self.reduction.base.matrix)
+
+    def point(self, x: Array, overload_cost: float) -> Point:
+        is_schedule = not (x[self._first_slack :] > FEASIBILITY).any()
+        return Point(x, self.program.value(x) + overload_cost, is_schedule)
+
+    def combined(self, point: Point, start: Point, other: Point) -> Point | None:
+        """Return a point with the change that another made to its start, if that is feasible."""
+        x, program = point.x + (other.x - start.x), self.program
+        for value, old, lower, upper in (
+            (x, point.x, program.lower, program.upper),
+            (program.matrix @ x, program.matrix @ point.x, program.row_lower, program.row_upper),
+        ):
+            excess = np.maximum(np.minimum(lower, old) - value, value - np.maximum(upper, old))
+            if (excess > FEASIBILITY).any():
+                return None
+        seen = survey(self.reduction, x, no_keys())
+        return self.point(x, seen.overload_cost) if seen.is_secure else None
+
+    def attempt(self, task: Task, deadline: Deadline, effort: Effort) -> Outcome:
+        """Numerical trouble ends an attempt, and nothing else."""
+        base, attempt = self.reduction.base, _Attempt(self, task, deadline, effort)
+        free = task.free[base.lower[task.free] < base.upper[task.free]]
+        part = carve(base, self._by_column, free, np.clip(task.start.x, base.lower, base.upper))
+        with suppress(PricingError):
+            attempt.run(_tidied(part))
+        return Outcome(attempt.best, attempt.limits, effort.work, attempt.is_exhausted)
+
+
+def _tidied(part: Shrunk) -> Shrunk | None:
+    inner = shrink(part.program, np.zeros(part.program.n_rows, dtype=bool))
+    return None if inner is None else part.further(inner)
+
+
+class _Attempt:
+    def __init__(self, ground: Ground, task: Task, deadline: Deadline, effort: Effort) -> None:
+        self._ground, self._task, self._deadline, self._stop = ground, task, deadline, effort.stop
+        self._solver = Solver(options=QUICK, effort=effort, nodes=NODES, rounds=1)
+        self.limits, self.is_exhausted = task.limits, False
+        self.best: Point | None = None
+
+    def run(self, part: Shrunk | None) -> None:
+        for _ in range(MILPS):
+            if part is None or (x := self._commit(part)) is None or self._needs_no_limit(x):
+                return
+            # The same decisions may do with another dispatch, which also shows the limits to come.
+            self.is_exhausted = False
+            decided = _tidied(replace(part, program=part.program.with_integers_at(x[part.columns])))
+            for _ in range(LPS):
+                if decided is None or (x := self._dispatch(decided)) is None:
+                    break
+                if self._needs_no_limit(x):
+                    break
+            if self.best is not None:
+                return
+
+    def _commit(self, part: Shrunk) -> Array | None:
+        """Return the best point within the limits known, if it is cheaper than the start."""
+        if self._stop.is_set():
+            return None
+        reduction, start = self._ground.reduction, self._task.start
+        milp, cells = with_limits(reduction, part, self.limits)
+        first = np.append(start.x[part.columns], reduction.overloads(start.x, self.limits)[cells])
+        size = max(abs(start.cost), 1.0)
+        milp = replace(milp, offset=milp.offset + size - milp.value(first))
+        found = self._solver.mixed(milp, self._task.accuracy / size, self._deadline, start=first)
+        self.is_exhausted = found.objective - found.bound <= 3 * self._task.accuracy
+        return None if found.objective >= size * (1 - TIGHT) else self._completed(part, found.x)
+
+    def _dispatch(self, part: Shrunk) -> Array | None:
+        if self._stop.is_set():
+            return None
+        lp, _ = with_limits(self._ground.reduction, part, self.limits)
+        return self._completed(part, self._solver.convex(lp, None, self._deadline).x)
+
+    def _completed(self, part: Shrunk, x: Array | None) -> Array | None:
+        if x is None:
+            return None
+        return self._ground.reduction.completed(part.expand(x[: len(part.columns)]))
+
+    def _needs_no_limit(self, x: Array) -> bool:
+        """Hold a point against all limits, and keep it if it is secure and better."""
+        seen = survey(self._ground.reduction, x, self.limits, margin=NEAR)
+        point = self._ground.point(x, seen.overload_cost)
+        if seen.is_secure and point.beats(self.best or self._task.start):
+            self.best = point
+        if seen.broken:
+            self.limits = np.append(self.limits, seen.wanted)
+        return not seen.broken

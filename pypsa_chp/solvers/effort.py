@@ -1,0 +1,35 @@
+"""Count the work of some solves, and follow or call them off from another thread."""
+
+from __future__ import annotations
+
+import threading
+from bisect import bisect_right
+
+import numpy as np
+
+# Fitted to HiGHS's seconds on the benchmark's cases.
+SOLVE, ENTRY, MIXED_ENTRY, PIVOT = 0.02, 1e-6, 4e-6, 6e-7
+# While a MILP runs its pivots are unknown. This is on the low side of what lies between two ticks.
+TICK = 2e-5
+
+
+class Effort:
+    """`work` is the same on every machine. One unit takes a recent core about a second."""
+
+    def __init__(self, stop: threading.Event) -> None:
+        self.stop, self.work = stop, 0.0
+        self._marks = [(0.0, -np.inf)]  # the work, and the bound proven by then
+
+    def tick(self, entries: int, bound: float) -> None:
+        """Note a step of a MILP's search."""
+        self.work += TICK * entries**0.5
+        if bound > self._marks[-1][1]:
+            self._marks.append((self.work, bound))
+
+    def add(self, entries: int, pivots: int, *, is_mixed: bool) -> None:
+        """Note a whole solve."""
+        setup = entries * (MIXED_ENTRY if is_mixed else ENTRY)
+        self.work += SOLVE + setup + PIVOT * pivots * entries**0.5
+
+    def bound_at(self, work: float) -> float:
+        return self._marks[bisect_right(self._marks, (work, np.inf)) - 1][1]
