@@ -14,7 +14,7 @@ from pypsa_chp.errors import PricingError
 from pypsa_chp.market.prices import duals_from_prices
 from pypsa_chp.market.reserves import Reserve
 from pypsa_chp.options import Options
-from pypsa_chp.pipeline import price_schemes, pricing, settle_all
+from pypsa_chp.pipeline import keeping_hull_prices, price_schemes, pricing, settle_all
 from pypsa_chp.request import Request
 from pypsa_chp.schemes.case import Prices
 
@@ -65,8 +65,11 @@ def price(
     schedule : {"auto", "solve", "stored", None}
         "auto" settles the solution on `n` unless it is unusable or outdated, and otherwise
         solves. None skips the MILP, the LMPs and the uplift.
-    mip_gap, schedule_time_limit : float
-        The relative gap and the seconds at which the search for a schedule stops.
+    mip_gap : float, optional
+        The relative gap that the search for a schedule must prove. By default it aims at 1e-4, but
+        ends without a warning once it stalls; `schedule_gap` says what is proven.
+    schedule_time_limit : float
+        The seconds after which that search ends, if it has a schedule.
     tolerance, time_limit : float
         The relative certificate gap and the seconds at which a search for prices stops.
     reserves : Reserve or sequence of Reserve, optional
@@ -103,7 +106,8 @@ def price(
     Raises
     ------
     PricingError
-        If the network or an option cannot be priced. The message names the cause.
+        If the network or an option cannot be priced. The message names the cause. Hull prices that
+        were found by then are its `result`, and likewise that of a `KeyboardInterrupt`.
 
     Examples
     --------
@@ -116,8 +120,9 @@ def price(
     with pricing():
         request = Request.checked(n, snapshots, options)
         case = request.open()
-        prices = price_schemes(case)
-        result = settle_all(case, prices)
+        with keeping_hull_prices(case):
+            prices = price_schemes(case)
+            result = settle_all(case, prices)
         if assign:
             request.write_back(case, prices, result)
     return result

@@ -4,12 +4,21 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
 class PricingError(Exception):
-    """The network cannot be priced as asked. The message names the cause."""
+    """The network cannot be priced as asked. The message names the cause.
+
+    Attributes
+    ----------
+    result : xarray.Dataset or None
+        The hull prices, as with `schedule=None`, if `price` had found them before it failed.
+    """
+
+    result: Any = None
 
 
 class InfeasibleError(PricingError):

@@ -1,7 +1,6 @@
 """The keywords of `price`, checked."""
 
 from __future__ import annotations
-from pypsa_chp.clearing.search import Goal
 
 import difflib
 import json
@@ -15,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_chp.clearing.search import Goal
 from pypsa_chp.errors import PricingError, listing
 from pypsa_chp.market.reserves import Reserve
 from pypsa_chp.network.design import Design
@@ -23,6 +23,7 @@ from pypsa_chp.network.solution import was_multi_period
 from pypsa_chp.solvers.external import installed_solvers
 from pypsa_chp.solvers.highs import configured
 from pypsa_chp.solvers.solver import Solver
+from pypsa_chp.tolerances import TIGHT
 
 SCHEMES = ("lmp", "chp", "chp_qualified", "relaxed", "fast_start", "aic")
 _MODEL_KEYWORDS = ("multi_investment_periods", "transmission_losses")
@@ -109,7 +110,7 @@ class Options:
 
     @property
     def goal(self) -> Goal:
-        gap = AIMED_GAP if self.mip_gap is None else float(self.mip_gap)
+        gap = AIMED_GAP if self.mip_gap is None else min(float(self.mip_gap), 1 / TIGHT)
         return Goal(gap, self.mip_gap is None, self.schedule_time_limit)
 
     def as_json(self) -> str:

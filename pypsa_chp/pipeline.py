@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import xarray as xr
@@ -57,8 +57,21 @@ def case_of(
             market, options.committed_prices, "committed_prices", complete=False
         )
         if not np.isnan(duals).all():
-            committed = dict.fromkeys(options.schemes, duals)
+            committed = dict.fromkeys((*options.schemes, "chp"), duals)
     return Case(market, options, again, committed)
+
+
+@contextmanager
+def keeping_hull_prices(case: Case) -> Iterator[None]:
+    """Put the hull prices on an error or a Ctrl-C that comes after them, as its `result`."""
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        if (alone := case.without_schedule()) is not None:
+            with suppress(PricingError):
+                vars(error)["result"] = settle_all(alone, price_schemes(alone))
+                error.add_note("The hull prices are in the attribute `result` of this exception.")
+        raise
 
 
 def price_schemes(case: Case) -> dict[str, Prices]:

@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 _seconds: ContextVar[dict[str, float] | None] = ContextVar("seconds", default=None)
 _line: ContextVar[tqdm | None] = ContextVar("line", default=None)  # of the stage that is shown
+_listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 
 BAR_AFTER_SECONDS = 0.5
 T = TypeVar("T")
@@ -31,6 +32,16 @@ def timing() -> Iterator[dict[str, float]]:
         _seconds.reset(token)
 
 
+@contextmanager
+def announcing(listener: Callable[[str], None]) -> Iterator[None]:
+    """Tell the listener the name of each stage that begins."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
 def wanted(progress: bool | None) -> bool:
     """Resolve the default, which is on for a terminal or a notebook."""
     if progress is not None:
@@ -41,6 +52,8 @@ def wanted(progress: bool | None) -> bool:
 @contextmanager
 def stage(name: str, progress: bool | None) -> Iterator[Callable[..., None]]:
     """Show a stage for as long as the block runs. Yields a function of the gap and the cost."""
+    if (listener := _listener.get()) is not None:
+        listener(name)
     seconds = _seconds.get()
     began = time.perf_counter() - sum((seconds or {}).values())
     layout = "{desc} [{elapsed}{postfix}]"

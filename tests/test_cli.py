@@ -246,6 +246,32 @@ def test_ctrl_c_stops_a_long_call_into_compiled_code(network, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_hull_prices_are_written_although_there_is_no_schedule(run, tmp_path):
+    n = examples.schiro()
+    n.generators["p_min_pu"] = 1.0
+    n.export_to_netcdf("blocks.nc")
+    status, out, err = run("price", "blocks.nc", "-o", "out.nc", "--network-out", "n.nc")
+    assert (status, out[-1]) == (1, "Wrote out.nc.")
+    assert "Only the hull prices" in err[0] and "infeasible" in err[1]
+    np.testing.assert_allclose(open_result("out.nc").marginal_price.sel(scheme="chp"), 12)
+    assert not (tmp_path / "n.nc").exists()
+
+
+def test_ctrl_c_in_the_search_for_a_schedule_writes_the_hull_prices(run, network, monkeypatch):
+    def interrupted(*arguments):
+        assert callable(signal.getsignal(signal.SIGINT))  # the default action would end the tests
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr("pypsa_chp.schemes.case.find_schedule", interrupted)
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert run("price", network, "-o", "out.nc")[0] == 130
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    np.testing.assert_allclose(open_result("out.nc").marginal_price[0, :, 0], [60, 60, 65.6])
+
+
 def test_only_warnings_that_bear_on_prices_are_shown_unless_verbose(run, caplog):
     caplog.set_level("WARNING", "pypsa")
     n = examples.miso_ramping()

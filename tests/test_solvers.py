@@ -12,6 +12,7 @@ from reference import EXACT, add_unit, close, network, optimum, price, small_mar
 
 from pypsa_chp import PricingError, PricingWarning, examples
 from pypsa_chp.solvers import solver
+from pypsa_chp.solvers.dialects import Call
 from pypsa_chp.solvers.external import solve_external
 from pypsa_chp.solvers.program import Program, Solution
 
@@ -78,14 +79,40 @@ def test_a_solvers_own_limit_ends_the_search_with_its_words(name):
 def test_a_time_out_is_neither_fatal_nor_infeasible(name):
     sizes = np.random.default_rng(0).integers(1, 100, (7, 60))
     program = binary_program(sizes, sizes.sum(axis=1) // 2)
-    found = solve_external(program, installed(name), {}, 0.0, time_limit=1)
+    found = solve_external(program, Call.of(installed(name), {}, 0.0, 1, None))
     assert (found.status, found.x) == ("limit", None)
 
 
 @pytest.mark.parametrize("name", OTHERS)
 def test_a_program_without_a_whole_solution_is_infeasible(name):
     program = binary_program(np.array([[2, 4, 6]]), [5])
-    assert solve_external(program, installed(name), {}, 0.0, np.inf).status == "infeasible"
+    call = Call.of(installed(name), {}, 0.0, np.inf, None)
+    assert solve_external(program, call).status == "infeasible"
+
+
+@pytest.mark.parametrize("name", OTHERS[:-1])
+def test_a_solver_takes_a_start_that_it_could_not_find(name):
+    rng = np.random.default_rng(0)
+    sizes, start = rng.integers(1, 100, (7, 60)), rng.integers(0, 2, 60).astype(float)
+    call = Call.of(installed(name), {}, 0.5, np.inf, nodes=1)
+    program = binary_program(sizes, sizes @ start)
+    assert solve_external(program, call).x is None
+    found = solve_external(program, call, start)
+    assert (found.x, found.objective) == (close(start), close(start.sum()))
+
+
+def test_a_named_solver_starts_from_our_schedule(monkeypatch):
+    n, starts = small_market(), []
+
+    def recording(program, call, start):
+        if program.integer.any():
+            starts.append(program.value(start))
+        return solve_external(program, call, start)
+
+    monkeypatch.setattr(solver, "solve_external", recording)
+    result = price(n, solver_name="scip", mip_gap=None)
+    assert starts == close([optimum(n).objective])
+    assert result.schedule_gap < 1.01e-4
 
 
 def test_the_search_goes_on_after_a_round_without_a_solution(monkeypatch):
@@ -97,7 +124,8 @@ def test_the_search_goes_on_after_a_round_without_a_solution(monkeypatch):
         rounds.append(program.integer.any())
         return Solution("limit") if len(rounds) == 1 else solve_external(program, *rest)
 
-    monkeypatch.setattr("pypsa_chp.clearing.schedule.FIRST_EXTRA", 1)
+    monkeypatch.setattr("pypsa_chp.clearing.prover.FIRST_EXTRA", 1)
+    monkeypatch.setattr("pypsa_chp.clearing.search.rounded", lambda *arguments: None)
     monkeypatch.setattr(solver, "solve_external", first_fails)
     assert price(n, solver_name="scip").schedule_cost.item() == close(expected)
     assert sum(rounds) > 1
@@ -117,8 +145,9 @@ def test_ctrl_c_stops_a_search_without_a_time_limit(name, monkeypatch):
         command = f"(sleep 2; kill -INT {os.getpid()}) &"
         timer = threading.Timer(0, os.system, (command,))
     n = blocks(7, 60)
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(KeyboardInterrupt) as caught:
         price(n, schedule_time_limit=None, solver_name=name, assign=True)
+    assert caught.value.result.certificate_gap <= 1e-7
     assert n.generators_t.p.empty
 
 

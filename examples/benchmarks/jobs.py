@@ -2,7 +2,9 @@
 
 import time
 
+import highspy
 import numpy as np
+from validate import violations
 
 import pypsa_chp
 from pypsa_chp.market.build import build_market
@@ -19,8 +21,12 @@ def _priced(n, **options):
     with timing() as stages:
         result = pypsa_chp.price(n, progress=False, **options)
     chp = result.sel(scheme="chp")
-    names = ("dual_value", "certificate_gap", "total_uplift", "schedule_gap")
-    return {name: chp[name].item() for name in names if name in chp} | {"stages": stages}
+    names = ("dual_value", "certificate_gap", "total_uplift", "schedule_gap", "schedule_cost")
+    figures = {name: chp[name].item() for name in names if name in chp} | {"stages": stages}
+    if "dispatch" in result:
+        outages = [("Line", name) for name in options.get("contingencies", [])]
+        figures["check"] = lambda: violations(n, outages, result.get("overload"))
+    return figures
 
 
 def exact(n, limit):
@@ -40,6 +46,14 @@ def settled(n, limit):
     return _priced(n, mip_gap=MIP_GAP, schedule_time_limit=limit)
 
 
+def default(n, limit):
+    return _priced(n, schedule_time_limit=limit)
+
+
+def secured(n, limit):
+    return _priced(n, mip_gap=MIP_GAP, schedule_time_limit=limit, contingencies=n.meta["outages"])
+
+
 def with_reserve(n, limit):
     load = n.get_switchable_as_dense("Load", "p_set").sum(axis=1)
     return _priced(n, schedule=None, reserves=pypsa_chp.Reserve("spinning", 0.03 * load))
@@ -54,7 +68,11 @@ def _optimised(n, options, **kwargs):
     _, condition = n.optimize(
         io_api="direct", log_to_console=False, solver_options=options, **kwargs
     )
-    return {"objective": n._objective, "note": condition}
+    found = n.model.solver_model.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
+    return {
+        "objective": n._objective if found else None,
+        "note": condition if found else f"{condition}, no solution",
+    }
 
 
 def linearised(n, limit):
@@ -63,6 +81,11 @@ def linearised(n, limit):
 
 def milp(n, limit):
     return _optimised(n, {"time_limit": limit, "mip_rel_gap": MIP_GAP})
+
+
+def optimize(n, limit):
+    """PyPSA's defaults, but for the time limit."""
+    return _optimised(n, {"time_limit": limit})
 
 
 def subgradient(n, limit):

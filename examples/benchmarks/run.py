@@ -51,6 +51,12 @@ TARGETS = [
     ("rts-nodal-week", "exact", "rts-nodal", "exact", "seconds", 5),
     ("scigrid-de", "exact", "scigrid-de", "linearised", "seconds", 0.1),
 ]
+# The whole default call. `n.optimize` runs beside it, with these seconds as its time limit.
+DEFAULT_SECONDS = {
+    **dict.fromkeys(("rts-nodal", "belgium-autumn-weekend", "isone-2100"), 60),
+    **dict.fromkeys(("ferc", "california", "pypsa-eur-40"), 60),
+    "scigrid-de": 300,
+}
 # (case, job, figure, largest value)
 LIMITS = [
     ("pegase-89", "outages", "megabytes", 1000),
@@ -62,6 +68,17 @@ LIMITS = [
     ("scigrid-de", "exact", "megabytes", 1000),
     ("pypsa-eur-40", "exact", "seconds", 10),
     ("pypsa-eur-40", "exact", "megabytes", 1000),
+    *((case, "default", "seconds", seconds) for case, seconds in DEFAULT_SECONDS.items()),
+    ("rts-nodal", "default", "schedule_cost", 3_711_988 * 1.0001),
+    ("belgium-autumn-weekend", "default", "schedule_cost", 15_371_677 * 1.0001),
+    ("isone-2100", "default", "schedule_cost", 42_373_611 * 1.0001),
+    *((case, "default", "schedule_gap", 2e-4) for case in ("ferc", "california", "pypsa-eur-40")),
+    ("scigrid-de", "default", "schedule_cost", 11_589_131 * 1.01),
+    ("pegase-1354", "secured", "seconds", 60),
+    ("pegase-1354", "secured", "schedule_gap", jobs.MIP_GAP),
+    ("rte-6468", "secured", "seconds", 300),
+    ("rte-6468", "secured", "schedule_gap", jobs.MIP_GAP),
+    ("rte-6468", "secured", "megabytes", 4000),
 ]
 EVERY_JOB = ("exact", "settled", "primal", "subgradient", "linearised", "milp")
 KNOWN = {"isone-copperplate", *(target[0] for target in TARGETS + LIMITS)}
@@ -81,18 +98,21 @@ def measure(source, variant, job, arguments):
         subject = pypsa.Network(source) if source.endswith(".nc") else pypsa_chp.from_pglib(source)
         subject = VARIANTS[variant](subject) if variant else subject
         pypsa_chp.price(pypsa_chp.examples.schiro(), schedule=None, progress=False)
-    runs, slow = [], min(arguments.repeat_under, arguments.time_limit)
+    limit = DEFAULT_SECONDS[Path(source).stem] if job == "optimize" else arguments.time_limit
+    runs, slow = [], min(arguments.repeat_under, limit)
     while len(runs) < arguments.repeats and (not runs or runs[0]["seconds"] < slow):
         fresh = subject if job == "egret" else subject.copy()
         signal.alarm(int(min(OVERRUN * arguments.time_limit, 1e9)))
         start = time.perf_counter()
         try:
-            figures = getattr(jobs, job)(fresh, arguments.time_limit)
+            figures = getattr(jobs, job)(fresh, limit)
         except Exception as error:
             return {"seconds": np.nan, "note": f"failed: {error}"}
         runs.append(
             figures | {"seconds": time.perf_counter() - start, "megabytes": peak_megabytes()}
         )
+        if check := runs[-1].pop("check", None):
+            runs[-1]["note"] = f"INVALID {broken}" if (broken := check()) else "valid"
     median = statistics.median_low(run["seconds"] for run in runs)
     middle = next(run for run in runs if run["seconds"] == median)
     return middle | {"runs": len(runs), "megabytes": runs[0]["megabytes"]}
@@ -117,7 +137,8 @@ def plan(sources, everything):
             pairs += [target[:2], target[2:4]]
     pairs += [limit[:2] for limit in LIMITS if limit[0] in sources]
     for case, source in sources.items():
-        pairs.append((case, "exact"))
+        pairs += [(case, "exact"), (case, "default")]
+        pairs += [(case, "optimize")] if case in DEFAULT_SECONDS else []
         if everything or case not in KNOWN:
             pairs += [(case, job) for job in EVERY_JOB]
         if source.startswith("rts_gmlc/"):
@@ -127,6 +148,7 @@ def plan(sources, everything):
 
 def describe(case, job, figures):
     formats = {"megabytes": ".0f", "runs": "d", "dual_value": ".3f", "objective": ".3f"}
+    formats |= {"schedule_cost": ".2f"}
     formats |= {"certificate_gap": ".1e", "schedule_gap": ".1e", "total_uplift": ".2f", "note": ""}
     parts = [
         f"{k} {figures[k]:{spec}}" for k, spec in formats.items() if figures.get(k) is not None
@@ -140,8 +162,9 @@ def describe(case, job, figures):
 
 def verdict(label, ours, reference, most):
     ratio = ours / reference
+    ours, reference = (float(f"{a:.3g}") if a < 1e4 else round(a) for a in (ours, reference))
     state = "met" if ratio <= most else "MISSED"
-    print(f"{label:66} {ours:8.1f} / {reference:7.1f} = {ratio:5.2f} (at most {most}) {state}")
+    print(f"{label:66} {ours:12.8g} / {reference:12.8g} = {ratio:6.4f} (at most {most}) {state}")
 
 
 def main():

@@ -38,6 +38,7 @@ QUICK = {
     "small_matrix_value": ROUNDING,
 }
 NODES = 300
+UPKEEP = 1e-7  # work of an attempt besides its solves, for each entry of the whole program
 MILPS, LPS = 2, 12  # the most in one attempt, each with the limits that the last one broke
 
 
@@ -73,6 +74,13 @@ class Ground:
         is_schedule = not (x[self._first_slack :] > FEASIBILITY).any()
         return Point(x, self.program.value(x) + overload_cost, is_schedule)
 
+    def adopted(self, point: Point) -> Point:
+        """Return a point of this program, or a schedule found elsewhere, with these columns."""
+        if len(point.x) == self.program.n_columns:
+            return point
+        slacks = np.zeros(self.program.n_columns - self._first_slack)
+        return Point(np.append(point.x[: self._first_slack], slacks), point.cost)
+
     def combined(self, point: Point, start: Point, other: Point) -> Point | None:
         """Return a point with the change that another made to its start, if that is feasible."""
         x, program = point.x + (other.x - start.x), self.program
@@ -93,7 +101,8 @@ class Ground:
         part = carve(base, self._by_column, free, np.clip(task.start.x, base.lower, base.upper))
         with suppress(PricingError):
             attempt.run(_tidied(part))
-        return Outcome(attempt.best, attempt.limits, effort.work, attempt.is_exhausted)
+        work = effort.work + UPKEEP * self.program.matrix.nnz
+        return Outcome(attempt.best, attempt.limits, work, attempt.is_exhausted)
 
 
 def _tidied(part: Shrunk) -> Shrunk | None:

@@ -43,7 +43,9 @@ class Board:
     def gap(self) -> float:
         return relative_gap(self.cost, self.bound)
 
-    def record(self, point: Point | None = None, limits: Array | None = None, bound: float = -np.inf) -> None:
+    def record(
+        self, point: Point | None = None, limits: Array | None = None, bound: float = -np.inf
+    ) -> None:
         """Keep what is news."""
         if point is not None and point.beats(self.best):
             self.best = point
@@ -52,6 +54,6 @@ class Board:
         self.bound = max(self.bound, bound)
         self._report(self.gap, self.cost)
 
-    def start_over(self, point: Point) -> None:
-        """Take a point of another elastic program."""
+    def restate(self, point: Point) -> None:
+        """Take a point in the columns of another elastic program."""
         self.best = point

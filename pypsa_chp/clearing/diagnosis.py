@@ -12,8 +12,8 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError, UnboundedError, listing
 from pypsa_chp.exact.merit import divisible
 from pypsa_chp.grid.limits import LimitPrices, no_keys
-from pypsa_chp.grid.on_demand import solve_convex
 from pypsa_chp.grid.mixed import solve_mixed
+from pypsa_chp.grid.on_demand import solve_convex
 from pypsa_chp.market.compact import compact_program
 from pypsa_chp.market.market import Market
 from pypsa_chp.network.branches import branch_names

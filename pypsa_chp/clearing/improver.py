@@ -29,7 +29,7 @@ ACCURACY, FINEST, COARSEST = 0.01, 2e-6, 1e-4
 
 
 class Improver:
-    """Makes the elastic program's point the board's best, and works on from there."""
+    """Starts from the board's schedule, or else from the point of the elastic program."""
 
     def __init__(
         self, compact: Compact, guide: Guide, elastic: Elastic, board: Board, lanes: Lanes
@@ -41,11 +41,8 @@ class Improver:
         self._board, self._lanes = board, lanes
         self._under_way: deque[tuple[Plan, Task, Future[Outcome]]] = deque()
         self.stall = Stall(compact.program.matrix.nnz)
-        if (best := board.best).is_schedule:
-            x = np.pad(best.x[: compact.program.n_columns], (0, len(elastic.rows)))
-            board.start_over(Point(x, best.cost))
-        else:
-            board.start_over(self._ground.point(elastic.x, grid.overload_cost(elastic.x)))
+        if not board.best.is_schedule:
+            board.restate(self._ground.point(elastic.x, grid.overload_cost(elastic.x)))
 
     @property
     def has_swept(self) -> bool:
@@ -57,8 +54,16 @@ class Improver:
         """The number of snapshots in which the best point uses slacks."""
         return len(self._places.short_snapshots(self._board.best.x))
 
-    def step(self, depth: int, deadline: Deadline, is_late: Callable[[], bool], *, only_sweep: bool = False) -> None:
+    def step(
+        self,
+        depth: int,
+        deadline: Deadline,
+        is_late: Callable[[], bool],
+        *,
+        only_sweep: bool = False,
+    ) -> None:
         """Keep `depth` attempts under way, and take the outcome of the oldest."""
+        self._board.restate(self._ground.adopted(self._board.best))
         while len(self._under_way) < depth and (self._planner.is_sweeping or not only_sweep):
             self._launch(deadline)
         plan, task, future = self._under_way[0]

@@ -56,7 +56,7 @@ class Neighbourhoods:
         return self._market.grid.spelt(np.maximum(keys, 0)).case // self._n_scenarios
 
     def _likely_regrets(self) -> Array:
-        """Only thermal units have a known regret. Others have a typical one, if they are decided."""
+        """Only thermal units have known regrets. Others that are decided get a typical one."""
         guide, owner = self._guide, self._owner[self._guide.columns]
         known = guide.regret[np.isfinite(guide.regret) & (guide.regret > 0)]
         stands = np.isin(owner, [*self._market.fleet.owner, *owner[: guide.fractional]])

@@ -1,13 +1,13 @@
 """Decide which neighbourhood is tried next.
 
-First a sweep through time removes the slacks, and ever larger repairs any that it leaves. Then spans
-of several lengths take turns, each kind growing while its MILPs are easy.
+First a sweep through time removes the slacks, and ever larger repairs any that it leaves. Then
+spans of several lengths take turns, each kind growing while its MILPs are easy.
 """
 
 from __future__ import annotations
-from collections.abc import Sequence
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +22,7 @@ SWEEP_LENGTHS, SWEEP_FRACTIONAL, SWEEP_COUNT, SWEEP_REACH = (2, 4), 40, 60, 3.0
 REPAIR_COUNT = 200
 LENGTHS = (4, 8, 16, 32, 96)
 FIRST_COUNT, LEAST_COUNT = 120, 20
-WORK = 2.0  # that one attempt should take
+WORK = 1.5  # that one attempt should take
 
 
 @dataclass

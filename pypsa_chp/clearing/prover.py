@@ -1,7 +1,7 @@
 """Solve the whole MILP, but for the statuses that their regret rules out.
 
-Each round holds the statuses of most regret. A schedule either lies in the round's MILP, or pays the
-least regret among those, so every round proves a bound.
+Each round holds the statuses of most regret. A schedule either lies in the round's MILP, or pays
+the least regret among those, so every round proves a bound.
 """
 
 from __future__ import annotations
@@ -40,6 +40,7 @@ class Round:
 class Prover:
     def __init__(self, compact: Compact, guide: Guide, board: Board, gap: float) -> None:
         self._compact, self._guide, self._board, self._gap = compact, guide, board, gap
+        self.is_complete = False  # whether a final round has run to its end
 
     def next_round(self, count: float = np.inf) -> Round:
         """Free about `count` statuses, or all that may stand between the board and the gap."""
@@ -58,7 +59,9 @@ class Prover:
         outside = guide.hull.lower + guide.regret[count:].min(initial=np.inf)
         return Round(held, outside, is_final, start, board.limits, board.bound)
 
-    def solve(self, round_: Round, solver: Solver, deadline: Deadline, target: float | None = None) -> Secure:
+    def solve(
+        self, round_: Round, solver: Solver, deadline: Deadline, target: float | None = None
+    ) -> Secure:
         """Search until the gap is proven, or a schedule costs `target`. Any thread may do this."""
         guide, program, bound = self._guide, self._compact.program, round_.bound
         if target is None:
@@ -85,28 +88,35 @@ class Prover:
         is_empty = found.status == "infeasible" and round_.start is None
         if is_empty and round_.is_final:
             raise InfeasibleError
+        self.is_complete = round_.is_final and found.status == "optimal"
         point = None if found.x is None else Point(found.x, found.objective)
         inside = np.inf if is_empty else found.bound
         self._board.record(point, outcome.limits.keys, min(inside, round_.outside))
 
-    def run(self, solver: Solver, deadline: Deadline, last_chance: Deadline) -> str:
+    def run(
+        self,
+        solver: Solver,
+        deadline: Deadline,
+        last_chance: Deadline,
+        *,
+        any_will_do: bool = False,
+    ) -> str:
         """Solve ever larger rounds. Return the solver's words, if it ended the last one early.
 
-        Past the deadline, the search is only for a first schedule.
+        Past the deadline, or if `any_will_do`, the search is only for a first schedule.
         """
         board = self._board
         count = np.inf if board.best.is_schedule else self._guide.fractional + FIRST_EXTRA
         while True:
-            round_ = self.next_round(count)
-            if board.best.is_schedule or deadline.left:
-                limit = deadline if round_.is_final else Deadline.after(deadline.left / 3)
-                outcome = self.solve(round_, solver, limit)
-            else:
-                limit = last_chance
-                outcome = self.solve(round_, solver, limit, ANY_COST)
+            round_, is_overdue = self.next_round(count), not deadline.left
+            limit = deadline if round_.is_final else Deadline.after(deadline.left / 3)
+            limit = last_chance if is_overdue else limit
+            target = ANY_COST if is_overdue or any_will_do else None
+            outcome = self.solve(round_, solver, limit, target)
             self.take(round_, outcome)
             if board.best.is_schedule:
                 is_over = board.gap <= self._gap or round_.is_final or not deadline.left
+                is_over = is_over or any_will_do
             else:
                 is_late = not last_chance.left and outcome.solution.status != "infeasible"
                 is_over = is_late or (round_.is_final and limit.left > 0)

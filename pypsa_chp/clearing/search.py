@@ -1,21 +1,21 @@
 """Find a schedule: round the hull solution, improve it, and prove how good it is."""
 
 from __future__ import annotations
-from pypsa_chp.arrays import Array
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pypsa_chp.arrays import Array
 from pypsa_chp.clearing.board import Board
 from pypsa_chp.clearing.guide import Guide
 from pypsa_chp.clearing.improver import Improver
 from pypsa_chp.clearing.lanes import LANES, Lanes
 from pypsa_chp.clearing.prover import Prover
 from pypsa_chp.clearing.rounding import rounded
-from pypsa_chp.clearing.stepping import stepped
 from pypsa_chp.clearing.schedule import Schedule
+from pypsa_chp.clearing.stepping import stepped
 from pypsa_chp.compiling import wait_for
 from pypsa_chp.errors import PricingError
 from pypsa_chp.exact.search import Hull
@@ -29,7 +29,7 @@ NODES = 2000  # after which a search of the whole MILP has stalled
 GRACE_SECONDS = 120.0  # beyond the limit, in which to find any schedule at all
 OVERTIME = 0.03  # share of the limit for which a solver is awaited beyond it
 BEFORE_PROOF = 0.25  # share of the patience after which one lane turns to the proof
-REPAIRS = 4  # attempts at the slacks that the first sweep leaves, before samples are taken
+REPAIRS = 4  # attempts at the slacks that the first sweep leaves, before it starts over
 
 
 @dataclass(frozen=True)
@@ -81,27 +81,23 @@ class _Search:
         self._prover = Prover(compact, self._guide, self._board, goal.gap)
 
     def run(self) -> Found:
-        board, goal, is_ours = self._board, self._goal, self._solver.name == "highs"
-        if is_ours and self._compact.program.matrix.nnz <= SMALL:
+        board, is_small = self._board, self._compact.program.matrix.nnz <= SMALL
+        if is_small and self._is_own_solver:
             self._prove(NODES)
-        improver = None if self._is_over() else self._first_improver()
-        if improver is not None:
-            self._improve(improver, 1.0 if goal.may_stall or not is_ours else BEFORE_PROOF)
-        reason = ""
-        if not board.best.is_schedule and not self._is_over():
-            reason = self._prove(None, first_only=goal.may_stall)
-            improver = self._first_improver() if goal.may_stall and not self._is_over() and board.best.is_schedule else None
-            if improver is not None:
-                self._improve(improver, 1.0)
-        elif not self._is_over():
-            if not is_ours or (improver is None and not goal.may_stall):
-                self._prove(NODES if goal.may_stall else None)
-            elif improver is not None and not goal.may_stall:
-                self._prove_beside(improver)
+        improver = self._search_locally()
         if not board.best.is_schedule:
-            raise PricingError(self._failure(reason))
+            reason = "" if self._is_late() else self._prove(None, any_will_do=True)
+            if not board.best.is_schedule:
+                raise PricingError(self._failure(reason))
+            improver = self._search_locally()
+        if not self._is_over():
+            self._close_gap(improver, has_tried=is_small)
         schedule = Schedule.at(self._compact.market, board.best.x, board.bound, solved=True)
         return Found(schedule, is_late=not self._deadline.left)
+
+    @property
+    def _is_own_solver(self) -> bool:
+        return self._solver.name == "highs"
 
     @property
     def _limit(self) -> Deadline:
@@ -111,27 +107,39 @@ class _Search:
         return not self._limit.left
 
     def _is_over(self) -> bool:
-        return self._is_late() or (self._board.best.is_schedule and self._board.gap <= self._goal.gap)
+        is_proven = self._board.gap <= self._goal.gap or self._prover.is_complete
+        return self._is_late() or (self._board.best.is_schedule and is_proven)
 
-    def _prove(self, nodes: int | None, *, first_only: bool = False) -> str:
+    def _prove(self, nodes: int | None, *, any_will_do: bool = False) -> str:
         solver = replace(self._solver, nodes=nodes)
-        deadline = Deadline.after(0) if first_only else self._deadline
-        return self._prover.run(solver, deadline, self._last_chance)
+        return self._prover.run(solver, self._deadline, self._last_chance, any_will_do=any_will_do)
 
-    def _first_improver(self) -> Improver | None:
-        """Sweep from the rounded hull solution, or from samples if that leaves slacks."""
-        guide, board = self._guide, self._board
-        improver = self._swept(guide.hull.x)
-        if improver is None or not len(self._compact.market.fleet):
-            return improver
-        for _ in range(REPAIRS if improver.n_short <= REPAIRS else 0):
-            if board.best.is_schedule or self._is_late():
-                return improver
-            improver.step(LANES, self._limit, self._is_late)
-        if board.best.is_schedule or self._is_late():
-            return improver
-        wished = stepped(self._compact, guide.hull.x, board.limits, self._lanes, self._limit)
-        return self._swept(wished) or improver
+    def _search_locally(self) -> Improver | None:
+        """Start from the rounded hull solution or, if that is far from a schedule, from steps."""
+        board, x = self._board, self._guide.hull.x
+        if self._is_over() or (improver := self._swept(x)) is None:
+            return None
+        is_near = board.best.is_schedule or improver.n_short <= REPAIRS
+        for _ in range(REPAIRS if is_near else 0):
+            if not (board.best.is_schedule or self._is_late()):
+                improver.step(LANES, self._limit, self._is_late)
+        if not (board.best.is_schedule or self._is_late()) and len(self._compact.market.fleet):
+            wished = stepped(self._compact, x, board.limits, self._lanes, self._limit)
+            improver = self._swept(wished) or improver
+        proof_follows = self._is_own_solver and not self._goal.may_stall
+        self._improve(improver, BEFORE_PROOF if proof_follows else 1.0)
+        return improver
+
+    def _close_gap(self, improver: Improver | None, *, has_tried: bool) -> None:
+        """Turn to the whole MILP; if the search may stall, only where that should be quick."""
+        may_stall = self._goal.may_stall
+        if improver is None or not self._is_own_solver:
+            self._prove(NODES if may_stall else None)
+        elif not may_stall:
+            self._prove_beside(improver)
+            self._improve(improver, 1.0)
+        elif improver.stall.is_certain and not has_tried:
+            self._prove(NODES)
 
     def _swept(self, wished: Array) -> Improver | None:
         elastic = rounded(self._oracles, self._compact, self._guide, wished)
@@ -150,24 +158,26 @@ class _Search:
             improver.step(LANES + 1, self._limit, self._is_late)
 
     def _prove_beside(self, improver: Improver) -> None:
-        """Give one lane to the proof. What it has shown counts once the other has worked as much."""
+        """Give the proof one lane. What it shows counts once the other has worked as much."""
         effort, round_ = self._lanes.effort(), self._prover.next_round()
         solver, began = replace(self._solver, effort=effort), improver.stall.work
         proof = self._lanes.submit(self._prover.solve, round_, solver, self._deadline)
+
+        def is_ahead() -> bool:
+            return effort.work > improver.stall.work - began
+
         while not self._is_over():
             improver.step(1, self._deadline, self._is_late)
-            work = improver.stall.work - began
-            wait_for(proof, lambda work=work: effort.work > work or self._is_late())
-            if proof.done() and effort.work <= work:
+            if wait_for(proof, lambda: is_ahead() or self._is_late()) and not is_ahead():
                 break
-            self._board.record(bound=min(effort.bound_at(work), round_.outside))
-        else:
-            if not self._is_late():
-                return
-        overtime = Deadline.after(OVERTIME * (self._goal.seconds or 0))
-        if wait_for(proof, lambda: not overtime.left):
+            shown = effort.bound_at(improver.stall.work - began)
+            self._board.record(bound=min(shown, round_.outside))
+        if self._is_late():
+            overtime = Deadline.after(OVERTIME * (self._goal.seconds or 0))
+            wait_for(proof, lambda: not overtime.left)
+            self._board.record(bound=min(effort.bound_at(np.inf), round_.outside))
+        if proof.done() and (self._is_late() or not is_ahead()):
             self._prover.take(round_, proof.result())
-        self._board.record(bound=min(effort.bound_at(np.inf), round_.outside))
 
     def _failure(self, reason: str) -> str:
         if self._is_late():

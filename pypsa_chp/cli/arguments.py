@@ -108,7 +108,12 @@ def _add_pricing(parser: argparse.ArgumentParser) -> None:
         choices=["auto", "solve", "stored", "none"],
         help="which schedule to settle; none gives hull prices only (default auto)",
     )
-    add("--mip-gap", type=number, metavar="GAP", help="of the schedule (default 1e-4)")
+    add(
+        "--mip-gap",
+        type=number,
+        metavar="GAP",
+        help="to prove (default 1e-4, or until a stall)",
+    )
     add("--schedule-time-limit", type=number, metavar="SECONDS", help="(default 300)")
     add("--tolerance", type=number, metavar="GAP", help="of the certificate (default 1e-7)")
     add("--time-limit", type=number, metavar="SECONDS", help="for the prices (default none)")

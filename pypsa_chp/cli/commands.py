@@ -40,14 +40,28 @@ def run(arguments: Namespace) -> None:
     """Check the outputs, get the result, then write and show it."""
     _check_outputs(arguments)
     n = None
-    with processes.interruptible():
-        if arguments.command == "report":
-            result = open_result(arguments.source)
-            check_result(result)
-        else:
-            demo = arguments.command == "demo"
-            n = examples.day_ahead(arguments.days) if demo else read_network(arguments.source)
-            result = _price(n, arguments)
+    try:
+        with processes.interruptible():
+            if arguments.command == "report":
+                result = open_result(arguments.source)
+                check_result(result)
+            else:
+                demo = arguments.command == "demo"
+                n = examples.day_ahead(arguments.days) if demo else read_network(arguments.source)
+                result = _price(n, arguments)
+    except (Exception, KeyboardInterrupt) as error:
+        if isinstance(alone := getattr(error, "result", None), xr.Dataset):
+            console.say("warning", "Only the hull prices were found: no schedule, LMPs or uplift.")
+            # The network has received nothing.
+            for failure in _deliver(Namespace(**vars(arguments) | {"network_out": None}), alone, n):
+                console.say("error", failure)
+        raise
+    if failures := _deliver(arguments, result, n):
+        raise PricingError(" ".join(failures))
+
+
+def _deliver(arguments: Namespace, result: xr.Dataset, n: pypsa.Network | None) -> list[str]:
+    """Write and show a result. Return what could not be written."""
     title = n.name if n is not None and "source" not in arguments else _name(arguments.source)
     # Files come first, so that a closed terminal or pipe cannot cost the result.
     written, failures = _write(arguments, result, n, title)
@@ -55,8 +69,7 @@ def run(arguments: Namespace) -> None:
         console.show_result(result, title)
         if written:
             console.show(f"Wrote {', '.join(written)}.")
-    if failures:
-        raise PricingError(" ".join(failures))
+    return failures
 
 
 def _name(source: str) -> str:
@@ -90,7 +103,8 @@ def _check_outputs(arguments: Namespace) -> None:
 def _price(n: pypsa.Network, arguments: Namespace) -> xr.Dataset:
     options = _options(n, arguments)
     if arguments.horizon is None:
-        return pypsa_chp.price(n, **options)
+        with processes.sparing_hull_prices():
+            return pypsa_chp.price(n, **options)
     with processes.executor(arguments.jobs, arguments.scheduler) as executor:
         return pypsa_chp.price_rolling(
             n,

@@ -8,10 +8,11 @@ import threading
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from pypsa_chp.errors import PricingError
+from pypsa_chp.progress import announcing
 
 _CONNECT_SECONDS = 10
 
@@ -25,6 +26,24 @@ def interruptible() -> Iterator[None]:
     """
     with _on_interrupt(signal.SIG_DFL):
         yield
+
+
+@contextmanager
+def sparing_hull_prices() -> Iterator[None]:
+    """Within `interruptible`, let the first Ctrl-C after the hull prices raise as usual."""
+
+    def interrupt(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        raise KeyboardInterrupt
+
+    with ExitStack() as stack:
+
+        def begin(stage: str) -> None:
+            if stage == "schedule":
+                stack.enter_context(_on_interrupt(interrupt))
+
+        with announcing(begin):
+            yield
 
 
 @contextmanager

@@ -11,8 +11,8 @@ a weighted sum of flows. It divides by no reactance, so these may be zero or neg
 """
 
 from __future__ import annotations
-import threading
 
+import threading
 from collections.abc import Callable
 
 import numpy as np

@@ -16,7 +16,7 @@ from pypsa_chp.grid.survey import survey
 from pypsa_chp.progress import note
 from pypsa_chp.solvers.face import least_optimal
 from pypsa_chp.solvers.highs import DENSE
-from pypsa_chp.solvers.program import Program, Solution, relative_gap
+from pypsa_chp.solvers.program import Program, Solution
 from pypsa_chp.solvers.shrink import Shrunk, shrink
 from pypsa_chp.solvers.simplex import Vertex, pivot
 from pypsa_chp.solvers.solver import NEVER, Deadline, Solver
@@ -53,11 +53,14 @@ def solve_convex(
     known: Array | None = None,
     deadline: Deadline = NEVER,
     slack: float = FEASIBILITY,
+    investments: Array | None = None,
 ) -> Secure:
     """Solve a program without integers, from the `known` limits. Duals hold for `priced` rows."""
     if not grid.has_limits:
         return Secure(solver.convex(program, priced, deadline, slack))
-    return solve_reduced(solver, Reduction(program, grid), priced, known, deadline, slack)
+    return solve_reduced(
+        solver, Reduction(program, grid), priced, known, deadline, slack, investments
+    )
 
 
 def solve_reduced(
@@ -215,5 +218,3 @@ def with_limits(reduction: Reduction, small: Shrunk, keys: Array) -> tuple[Progr
     """Return a shrunk base with these limits, and the cells of its last columns, the overloads."""
     lp, cells = reduction.limited(small.program, keys, sp.csr_array(small.lift), small.values)
     return lp.explicit(), cells
-
-

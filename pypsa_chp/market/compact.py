@@ -1,7 +1,6 @@
 """The whole market as one program, with the thermal fleet in its hull formulation."""
 
 from __future__ import annotations
-from pypsa_chp.network.solution import SIZES
 
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -15,6 +14,7 @@ from pypsa_chp.hull.commitment import commitment_rows
 from pypsa_chp.hull.perspective import segment_cells, segment_rows
 from pypsa_chp.hull.ramping import blip_cells, ramping_rows
 from pypsa_chp.market.market import DISPATCH, STATUS, Fleet, Market
+from pypsa_chp.network.solution import SIZES
 from pypsa_chp.solvers.program import Program
 
 

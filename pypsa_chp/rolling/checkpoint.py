@@ -22,6 +22,7 @@ from pypsa_chp.rolling.job import Outcome
 CHECKPOINT_FORMAT = 1
 MANIFEST = "checkpoint.json"
 SOLVED = "solved"  # stands for the schedule's fingerprint when the run finds its own
+FORMER_MIP_GAP = 1e-4  # the default of the first release, whose windows are as good
 
 
 # The fields that format 1 always hashes. Any other counts only where it departs from its default.
@@ -34,14 +35,18 @@ _RESERVE = ("name", "requirement", "providers", "minimum", "maximum", "cost")
 
 
 def run_fingerprints(n: Any, origin: Origin, options: Options, *rolling: Any) -> Iterator[str]:
-    """Yield the fingerprint of a run's inputs, then the one that the first release gave them."""
+    """Yield the fingerprint of a run's inputs, then those that earlier releases gave them."""
     settings = set_fields(replace(options, assign=True, progress=None, schedule="auto"), _OPTIONS)
     settings["reserves"] = [set_fields(reserve, _RESERVE) for reserve in options.reserves]
     window = origin.window
     labels = window.snapshots.to_flat_index().astype(str)
     past = [before_digest(window)] if origin.stored[: window.positions[0]].any() else []
     # PyPSA does not list the losses that it stores among its outputs.
-    yield fingerprint([inputs_of(n, ignoring=["loss"]), labels, settings, *rolling, *past])
+    inputs = inputs_of(n, ignoring=["loss"])
+    yield fingerprint([inputs, labels, settings, *rolling, *past])
+    if options.mip_gap is None:
+        settings["mip_gap"] = FORMER_MIP_GAP
+        yield fingerprint([inputs, labels, settings, *rolling, *past])
     yield fingerprint([inputs_of(n), labels, settings, *rolling])
 
 

@@ -107,7 +107,9 @@ def _continued(job: Job, case: Case, schedule: Decisions) -> Schedule:
     """Return the schedule's final snapshots, with the best look-ahead that follows on from them."""
     final = {name: values[..., : job.kept] for name, values in schedule.items()}
     deadline = Deadline.after(job.options.schedule_time_limit)
-    return continued_schedule(case.market, case.compact.program, final, job.options.goal.gap, deadline)
+    return continued_schedule(
+        case.market, case.compact.program, final, job.options.goal.gap, deadline
+    )
 
 
 def _given(job: Job, case: Case, schedule: Decisions) -> Schedule:

@@ -1,9 +1,9 @@
 """What the pricing rules share: one market, its hull solution and its schedule."""
 
 from __future__ import annotations
-from pypsa_chp.clearing.search import find_schedule
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.clearing.schedule import Schedule
+from pypsa_chp.clearing.search import find_schedule
 from pypsa_chp.errors import InfeasibleError, PricingError, UnboundedError, warn
 from pypsa_chp.exact.search import Hull, maximise_dual
 from pypsa_chp.grid.limits import LimitPrices
@@ -72,6 +73,15 @@ class Case:
         """The market's MILP, which the schedule and the LMPs share."""
         return compact_market(self.market, 3)
 
+    def without_schedule(self) -> Case | None:
+        """Return the case of the hull prices alone, if they are known and more was asked."""
+        if "hull" not in vars(self) or self.options.schedule is None:
+            return None
+        options = replace(self.options, schedule=None, schemes=("chp",), qualified=None)
+        alone = replace(self, options=options)
+        alone.oracles, alone.hull = self.oracles, self.hull
+        return alone
+
     def pinned(self, market: Market, scheme: str) -> Market:
         if scheme not in self.committed:
             return market
@@ -94,8 +104,9 @@ class Case:
         known: Array | None = None,
     ) -> Hull:
         """Solve a convex program of a market, which is its own hull, from the `known` limits."""
+        solver, grid = self.options.solver, market.grid
         found = solve_convex(
-            self.options.solver, program, market.grid, market.system, known, deadline
+            solver, program, grid, market.system, known, deadline, investments=market.investments
         )
         solution = found.solution
         if solution.status == "infeasible":
@@ -139,14 +150,17 @@ class Case:
         with stage("schedule", options.progress) as report:
             goal = options.goal
             found = find_schedule(self.oracles, self.compact, hull, options.solver, goal, report)
-        with stage("dispatch", options.progress):
-            # The search changes a part of the dispatch at a time, which leaves the last cents.
-            dispatch = self.dispatch_at(found.schedule)
-        schedule = Schedule.at(self.market, dispatch.x, found.schedule.bound, solved=True)
-        self._dispatched = schedule, dispatch
+        schedule = found.schedule
+        # The search changes a part of the dispatch at a time. The LMPs need the best of all.
+        with stage("dispatch", options.progress), suppress(PricingError):
+            dispatch = self.dispatch_at(schedule)
+            schedule = Schedule.at(self.market, dispatch.x, schedule.bound, solved=True)
+            self._dispatched = schedule, dispatch
         gap = relative_gap(schedule.cost, schedule.bound)
         if gap > goal.gap + TIGHT and (found.is_late or not goal.may_stall):
-            cause = "at schedule_time_limit" if found.is_late else "early, by the solver's decision,"
+            cause = (
+                "at schedule_time_limit" if found.is_late else "early, by the solver's decision,"
+            )
             above = "" if goal.may_stall else f", above mip_gap={goal.gap:g}"
             warn(
                 f"The search for a schedule stopped {cause} with a gap of {gap:.2g}{above}. LMPs "

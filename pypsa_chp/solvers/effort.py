@@ -7,10 +7,10 @@ from bisect import bisect_right
 
 import numpy as np
 
-# Fitted to HiGHS's seconds on the benchmark's cases.
-SOLVE, ENTRY, MIXED_ENTRY, PIVOT = 0.02, 1e-6, 4e-6, 6e-7
-# While a MILP runs its pivots are unknown. This is on the low side of what lies between two ticks.
-TICK = 2e-5
+# Fitted to HiGHS's seconds on the benchmark's cases, which it meets within a quarter.
+SOLVE = 0.01
+PIVOT = 5.5e-7  # times the square root of the matrix's entries
+TICK = 1.9e-7  # times its entries: a round of cuts, or a node
 
 
 class Effort:
@@ -22,14 +22,13 @@ class Effort:
 
     def tick(self, entries: int, bound: float) -> None:
         """Note a step of a MILP's search."""
-        self.work += TICK * entries**0.5
+        self.work += TICK * entries
         if bound > self._marks[-1][1]:
             self._marks.append((self.work, bound))
 
-    def add(self, entries: int, pivots: int, *, is_mixed: bool) -> None:
+    def add(self, entries: int, pivots: int) -> None:
         """Note a whole solve."""
-        setup = entries * (MIXED_ENTRY if is_mixed else ENTRY)
-        self.work += SOLVE + setup + PIVOT * pivots * entries**0.5
+        self.work += SOLVE + PIVOT * pivots * entries**0.5
 
     def bound_at(self, work: float) -> float:
         return self._marks[bisect_right(self._marks, (work, np.inf)) - 1][1]

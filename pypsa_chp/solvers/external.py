@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 import time
 import traceback
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import linopy
 import numpy as np
@@ -18,23 +18,10 @@ from linopy.constants import TERM_DIM
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError
+from pypsa_chp.solvers.dialects import Call, seen_from
 from pypsa_chp.solvers.program import Program, Solution, relative_gap
 from pypsa_chp.tolerances import FEASIBILITY, STORED
 
-# Each solver's names for the relative MIP gap and the time limit, and the options that mute it.
-_DIALECTS: dict[str, tuple[str, str, dict[str, Any]]] = {
-    "scip": ("limits/gap", "limits/time", {"display/verblevel": 0}),
-    "gurobi": ("MIPGap", "TimeLimit", {"OutputFlag": 0}),
-    "cplex": ("mip.tolerances.mipgap", "timelimit", {}),
-    "xpress": ("miprelstop", "timelimit", {"outputlog": 0}),
-    "copt": ("RelGap", "TimeLimit", {"Logging": 0}),
-    "mosek": ("MSK_DPAR_MIO_TOL_REL_GAP", "MSK_DPAR_OPTIMIZER_MAX_TIME", {}),
-    "cbc": ("ratioGap", "seconds", {}),
-    "glpk": ("mipgap", "tmlim", {}),
-}
-
-
-CUSTOMARY_GAP = 1e-4  # of a solver whose gap we have no way to set
 _GUROBI_SOLUTION_LIMIT = "10"  # which linopy calls optimal
 # Words of CBC, CPLEX and GLPK for endings that linopy does not know.
 _UNMAPPED = {
@@ -44,15 +31,6 @@ _UNMAPPED = {
     "infeasible (final)": "infeasible",
     "unbounded": "unbounded",
 }
-
-
-@dataclass(frozen=True)
-class _Call:
-    """A solver's options, and the gap and the time limit that they amount to."""
-
-    options: Mapping[str, Any]
-    gap: float
-    seconds: float
 
 
 def installed_solvers() -> list[str]:
@@ -155,22 +133,24 @@ def _found_nothing(error: Exception) -> bool:
     return any(frame.name == "safe_get_solution" for frame in frames)
 
 
-def _run(program: Program, name: str, call: _Call) -> Solution:
+def _run(program: Program, call: Call, start: Array | None = None) -> Solution:
     m, labels, groups = _as_model(program)
     began = time.monotonic()
     try:
-        m.solve(solver_name=name, progress=False, **call.options)
+        with TemporaryDirectory() as folder:
+            own = call if start is None else call.starting(labels, start, Path(folder))
+            m.solve(solver_name=call.name, progress=False, **own.options)
     except Exception as error:
         if _found_nothing(error):
             return Solution("limit", reason="a limit was reached")
-        raise PricingError(f"The solver '{name}' failed: {error!r}.") from error
+        raise PricingError(f"The solver '{call.name}' failed: {error!r}.") from error
     ending, words = _ending(m)
     if ending in ("infeasible", "unbounded", "infeasible_or_unbounded"):
         # CBC and GLPK give these verdicts also when their time runs out.
         if time.monotonic() - began >= call.seconds:
             return Solution("limit", reason="time limit")
         if ending == "infeasible_or_unbounded" and program.cost.any():
-            feasible = _run(program.without_costs(), name, call)
+            feasible = _run(program.without_costs(), call)
             return feasible if feasible.x is None else Solution("unbounded")
         return Solution("unbounded" if ending == "unbounded" else "infeasible")
     values = np.concatenate(
@@ -195,23 +175,19 @@ def _run(program: Program, name: str, call: _Call) -> Solution:
     return Solution("optimal", x, objective, objective, duals)
 
 
-def _call(name: str, options: Mapping[str, Any], gap: float, time_limit: float) -> _Call:
-    if name not in _DIALECTS:
-        return _Call(options, max(gap, CUSTOMARY_GAP), np.inf)
-    gap_name, time_name, mute = _DIALECTS[name]
-    settings = {**mute, gap_name: gap, **options}
-    seconds = float(options.get(time_name, np.inf))
-    if time_limit < seconds:
-        settings[time_name] = seconds = max(int(np.ceil(time_limit)), 1)
-    return _Call(settings, float(settings[gap_name]), seconds)
+def _run_from(program: Program, call: Call, start: Array) -> Solution:
+    if call.reads_start:
+        return _run(program, call, start)
+    moved, sign = seen_from(program, start)
+    found = _run(moved, call)
+    return found if found.x is None else replace(found, x=start + sign * found.x[:-1])
 
 
-def solve_external(
-    program: Program, name: str, options: Mapping[str, Any], gap: float, time_limit: float
-) -> Solution:
+def solve_external(program: Program, call: Call, start: Array | None = None) -> Solution:
     """Solve through linopy. An LP's duals are returned only once they prove its optimum."""
-    call = _call(name, options, gap, time_limit)
-    solution = _run(program, name, call)
+    if start is not None:
+        return _run_from(program, call, np.where(program.integer, np.round(start), start))
+    solution = _run(program, call)
 
     def proves(duals: Array) -> bool:
         return relative_gap(solution.objective, program.dual_bound(duals)) <= FEASIBILITY
@@ -220,12 +196,14 @@ def solve_external(
         return solution
     # Some solvers, SCIP among them, report the duals of their presolved problem.
     dual, to_rows = _dual_program(program)
-    found = _run(dual, name, call)
+    found = _run(dual, call)
     if found.status == "limit":
         return found
     multipliers = found.x
     if multipliers is None or not proves(to_rows @ multipliers):
-        raise PricingError(f"The solver '{name}' gave no valid duals. Use solver_name='highs'.")
+        raise PricingError(
+            f"The solver '{call.name}' gave no valid duals. Use solver_name='highs'."
+        )
     return Solution(
         "optimal", solution.x, solution.objective, solution.bound, to_rows @ multipliers
     )

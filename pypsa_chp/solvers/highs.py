@@ -1,8 +1,6 @@
 """Linear and mixed-integer linear programs on HiGHS."""
 
 from __future__ import annotations
-from pypsa_chp.compiling import wait_for
-from pypsa_chp.solvers.effort import Effort
 
 import os
 import threading
@@ -16,7 +14,9 @@ import highspy
 import numpy as np
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.compiling import wait_for
 from pypsa_chp.errors import PricingError, SolverError
+from pypsa_chp.solvers.effort import Effort
 from pypsa_chp.solvers.program import Program, Solution
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, TIGHT
 
@@ -166,8 +166,7 @@ class Highs:
         try:
             return self.solve()
         finally:
-            pivots = max(solver.getInfo().simplex_iteration_count, 0)
-            effort.add(entries, pivots, is_mixed=bool(self.program.integer.any()))
+            effort.add(entries, max(solver.getInfo().simplex_iteration_count, 0))
 
     def _run(self, interruptible: bool) -> highspy.HighsModelStatus:
         """Solve, and on numerical trouble start afresh with safer settings."""

@@ -1,8 +1,6 @@
 """Send each kind of program to a solver that can take it."""
 
 from __future__ import annotations
-from pypsa_chp.errors import SolverError
-from pypsa_chp.solvers.effort import Effort
 
 import time
 from collections.abc import Mapping
@@ -13,7 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.errors import SolverError
 from pypsa_chp.solvers.conic import solve_conic
+from pypsa_chp.solvers.dialects import Call
+from pypsa_chp.solvers.effort import Effort
 from pypsa_chp.solvers.external import solve_external
 from pypsa_chp.solvers.highs import Highs
 from pypsa_chp.solvers.program import Program, Solution, relative_gap
@@ -182,7 +183,8 @@ class Solver:
         target: float = -np.inf,
     ) -> Solution:
         if self.name != "highs" and program.matrix.nnz:
-            return solve_external(program, self.name, self.options, gap, deadline.left)
+            call = Call.of(self.name, self.options, gap, deadline.left, self.nodes)
+            return solve_external(program, call, start)
         own = self.options if self.name == "highs" else {}
         options = {"mip_rel_gap": gap, "mip_abs_gap": TIGHT}
         if program.integer.any():

@@ -1,0 +1,99 @@
+"""How each of linopy's solvers is told a gap, its limits and a start."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.solvers.program import Program
+
+CUSTOMARY_GAP = 1e-4  # of a solver whose gap we have no way to set
+
+
+@dataclass(frozen=True)
+class _Dialect:
+    """A solver's names for the relative gap and the limits, and the options that mute it."""
+
+    gap: str
+    seconds: str
+    nodes: str | None
+    mute: Mapping[str, Any] = field(default_factory=dict)
+
+
+_DIALECTS = {
+    "scip": _Dialect("limits/gap", "limits/time", "limits/totalnodes", {"display/verblevel": 0}),
+    "gurobi": _Dialect("MIPGap", "TimeLimit", "NodeLimit", {"OutputFlag": 0}),
+    "cplex": _Dialect("mip.tolerances.mipgap", "timelimit", "mip.limits.nodes"),
+    "xpress": _Dialect("miprelstop", "timelimit", "maxnode", {"outputlog": 0}),
+    "copt": _Dialect("RelGap", "TimeLimit", "NodeLimit", {"Logging": 0}),
+    "mosek": _Dialect(
+        "MSK_DPAR_MIO_TOL_REL_GAP", "MSK_DPAR_OPTIMIZER_MAX_TIME", "MSK_IPAR_MIO_MAX_NUM_BRANCHES"
+    ),
+    "cbc": _Dialect("ratioGap", "seconds", "maxNodes"),
+    "glpk": _Dialect("mipgap", "tmlim", None),
+}
+# The keyword that names a file with a start, the file, and its line for one variable.
+_START_FILES = {
+    "gurobi": ("warmstart_fn", "start.mst", "x{label} {value!r}"),
+    "cbc": ("mipStart", "start.sol", "{label} x{label} {value!r}"),
+}
+
+
+@dataclass(frozen=True)
+class Call:
+    """A solver, its options, and the gap and the time limit that they amount to."""
+
+    name: str
+    options: Mapping[str, Any]
+    gap: float
+    seconds: float
+
+    @classmethod
+    def of(
+        cls, name: str, options: Mapping[str, Any], gap: float, time_limit: float, nodes: int | None
+    ) -> Call:
+        if (dialect := _DIALECTS.get(name)) is None:
+            return cls(name, options, max(gap, CUSTOMARY_GAP), np.inf)
+        limit = {dialect.nodes: nodes} if dialect.nodes and nodes is not None else {}
+        settings = {**dialect.mute, dialect.gap: gap, **limit, **options}
+        seconds = float(options.get(dialect.seconds, np.inf))
+        if time_limit < seconds:
+            settings[dialect.seconds] = seconds = max(int(np.ceil(time_limit)), 1)
+        return cls(name, settings, float(settings[dialect.gap]), seconds)
+
+    @property
+    def reads_start(self) -> bool:
+        return self.name in _START_FILES
+
+    def starting(self, labels: Array, x: Array, folder: Path) -> Call:
+        """Write a start for the variables with these labels, and name it in the options."""
+        keyword, name, line = _START_FILES[self.name]
+        pairs = zip(labels.tolist(), x.tolist(), strict=True)
+        (folder / name).write_text("".join(f"{line.format(label=k, value=v)}\n" for k, v in pairs))
+        return replace(self, options={keyword: str(folder / name), **self.options})
+
+
+def seen_from(program: Program, start: Array) -> tuple[Program, Array]:
+    """Restate a program so that the start is the origin, which solvers try before anything else.
+
+    linopy can pass a start to few of them. A point z stands for `start + sign * z`; the signs are
+    returned too. A last, fixed column holds the start's cost, so that a gap keeps its meaning.
+    """
+    sign = np.where(start >= program.upper, -1.0, 1.0)
+    ends, taken = sign * (np.array([program.lower, program.upper]) - start), program.matrix @ start
+    moved = replace(
+        program,
+        matrix=sp.csr_array(program.matrix @ sp.diags_array(sign)),
+        row_lower=program.row_lower - taken,
+        row_upper=program.row_upper - taken,
+        lower=ends.min(axis=0),
+        upper=ends.max(axis=0),
+        cost=program.cost * sign,
+    )
+    return moved.with_columns(np.ones(1), 1.0, program.value(start) - program.offset), sign

@@ -1,0 +1,223 @@
+"""The search for a schedule: what it finds, when it ends, and what is left if it fails."""
+
+import numpy as np
+import pytest
+from grids import meshed, outages_of, secured, softened, triangle
+from reference import (
+    Plain,
+    add_unit,
+    close,
+    curve,
+    heard,
+    network,
+    optimum,
+    price,
+    random_network,
+    small_market,
+    value,
+)
+from validate import violations
+
+import pypsa_chp
+from pypsa_chp import PricingError, Reserve, examples
+from pypsa_chp.clearing import attempt, lanes, prover, search
+from pypsa_chp.errors import SolverError
+
+
+@pytest.fixture
+def local(monkeypatch):
+    """Treat every market as too large to be solved whole at once."""
+    monkeypatch.setattr(search, "SMALL", 0)
+
+
+@pytest.fixture
+def only_local(local, monkeypatch):
+    monkeypatch.setattr(search._Search, "_close_gap", lambda *args, **kwargs: None)
+    monkeypatch.delattr(prover.Prover, "solve")
+
+
+def drawn(seed):
+    costs = ("linear", "piecewise", "quadratic") if seed % 3 else ("linear",)
+    return random_network(seed, snapshots=10, units=6, grid=bool(seed % 2), costs=costs)
+
+
+def seeds(quick, slow):
+    return [*range(quick), *(pytest.param(s, marks=pytest.mark.slow) for s in range(quick, slow))]
+
+
+@pytest.mark.parametrize("seed", seeds(2, 12))
+def test_the_default_finds_the_optimum_of_a_small_market(seed, monkeypatch):
+    n = drawn(seed)
+    least = Plain(n).optimum()
+    for small in (search.SMALL, 0):
+        monkeypatch.setattr(search, "SMALL", small)
+        solved = n.copy()
+        result = price(solved, mip_gap=None, assign=True)
+        cost, gap = result.schedule_cost.item(), result.schedule_gap.item()
+        assert cost == pytest.approx(least, rel=1e-4)
+        assert cost * (1 - gap) <= least + 1e-3
+        assert violations(solved) == {}
+
+
+@pytest.mark.parametrize("seed", seeds(1, 4))
+def test_neighbourhoods_alone_find_a_secure_schedule(seed, only_local, route):
+    n = meshed(seed, snapshots=6)
+    outages = outages_of(n)
+    least = secured(n, outages).objective
+    result = price(n, contingencies=True, mip_gap=None, assign=True)
+    assert violations(n, outages) == {}
+    assert least - 1e-3 <= result.schedule_cost.item() <= 1.01 * least
+
+
+def tied(n):
+    n.generators.loc["gas", "e_sum_max"] = 150.0
+    n.add("StorageUnit", "battery", bus="bus", p_nom=20, efficiency_store=0.9)
+    n.generators.loc["coal", "carrier"] = "coal"
+    n.add("Carrier", "coal", co2_emissions=1.0)
+    n.add("GlobalConstraint", "cap", carrier_attribute="co2_emissions", sense="<=", constant=500)
+    return {}
+
+
+def building(n):
+    sizes = {"p_nom_extendable": True, "p_nom_min": 30, "p_nom_max": 90, "capital_cost": 50}
+    add_unit(n, "new", p_min_pu=0.7, marginal_cost=15, start_up_cost=300, **sizes)
+    add_unit(n, "modules", p_nom=60, p_nom_mod=20, p_min_pu=0.9, marginal_cost=12)
+    return {}
+
+
+def uncertain(n):
+    n.set_scenarios({"low": 0.4, "high": 0.6})
+    n.loads_t.p_set["high", "load"] *= 1.3
+    return {}
+
+
+def curved(n):
+    add_unit(n, "steam", p_nom=70, p_min_pu=0.5, marginal_cost=curve([0.6, 1.0], [30.0, 18.0]))
+    return {}
+
+
+def reserved(n):
+    return {"reserves": Reserve("spinning", 30, cost=2.0)}
+
+
+@pytest.mark.parametrize("change", [tied, building, uncertain, curved, reserved])
+def test_every_kind_of_participant_takes_part_in_the_local_search(change, request):
+    n = small_market([45, 120, 160, 70, 30, 95, 130])
+    options = change(n)
+    least = price(n, **options).schedule_cost.item()
+    request.getfixturevalue("only_local")
+    cost = price(n, mip_gap=None, **options).schedule_cost.item()
+    assert least - 1e-3 <= cost <= 1.01 * least
+
+
+def test_steps_find_a_schedule_far_from_the_hull_solution(only_local, monkeypatch):
+    """The hull runs half of `huge`, which can never run. Its minimum times defeat the sweep."""
+    n, steps, stepped = network([50.0] * 12), [], search.stepped
+    add_unit(n, "huge", p_nom=100, p_min_pu=0.8, marginal_cost=10, min_up_time=12)
+    add_unit(n, "small", p_nom=60, p_min_pu=0.5, marginal_cost=40, min_up_time=12)
+    monkeypatch.setattr(search, "stepped", lambda *a: steps.append(1) or stepped(*a))
+    assert price(n, mip_gap=None).schedule_cost.item() == close(12 * 50 * 40)
+    assert steps
+
+
+def test_a_gap_is_proven_beside_the_local_search(local):
+    n = drawn(3)
+    result, text = heard(price, n)
+    assert result.schedule_cost.item() == close(Plain(n).optimum())
+    assert result.schedule_gap <= 2e-9 < 1e-4 < value(result, "total_uplift") / result.schedule_cost
+    assert not text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gap", [None, 1e-4])
+def test_the_schedule_does_not_depend_on_the_threads_timing(gap, local, monkeypatch):
+    n, run = examples.day_ahead(), attempt.Ground.attempt
+    first, text = heard(price, n, mip_gap=gap)
+    delays = np.random.default_rng(0)
+    pause = lanes.threading.Event().wait
+    monkeypatch.setattr(
+        attempt.Ground, "attempt", lambda *a: pause(0.2 * delays.random() ** 3) or run(*a)
+    )
+    assert price(n, mip_gap=gap).equals(first)
+    assert not text
+
+
+def test_a_stall_is_no_cause_for_a_warning_unless_a_gap_was_asked_for(only_local):
+    result, text = heard(price, small_market(), mip_gap=None)
+    assert not text
+    assert result.schedule_gap.item() == close(value(result, "total_uplift") / result.schedule_cost)
+    assert "above mip_gap=0.0001" in heard(price, small_market(), mip_gap=1e-4)[1]
+
+
+def test_a_time_limit_of_zero_still_gives_a_schedule(local):
+    n = drawn(3)
+    _, text = heard(price, n, mip_gap=None, schedule_time_limit=0, assign=True)
+    assert "stopped at schedule_time_limit" in text
+    assert violations(n) == {}
+
+
+def test_numerical_trouble_ends_one_attempt_only(only_local, monkeypatch):
+    calls, mixed = [], attempt.Solver.mixed
+
+    def failing(*args, **kwargs):
+        calls.append(1)
+        if len(calls) % 3 == 1:
+            raise SolverError("HiGHS failed.")
+        return mixed(*args, **kwargs)
+
+    monkeypatch.setattr(attempt.Solver, "mixed", failing)
+    n = drawn(0)
+    assert price(n, mip_gap=None).schedule_cost.item() <= 1.02 * Plain(n).optimum()
+    assert len(calls) > 3
+
+
+def test_numerical_trouble_in_the_whole_milp_leaves_the_local_search(monkeypatch):
+    def failing(*args, **kwargs):
+        raise SolverError("HiGHS failed.")
+
+    monkeypatch.setattr(prover, "solve_mixed", failing)
+    result, text = heard(price, small_market())
+    assert result.schedule_cost.item() == close(optimum(small_market()).objective)
+    assert "stopped early" in text
+
+
+def test_the_hull_prices_outlive_a_market_without_a_schedule():
+    n = network([30.0])
+    add_unit(n, "block", p_nom=50, p_min_pu=1, marginal_cost=10, start_up_cost=100)
+    with pytest.raises(PricingError, match="infeasible") as caught:
+        price(n, assign=True)
+    assert caught.value.result.marginal_price.values.ravel() == close([12])
+    assert caught.value.result.identical(price(n, schedule=None))
+    assert "convex_hull_price" not in n.buses_t
+    n.loads_t.p_set += 30
+    with pytest.raises(PricingError, match="infeasible") as caught:
+        price(n)
+    assert caught.value.result is None
+
+
+def test_the_progress_line_shows_the_cost_and_the_gap(monkeypatch):
+    shown = []
+    monkeypatch.setattr("tqdm.tqdm.set_postfix_str", lambda self, text, _: shown.append(text))
+    pypsa_chp.price(examples.schiro(), progress=True)
+    assert "cost 1,850, gap 0.0e+00" in shown
+
+
+def test_the_validator_sees_each_kind_of_breach():
+    n = triangle([90.0] * 3)
+    add_unit(n, "slow", p_nom=40, p_min_pu=0.5, marginal_cost=99, min_up_time=2)
+    n.generators.loc["slow", "ramp_limit_start_up"] = 0.5
+    price(n, assign=True)
+    assert violations(n) == {}
+    assert violations(n, [("Line", "ab")]) == {"outages": close(25)}
+    n.generators_t.status["slow"] = [1.0, 0.0, 0.0]
+    n.generators_t.p["slow"] = [30.0, 0.0, 1.0]
+    assert {k: v for k, v in violations(n).items() if "flows" not in k and k != "ratings"} == {
+        "Generator maximum": close(1),
+        "Generator ramp up": close(10),
+        "Generator minimum times": 1,
+        "balance": close(30),
+    }
+    n = softened(0)
+    result = price(n, contingencies=True, assign=True)
+    assert violations(n, outages_of(n), result.overload) == {}
+    assert "outages" in violations(n, outages_of(n))
