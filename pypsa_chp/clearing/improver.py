@@ -26,6 +26,7 @@ from pypsa_chp.solvers.solver import Deadline
 
 # An attempt is solved to this share of the present gap, within these shares of the cost.
 ACCURACY, FINEST, COARSEST = 0.01, 2e-6, 1e-4
+MOST_WORK = 20.0  # of one attempt
 
 
 class Improver:
@@ -80,7 +81,9 @@ class Improver:
             places.limits_in(plan.span, board.limits),
             self._size * float(np.clip(ACCURACY * board.gap, FINEST, COARSEST)),
         )
-        future = self._lanes.submit(self._ground.attempt, task, deadline, self._lanes.effort())
+        future = self._lanes.submit(
+            self._ground.attempt, task, deadline, self._lanes.effort(MOST_WORK)
+        )
         self._under_way.append((plan, task, future))
 
     def _take(self, plan: Plan, task: Task, outcome: Outcome) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -26,8 +27,8 @@ class Lanes:
         self._stop.set()
         self._pool.shutdown(wait=False, cancel_futures=True)
 
-    def effort(self) -> Effort:
-        return Effort(self._stop)
+    def effort(self, budget: float = math.inf) -> Effort:
+        return Effort(self._stop, budget)
 
     def submit(self, work: Callable[..., T], *arguments: Any) -> Future[T]:
         return self._pool.submit(work, *arguments)

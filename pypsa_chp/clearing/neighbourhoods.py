@@ -90,7 +90,7 @@ class Neighbourhoods:
         small = FEASIBILITY + (others[min(count // 3, len(others) - 1)] if len(others) else 1.0)
         rank = np.where(in_doubt, small / 3, regret + small)
         if random is not None:
-            rank *= np.exp(random.normal(size=len(self._prices)))[owner]
+            rank *= np.exp(random.normal(0, random.random(), len(self._prices)))[owner]
             if in_doubt.any() and random.random() < LOCAL:
                 rank *= self._remoteness(columns, random.choice(owner[in_doubt]))
         return columns[np.lexsort((owner, rank))[:count]]

@@ -22,7 +22,7 @@ SWEEP_LENGTHS, SWEEP_FRACTIONAL, SWEEP_COUNT, SWEEP_REACH = (2, 4), 40, 60, 3.0
 REPAIR_COUNT = 200
 LENGTHS = (4, 8, 16, 32, 96)
 FIRST_COUNT, LEAST_COUNT = 120, 20
-WORK = 1.5  # that one attempt should take
+WORK, PATIENT_WORK = 1.5, 4.0  # that one attempt should take
 
 
 @dataclass
@@ -102,8 +102,11 @@ class Planner:
     def learn(self, plan: Plan, work: float, *, is_exhausted: bool, has_gained: bool) -> None:
         if (kind := plan.kind) is None:
             return
-        kind.spent += 0.0 if has_gained else work
-        if work > WORK:
+        is_full = len(plan.decisions) < int(kind.count)  # the span has no more to free
+        if not has_gained:
+            kind.spent += max(work, WORK) if is_full and is_exhausted else work
+        # A neighbourhood that is searched to its end is not too large, even if that takes a while.
+        if work > (PATIENT_WORK if is_exhausted else WORK):
             kind.count = max(kind.count * 0.75, LEAST_COUNT)
         elif is_exhausted and len(plan.decisions) >= kind.count / 2:
-            kind.count *= 1.5 if work < WORK / 2 else 1.2
+            kind.count *= 1.5 if work < WORK else 1.2

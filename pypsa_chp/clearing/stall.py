@@ -7,8 +7,8 @@ import numpy as np
 from pypsa_chp.solvers.program import relative_gap
 
 HEADWAY = 0.02  # the share of the gap that must be closed
-PATIENCE = 14.0  # the work in which to close it
-PATIENCE_PER_ENTRY = 1e-4  # of a small program
+PATIENCE = 20.0  # the work in which to close it
+PATIENCE_PER_ENTRY = 2e-4  # of a small program
 # Where attempts are dear, it lasts for this many; and longer by as much for each WIDE_GAP.
 ATTEMPTS, WIDE_GAP, MOST_ATTEMPTS = 12, 0.02, 50
 

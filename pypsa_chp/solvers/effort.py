@@ -16,9 +16,14 @@ TICK = 1.9e-7  # times its entries: a round of cuts, or a node
 class Effort:
     """`work` is the same on every machine. One unit takes a recent core about a second."""
 
-    def __init__(self, stop: threading.Event) -> None:
-        self.stop, self.work = stop, 0.0
+    def __init__(self, stop: threading.Event, budget: float = np.inf) -> None:
+        self.stop, self.work, self._budget = stop, 0.0, budget
         self._marks = [(0.0, -np.inf)]  # the work, and the bound proven by then
+
+    @property
+    def is_over(self) -> bool:
+        """Whether a MILP's search should end."""
+        return self.stop.is_set() or self.work > self._budget
 
     def tick(self, entries: int, bound: float) -> None:
         """Note a step of a MILP's search."""

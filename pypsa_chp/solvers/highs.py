@@ -155,12 +155,12 @@ class Highs:
         return replace(self._solution(optimal=status == _Model.kOptimal), reason=words)
 
     def solve_counting(self, effort: Effort) -> Solution:
-        """Solve in this thread, and add up the work. A MILP ends once the effort is called off."""
+        """Solve in this thread, and add up the work. A MILP ends once the effort is over."""
         solver, entries = self._solver, self.program.matrix.nnz
 
         def tick(event: Any) -> None:
             effort.tick(entries, event.data_out.mip_dual_bound)
-            event.interrupt(effort.stop.is_set())
+            event.interrupt(effort.is_over)
 
         solver.cbMipInterrupt.subscribe(tick)
         try:
