@@ -21,6 +21,7 @@ nav:
   - Pricing rules: rules.md
   - Formulation: formulation.md
   - Features and limits: features.md
+  - The schedule: schedule.md
   - Grids and outages: grids.md
   - Solved and edited networks: workflows.md
   - Long studies: rolling.md

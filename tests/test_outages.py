@@ -167,16 +167,9 @@ def angled(n):
 
 
 @pytest.mark.parametrize(
-    "change",
-    [
-        lossy,
-        steered,
-        *(
-            pytest.param(f, marks=pytest.mark.slow)
-            for f in (extendable, modular, angled, steered_within_angles)
-        ),
-    ],
+    "change", [lossy, steered, extendable, modular, angled, steered_within_angles]
 )
+@pytest.mark.slow
 def test_outages_keep_pypsas_meaning_where_branches_have_more_to_them(change, reduced):
     n = meshed(3)
     options = change(n)
@@ -214,16 +207,8 @@ def lenient(n, snapshots):
             constraint.rhs = constraint.rhs * 1.25
 
 
-@pytest.mark.parametrize(
-    "rows",
-    [
-        interface,
-        *(
-            pytest.param(f, marks=pytest.mark.slow)
-            for f in (lenient, over_the_day, nomogram, transport)
-        ),
-    ],
-)
+@pytest.mark.parametrize("rows", [interface, lenient, over_the_day, nomogram, transport])
+@pytest.mark.slow
 def test_own_rows_on_the_grid_hold_beside_outages(rows, reduced, monkeypatch):
     monkeypatch.setattr(security, "SHOWN_ROWS", 0)
     n = meshed(0)

@@ -59,7 +59,8 @@ def test_the_default_finds_the_optimum_of_a_small_market(seed, monkeypatch):
         assert violations(solved) == {}
 
 
-@pytest.mark.parametrize("seed", seeds(1, 4))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
 def test_neighbourhoods_alone_find_a_secure_schedule(seed, only_local, route):
     n = meshed(seed, snapshots=6)
     outages = outages_of(n)
@@ -97,12 +98,12 @@ def curved(n):
 
 
 def reserved(n):
-    return {"reserves": Reserve("spinning", 30, cost=2.0)}
+    return {"reserves": Reserve("spinning", 30, providers=["coal", "gas", "peaker"], maximum=20)}
 
 
 @pytest.mark.parametrize("change", [tied, building, uncertain, curved, reserved])
 def test_every_kind_of_participant_takes_part_in_the_local_search(change, request):
-    n = small_market([45, 120, 160, 70, 30, 95, 130])
+    n = small_market([45, 120, 160, 70, 55, 95, 130])
     options = change(n)
     least = price(n, **options).schedule_cost.item()
     request.getfixturevalue("only_local")

@@ -145,8 +145,12 @@ def test_ctrl_c_stops_a_search_without_a_time_limit(name, monkeypatch):
         command = f"(sleep 2; kill -INT {os.getpid()}) &"
         timer = threading.Timer(0, os.system, (command,))
     n = blocks(7, 60)
-    with pytest.raises(KeyboardInterrupt) as caught:
-        price(n, schedule_time_limit=None, solver_name=name, assign=True)
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    try:
+        with pytest.raises(KeyboardInterrupt) as caught:
+            price(n, schedule_time_limit=None, solver_name=name, assign=True)
+    finally:
+        signal.signal(signal.SIGINT, usual)
     assert caught.value.result.certificate_gap <= 1e-7
     assert n.generators_t.p.empty
 

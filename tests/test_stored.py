@@ -212,6 +212,7 @@ def test_what_only_the_users_model_has_is_named(extra, named):
     assert f"ignore: {named}." in heard(price, n, schedule=None)[1]
 
 
+@pytest.mark.slow
 def test_what_the_data_once_had_is_not_named():
     n = market()
     n.generators.loc["remote", ["p_nom_extendable", "capital_cost", "p_nom_max"]] = True, 9, 40

@@ -99,6 +99,7 @@ def test_an_uncongested_line_of_huge_capacity_earns_no_rent_under_quadratic_cost
     assert result.network_shortfall.values == pytest.approx([0, 0, 0], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_outages_are_withstood_as_in_pypsa():
     n = random_network(3, grid=True)
     n.generators.loc[n.generators.committable, "bus"] = "b"

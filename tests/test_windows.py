@@ -135,6 +135,7 @@ def test_a_window_of_a_solved_network_starts_from_the_stored_level(solve):
     assert n.storage_units.state_of_charge_initial["tank"] == 32
 
 
+@pytest.mark.slow
 def test_a_loop_carries_the_level_unless_one_is_set_by_hand():
     n = tank()
     for day in DAYS[:2]:

@@ -28,7 +28,7 @@ class Effort:
     def tick(self, entries: int, bound: float) -> None:
         """Note a step of a MILP's search."""
         self.work += TICK * entries
-        if bound > self._marks[-1][1]:
+        if self._marks[-1][1] < bound < np.inf:
             self._marks.append((self.work, bound))
 
     def add(self, entries: int, pivots: int) -> None:
