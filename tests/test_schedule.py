@@ -5,7 +5,9 @@ import pytest
 from grids import meshed, outages_of, secured, softened, triangle
 from reference import (
     Plain,
+    add_backstop,
     add_unit,
+    blocks,
     close,
     curve,
     heard,
@@ -222,3 +224,13 @@ def test_the_validator_sees_each_kind_of_breach():
     result = price(n, contingencies=True, assign=True)
     assert violations(n, outages_of(n), result.overload) == {}
     assert "outages" in violations(n, outages_of(n))
+
+
+def test_a_proof_that_would_take_long_ends_as_a_stall(monkeypatch):
+    """Blocks that must meet four loads, or else shed: branching cannot close this gap."""
+    monkeypatch.setattr(search, "BRIEF_WORK", 0.02)
+    n = blocks(4, 30)
+    add_backstop(n)
+    result, text = heard(price, n, mip_gap=None, schedule_time_limit=None)
+    assert result.schedule_gap > 0.01
+    assert not text

@@ -8,7 +8,7 @@ import linopy
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from reference import EXACT, add_unit, close, network, optimum, price, small_market
+from reference import EXACT, blocks, close, optimum, price, small_market
 
 from pypsa_chp import PricingError, PricingWarning, examples
 from pypsa_chp.solvers import solver
@@ -31,22 +31,6 @@ def installed(name):
     if name not in linopy.available_solvers:
         pytest.skip(f"{name} is not installed")
     return name
-
-
-def blocks(buses=5, count=40):
-    """Block-loaded links that must meet each load exactly: the market split problem."""
-    sizes = np.random.default_rng(0).integers(1, 100, (buses, count))
-    n = network([sizes[0].sum() // 2], [f"b{i}" for i in range(buses)])
-    n.add("Bus", "fuel")
-    n.add("Generator", "well", bus="fuel", p_nom=count, marginal_cost=1)
-    for i in range(1, buses):
-        n.add("Load", f"load {i}", bus=f"b{i}", p_set=sizes[i].sum() // 2)
-    ports = {}
-    for i in range(buses):
-        ports |= {f"bus{i + 1}": f"b{i}", f"efficiency{i + 1 if i else ''}": sizes[i].astype(float)}
-    names = [f"block {j}" for j in range(count)]
-    add_unit(n, names, "Link", bus0="fuel", p_nom=1, p_min_pu=1, **ports)
-    return n
 
 
 def binary_program(matrix, sides):

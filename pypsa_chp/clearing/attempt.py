@@ -23,6 +23,7 @@ from pypsa_chp.solvers.solver import Deadline, Solver
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, TIGHT
 
 # These MILPs are small and start from a good point, so a quick tree pays more than a thorough root.
+# What is switched off here is also the work that HiGHS does not report while it runs.
 QUICK = {
     "threads": 1,
     "presolve_mode": 2,
@@ -40,6 +41,10 @@ QUICK = {
 NODES = 300
 UPKEEP = 1e-7  # work of an attempt besides its solves, for each entry of the whole program
 MILPS, LPS = 2, 12  # the most in one attempt, each with the limits that the last one broke
+
+
+def quick_solver(effort: Effort) -> Solver:
+    return Solver(options=QUICK, interruptible=False, effort=effort, nodes=NODES, rounds=1)
 
 
 @dataclass(frozen=True)
@@ -113,7 +118,7 @@ def _tidied(part: Shrunk) -> Shrunk | None:
 class _Attempt:
     def __init__(self, ground: Ground, task: Task, deadline: Deadline, effort: Effort) -> None:
         self._ground, self._task, self._deadline, self._stop = ground, task, deadline, effort.stop
-        self._solver = Solver(options=QUICK, effort=effort, nodes=NODES, rounds=1)
+        self._solver = quick_solver(effort)
         self.limits, self.is_exhausted = task.limits, False
         self.best: Point | None = None
 

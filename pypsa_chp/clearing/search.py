@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.clearing.attempt import QUICK
 from pypsa_chp.clearing.board import Board
 from pypsa_chp.clearing.guide import Guide
 from pypsa_chp.clearing.improver import Improver
@@ -22,10 +23,12 @@ from pypsa_chp.exact.search import Hull
 from pypsa_chp.grid.on_demand import limits_near
 from pypsa_chp.market.compact import Compact
 from pypsa_chp.oracles.response import Oracles
+from pypsa_chp.solvers.effort import Effort
 from pypsa_chp.solvers.solver import Deadline, Solver
 
 SMALL = 30_000  # entries of a MILP that is tried whole at once
-NODES = 2000  # after which a search of the whole MILP has stalled
+# A search of the whole MILP has stalled after this much work, or nodes of another solver.
+BRIEF_WORK, BRIEF_NODES = 6.0, 2000
 GRACE_SECONDS = 120.0  # beyond the limit, in which to find any schedule at all
 OVERTIME = 0.03  # share of the limit for which a solver is awaited beyond it
 BEFORE_PROOF = 0.25  # share of the patience after which one lane turns to the proof
@@ -83,10 +86,10 @@ class _Search:
     def run(self) -> Found:
         board, is_small = self._board, self._compact.program.matrix.nnz <= SMALL
         if is_small and self._is_own_solver:
-            self._prove(NODES)
+            self._prove(briefly=True)
         improver = self._search_locally()
         if not board.best.is_schedule:
-            reason = "" if self._is_late() else self._prove(None, any_will_do=True)
+            reason = "" if self._is_late() else self._prove(briefly=False, any_will_do=True)
             if not board.best.is_schedule:
                 raise PricingError(self._failure(reason))
             improver = self._search_locally()
@@ -110,8 +113,15 @@ class _Search:
         is_proven = self._board.gap <= self._goal.gap or self._prover.is_complete
         return self._is_late() or (self._board.best.is_schedule and is_proven)
 
-    def _prove(self, nodes: int | None, *, any_will_do: bool = False) -> str:
-        solver = replace(self._solver, nodes=nodes)
+    def _counted(self, effort: Effort) -> Solver:
+        return replace(self._solver, options={**QUICK, **self._solver.options}, effort=effort)
+
+    def _prove(self, *, briefly: bool, any_will_do: bool = False) -> str:
+        solver = self._solver
+        if briefly and self._is_own_solver:
+            solver = self._counted(self._lanes.effort(BRIEF_WORK))
+        elif briefly:
+            solver = replace(solver, nodes=BRIEF_NODES)
         return self._prover.run(solver, self._deadline, self._last_chance, any_will_do=any_will_do)
 
     def _search_locally(self) -> Improver | None:
@@ -134,12 +144,12 @@ class _Search:
         """Turn to the whole MILP; if the search may stall, only where that should be quick."""
         may_stall = self._goal.may_stall
         if improver is None or not self._is_own_solver:
-            self._prove(NODES if may_stall else None)
+            self._prove(briefly=may_stall)
         elif not may_stall:
             self._prove_beside(improver)
             self._improve(improver, 1.0)
         elif improver.stall.is_certain and not has_tried:
-            self._prove(NODES)
+            self._prove(briefly=True)
 
     def _swept(self, wished: Array) -> Improver | None:
         elastic = rounded(self._oracles, self._compact, self._guide, wished)
@@ -160,7 +170,10 @@ class _Search:
     def _prove_beside(self, improver: Improver) -> None:
         """Give the proof one lane. What it shows counts once the other has worked as much."""
         effort, round_ = self._lanes.effort(), self._prover.next_round()
-        solver, began = replace(self._solver, effort=effort), improver.stall.work
+        solver, began = (
+            replace(self._counted(effort), interruptible=False),
+            improver.stall.work,
+        )
         proof = self._lanes.submit(self._prover.solve, round_, solver, self._deadline)
 
         def is_ahead() -> bool:

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_chp.arrays import Array, rows_of
-from pypsa_chp.clearing.attempt import NODES, QUICK
+from pypsa_chp.clearing.attempt import quick_solver
 from pypsa_chp.clearing.lanes import LANES, Lanes
 from pypsa_chp.compiling import wait_for
 from pypsa_chp.errors import PricingError
@@ -60,7 +60,7 @@ class _Steps:
         fleet, units = self._market.fleet, self._market.fleet.units
         statuses = self._x[fleet.columns[:, times, STATUS]]
         last, free_from = statuses[:, 0].copy(), np.zeros(len(units))
-        solver = Solver(options=QUICK, effort=effort, nodes=NODES, rounds=1)
+        solver = quick_solver(effort)
         for k, time in enumerate(times):
             if effort.stop.is_set() or not self._deadline.left:
                 break

@@ -10,7 +10,7 @@ import numpy as np
 # Fitted to HiGHS's seconds on the benchmark's cases, which it meets within a quarter.
 SOLVE = 0.01
 PIVOT = 5.5e-7  # times the square root of the matrix's entries
-TICK = 1.9e-7  # times its entries: a round of cuts, or a node
+TICK, TICK_PER_ENTRY = 2e-4, 1.8e-7  # a round of cuts, or a node
 
 
 class Effort:
@@ -27,7 +27,7 @@ class Effort:
 
     def tick(self, entries: int, bound: float) -> None:
         """Note a step of a MILP's search."""
-        self.work += TICK * entries
+        self.work += TICK + TICK_PER_ENTRY * entries
         if self._marks[-1][1] < bound < np.inf:
             self._marks.append((self.work, bound))
 

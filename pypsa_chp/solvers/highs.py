@@ -154,17 +154,18 @@ class Highs:
             raise SolverError(f"HiGHS failed with the status '{words}'. {program.magnitudes()}")
         return replace(self._solution(optimal=status == _Model.kOptimal), reason=words)
 
-    def solve_counting(self, effort: Effort) -> Solution:
-        """Solve in this thread, and add up the work. A MILP ends once the effort is over."""
+    def solve_counting(self, effort: Effort, *, interruptible: bool) -> Solution:
+        """Solve, and add up the work. A MILP ends once the effort is over."""
         solver, entries = self._solver, self.program.matrix.nnz
 
         def tick(event: Any) -> None:
             effort.tick(entries, event.data_out.mip_dual_bound)
-            event.interrupt(effort.is_over)
+            if effort.is_over:
+                event.interrupt()
 
         solver.cbMipInterrupt.subscribe(tick)
         try:
-            return self.solve()
+            return self.solve(interruptible=interruptible)
         finally:
             effort.add(entries, max(solver.getInfo().simplex_iteration_count, 0))
 
@@ -199,7 +200,7 @@ class Highs:
     def _run_interruptibly(self) -> None:
         """Search in another thread, since Python sees Ctrl-C only while Python code runs."""
         stop = threading.Event()
-        self._solver.cbMipInterrupt.subscribe(lambda event: event.interrupt(stop.is_set()))
+        self._solver.cbMipInterrupt.subscribe(lambda event: stop.is_set() and event.interrupt())
         pool = ThreadPoolExecutor(1)
         try:
             search = pool.submit(own_thread_pool()(self._solver.run))

@@ -50,8 +50,8 @@ class Solver:
 
     name: str = "highs"
     options: Mapping[str, Any] = field(default_factory=dict)
-    interruptible: bool = True  # off for MILPs so small that a thread would cost more
-    effort: Effort | None = None  # for HiGHS in a worker's thread
+    interruptible: bool = True  # off in a worker's thread, and for MILPs not worth a thread
+    effort: Effort | None = None  # counts and caps the work of HiGHS
     nodes: int | None = None  # at which a MILP's search ends, unless the options say otherwise
     rounds: int = MOST_ROUNDS  # of tangents
 
@@ -196,7 +196,7 @@ class Solver:
         if start is not None:
             highs.set_start(start)
         if self.effort is not None:
-            return highs.solve_counting(self.effort)
+            return highs.solve_counting(self.effort, interruptible=self.interruptible)
         return highs.solve(interruptible=self.interruptible)
 
 
