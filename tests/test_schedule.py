@@ -1,5 +1,8 @@
 """The search for a schedule: what it finds, when it ends, and what is left if it fails."""
 
+import threading
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from grids import meshed, outages_of, secured, softened, triangle
@@ -22,8 +25,10 @@ from validate import violations
 
 import pypsa_chp
 from pypsa_chp import PricingError, Reserve, examples
-from pypsa_chp.clearing import attempt, lanes, prover, search
+from pypsa_chp.clearing import attempt, prover, search
 from pypsa_chp.errors import SolverError
+from pypsa_chp.grid.on_demand import solve_convex
+from pypsa_chp.solvers.solver import Solver
 
 
 @pytest.fixture
@@ -36,6 +41,10 @@ def local(monkeypatch):
 def only_local(local, monkeypatch):
     monkeypatch.setattr(search._Search, "_close_gap", lambda *args, **kwargs: None)
     monkeypatch.delattr(prover.Prover, "solve")
+
+
+def failing(*args, **kwargs):
+    raise SolverError("HiGHS failed.")
 
 
 def drawn(seed):
@@ -137,7 +146,7 @@ def test_the_schedule_does_not_depend_on_the_threads_timing(gap, local, monkeypa
     n, run = examples.day_ahead(), attempt.Ground.attempt
     first, text = heard(price, n, mip_gap=gap)
     delays = np.random.default_rng(0)
-    pause = lanes.threading.Event().wait
+    pause = threading.Event().wait
     monkeypatch.setattr(
         attempt.Ground, "attempt", lambda *a: pause(0.2 * delays.random() ** 3) or run(*a)
     )
@@ -160,24 +169,19 @@ def test_a_time_limit_of_zero_still_gives_a_schedule(local):
 
 
 def test_numerical_trouble_ends_one_attempt_only(only_local, monkeypatch):
-    calls, mixed = [], attempt.Solver.mixed
+    calls, mixed = [], Solver.mixed
 
-    def failing(*args, **kwargs):
+    def unreliable(*args, **kwargs):
         calls.append(1)
-        if len(calls) % 3 == 1:
-            raise SolverError("HiGHS failed.")
-        return mixed(*args, **kwargs)
+        return (failing if len(calls) % 3 == 1 else mixed)(*args, **kwargs)
 
-    monkeypatch.setattr(attempt.Solver, "mixed", failing)
+    monkeypatch.setattr(Solver, "mixed", unreliable)
     n = drawn(0)
     assert price(n, mip_gap=None).schedule_cost.item() <= 1.02 * Plain(n).optimum()
     assert len(calls) > 3
 
 
 def test_numerical_trouble_in_the_whole_milp_leaves_the_local_search(monkeypatch):
-    def failing(*args, **kwargs):
-        raise SolverError("HiGHS failed.")
-
     monkeypatch.setattr(prover, "solve_mixed", failing)
     result, text = heard(price, small_market())
     assert result.schedule_cost.item() == close(optimum(small_market()).objective)
@@ -234,3 +238,20 @@ def test_a_proof_that_would_take_long_ends_as_a_stall(monkeypatch):
     result, text = heard(price, n, mip_gap=None, schedule_time_limit=None)
     assert result.schedule_gap > 0.01
     assert not text
+
+
+def test_a_hull_solution_beyond_the_limits_is_no_start(local, reduced, monkeypatch):
+    n, find = triangle(), search.find_schedule
+    add_unit(n, "idle", p_nom=10, marginal_cost=90)
+
+    def misled(oracles, compact, hull, *rest):
+        x = solve_convex(Solver(), compact.program.relaxed(), intact(oracles.market.grid), [0])
+        return find(oracles, compact, replace(hull, x=x.solution.x[: len(hull.x)]), *rest)
+
+    def intact(grid):
+        return replace(grid, branches=grid.branches.without_outages())
+
+    monkeypatch.setattr("pypsa_chp.schemes.case.find_schedule", misled)
+    monkeypatch.setattr("pypsa_chp.schemes.case.Case.dispatch_at", failing)
+    result = price(n, contingencies=["ab"], schemes=["chp"], mip_gap=None)
+    assert result.dispatch.values[0] == close([50, 40, 0])

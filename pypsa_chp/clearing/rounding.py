@@ -14,6 +14,9 @@ import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.clearing.guide import Guide
+from pypsa_chp.grid.limits import no_keys
+from pypsa_chp.grid.reduction import Reduction
+from pypsa_chp.grid.survey import survey
 from pypsa_chp.market.compact import Compact
 from pypsa_chp.oracles.general import respond_all
 from pypsa_chp.oracles.response import Oracles
@@ -34,7 +37,7 @@ class Elastic:
 
 
 def rounded(oracles: Oracles, compact: Compact, guide: Guide, wished: Array) -> Elastic | None:
-    """Round the integer columns of a point of the market. None if that breaks someone's rows."""
+    """Round the integer columns of a point of the market. None if slacks cannot mend it."""
     market, program = oracles.market, compact.program
     x = compact.point(_nearest_schedules(oracles, guide, wished))
     coupling = market.coupling
@@ -46,7 +49,9 @@ def rounded(oracles: Oracles, compact: Compact, guide: Guide, wished: Array) -> 
     price = PENALTY * _dearest(compact, guide)
     program = program.with_columns(np.zeros(len(rows)), np.inf, price, entries=entries)
     x = np.append(x, np.abs(missing[rows]))
-    return Elastic(program, rows, x) if program.admits(x, STORED) else None
+    # A search for hull prices that was cut short may have left flows beyond their limits.
+    seen = survey(Reduction(program, market.grid), x, no_keys(), slack=STORED)
+    return Elastic(program, rows, x) if seen.is_secure and program.admits(x, STORED) else None
 
 
 def _nearest_schedules(oracles: Oracles, guide: Guide, wished: Array) -> Array:
