@@ -311,6 +311,7 @@ def test_bad_limit_columns_are_refused(column, bad, words):
         price(n)
 
 
+@pytest.mark.slow
 def test_a_stored_schedule_is_held_against_every_outage(route, tmp_path):
     plain = optimum(triangle())
     with pytest.raises(PricingError, match="infeasible for the network"):

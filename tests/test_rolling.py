@@ -115,6 +115,7 @@ def test_a_process_pool_survives_a_killed_worker(solved, serial, tmp_path):
     assert_same_numbers(result, serial)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_survives_a_killed_worker(solved, serial, tmp_path):
     distributed = pytest.importorskip("distributed")
     fatal = Fatal(tmp_path / "died")

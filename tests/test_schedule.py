@@ -230,6 +230,7 @@ def test_the_validator_sees_each_kind_of_breach():
     assert "outages" in violations(n, outages_of(n))
 
 
+@pytest.mark.slow
 def test_a_proof_that_would_take_long_ends_as_a_stall(monkeypatch):
     """Blocks that must meet four loads, or else shed: branching cannot close this gap."""
     monkeypatch.setattr(search, "BRIEF_WORK", 0.02)

@@ -52,6 +52,7 @@ def test_any_number_of_threads_works_before_and_after_pypsas_own_solves():
 
 
 @pytest.mark.parametrize("name", HOPELESS)
+@pytest.mark.slow
 def test_a_solvers_own_limit_ends_the_search_with_its_words(name):
     options = {"solver_name": installed(name), "solver_options": HOPELESS[name]}
     with pytest.raises(PricingError, match=f"'{name}' stopped without a schedule") as caught:

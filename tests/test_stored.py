@@ -86,6 +86,7 @@ def test_a_schedule_made_for_a_reserve_is_not_settled_without_it():
 
 
 @pytest.mark.parametrize("saved", [False, True])
+@pytest.mark.slow
 def test_a_loosely_solved_schedule_is_still_the_users(saved, tmp_path):
     n = market()
     # A search that stops early leaves such a commitment, with the best dispatch for it.

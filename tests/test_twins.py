@@ -192,6 +192,7 @@ def run(lines, storage, examples, steps):
         run_state_machine_as_test(seed(number)(machine), settings=chosen)
 
 
+@pytest.mark.slow
 def test_twins_agree_after_each_step():
     run(lines=False, storage="plain", examples=2, steps=3)
 

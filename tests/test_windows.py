@@ -86,6 +86,7 @@ def test_the_prices_of_an_earlier_schedule_do_not_outlive_it():
 
 
 @pytest.mark.parametrize("first", [price, lambda n, day: n.optimize(day, **QUIET)])
+@pytest.mark.slow
 def test_zeros_before_the_first_result_are_no_history(first):
     expected = Plain(grid(), DAYS[1]).optimum()
     n = grid()
@@ -124,6 +125,7 @@ def test_statuses_that_a_file_leaves_out_are_still_the_history(tmp_path):
 
 
 @pytest.mark.parametrize("solve", [price, lambda n: n.optimize(**QUIET)])
+@pytest.mark.slow
 def test_a_window_of_a_solved_network_starts_from_the_stored_level(solve):
     n = tank(standing_loss=0.01)
     solve(n)
@@ -164,6 +166,7 @@ def test_a_level_set_by_hand_counts_for_each_fresh_window_and_a_cleared_series_f
     assert levels(n)[2:4] == close([27, 22])
 
 
+@pytest.mark.slow
 def test_pypsas_own_window_is_settled_from_the_level_that_it_used():
     n = tank()
     for day in DAYS[:2]:
@@ -184,6 +187,7 @@ def test_an_edited_first_level_is_not_taken_for_a_left_over_one(solve, tmp_path)
     assert (result.schedule_cost.item(), said) == (close(expected), "")
 
 
+@pytest.mark.slow
 def test_a_part_of_a_cyclic_solution_is_settled_from_the_stored_level():
     n = tank(cyclic_state_of_charge=True, state_of_charge_initial=0, p_min_pu=-1)
     price(n)
