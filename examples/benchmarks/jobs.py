@@ -66,7 +66,11 @@ def create_model(n, limit):
 
 def _optimised(n, options, **kwargs):
     _, condition = n.optimize(
-        io_api="direct", log_to_console=False, solver_options=options, **kwargs
+        io_api="direct",
+        log_to_console=False,
+        solver_options=options,
+        reformulate_sos="auto",
+        **kwargs,
     )
     found = n.model.solver_model.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
     return {

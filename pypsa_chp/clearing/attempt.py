@@ -96,7 +96,11 @@ class Ground:
             excess = np.maximum(np.minimum(lower, old) - value, value - np.maximum(upper, old))
             if (excess > FEASIBILITY).any():
                 return None
-        seen = survey(self.reduction, x, no_keys())
+        return self.if_secure(x)
+
+    def if_secure(self, x: Array, slack: float = FEASIBILITY) -> Point | None:
+        """Return a point with its cost, unless it breaks a limit of the grid."""
+        seen = survey(self.reduction, x, no_keys(), slack=slack)
         return self.point(x, seen.overload_cost) if seen.is_secure else None
 
     def attempt(self, task: Task, deadline: Deadline, effort: Effort) -> Outcome:

@@ -12,7 +12,7 @@ from concurrent.futures import Future
 
 import numpy as np
 
-from pypsa_chp.clearing.attempt import Ground, Outcome, Task
+from pypsa_chp.clearing.attempt import Outcome, Task
 from pypsa_chp.clearing.board import Board, Point
 from pypsa_chp.clearing.guide import Guide
 from pypsa_chp.clearing.lanes import Lanes
@@ -35,15 +35,14 @@ class Improver:
     def __init__(
         self, compact: Compact, guide: Guide, elastic: Elastic, board: Board, lanes: Lanes
     ) -> None:
-        grid, self._size = compact.market.grid, max(abs(guide.hull.lower), 1.0)
-        self._ground = Ground(elastic.program, grid, len(elastic.rows))
+        self._ground, self._size = elastic.ground, max(abs(guide.hull.lower), 1.0)
         self._places = Neighbourhoods(compact, guide, elastic.rows)
         self._planner = Planner(self._places, guide)
         self._board, self._lanes = board, lanes
         self._under_way: deque[tuple[Plan, Task, Future[Outcome]]] = deque()
         self.stall = Stall(compact.program.matrix.nnz)
         if not board.best.is_schedule:
-            board.restate(self._ground.point(elastic.x, grid.overload_cost(elastic.x)))
+            board.restate(elastic.start)
 
     @property
     def has_swept(self) -> bool:

@@ -40,20 +40,17 @@ class Neighbourhoods:
     def __init__(self, compact: Compact, guide: Guide, slack_rows: Array) -> None:
         market = compact.market
         self._market, self._guide, self._is_integer = market, guide, compact.program.integer
-        self._owner, self._snapshot = compact.places()
+        self._owner, self._snapshot = compact.places
         self._slack_snapshot = market.layout.rows["snapshot"].to_numpy()[slack_rows]
         self._dispatch = market.layout.by_participant("p")
         self._n_scenarios, _, self.n_snapshots = self._dispatch.shape
         earned = pick(market.program.cost - guide.cost, self._dispatch).sum(axis=0)
         self._prices = np.pad(earned, ((0, 1), (0, 0)))  # by (owner, snapshot)
         limits = guide.hull.limits
-        binding = self._snapshots_of(limits.keys[limits.duals != 0])
+        binding = self._market.snapshots_of_limits(limits.keys[limits.duals != 0])
         per_limit = MOVERS_PER_LIMIT * np.bincount(binding, minlength=self.n_snapshots)
         self._movers = MOVERS * self._n_scenarios + per_limit
         self._regret = self._likely_regrets()
-
-    def _snapshots_of(self, keys: Array) -> Array:
-        return self._market.grid.spelt(np.maximum(keys, 0)).case // self._n_scenarios
 
     def _likely_regrets(self) -> Array:
         """Only thermal units have known regrets. Others that are decided get a typical one."""
@@ -63,7 +60,7 @@ class Neighbourhoods:
         return np.where(stands, guide.regret, np.median(known) if len(known) else 1.0)
 
     def limits_in(self, span: Span, keys: Array) -> Array:
-        return keys[(keys < 0) | span.holds(self._snapshots_of(keys), MARGIN)]
+        return keys[(keys < 0) | span.holds(self._market.snapshots_of_limits(keys), MARGIN)]
 
     def short_snapshots(self, x: Array) -> Array:
         """Return the snapshots in which a point uses slacks; -1 for those over all."""

@@ -13,14 +13,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.clearing.attempt import Ground
+from pypsa_chp.clearing.board import Point
 from pypsa_chp.clearing.guide import Guide
-from pypsa_chp.grid.limits import no_keys
-from pypsa_chp.grid.reduction import Reduction
-from pypsa_chp.grid.survey import survey
 from pypsa_chp.market.compact import Compact
 from pypsa_chp.oracles.general import respond_all
 from pypsa_chp.oracles.response import Oracles
-from pypsa_chp.solvers.program import Program
 from pypsa_chp.tolerances import FEASIBILITY, INTEGRALITY, STORED
 
 ROUNDED_UP = 0.3  # from this share on; a unit too many is easier to make up for than one too few
@@ -31,9 +29,9 @@ PENALTY = 10  # times the dearest price or offer
 class Elastic:
     """The compact program with slacks as last columns, one for each of `rows`, and a point."""
 
-    program: Program
+    ground: Ground
     rows: Array
-    x: Array
+    start: Point
 
 
 def rounded(oracles: Oracles, compact: Compact, guide: Guide, wished: Array) -> Elastic | None:
@@ -49,9 +47,12 @@ def rounded(oracles: Oracles, compact: Compact, guide: Guide, wished: Array) -> 
     price = PENALTY * _dearest(compact, guide)
     program = program.with_columns(np.zeros(len(rows)), np.inf, price, entries=entries)
     x = np.append(x, np.abs(missing[rows]))
+    if not program.admits(x, STORED):
+        return None
+    ground = Ground(program, market.grid, len(rows))
     # A search for hull prices that was cut short may have left flows beyond their limits.
-    seen = survey(Reduction(program, market.grid), x, no_keys(), slack=STORED)
-    return Elastic(program, rows, x) if seen.is_secure and program.admits(x, STORED) else None
+    start = ground.if_secure(x, STORED)
+    return None if start is None else Elastic(ground, rows, start)
 
 
 def _nearest_schedules(oracles: Oracles, guide: Guide, wished: Array) -> Array:

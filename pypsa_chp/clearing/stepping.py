@@ -47,9 +47,8 @@ class _Steps:
         market = compact.market
         self._market, self._x, self._keys, self._deadline = market, x, keys, deadline
         self._program = _timeless(market)
-        self._snapshot = compact.places()[1][: len(x)]
-        scenarios = len(market.layout.window.probability)
-        self._limit_snapshot = market.grid.spelt(np.maximum(keys, 0)).case // scenarios
+        self._snapshot = compact.places[1][: len(x)]
+        self._limit_snapshot = market.snapshots_of_limits(keys)
         is_network = market.owner == market.network
         # Storage, and whoever else has rows of its own, keeps to the hull solution.
         self._is_tied = np.isin(market.owner, market.row_owner) & ~is_network

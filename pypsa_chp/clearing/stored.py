@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.clearing.schedule import Schedule
+from pypsa_chp.clearing.search import BRIEF_NODES, Goal
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.mixed import solve_mixed
 from pypsa_chp.market.market import DISPATCH, STATUS, Market
@@ -38,10 +40,14 @@ def stored_schedule(market: Market, decisions: Decisions, *, strict: bool = True
 
 
 def continued_schedule(
-    market: Market, compact: Program, decisions: Decisions, gap: float, deadline: Deadline
+    market: Market, compact: Program, decisions: Decisions, goal: Goal
 ) -> Schedule:
     """Return the cheapest schedule that begins with these decisions, which end early."""
-    return _completed(market, compact, _decided(market, decisions), gap, deadline)
+    x, deadline = _decided(market, decisions), Deadline.after(goal.seconds)
+    if goal.may_stall:
+        with suppress(UnusableSolutionError):  # a brief search may end without any schedule
+            return _completed(market, compact, x, goal.gap, deadline, BRIEF_NODES)
+    return _completed(market, compact, x, goal.gap, deadline)
 
 
 def _decided(market: Market, decisions: Decisions) -> Array:
@@ -72,14 +78,19 @@ def _decided(market: Market, decisions: Decisions) -> Array:
 
 
 def _completed(
-    market: Market, program: Program, x: Array, gap: float, deadline: Deadline
+    market: Market,
+    program: Program,
+    x: Array,
+    gap: float,
+    deadline: Deadline,
+    nodes: int | None = None,
 ) -> Schedule:
     """Fill in what is open, at least cost."""
     given = np.flatnonzero(~np.isnan(x))
     rest = program.fixed(given, x[given])
     # The loosest tolerance comes last, since the solver would spend it on savings.
     for slack in (TIGHT * 100, STORED, STORED * 100):
-        solver = Solver(options={"primal_feasibility_tolerance": slack})
+        solver = Solver(options={"primal_feasibility_tolerance": slack}, nodes=nodes)
         found = solve_mixed(solver, rest, market.grid, gap, deadline, slack=slack).solution
         if found.x is not None:
             return Schedule.at(market, found.x, -np.inf, solved=False)

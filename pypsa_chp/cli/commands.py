@@ -51,7 +51,7 @@ def run(arguments: Namespace) -> None:
                 result = _price(n, arguments)
     except (Exception, KeyboardInterrupt) as error:
         if isinstance(alone := getattr(error, "result", None), xr.Dataset):
-            console.say("warning", "Only the hull prices were found: no schedule, LMPs or uplift.")
+            console.say("warning", "Only the hull prices are kept: no schedule, LMPs or uplift.")
             # The network has received nothing.
             for failure in _deliver(Namespace(**vars(arguments) | {"network_out": None}), alone, n):
                 console.say("error", failure)

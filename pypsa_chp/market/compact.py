@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 
 import numpy as np
@@ -51,8 +52,9 @@ class Compact:
                 x[added.fill] = fill * plan[..., STATUS, None]
         return x[:-1]
 
+    @cached_property
     def places(self) -> tuple[Array, Array]:
-        """Return each column's owner, and its snapshot or -1."""
+        """Each column's owner, and its snapshot or -1."""
         count = self.program.n_columns + 1
         owner = np.pad(self.market.owner, (0, count - len(self.market.owner)))
         snapshot = np.full(count, -1)

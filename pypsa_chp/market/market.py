@@ -165,6 +165,10 @@ class Market:
     def is_convex(self) -> bool:
         return not len(self.fleet) and not len(self.nonconvex_owners)
 
+    def snapshots_of_limits(self, keys: Array) -> Array:
+        """Return the snapshot of each of the grid's limits. Other rows count for the first."""
+        return self.grid.spelt(np.maximum(keys, 0)).case // len(self.layout.window.probability)
+
     def total_by_owner(self, values: Array) -> Array:
         return np.bincount(self.owner, values, self.network + 1)
 

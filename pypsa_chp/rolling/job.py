@@ -26,7 +26,6 @@ from pypsa_chp.network.writeback import delayed_arrivals
 from pypsa_chp.options import Options
 from pypsa_chp.pipeline import case_of, open_case, price_schemes, pricing, settle_all
 from pypsa_chp.schemes.case import Case
-from pypsa_chp.solvers.solver import Deadline
 from pypsa_chp.tolerances import CONSISTENCY
 
 # Plain arrays by name, so that an outcome can be stored without pickling.
@@ -106,10 +105,7 @@ def run_job(job: Job | bytes) -> Outcome:
 def _continued(job: Job, case: Case, schedule: Decisions) -> Schedule:
     """Return the schedule's final snapshots, with the best look-ahead that follows on from them."""
     final = {name: values[..., : job.kept] for name, values in schedule.items()}
-    deadline = Deadline.after(job.options.schedule_time_limit)
-    return continued_schedule(
-        case.market, case.compact.program, final, job.options.goal.gap, deadline
-    )
+    return continued_schedule(case.market, case.compact.program, final, job.options.goal)
 
 
 def _given(job: Job, case: Case, schedule: Decisions) -> Schedule:
