@@ -3,8 +3,9 @@
 from pypsa_chp import examples
 from pypsa_chp.api import evaluate, price
 from pypsa_chp.errors import PricingError, PricingWarning
+from pypsa_chp.files.market import read_market
 from pypsa_chp.files.pglib import from_pglib
-from pypsa_chp.market.reserves import Reserve
+from pypsa_chp.market.reserves.product import Reserve
 from pypsa_chp.network.attach import add_hull
 from pypsa_chp.results.dataset import package_versions as _versions
 from pypsa_chp.results.storage import open_result
@@ -24,4 +25,5 @@ __all__ = [
     "open_result",
     "price",
     "price_rolling",
+    "read_market",
 ]

@@ -12,7 +12,7 @@ import xarray as xr
 
 from pypsa_chp.errors import PricingError
 from pypsa_chp.market.prices import duals_from_prices
-from pypsa_chp.market.reserves import Reserve
+from pypsa_chp.market.reserves.product import Reserve
 from pypsa_chp.options import Options
 from pypsa_chp.pipeline import keeping_hull_prices, price_schemes, pricing, settle_all
 from pypsa_chp.request import Request

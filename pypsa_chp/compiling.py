@@ -18,6 +18,11 @@ OPTIONS: dict[str, Any] = {
     "_nrt": False,
 }
 
+# For the functions that only kernels call.
+_INNER: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True}
+called = numba.njit(**_INNER)
+inlined = numba.njit(forceinline=True, **_INNER)
+
 POLL_SECONDS = 0.02
 
 

@@ -16,7 +16,7 @@ import pandas as pd
 
 from pypsa_chp.clearing.search import Goal
 from pypsa_chp.errors import PricingError, listing
-from pypsa_chp.market.reserves import Reserve
+from pypsa_chp.market.reserves.product import Reserve, check_settings, nesting
 from pypsa_chp.network.design import Design
 from pypsa_chp.network.fingerprint import fingerprint, set_fields
 from pypsa_chp.network.solution import was_multi_period
@@ -216,4 +216,7 @@ def _reserves(given: Any) -> tuple[Reserve, ...]:
     names = pd.Index([reserve.name for reserve in reserves])
     if names.has_duplicates:
         raise PricingError(f"Two reserves are both called '{names[names.duplicated()][0]}'.")
+    for reserve in reserves:
+        check_settings(reserve)
+    nesting(reserves)
     return reserves

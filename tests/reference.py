@@ -175,6 +175,9 @@ class Plain:
             duals[labels.values] = dual.transpose(*labels.dims).values
         return self._solve(duals[self.found.clabels])
 
+    def _further_cost(self, scip, x):
+        return 0
+
     def _solve(self, duals):
         found, scip = self.found, pyscipopt.Model()
         scip.hideOutput()
@@ -200,7 +203,7 @@ class Plain:
                 square = scip.addVar()
                 scip.addCons(square >= factor * x[j] ** 2)
                 cost += square
-        scip.setObjective(cost)
+        scip.setObjective(cost + self._further_cost(scip, x))
         scip.optimize()
         assert scip.getStatus() == "optimal"
         return scip.getObjVal() + duals @ found.b

@@ -74,7 +74,7 @@ def _optimised(n, options, **kwargs):
     )
     found = n.model.solver_model.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
     return {
-        "objective": n._objective if found else None,
+        "objective": n.objective + n.objective_constant if found else None,
         "note": condition if found else f"{condition}, no solution",
     }
 

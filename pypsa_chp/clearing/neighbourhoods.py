@@ -2,7 +2,7 @@
 
 A neighbourhood lies in a span of snapshots. The statuses of least regret are free there, often
 those of units with like prices, which puts them near one another on the grid. So is the dispatch of
-those units, and that of the others nearest to the margin.
+those units, that of the others nearest to the margin, and all reserve.
 """
 
 from __future__ import annotations
@@ -40,8 +40,13 @@ class Neighbourhoods:
     def __init__(self, compact: Compact, guide: Guide, slack_rows: Array) -> None:
         market = compact.market
         self._market, self._guide, self._is_integer = market, guide, compact.program.integer
-        self._owner, self._snapshot = compact.places
+        self._owner, self._snapshot, self._pauses = (
+            compact.owner,
+            compact.snapshot,
+            compact.pause_columns,
+        )
         self._slack_snapshot = market.layout.rows["snapshot"].to_numpy()[slack_rows]
+        self._reserves = market.layout.reserves.held[market.layout.reserves.held >= 0]
         self._dispatch = market.layout.by_participant("p")
         self._n_scenarios, _, self.n_snapshots = self._dispatch.shape
         earned = pick(market.program.cost - guide.cost, self._dispatch).sum(axis=0)
@@ -106,6 +111,8 @@ class Neighbourhoods:
         moves[:, -1] = moves.any(axis=1)
         free = moves[self._owner, self._snapshot] & span.holds(self._snapshot, MARGIN)
         free &= ~self._is_integer
+        free[self._pauses] = np.isin(self._owner[self._pauses], deciding)
+        free[self._reserves] = span.holds(self._snapshot[self._reserves], MARGIN)
         if reach < BUILDING_REACH:  # a capacity ties all snapshots together, which slows pivots
             free[market.investments] &= np.isin(self._owner[market.investments], deciding)
         free[decisions] = True

@@ -18,7 +18,8 @@ from pypsa_chp.compiling import wait_for
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.mixed import solve_mixed
 from pypsa_chp.market.compact import Compact
-from pypsa_chp.market.market import DISPATCH, STATUS, Market
+from pypsa_chp.market.extension import Extension
+from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Market
 from pypsa_chp.solvers.effort import Effort
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.solver import Deadline, Solver
@@ -47,7 +48,7 @@ class _Steps:
         market = compact.market
         self._market, self._x, self._keys, self._deadline = market, x, keys, deadline
         self._program = _timeless(market)
-        self._snapshot = compact.places[1][: len(x)]
+        self._snapshot = compact.snapshot[: len(x)]
         self._limit_snapshot = market.snapshots_of_limits(keys)
         is_network = market.owner == market.network
         # Storage, and whoever else has rows of its own, keeps to the hull solution.
@@ -92,7 +93,12 @@ class _Steps:
 
 def _timeless(market: Market) -> Program:
     """Return the market with thermal units that have output limits alone, at average costs."""
-    program, units = market.program, market.fleet.units
+    sheet, fleet, units = Extension(market), market.fleet, market.fleet.units
+    sheet.add_rows(
+        fleet.owner,
+        fleet.holdings.room_rows(units, fleet.variables(), fleet.columns[..., RESERVE:]),
+    )
+    program = sheet.program()
     dispatch, status = (market.fleet.columns[..., i] for i in (DISPATCH, STATUS))
     on, cost = np.ones(status.shape), program.cost.copy()
     running = replace(units, initially_on=on[:, 0] > 0)

@@ -12,6 +12,7 @@ from pypsa_chp.clearing.schedule import Schedule
 from pypsa_chp.clearing.search import BRIEF_NODES, Goal
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.mixed import solve_mixed
+from pypsa_chp.market.compact import with_reserve_limits
 from pypsa_chp.market.market import DISPATCH, STATUS, Market
 from pypsa_chp.network.solution import LEVEL_SERIES, Decisions
 from pypsa_chp.solvers.program import Program
@@ -29,8 +30,10 @@ def stored_schedule(market: Market, decisions: Decisions, *, strict: bool = True
     Unless `strict`, the storage levels may differ from those that were stored.
     """
     try:
-        x, program = _decided(market, decisions), market.program
-        open_squares = np.where(np.isnan(x), program.quadratic, 0.0)
+        x = _decided(market, decisions)
+        program = with_reserve_limits(market, market.fleet.plan(x)[..., STATUS])
+        open_squares = program.quadratic.copy()
+        open_squares[np.flatnonzero(~np.isnan(x))] = 0.0
         return _completed(market, replace(program, quadratic=open_squares), x, TIGHT, NEVER)
     except UnusableSolutionError:
         flows = {name: values for name, values in decisions.items() if name not in LEVEL_SERIES}

@@ -38,8 +38,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     price.add_argument(
         "source",
         metavar="NETWORK",
-        help="a NetCDF file, a PyPSA CSV folder, pglib-uc JSON, or a pglib-uc name such as "
-        "rts_gmlc/2020-07-06",
+        help="a NetCDF file, a PyPSA CSV folder, JSON of pglib-uc or UnitCommitment.jl, or a "
+        "pglib-uc name such as rts_gmlc/2020-07-06",
     )
     demo = command("demo", "price the built-in three-zone market")
     demo.add_argument("--days", type=_at_least(1, int), default=1, help="its length (default 1)")
@@ -117,6 +117,7 @@ def _add_pricing(parser: argparse.ArgumentParser) -> None:
     add("--schedule-time-limit", type=number, metavar="SECONDS", help="(default 300)")
     add("--tolerance", type=number, metavar="GAP", help="of the certificate (default 1e-7)")
     add("--time-limit", type=number, metavar="SECONDS", help="for the prices (default none)")
+    add("--reserves", metavar="FILE.toml", help="buy these reserves, and not the network file's")
     add("--solver", dest="solver_name", metavar="NAME", help="as solver_name in n.optimize")
 
 
@@ -141,7 +142,8 @@ def _add_grid(parser: argparse.ArgumentParser) -> None:
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
-    add("--no-reserves", action="store_true", help="ignore a pglib-uc reserve requirement")
+    add("--no-reserves", action="store_true", help="leave out the network file's reserves")
+    add("--no-contingencies", action="store_true", help="leave out the network file's outages")
     add("--multi-investment-periods", action="store_true", help="as in n.optimize")
 
 

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
 import xarray as xr
 
 import pypsa_chp
@@ -16,7 +15,9 @@ from pypsa_chp.cli import console, processes
 from pypsa_chp.disk import atomic
 from pypsa_chp.errors import PricingError
 from pypsa_chp.files import pglib
+from pypsa_chp.files.market import market_options
 from pypsa_chp.files.network import read_network
+from pypsa_chp.files.reserves import read_reserves
 from pypsa_chp.results.storage import open_result
 from pypsa_chp.views.selection import check_result
 
@@ -81,6 +82,8 @@ def _check_outputs(arguments: Namespace) -> None:
     taken = {}
     if source := getattr(arguments, "source", None):
         taken[Path(source).expanduser().resolve()] = "the input"
+    if reserves := getattr(arguments, "reserves", None):
+        taken[Path(reserves).expanduser().resolve()] = "--reserves"
     for name, check in [
         ("output", atomic.check_file),
         ("network_out", atomic.check_file),
@@ -119,7 +122,12 @@ def _price(n: pypsa.Network, arguments: Namespace) -> xr.Dataset:
 
 def _options(n: pypsa.Network, arguments: Namespace) -> dict[str, Any]:
     given = vars(arguments)
-    options = {name: given[name] for name in _KEYWORDS if given[name] is not None}
+    options = market_options(n, with_reserves=not (given.get("no_reserves") or arguments.reserves))
+    options |= {name: given[name] for name in _KEYWORDS if given[name] is not None}
+    if arguments.reserves is not None:
+        options["reserves"] = read_reserves(arguments.reserves)
+    if given.get("no_contingencies"):
+        options.pop("contingencies", None)
     if arguments.schedule == "none":
         options["schedule"] = None
     if arguments.schemes is not None:
@@ -133,14 +141,6 @@ def _options(n: pypsa.Network, arguments: Namespace) -> dict[str, Any]:
     if (losses := arguments.transmission_losses) is not None:
         tangents = {"mode": "tangents", "segments": losses}
         options["transmission_losses"] = True if losses is True else tangents
-    requirement = pglib.reserve_requirement(n)
-    if requirement is not None and not given.get("no_reserves"):
-        if len(requirement) != len(n.snapshots):
-            raise PricingError(
-                f"The pglib-uc reserve requirement in n.meta has {len(requirement)} values for "
-                f"{len(n.snapshots)} snapshots. Correct it, or pass --no-reserves."
-            )
-        options["reserves"] = [pypsa_chp.Reserve("spinning", pd.Series(requirement, n.snapshots))]
     return options
 
 

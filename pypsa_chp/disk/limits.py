@@ -6,7 +6,7 @@ from pypsa_chp.errors import PricingError
 
 MEGABYTE = 10**6
 
-# The largest pglib-uc instance has under 1 MB, and parsing takes ten times the size in memory.
+# Counted unpacked. An instance with 13,659 buses has 12 MB, and parsing takes ten times the size.
 JSON_BYTES = 100 * MEGABYTE
 # A year of hourly series for 2,000 units has about 300 MB.
 CSV_FOLDER_BYTES = 2_000 * MEGABYTE

@@ -1,8 +1,10 @@
 """Local paths, and the text and JSON in them, however an editor saved it."""
 
+import gzip
 import json
 import os
 import re
+import zlib
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +15,8 @@ from pypsa_chp.disk import limits
 from pypsa_chp.errors import PricingError
 
 PathLike = str | os.PathLike[str]
+
+GZIP = b"\x1f\x8b"  # how such a file begins
 
 
 def local_path(path: PathLike) -> Path:
@@ -49,7 +53,10 @@ def decode(data: bytes, errors: str = "strict") -> str:
 def read_text(path: Path) -> str:
     """Return the text of a Unicode file, with every line end as a newline."""
     with reading(path):
-        data = path.read_bytes()
+        return _as_text(path, path.read_bytes())
+
+
+def _as_text(path: Path, data: bytes) -> str:
     try:
         text = decode(data)
     except UnicodeDecodeError as error:
@@ -64,6 +71,24 @@ def read_text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
+def _unpacked(path: Path, limit: int, what: str) -> bytes:
+    """Return the bytes of a file, gzipped or not. No more than `limit` are ever unpacked."""
+    with reading(path), path.open("rb") as file:
+        limits.check_bytes(path, path.stat().st_size, limit, what)
+        if not file.peek(len(GZIP)).startswith(GZIP):
+            return file.read()
+        try:
+            data = gzip.GzipFile(fileobj=file).read(limit + 1)
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            raise PricingError(f"{path} is a truncated or damaged gzip file: {error}.") from error
+    if len(data) > limit:
+        raise PricingError(
+            f"{path} unpacks to more than {limit / limits.MEGABYTE:,.0f} MB, which is the limit "
+            f"for {what}. Split it into shorter periods."
+        )
+    return data
+
+
 def read_json(path: Path) -> Any:
     """Return the content of a JSON file. A repeated key is refused: it would hide an entry."""
 
@@ -74,10 +99,9 @@ def read_json(path: Path) -> Any:
             raise PricingError(f"{path} has the key {key!r} twice in one object. Rename one.")
         return entries
 
-    with reading(path):
-        limits.check_bytes(path, path.stat().st_size, limits.JSON_BYTES, "a JSON file")
+    text = _as_text(path, _unpacked(path, limits.JSON_BYTES, "a JSON file"))
     try:
-        return json.loads(read_text(path), object_pairs_hook=unique)
+        return json.loads(text, object_pairs_hook=unique)
     except json.JSONDecodeError as error:
         raise PricingError(
             f"{path} is truncated or not valid JSON: {error.msg.removesuffix(' at')} "

@@ -29,7 +29,7 @@ def convex_part(market: Market, reduction: Reduction) -> Shrunk:
     general = np.isin(market.owner, market.nonconvex_owners)
     general_rows = np.isin(market.row_owner, market.nonconvex_owners)
     absent = np.isin(market.owner, market.fleet.owner) | (general & (program.quadratic > 0))
-    set_aside = np.isin(market.row_owner, [SYSTEM, *market.fleet.owner])
+    set_aside = market.row_owner == SYSTEM
 
     def homogeneous(bounds: Array, chosen: Array) -> Array:
         return np.where(chosen & np.isfinite(bounds), 0.0, bounds)

@@ -38,7 +38,8 @@ def divisible(market: Market) -> Program:
     full = np.where(np.abs(units.upper) >= np.abs(units.lower), units.upper, units.lower)
     on = np.ones(full.shape)
     running = replace(units, initially_on=on[:, 0] > 0).cost(full, on)
-    starts = units.start_cost * ~units.initially_on[:, None] / np.maximum(units.min_up, 8)[:, None]
+    first_start = units.start_costs(1 - on) * ~units.initially_on[:, None]
+    starts = first_start / np.maximum(units.min_up, 8)[:, None]
     middle = np.clip(1.0, program.lower, program.upper)
     bounded = np.isfinite(program.lower) & np.isfinite(program.upper)
     middle[bounded] = (program.lower[bounded] + program.upper[bounded]) / 2
@@ -56,7 +57,7 @@ def divisible(market: Market) -> Program:
     coupled = abs(market.coupling.matrix).sum(axis=0) > 0
     upper[others[:-1] & ~coupled] = 0.0
     return replace(
-        program.relaxed().releasing(np.isin(market.row_owner, fleet.owner)),
+        program.relaxed(),
         cost=cost,
         quadratic=np.zeros(len(cost)),
         lower=lower,

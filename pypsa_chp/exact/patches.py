@@ -19,8 +19,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array, pick, ranges
+from pypsa_chp.hull.holdings import DOWN, UP
 from pypsa_chp.hull.units import Units
-from pypsa_chp.market.market import DISPATCH, STATUS, Market
+from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Fleet, Market
 from pypsa_chp.tolerances import TIGHT
 
 CELLS_AT_ONCE = 1_000_000  # bounds the memory of whole schedules that are being cut
@@ -188,20 +189,10 @@ class Patches:
 
     def _cut(self, units: Array, plans: Array, weight: Array, source: _Pool | None = None) -> _Pool:
         """Cut whole schedules into patches to the keys."""
-        key, count = self.key[units], self._count
-        change = plans - key[..., :-1]
-        described = self._fleet.units.take(units)
-        same = change[..., STATUS] == 0
-        settled = described.obligation(plans[..., STATUS]) == described.obligation(key[..., STATUS])
-        # Each side of a cut may use half of the ramp that the key leaves unused.
-        shift, step = change[..., DISPATCH], np.diff(key[..., DISPATCH])
-        rise, fall = (limit[units, 1:] for limit in self._fleet.units.binding_ramps)
-        gentle = (np.maximum(shift[:, 1:], -shift[:, :-1]) <= (rise - step) / 2 + TIGHT) & (
-            np.maximum(-shift[:, 1:], shift[:, :-1]) <= (fall + step) / 2 + TIGHT
-        )
-        running = key[:, 1:, STATUS] * key[:, :-1, STATUS] > 0
-        begins = np.ones(same.shape, dtype=bool)
-        begins[:, 1:] = same[:, 1:] & same[:, :-1] & settled[:, :-1] & (gentle | ~running)
+        count, fleet = self._count, self._fleet.take(units)
+        change, described = plans - self.key[units, :, :-1], fleet.units
+        begins = np.ones(change.shape[:2], dtype=bool)
+        begins[:, 1:] = _meetings(fleet, plans, self.key[units, :, :-1])
 
         start = np.flatnonzero(begins)
         length = np.diff(start, append=begins.size)
@@ -229,6 +220,24 @@ class Patches:
     @staticmethod
     def _flat(values: Array) -> Array:
         return values.reshape(-1, values.shape[2])
+
+
+def _meetings(fleet: Fleet, plans: Array, key: Array) -> Array:
+    """Flag, from the second snapshot on, where either schedule may follow on from the other."""
+    units, holdings, pauses = fleet.units, fleet.holdings, fleet.units.pauses
+    own, keys = plans[..., STATUS], key[..., STATUS]
+    settled = units.obligation(own) == units.obligation(keys)
+    if pauses.lags.size:
+        time_off = (np.minimum(pauses.off_so_far(s), pauses.longest[:, None]) for s in (own, keys))
+        settled &= np.equal(*time_off)
+    # Each side of a cut may use half of the ramp that the key leaves unused.
+    gentle, shift = True, plans[..., DISPATCH] - key[..., DISPATCH]
+    called = (holdings.called(a[..., DISPATCH], a[..., RESERVE:]) for a in (plans, key))
+    for way, ramp, new, old in zip((UP, DOWN), holdings.binding_ramps(units), *called, strict=True):
+        unused = ramp[:, 1:] - way * (old[:, 1:] - key[:, :-1, DISPATCH])
+        gentle &= np.maximum(way * (new - old)[:, 1:], -way * shift[:, :-1]) <= unused / 2 + TIGHT
+    same, running = own == keys, keys[:, 1:] * keys[:, :-1] > 0
+    return same[:, 1:] & same[:, :-1] & settled[:, :-1] & (gentle | ~running)
 
 
 def overlap_duals(overlaps: sp.csr_array, gain: Array) -> Array:

@@ -5,14 +5,15 @@ from pathlib import Path
 import pypsa
 
 from pypsa_chp.disk import limits, netcdf
-from pypsa_chp.disk.text import PathLike, decode, local_path
+from pypsa_chp.disk.text import GZIP, PathLike, decode, local_path, read_json
 from pypsa_chp.errors import PricingError
-from pypsa_chp.files import pglib
+from pypsa_chp.files import pglib, ucjl
 from pypsa_chp.files.csv_folder import read_csv_folder
+from pypsa_chp.files.ucjl_format import is_instance
 
 
 def read_network(source: PathLike) -> pypsa.Network:
-    """Read NetCDF, a PyPSA CSV folder, pglib-uc JSON, or a pglib-uc instance by its name.
+    """Read NetCDF, a PyPSA CSV folder, JSON of pglib-uc or UnitCommitment.jl, or a pglib-uc name.
 
     The content of a file decides its format, not its extension.
     """
@@ -36,12 +37,15 @@ def _read(path: Path) -> pypsa.Network:
     start = netcdf.first_bytes(path)
     if netcdf.is_netcdf(start):
         return _read_netcdf(path)
-    if path.suffix.lower() == ".json" or decode(start, "replace").lstrip().startswith("{"):
-        return pglib.read_instance(path)
+    is_object = decode(start, "replace").lstrip().startswith("{")
+    if path.suffix.lower() == ".json" or is_object or start.startswith(GZIP):
+        content = read_json(path)
+        return (ucjl if is_instance(content) else pglib).read_instance(path, content)
     if path.suffix.lower() == ".csv":
         raise PricingError(f"{path} is one table. Give the folder that holds all the CSV files.")
     raise PricingError(
-        f"{path} is not a network. Give a PyPSA NetCDF file, a PyPSA CSV folder or pglib-uc JSON."
+        f"{path} is not a network. Give a PyPSA NetCDF file, a PyPSA CSV folder, or JSON of "
+        "pglib-uc or UnitCommitment.jl."
     )
 
 

@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_chp.disk.text import PathLike, local_path
+from pypsa_chp.disk.text import PathLike, local_path, read_json
 from pypsa_chp.errors import PricingError, listing, warn
 from pypsa_chp.files.pglib_format import Instance, Thermal, parse
+from pypsa_chp.files.thermal import add_thermal, start_up_columns
+from pypsa_chp.network.file_rules import FIXED_STATUS
 
 _RESERVE_KEY = "reserve_requirement"
 
@@ -23,9 +25,9 @@ _SAME_SLOPE = 1e-9
 def from_pglib(path: PathLike) -> pypsa.Network:
     """Read a pglib-uc instance as a network with one bus.
 
-    PyPSA has one start-up cost per unit, so every start costs what the hottest does. It has
-    no reserves either: the requirement is kept in ``n.meta["pglib"]["reserve_requirement"]``,
-    to be passed to `price` as a `Reserve`. A `PricingWarning` names each such difference.
+    Colder starts are in the columns `start_up_lag2`, `start_up_cost2` and so on. A network has no
+    reserves: the requirement is kept in ``n.meta["pglib"]["reserve_requirement"]``, and a
+    `PricingWarning` says so. `read_market` gives the file's whole market.
 
     Parameters
     ----------
@@ -39,11 +41,12 @@ def from_pglib(path: PathLike) -> pypsa.Network:
         The bus ``"system"``, the load ``"demand"`` and the file's generators, over the
         snapshots 0, 1, 2, ...
     """
-    n = read_instance(locate(path) if is_instance_name(path) else local_path(path))
+    file = locate(path) if is_instance_name(path) else local_path(path)
+    n = read_instance(file, read_json(file), forces_starts=False)
     if reserve_requirement(n) is not None:
         warn(
-            f"A PyPSA network cannot hold the reserve requirement of {path}. To apply it, pass "
-            f"reserves=[Reserve('spinning', n.meta['pglib']['{_RESERVE_KEY}'])] to price()."
+            f"A PyPSA network cannot hold the reserve requirement of {path}. It is in "
+            f"n.meta['pglib']['{_RESERVE_KEY}'], and read_market returns the options that apply it."
         )
     return n
 
@@ -78,40 +81,28 @@ def locate(name: PathLike) -> Path:
     return path
 
 
-def read_instance(path: Path) -> pypsa.Network:
-    """Convert a file, for a caller that applies the reserve requirement itself."""
-    instance = parse(path)
-    _warn_about_differences(instance)
+def read_instance(path: Path, content: Any, *, forces_starts: bool = True) -> pypsa.Network:
+    """Convert a file. Unless the caller `forces_starts`, all must-run units begin on."""
+    instance = parse(path, content)
+    _warn_about_differences(instance, forces_starts)
     n = pypsa.Network(name=path.stem)
     n.set_snapshots(range(len(instance.demand)))
     n.add("Carrier", ["AC", "thermal", "renewable"])
     n.add("Bus", "system", carrier="AC")
     n.add("Load", "demand", bus="system", p_set=pd.Series(instance.demand, n.snapshots))
-    _add_thermal(n, instance)
+    units = instance.thermal.items()
+    add_thermal(
+        n,
+        {name: _attributes(unit, len(n.snapshots), forces_starts) for name, unit in units},
+        {
+            name: (u.outputs[1:-1] / u.maximum, _slopes(u))
+            for name, u in units
+            if len(u.outputs) > 2
+        },
+    )
     _add_renewable(n, instance)
     n.meta["pglib"] = {_RESERVE_KEY: instance.reserves.tolist()} if instance.reserves.any() else {}
     return n
-
-
-def _add_thermal(n: pypsa.Network, instance: Instance) -> None:
-    if not instance.thermal:
-        return
-    units = pd.DataFrame.from_dict(
-        {name: _attributes(unit, len(n.snapshots)) for name, unit in instance.thermal.items()},
-        orient="index",
-    )
-    curves = {
-        name: _curve(unit) for name, unit in instance.thermal.items() if len(unit.outputs) > 2
-    }
-    common: dict[str, Any] = {"bus": "system", "carrier": "thermal", "committable": True}
-    if not (straight := units.drop(list(curves))).empty:
-        n.add("Generator", straight.index, **common, **straight)
-    if curves:
-        curved = units.loc[list(curves)].drop(columns="marginal_cost")
-        offers = pd.concat(curves, axis=1, names=["name", "attribute"])
-        n.add("Generator", curved.index, marginal_cost=offers, **common, **curved)
-    generators = n.components.generators
-    generators.static = generators.static.loc[units.index].rename_axis("name")
 
 
 def _slopes(unit: Thermal) -> np.ndarray:
@@ -122,23 +113,18 @@ def _slopes(unit: Thermal) -> np.ndarray:
     return rising if np.allclose(slopes, rising, rtol=_SAME_SLOPE, atol=0) else slopes
 
 
-def _curve(unit: Thermal) -> pd.DataFrame:
-    """Return PyPSA's breakpoints. They start at zero, so the first segment extends down to it."""
-    shares = [0.0, *(unit.outputs[1:-1] / unit.maximum), 1.0]
-    return pd.DataFrame({"p_pu": shares, "marginal_cost": [0.0, *_slopes(unit)]})
-
-
-def _attributes(unit: Thermal, periods: int) -> dict[str, float]:
+def _attributes(unit: Thermal, periods: int, forces_starts: bool) -> dict[str, Any]:
     def share(output: float) -> float:
         return min(output / unit.maximum, 1.0) if unit.maximum else 1.0
 
     slope = _slopes(unit)[0]
     attributes = {
+        "bus": "system",
         "p_nom": unit.maximum,
         "p_min_pu": share(unit.minimum),
         "marginal_cost": slope,
         "stand_by_cost": unit.costs[0] - slope * unit.outputs[0],
-        "start_up_cost": unit.start_up_costs[0],
+        **start_up_columns(unit.start_up_lags, unit.start_up_costs),
         "min_up_time": unit.min_up_time,
         "min_down_time": unit.min_down_time,
         "up_time_before": max(unit.time_up, 1) if unit.initially_on else 0,
@@ -150,7 +136,9 @@ def _attributes(unit: Thermal, periods: int) -> dict[str, float]:
         "ramp_limit_start_up": share(min(unit.ramp_start_up, unit.minimum + unit.ramp_up)),
         "ramp_limit_shut_down": share(min(unit.ramp_shut_down, unit.minimum + unit.ramp_down)),
     }
-    if unit.must_run:
+    if unit.must_run and forces_starts and not unit.initially_on:
+        attributes[FIXED_STATUS] = 1.0
+    elif unit.must_run:
         attributes |= {"min_up_time": periods + 1, "up_time_before": 1, "down_time_before": 0}
     return attributes
 
@@ -174,13 +162,15 @@ def _add_renewable(n: pypsa.Network, instance: Instance) -> None:
     )
 
 
-def _warn_about_differences(instance: Instance) -> None:
+def _warn_about_differences(instance: Instance, forces_starts: bool) -> None:
     differences: dict[str, Callable[[Thermal], bool]] = {
-        "PyPSA has one start-up cost per unit, so the hottest start's is used for": (
-            lambda unit: len(set(unit.start_up_costs)) > 1
+        "A start sooner than the first lag costs what the hottest does, for": (
+            lambda unit: (
+                len(unit.start_up_lags) > 1 and unit.start_up_lags[0] > max(unit.min_down_time, 1)
+            )
         ),
         "PyPSA cannot force a start, so these must-run units begin on, with no start-up cost:": (
-            lambda unit: unit.must_run and not unit.initially_on
+            lambda unit: unit.must_run and not (unit.initially_on or forces_starts)
         ),
     }
     for message, applies in differences.items():

@@ -8,14 +8,11 @@ from typing import Any
 import numpy as np
 
 from pypsa_chp.disk import limits
-from pypsa_chp.disk.text import read_json
 from pypsa_chp.errors import PricingError
+from pypsa_chp.files.record import Record
 
 # The instances give outputs as sums of rounded decimals, so equal ones may differ by this, in MW.
 SAME_OUTPUT = 1e-6
-
-# Over a century of hours. PyPSA does work for each period of a minimum time.
-_LONGEST_TIME = 10**6
 
 
 @dataclass(frozen=True)
@@ -35,7 +32,8 @@ class Thermal:
     initial_output: float
     time_up: int
     time_down: int
-    start_up_costs: tuple[float, ...]  # hottest first
+    start_up_lags: tuple[int, ...]  # hottest first
+    start_up_costs: tuple[float, ...]
     outputs: np.ndarray
     costs: np.ndarray
 
@@ -58,73 +56,19 @@ class Instance:
     renewable: dict[str, Renewable]
 
 
-class _Record:
-    """A JSON object whose errors say where in the file it is."""
-
-    def __init__(self, content: Any, place: str) -> None:
-        if not isinstance(content, dict):
-            raise PricingError(f"{place} must be a JSON object, not {content!r:.40}.")
-        self.content, self.place = content, place
-
-    def error(self, problem: str) -> PricingError:
-        return PricingError(f"{self.place}: {problem}.")
-
-    def get(self, key: str) -> Any:
-        if key not in self.content:
-            raise self.error(f"{key!r} is missing")
-        return self.content[key]
-
-    def number(self, key: str, least: float = 0.0) -> float:
-        return self._checked(self.get(key), repr(key), least)
-
-    def whole(self, key: str, most: int = _LONGEST_TIME) -> int:
-        value = self.get(key)
-        number = float(value) if isinstance(value, bool) else self.number(key)
-        if not number.is_integer() or number > most:
-            raise self.error(f"{key!r} must be a whole number from 0 to {most:,}, not {value}")
-        return int(number)
-
-    def series(self, key: str, periods: int, least: float = 0.0) -> np.ndarray:
-        values = self.get(key)
-        if not isinstance(values, list) or len(values) != periods:
-            raise self.error(f"{key!r} must be a list of {periods} numbers, one per time period")
-        return np.array([self._checked(v, f"{key}[{i}]", least) for i, v in enumerate(values)])
-
-    def records(self, key: str) -> list["_Record"]:
-        values = self.get(key)
-        if not isinstance(values, list) or not values:
-            raise self.error(f"{key!r} must be a list with at least one entry")
-        return [_Record(value, f"{self.place}, {key}[{i}]") for i, value in enumerate(values)]
-
-    def units(self, key: str) -> dict[str, "_Record"]:
-        units = _Record(self.content.get(key, {}), f"{self.place}: {key!r}").content
-        if any(not name.strip() for name in units):
-            raise self.error(f"a unit in {key!r} has no name")
-        return {
-            name: _Record(unit, f"{self.place}, generator {name!r}") for name, unit in units.items()
-        }
-
-    def _checked(self, value: Any, label: str, least: float) -> float:
-        # The comparison also turns away NaN, and integers too long for a float.
-        if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e300:
-            raise self.error(f"{label} must be a finite number, not {value!r:.40}")
-        if value < least:
-            raise self.error(f"{label} must be at least {least:g}, not {value}")
-        return float(value)
-
-
-def parse(path: Path) -> Instance:
-    """Read a file, or raise an error that names the unit and the field at fault."""
-    content = read_json(path)
+def parse(path: Path, content: Any) -> Instance:
+    """Read a file's content, or raise an error that names the unit and the field at fault."""
     if not isinstance(content, dict) or "thermal_generators" not in content:
         raise PricingError(f"{path} is not a pglib-uc instance: it has no 'thermal_generators'.")
-    file = _Record(content, str(path))
+    file = Record(content, str(path))
     known = {"time_periods", "demand", "reserves", "thermal_generators", "renewable_generators"}
     for key in content.keys() - known:
         if (meant := key.strip().lower().replace(" ", "_")) in known:
             raise file.error(f"{key!r} must be spelled {meant!r}")
     periods = file.whole("time_periods")
-    thermal, renewable = file.units("thermal_generators"), file.units("renewable_generators")
+    thermal, renewable = (
+        file.named(f"{a}_generators", "generator") for a in ("thermal", "renewable")
+    )
     if not periods or not (thermal or renewable):
         raise file.error("there must be at least one time period and one generator")
     if shared := thermal.keys() & renewable.keys():
@@ -138,7 +82,7 @@ def parse(path: Path) -> Instance:
     )
 
 
-def _thermal(unit: _Record) -> Thermal:
+def _thermal(unit: Record) -> Thermal:
     minimum = unit.number("power_output_minimum")
     maximum = unit.number("power_output_maximum", least=minimum)
     points = unit.records("piecewise_production")
@@ -149,7 +93,9 @@ def _thermal(unit: _Record) -> Thermal:
             f"the 'mw' of 'piecewise_production' must rise from the minimum output {minimum:g} "
             f"to the maximum output {maximum:g}"
         )
-    starts = sorted((s.number("lag"), s.number("cost")) for s in unit.records("startup"))
+    starts = sorted((math.ceil(s.number("lag")), s.number("cost")) for s in unit.records("startup"))
+    if len({lag for lag, _ in starts}) < len(starts):
+        raise unit.error("two entries of 'startup' have the same 'lag'")
     return Thermal(
         minimum=minimum,
         maximum=maximum,
@@ -164,13 +110,14 @@ def _thermal(unit: _Record) -> Thermal:
         initial_output=unit.number("power_output_t0"),
         time_up=unit.whole("time_up_t0"),
         time_down=unit.whole("time_down_t0"),
+        start_up_lags=tuple(lag for lag, _ in starts),
         start_up_costs=tuple(cost for _, cost in starts),
         outputs=outputs,
         costs=np.array([point.number("cost", least=-math.inf) for point in points]),
     )
 
 
-def _renewable(unit: _Record, periods: int) -> Renewable:
+def _renewable(unit: Record, periods: int) -> Renewable:
     minimum = unit.series("power_output_minimum", periods)
     maximum = unit.series("power_output_maximum", periods)
     if (above := np.flatnonzero(minimum > maximum + SAME_OUTPUT)).size:

@@ -26,11 +26,16 @@ class Linear:
     __array_ufunc__ = None  # so that `array * linear` comes here
 
     @classmethod
-    def of(cls, columns: Array) -> Linear:
-        """Wrap a variable. A column of -1 is absent, and a third axis is summed."""
+    def of(cls, columns: Array, weight: Array | float = 1.0) -> Linear:
+        """Wrap a variable. A column of -1 is absent, and further axes are summed."""
         present = np.nonzero(columns >= 0)
         cell = present[0] * columns.shape[1] + present[1]
-        return cls(columns.shape[:2], cell, columns[present], np.ones(len(cell)))
+        return cls(
+            columns.shape[:2],
+            cell,
+            columns[present],
+            np.broadcast_to(weight, columns.shape)[present],
+        )
 
     def __add__(self, other: Linear) -> Linear:
         return Linear(
@@ -53,6 +58,13 @@ class Linear:
         inside = self.cell % self.shape[1] + steps < self.shape[1]
         cell = self.cell[inside] + steps
         return Linear(self.shape, cell, self.column[inside], self.coefficient[inside])
+
+    def lead(self) -> Linear:
+        """Return the expression of the next snapshot; nothing where there is none."""
+        inside = self.cell % self.shape[1] > 0
+        return Linear(
+            self.shape, self.cell[inside] - 1, self.column[inside], self.coefficient[inside]
+        )
 
     def trailing_sum(self, length: Array) -> Linear:
         """Sum over each unit's last `length` snapshots, the present one included."""
@@ -95,3 +107,10 @@ class Variables:
     start: Linear
     stop: Linear
     blip: Linear
+
+    @classmethod
+    def of(
+        cls, dispatch: Array, status: Array, start: Array, stop: Array, blip: Array | None = None
+    ) -> Variables:
+        blip = np.full(status.shape, -1) if blip is None else blip
+        return cls(*map(Linear.of, (dispatch, status, start, stop, blip)))

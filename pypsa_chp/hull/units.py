@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from pypsa_chp.arrays import Array, earlier
+from pypsa_chp.hull.pauses import NEVER, Pauses
 from pypsa_chp.tolerances import FEASIBILITY
 
 
@@ -22,7 +23,10 @@ class Units:
 
     lower: Array  # output limits while on
     upper: Array
-    capacity: Array  # what output and reserve share
+    capacity: Array  # what output and upward reserve share
+    floor: Array  # down to which downward reserve reaches
+    called_upper: Array  # the same two for reserve within the ramp, with the first ramp folded in
+    called_lower: Array
     ramp_up: Array  # from the snapshot before to this one
     ramp_down: Array
     start_ramp: Array
@@ -35,7 +39,10 @@ class Units:
     linear: Array
     quadratic: Array
     stand_by: Array
-    start_cost: Array
+    start_cost: Array  # of the hottest start
+    lags: Array  # these three as in `Pauses`
+    surcharge: Array
+    time_off: Array
     stop_cost: Array
     weight: Array  # scales the piecewise curve
     breakpoints: Array  # (unit, segment + 1), padded with segments of no width
@@ -58,15 +65,30 @@ class Units:
             if name in ("breakpoints", "slopes"):
                 width = max(a.shape[1] for a in arrays)
                 arrays = [a[:, np.minimum(np.arange(width), a.shape[1] - 1)] for a in arrays]
+            if name in ("lags", "surcharge"):
+                width, unused = max(a.shape[-1] for a in arrays), NEVER if name == "lags" else 0
+                arrays = [_widened(a, width, unused) for a in arrays]
             return np.concatenate(arrays)
 
         return Units(**{f.name: joined(f.name) for f in fields(Units)})
 
     @cached_property
+    def pauses(self) -> Pauses:
+        return Pauses(self.lags, self.surcharge, self.time_off, self.initially_on, self.min_down)
+
+    def start_costs(self, status: Array) -> Array:
+        """Return what a start in each cell would cost, after these statuses."""
+        return self.start_cost + self.pauses.surcharges(status)
+
+    @property
+    def start_floor(self) -> Array:
+        """The least output in the snapshot of a start that PyPSA's ramp-down row allows."""
+        return _difference(self.stop_ramp, self.ramp_down)
+
+    @cached_property
     def start_range(self) -> tuple[Array, Array]:
-        """Limits on output in the snapshot of a start. PyPSA's ramp-down row gives the lower."""
-        floor = _difference(self.stop_ramp, self.ramp_down)
-        return np.maximum(self.lower, floor), np.minimum(self.upper, self.start_ramp)
+        """Limits on output in the snapshot of a start."""
+        return np.maximum(self.lower, self.start_floor), np.minimum(self.upper, self.start_ramp)
 
     @cached_property
     def stop_range(self) -> tuple[Array, Array]:
@@ -111,7 +133,7 @@ class Units:
         """Return the as-offered cost of a schedule in each snapshot."""
         start, stop = self.switches(status)
         running = (self.linear + self.quadratic * dispatch) * dispatch + self.stand_by * status
-        switching = self.start_cost * start + self.stop_cost * stop
+        switching = self.start_costs(status) * start + self.stop_cost * stop
         return running + switching + self.weight * self.curve_cost(dispatch, status)
 
     def violations(self, dispatch: Array, status: Array, slack: float = FEASIBILITY) -> Array:
@@ -138,3 +160,8 @@ class Units:
 def _difference(switch_ramp: Array, running_ramp: Array) -> Array:
     floor = np.full(switch_ramp.shape, -np.inf)
     return np.subtract(switch_ramp, running_ramp, out=floor, where=np.isfinite(running_ramp))
+
+
+def _widened(values: Array, width: int, fill: int) -> Array:
+    more = np.full((*values.shape[:-1], width - values.shape[-1]), fill)
+    return np.concatenate([values, more], axis=-1)

@@ -9,27 +9,34 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError
+from pypsa_chp.hull.algebra import Variables
+from pypsa_chp.hull.holdings import Holdings
 from pypsa_chp.hull.units import Units
+from pypsa_chp.market.extension import Extension
 from pypsa_chp.market.grid import located_grid, with_final_grid
 from pypsa_chp.market.market import DISPATCH, STATUS, Fleet, Layout, Market
-from pypsa_chp.market.reserves import Reserve, with_reserves
+from pypsa_chp.market.reserves.build import with_reserves
+from pypsa_chp.market.reserves.layout import ReserveLayout
+from pypsa_chp.market.reserves.product import Reserve
 from pypsa_chp.network import ownership
+from pypsa_chp.network.components import COMMITTABLE
 from pypsa_chp.network.edits import Edits
 from pypsa_chp.network.formulation import Formulation
 from pypsa_chp.network.ownership import SYSTEM
-from pypsa_chp.network.units import Reading
+from pypsa_chp.network.units import Reading, read_lagged
 from pypsa_chp.solvers.shrink import absorb_singletons, bound_squares
 from pypsa_chp.tolerances import FEASIBILITY
+
+_DECISIONS = ("p", "status", "start_up", "shut_down")
 
 
 def build_market(formulation: Formulation, reserves: Sequence[Reserve] = ()) -> Market:
     window, readings = formulation.window, formulation.readings
-    generators = len(window.probability), len(window.names("Generator")), len(window.snapshots)
     layout = Layout(
         window,
         formulation.participants,
         formulation.grids,
-        np.full((*generators, 0), -1),
+        ReserveLayout.none(len(window.snapshots)),
         formulation.rows,
         formulation.labels,
         formulation.modelled,
@@ -40,10 +47,9 @@ def build_market(formulation: Formulation, reserves: Sequence[Reserve] = ()) -> 
     market = Market(formulation.program, *owners, none, none, layout, located_grid(layout))
     market = _with_fleets(market, _unspoilt(market, readings, formulation.edits), formulation.edits)
     replaced = np.isin(market.row_owner, market.fleet.owner)
+    market = _with_start_costs(market)
     if reserves:
-        gone = np.append(replaced, True)
-        capacity_rows = [np.where(gone[rows], -1, rows) for rows in formulation.capacity_rows]
-        market = with_reserves(market, reserves, capacity_rows)
+        market = with_reserves(market, reserves, formulation.limit_rows)
     market, rows = _tidied(market, replaced)
     law = formulation.voltage_law
     return with_final_grid(market, None if law is None else np.isin(rows, np.flatnonzero(law)))
@@ -56,15 +62,12 @@ def _fleet(readings: Sequence[Reading], layout: Layout) -> Fleet:
     )
     scenario = np.concatenate([np.repeat(np.arange(scenarios), len(r.index)) for r in readings])
     columns = np.stack(
-        [
-            layout.by_participant(a)[scenario, owner]
-            for a in ("p", "status", "start_up", "shut_down")
-        ],
+        [layout.by_participant(a)[scenario, owner] for a in _DECISIONS],
         axis=2,
     )
     units = Units.concatenate([reading.units for reading in readings])
     return Fleet(
-        units, owner, columns[..., :2], columns[..., 2:], np.zeros((*units.lower.shape, 0))
+        units, owner, columns[..., :2], columns[..., 2:], Holdings.none(*units.lower.shape)
     )
 
 
@@ -134,6 +137,26 @@ def _with_fleets(market: Market, readings: Sequence[Reading], edits: Edits | Non
     return replace(market, program=program, fleet=fleet, companions=companions)
 
 
+def _with_start_costs(market: Market) -> Market:
+    """Add what starts cost beyond the hottest, for the units outside the fleet."""
+    layout, sheet = market.layout, Extension(market)
+    window, scenarios = layout.window, len(layout.window.probability)
+    for component in COMMITTABLE:
+        if not window.flagged(component, "committable").any():
+            continue
+        index, pauses = read_lagged(window, component)
+        owner = np.tile(ownership.first_owner(layout.participants, component) + index, scenarios)
+        scenario = np.repeat(np.arange(scenarios), len(index))
+        if (outside := ~np.isin(owner, market.fleet.owner)).any():
+            owner, scenario, pauses = owner[outside], scenario[outside], pauses.take(outside)
+            decisions = [layout.by_participant(a)[scenario, owner] for a in _DECISIONS]
+            columns, active = sheet.add_pause_columns(owner, pauses), decisions[STATUS] >= 0
+            sheet.add_rows(
+                owner, pauses.rows_beside_pypsas(Variables.of(*decisions), columns, active)
+            )
+    return sheet.market()
+
+
 def _tidied(market: Market, replaced: Array) -> tuple[Market, Array]:
     """Put the system-wide rows first, and turn private rows with one entry into bounds.
 
@@ -142,8 +165,7 @@ def _tidied(market: Market, replaced: Array) -> tuple[Market, Array]:
     system = market.row_owner == SYSTEM
     dropped = np.isinf(market.program.row_lower) & np.isinf(market.program.row_upper)
     dropped[: len(replaced)] |= replaced
-    in_fleet = np.isin(market.row_owner, market.fleet.owner)
-    program, single = absorb_singletons(market.program, keep=system | in_fleet)
+    program, single = absorb_singletons(market.program, keep=system | dropped)
     private = np.flatnonzero(~system & ~dropped & ~single)
     program = bound_squares(program, private)
     if (crossed := program.lower > program.upper + FEASIBILITY).any():

@@ -4,28 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
-import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.hull.algebra import Linear, Rows, Variables
 from pypsa_chp.hull.commitment import commitment_rows
+from pypsa_chp.hull.pauses import PauseColumns
 from pypsa_chp.hull.perspective import segment_cells, segment_rows
 from pypsa_chp.hull.ramping import blip_cells, ramping_rows
-from pypsa_chp.market.market import DISPATCH, STATUS, Fleet, Market
+from pypsa_chp.market.extension import Extension
+from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Fleet, Market
 from pypsa_chp.network.solution import SIZES
 from pypsa_chp.solvers.program import Program
-
-
-@dataclass(frozen=True)
-class _Added:
-    """The columns that one group of units gains, over (unit, snapshot, ...); -1 for none."""
-
-    group: Fleet  # with its starts and stops
-    blip: Array
-    fill: Array
 
 
 @dataclass(frozen=True)
@@ -33,103 +23,105 @@ class Compact:
     """The market's MILP. Its first columns and rows are those of `market.program`.
 
     Relaxed, it is CHP-Primal. Starts and stops are continuous: whole statuses make them whole.
+    Further columns run over (unit, snapshot, ...), with -1 for none.
     """
 
     market: Market
     program: Program
-    _added: tuple[_Added, ...]
+    owner: Array
+    pauses: PauseColumns  # of the fleet
+    _fill: Array  # of the fleet's offer segments
+    _groups: tuple[tuple[Fleet, Array], ...]  # with their starts and stops, and their blips
 
     def point(self, x: Array) -> Array:
         """Fill in the further columns for a point of the market whose statuses are whole."""
         x = np.pad(x, (0, self.program.n_columns + 1 - len(x)))
-        for added in self._added:
-            group, plan = added.group, added.group.plan(x)
-            start, stop = group.units.switches(plan[..., STATUS])
+        for group, blip in self._groups:
+            start, stop = group.units.switches(group.plan(x)[..., STATUS])
             x[group.switches] = np.stack([start, stop], axis=2)
-            x[added.blip] = start * np.roll(stop, -1, axis=1)
-            if added.fill.size:
-                fill = group.units.segment_fill(plan[..., DISPATCH])
-                x[added.fill] = fill * plan[..., STATUS, None]
+            x[blip] = start * np.roll(stop, -1, axis=1)
+        units, plan = self.market.fleet.units, self.market.fleet.plan(x)
+        x[self._fill] = units.segment_fill(plan[..., DISPATCH]) * plan[..., STATUS, None]
+        for columns, values in zip(
+            self.pauses, units.pauses.values(plan[..., STATUS]), strict=True
+        ):
+            x[columns] = values
         return x[:-1]
 
+    def committed(self, x: Array) -> Program:
+        """Return the convex program that the integer decisions of a market's point leave."""
+        x, pauses = self.point(x), self.pause_columns
+        return self.program.with_integers_at(x).fixed(pauses, x[pauses])
+
     @cached_property
-    def places(self) -> tuple[Array, Array]:
-        """Each column's owner, and its snapshot or -1."""
-        count = self.program.n_columns + 1
-        owner = np.pad(self.market.owner, (0, count - len(self.market.owner)))
-        snapshot = np.full(count, -1)
-        time = np.arange(len(self.market.layout.window.snapshots))
-        for name, grid in self.market.layout.grids.items():
+    def pause_columns(self) -> Array:
+        return np.concatenate([columns[columns >= 0] for columns in self.pauses])
+
+    @cached_property
+    def snapshot(self) -> Array:
+        """Each column's snapshot, or -1. A pause has none: a change at one end affects it all."""
+        layout, snapshot = self.market.layout, np.full(self.program.n_columns + 1, -1)
+        time = np.arange(len(layout.window.snapshots))
+        for name, grid in layout.grids.items():
             if name not in SIZES:
                 snapshot[grid] = time
-        snapshot[self.market.layout.reserve_columns] = time[:, None]
-        for added in self._added:
-            group = added.group
-            for columns in (group.switches, added.blip[..., None], added.fill):
-                owner[columns], snapshot[columns] = group.owner[:, None, None], time[:, None]
-        return owner[:-1], snapshot[:-1]
+        snapshot[layout.reserves.held] = snapshot[layout.reserves.shortage] = time[:, None]
+        snapshot[self._fill] = time[:, None]
+        for group, blip in self._groups:
+            snapshot[group.switches], snapshot[blip] = time[:, None], time
+        return snapshot[:-1]
 
 
 def compact_market(market: Market, ramp_window: int) -> Compact:
-    sheet = _Columns(market.program)
-    fleet, units, companions = market.fleet, market.fleet.units, market.companions
-    everywhere = np.ones(units.lower.shape, dtype=bool)
-    switches = [sheet.add(everywhere, 1.0, cost) for cost in (units.start_cost, units.stop_cost)]
-    fill = sheet.add(
+    sheet, units = Extension(market), market.fleet.units
+    fleet = _with_switches(sheet, market.fleet, (units.start_cost, units.stop_cost))
+    fill = sheet.add_columns(
+        fleet.owner,
         segment_cells(units),
         np.diff(units.breakpoints)[:, None, :],
         units.weight[..., None] * units.slopes[:, None, :],
     )
-    groups = (
-        (replace(fleet, switches=np.stack(switches, axis=2)), fill),
-        (companions, companions.switches[..., :0]),
+    groups = tuple(
+        (group, sheet.add_columns(group.owner, blip_cells(group.units, ramp_window)))
+        for group in (fleet, market.companions)
     )
-    added = tuple(
-        _Added(group, sheet.add(blip_cells(group.units, ramp_window), 1.0, 0.0), segments)
-        for group, segments in groups
-    )
-    own, others = map(_variables, added)
-    families = chain(
-        commitment_rows(units, own),
-        ramping_rows(units, own, ramp_window),
-        segment_rows(units, own, fill),
-        commitment_rows(companions.units, others),
-        ramping_rows(companions.units, others, ramp_window),
-    )
-    program = sheet.program
+    pauses = sheet.add_pause_columns(fleet.owner, units.pauses)
+    for group, blip in groups:
+        v = group.variables(blip)
+        sheet.add_rows(group.owner, commitment_rows(group.units, v))
+        sheet.add_rows(group.owner, ramping_rows(group.units, v, ramp_window))
+        if group is fleet:
+            sheet.add_rows(fleet.owner, segment_rows(units, v, fill))
+            sheet.add_rows(fleet.owner, units.pauses.rows(v, pauses))
+    _add_reserve_rows(sheet, fleet)
+    program = sheet.program()
     program.cost[fleet.columns[..., DISPATCH]] += units.linear
     program.cost[fleet.columns[..., STATUS]] += units.stand_by
     program.quadratic[fleet.columns[..., DISPATCH]] = units.quadratic
-    matrices, lower, upper = zip(*(_bounded(f, program.n_columns) for f in families), strict=True)
-    program = program.with_rows(sp.vstack(matrices), np.concatenate(lower), np.concatenate(upper))
-    return Compact(market, program, added)
+    return Compact(market, program, sheet.owner, pauses, fill, groups)
 
 
 def compact_program(market: Market, ramp_window: int) -> Program:
     return compact_market(market, ramp_window).program
 
 
-def _variables(added: _Added) -> Variables:
-    columns, switches = added.group.columns, added.group.switches
-    parts = columns[..., DISPATCH], columns[..., STATUS], switches[..., 0], switches[..., 1]
-    return Variables(*(Linear.of(part) for part in (*parts, added.blip)))
+def with_reserve_limits(market: Market, status: Array) -> Program:
+    """Return the market's program with the rows of the fleet's reserve, for whole statuses."""
+    if not market.fleet.holdings.way.size:
+        return market.program
+    sheet = Extension(market)
+    fleet = _with_switches(sheet, market.fleet, (0.0, 0.0))
+    _add_reserve_rows(sheet, fleet)
+    return sheet.program().fixed(fleet.switches, np.stack(fleet.units.switches(status), axis=2))
 
 
-def _bounded(rows: Rows, n_columns: int) -> tuple[sp.csr_array, Array, Array]:
-    matrix, side = rows.assemble(n_columns)
-    lower = np.where(rows.sign == "<=", -np.inf, side)
-    return matrix, lower, np.where(rows.sign == ">=", np.inf, side)
+def _with_switches(sheet: Extension, fleet: Fleet, costs: tuple[Array | float, ...]) -> Fleet:
+    everywhere = np.ones(fleet.units.lower.shape, dtype=bool)
+    switches = [sheet.add_columns(fleet.owner, everywhere, cost=cost) for cost in costs]
+    return replace(fleet, switches=np.stack(switches, axis=2))
 
 
-@dataclass
-class _Columns:
-    """A program that is gaining columns."""
-
-    program: Program
-
-    def add(self, where: Array, upper: Array | float, cost: Array | float) -> Array:
-        columns = np.full(where.shape, -1)
-        columns[where] = self.program.n_columns + np.arange(where.sum())
-        upper, cost = (np.broadcast_to(a, where.shape)[where] for a in (upper, cost))
-        self.program = self.program.with_columns(np.zeros(len(upper)), upper, cost)
-        return columns
+def _add_reserve_rows(sheet: Extension, fleet: Fleet) -> None:
+    v, held = fleet.variables(), fleet.columns[..., RESERVE:]
+    sheet.add_rows(fleet.owner, fleet.holdings.room_rows(fleet.units, v, held))
+    sheet.add_rows(fleet.owner, fleet.holdings.ramp_rows(fleet.units, v, held))

@@ -15,13 +15,16 @@ from pypsa_chp.grid.branches import Branches
 from pypsa_chp.grid.grid import Grid
 from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.grid.written import with_angles
+from pypsa_chp.hull.algebra import Variables
+from pypsa_chp.hull.holdings import Holdings
 from pypsa_chp.hull.units import Units
+from pypsa_chp.market.reserves.layout import ReserveLayout
 from pypsa_chp.network.components import LEVELS, PARTICIPANTS
 from pypsa_chp.network.solution import SIZES
 from pypsa_chp.network.window import Window
 from pypsa_chp.solvers.program import Program
 
-DISPATCH, STATUS, RESERVE = 0, 1, 2  # the last axis of a plan; reserve products follow RESERVE
+DISPATCH, STATUS, RESERVE = 0, 1, 2  # the last axis of a plan; the slots of reserve follow RESERVE
 
 
 @dataclass(frozen=True)
@@ -32,14 +35,18 @@ class Fleet:
     owner: Array  # (unit,)
     columns: Array  # (unit, snapshot, decision); -1 for a reserve that the unit does not offer
     switches: Array  # (unit, snapshot, 2): start and stop columns, -1 where the program has none
-    least_reserve: Array  # (unit, snapshot, product), while on
+    holdings: Holdings
 
     def __len__(self) -> int:
         return len(self.owner)
 
     def take(self, index: Array) -> Fleet:
-        arrays = self.owner, self.columns, self.switches, self.least_reserve
-        return Fleet(self.units.take(index), *(a[index] for a in arrays))
+        owner, columns, switches = (a[index] for a in (self.owner, self.columns, self.switches))
+        return Fleet(self.units.take(index), owner, columns, switches, self.holdings.take(index))
+
+    def variables(self, blip: Array | None = None) -> Variables:
+        columns, (start, stop) = self.columns, np.moveaxis(self.switches, 2, 0)
+        return Variables.of(columns[..., DISPATCH], columns[..., STATUS], start, stop, blip)
 
     def plan(self, x: Array) -> Array:
         """Return the units' decisions in a point of the market."""
@@ -57,7 +64,7 @@ class Layout:
     window: Window
     participants: pd.DataFrame  # indexed by "Component/name"
     grids: Mapping[str, Array]  # PyPSA's variables: columns by (scenario, name, snapshot), or -1
-    reserve_columns: Array  # (scenario, generator, snapshot, product)
+    reserves: ReserveLayout
     rows: pd.DataFrame  # the system-wide ones, as in `Formulation`
     labels: Array  # linopy's label of each column, or -1
     modelled: Window  # on the copy that holds the linopy model
@@ -110,10 +117,10 @@ class Settled:
 class Market:
     """A program whose first rows are system-wide, and whose other rows each have one owner.
 
-    The thermal `fleet` keeps its rows and costs as `Units`, outside the program. `companions`
-    are committables with further rows of their own: the program describes them in full, and their
-    `Units` only serve to tighten it. The network is the owner after the last participant, and the
-    `grid` holds the limits that the program leaves out.
+    The thermal `fleet` keeps its rows and costs as `Units` and `Holdings`, outside the program.
+    `companions` are committables with further rows of their own: the program describes them in
+    full, and their `Units` only serve to tighten it. The network is the owner after the last
+    participant, and the `grid` holds the limits that the program leaves out.
     """
 
     program: Program

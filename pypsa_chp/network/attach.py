@@ -16,11 +16,12 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError, warn
 from pypsa_chp.hull.algebra import Linear, Rows, Variables
 from pypsa_chp.hull.commitment import commitment_rows
+from pypsa_chp.hull.pauses import PauseColumns
 from pypsa_chp.hull.perspective import TANGENTS, tangent_error, tangent_rows
 from pypsa_chp.hull.ramping import blip_cells, ramping_rows
 from pypsa_chp.network import private
 from pypsa_chp.network.components import COMMITTABLE
-from pypsa_chp.network.units import Reading, read_curves, read_units
+from pypsa_chp.network.units import Reading, read_curves, read_lagged, read_units
 from pypsa_chp.network.window import Window
 from pypsa_chp.solvers.external import padded_terms
 
@@ -40,6 +41,7 @@ def add_hull(
 
     No schedule that PyPSA allows is cut off. Extendable, modular and maintainable units keep
     PyPSA's rows alone. Quadratic costs are replaced by tangents, and a warning bounds the error.
+    Start-up costs by time off (`start_up_lag2`, `start_up_cost2`, ...) are added for every unit.
 
     Parameters
     ----------
@@ -78,6 +80,7 @@ def add_hull(
     if snapshots is not None and list(snapshots) != list(modelled):
         raise PricingError("add_hull: `snapshots` must be the snapshots of the network's model.")
     window = Window(n, modelled, private.is_multi_period(n))
+    add_start_costs(window)
     m.parameters = m.parameters.assign({ATTACHED: 1})
 
     error = 0.0
@@ -113,17 +116,24 @@ class _Sheet:
         labels = self.model[f"{self.component}-{attribute}"].labels.sel(name=names)
         return labels.transpose(..., "name", "snapshot")
 
-    def variable(self, attribute: str) -> Linear:
-        return Linear.of(self.labels(attribute).values.reshape(-1, len(self.window.positions)))
+    def columns(self, attribute: str) -> Array:
+        return self.labels(attribute).values.reshape(-1, len(self.window.positions))
 
-    def add_variable(self, attribute: str, where: Array) -> Linear:
+    def variable(self, attribute: str) -> Linear:
+        return Linear.of(self.columns(attribute))
+
+    def decisions(self, blip: Array | None = None) -> Variables:
+        dispatch, status, start, stop = map(self.columns, ("p", "status", "start_up", "shut_down"))
+        return Variables.of(dispatch, status, start, stop, blip)
+
+    def add_variable(self, attribute: str, where: Array) -> Array:
         if not where.any():
-            return Linear.of(np.full(where.shape, -1))
+            return np.full(where.shape, -1)
         like = self.labels("p")
         mask = like.copy(data=where.reshape(like.shape))
         lower = xr.zeros_like(like, dtype=float)
         self.model.add_variables(lower, name=f"{self.component}-{attribute}", mask=mask)
-        return self.variable(attribute)
+        return self.columns(attribute)
 
     def add(self, families: Iterable[Rows], prefix: str = "hull") -> None:
         m, like = self.model, self.labels("p")
@@ -147,11 +157,33 @@ class _Sheet:
 
 def _add_unit_rows(sheet: _Sheet, reading: Reading, ramp_window: int) -> None:
     units = reading.units
-    dispatch, status, start, stop = map(sheet.variable, ("p", "status", "start_up", "shut_down"))
-    blip = sheet.add_variable("hull_blip", blip_cells(units, ramp_window))
-    variables = Variables(dispatch, status, start, stop, blip)
+    variables = sheet.decisions(sheet.add_variable("hull_blip", blip_cells(units, ramp_window)))
     sheet.add(commitment_rows(units, variables))
     sheet.add(ramping_rows(units, variables, ramp_window))
+
+
+def add_start_costs(window: Window) -> None:
+    """Add what starts cost beyond the hottest, by the time off."""
+    # All are read before the model changes, since reading may refuse some.
+    lagged = [
+        (c, *read_lagged(window, c)) for c in COMMITTABLE if window.flagged(c, "committable").any()
+    ]
+    for component, index, pauses in lagged:
+        if not pauses.cells().lasts.any():
+            continue
+        sheet, parts = _Sheet(window, component, index), []
+        for name, cells in zip(("begins", "lasts", "ends"), pauses.cells(), strict=True):
+            kinds = enumerate(np.moveaxis(cells, 2, 0), start=2)
+            added = [sheet.add_variable(f"hull_pause{k}_{name}", where) for k, where in kinds]
+            parts.append(np.stack(added, axis=2))
+        columns, active = PauseColumns(*parts), sheet.columns("status") >= 0
+        sheet.add(pauses.rows_beside_pypsas(sheet.decisions(), columns, active))
+        m, paid = sheet.model, columns.ends >= 0
+        terms = {
+            "coeffs": (TERM_DIM, pauses.ending_cost[paid]),
+            "vars": (TERM_DIM, columns.ends[paid]),
+        }
+        m.objective = m.objective.expression + linopy.LinearExpression(xr.Dataset(terms), m)
 
 
 def _replace_squares(window: Window, reading: Reading) -> float:
@@ -180,7 +212,7 @@ def _replace_squares(window: Window, reading: Reading) -> float:
         if not weight.any():
             continue
         low, high = (a[:, index].reshape(labels.shape) for a in (lower, upper))
-        square = sheet.add_variable(f"{prefix}_square", weight > 0)
+        square = Linear.of(sheet.add_variable(f"{prefix}_square", weight > 0))
         status = sheet.variable("status") if prefix == "hull" else None
         cuts = tangent_rows(square, sheet.variable("p"), status, low, high)
         sheet.add((replace(rows, where=weight > 0) for rows in cuts), prefix)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from pypsa_chp.errors import PricingError
 from pypsa_chp.network import model, users_model
+from pypsa_chp.network.attach import add_start_costs
 from pypsa_chp.network.branches import has_own_limits
 from pypsa_chp.network.design import Design
 from pypsa_chp.network.digests import inputs_digest
@@ -57,6 +58,7 @@ def _compare_models(state: State, design: Design) -> Verdict:
     given, present = state.origin.window, state.window.copy()
     model.calculate_impedances(present)
     model.create_model(present, design.model_kwargs)
+    add_start_costs(present)
     if design.extra_functionality is not None:
         model.apply_extra(present, design.extra_functionality)
     try:

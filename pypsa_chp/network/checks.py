@@ -21,6 +21,7 @@ from pypsa_chp.network.components import (
     LEVELS,
     PARTICIPANTS,
 )
+from pypsa_chp.network.starts import read_steps
 from pypsa_chp.network.window import Window
 
 # Inputs that the optimisation reads, and the flag under which it does. The first group must also
@@ -84,6 +85,8 @@ def check_inputs(window: Window, *, has_losses: bool) -> None:
         if len(window.names(component)):
             _check_numbers(window, component, has_losses)
     check_limit_columns(window)
+    for component in COMMITTABLE:
+        read_steps(window, component)
     limits = n.c["GlobalConstraint"].static
     constants = limits["constant"][limits["type"].isin(GLOBAL_TYPES)]
     if constants.isna().any():

@@ -2,6 +2,7 @@
 
 PARTICIPANTS = ("Generator", "Link", "Process", "StorageUnit", "Store")
 COMMITTABLE = ("Generator", "Link", "Process")
+PROVIDERS = ("Generator", "Link", "StorageUnit")  # of reserve
 BRANCHES = ("Line", "Transformer")
 
 LEVELS = {"StorageUnit": "state_of_charge", "Store": "e"}

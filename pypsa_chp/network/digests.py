@@ -17,6 +17,7 @@ import pandas as pd
 from pypsa_chp.network.branches import LIMIT_COLUMNS
 from pypsa_chp.network.components import BRANCHES, LEVELS, PARTICIPANTS
 from pypsa_chp.network.solution import stored_values
+from pypsa_chp.network.starts import STEP_COLUMN
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import CONSISTENCY
 
@@ -79,7 +80,8 @@ def _read_attributes(window: Window, component: str, by_carrier: bool, own_rows:
     c = window.n.c[component]
     inputs = set(c.defaults.index[c.defaults["status"].str.startswith("Input")])
     custom = {a for a in c.static.columns if isinstance(a, str) and a not in c.defaults.index}
-    own_columns = LIMIT_COLUMNS if component in BRANCHES else ()
+    steps = [a for a in (*custom, *c.dynamic) if STEP_COLUMN.fullmatch(a)]
+    own_columns = LIMIT_COLUMNS if component in BRANCHES else steps
     if not own_rows and component != "Carrier":
         custom = {a for a in custom if a.startswith("nom_") or a in own_columns}
     unread = {f"{level}_initial" for level in LEVELS.values()}

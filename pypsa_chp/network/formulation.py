@@ -15,25 +15,13 @@ from pypsa_chp.network import model, ownership, security, users_model
 from pypsa_chp.network.components import COMMITTABLE, PARTICIPANTS
 from pypsa_chp.network.design import Design
 from pypsa_chp.network.edits import Edits, find_edits
-from pypsa_chp.network.extract import Extract, extract, grid, positions_along
+from pypsa_chp.network.extract import Extract, extract, positions_along
 from pypsa_chp.network.grid_plan import GridRows, OutageRowsNeededError, plan_grid
 from pypsa_chp.network.identity import Identity, identify
+from pypsa_chp.network.limit_rows import LimitRows, find_limit_rows
 from pypsa_chp.network.units import Reading, read_curves, read_units
 from pypsa_chp.network.window import Window
 from pypsa_chp.solvers.program import Program
-
-# PyPSA's rows that cap a generator's output, and so its reserve too.
-CAPACITY_ROWS = tuple(
-    f"Generator-{name}"
-    for name in (
-        "fix-p-upper",
-        "ext-p-upper",
-        "com-p-upper",
-        "com-mod-p-upper",
-        "com-ext-p-upper-bigM",
-        "com-ext-p-upper-cap",
-    )
-)
 
 
 @dataclass(frozen=True)
@@ -52,7 +40,7 @@ class Formulation:
     # that spans one window of a run holds from the position `since` up to `until`, else -1.
     rows: pd.DataFrame
     grids: Mapping[str, Array]  # PyPSA's variables: columns by (scenario, name, snapshot), or -1
-    capacity_rows: list[Array]  # each by (scenario, generator, snapshot), or -1
+    limit_rows: list[LimitRows]
     readings: list[Reading]
     edits: Edits | None  # None without extra_functionality
     extract: Extract
@@ -122,11 +110,7 @@ def _formulate(
         row_branch=row_branch,
         rows=ownership.describe_system_rows(window, found, row_owner),
         grids=grids,
-        capacity_rows=[
-            grid(window, "Generator", m.constraints[name].labels, found.row_of)
-            for name in CAPACITY_ROWS
-            if name in m.constraints
-        ],
+        limit_rows=find_limit_rows(window, found),
         readings=readings,
         edits=edits,
         extract=found,

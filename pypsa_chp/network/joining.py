@@ -98,7 +98,7 @@ def joined(whole: Formulation, pieces: Sequence[Piece]) -> Formulation:
         row_branch=np.concatenate([whole.row_branch[kept], *(part.branch for part in added)]),
         rows=pd.concat([table for table in system if len(table)], ignore_index=True),
         grids=_grids(whole, pieces, targets),
-        capacity_rows=[moved[grid] for grid in whole.capacity_rows],
+        limit_rows=[replace(limit, rows=moved[limit.rows]) for limit in whole.limit_rows],
         edits=None if whole.edits is None else edits,
         branches=_branches(whole, pieces),
         voltage_law=law,

@@ -13,12 +13,18 @@ from pypsa_chp.network import private
 from pypsa_chp.network.digests import results_digest
 from pypsa_chp.network.record import Record, Solve
 from pypsa_chp.network.solution import capital_cost, operating_costs, stored_cost, stored_snapshots
+from pypsa_chp.network.starts import stored_surcharges
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import CONSISTENCY
 
 
 def same_cost(a: Array | float, b: float) -> Any:
     return np.abs(a - b) <= CONSISTENCY * max(abs(b), 1.0)
+
+
+def _possible_costs(window: Window) -> Array:
+    """Return the stored solution's costs by snapshot, without and with what `add_hull` adds."""
+    return operating_costs(window) + np.outer([0, 1], stored_surcharges(window))
 
 
 def before_digest(window: Window) -> str:
@@ -99,10 +105,11 @@ class Origin:
         if self.window.multi_period:
             return [range(stored[0], stored[-1] + 1)]
         whole = self.window.whole
-        so_far = np.append(0.0, np.cumsum(operating_costs(whole) * self.stored))
+        so_far = np.pad(np.cumsum(_possible_costs(whole) * self.stored, axis=1), ((0, 0), (1, 0)))
         starts = np.append(stored, positions[0])
         stops = np.append(np.full(len(stored), stored[-1]), positions[-1]) + 1
-        fitting = same_cost(so_far[stops] - so_far[starts] + capital_cost(whole), objective)
+        costs = so_far[:, stops] - so_far[:, starts] + capital_cost(whole)
+        fitting = same_cost(costs, objective).any(axis=0)
         return [range(a, b) for a, b in zip(starts[fitting], stops[fitting], strict=True)]
 
     @cached_property
@@ -117,8 +124,8 @@ class Origin:
         """Whether the results of PyPSA's last solve still cost what they did."""
         if self.modelled is None or self.window.multi_period:
             return bool(self.costed)
-        cost = operating_costs(self.modelled).sum() + capital_cost(self.modelled)
-        return bool(same_cost(cost, stored_cost(self.window) or 0.0))
+        costs = _possible_costs(self.modelled).sum(axis=1) + capital_cost(self.modelled)
+        return bool(same_cost(costs, stored_cost(self.window) or 0.0).any())
 
     def was_last_solved(self, window: Window) -> bool:
         """Tell whether PyPSA's last solve was of these snapshots."""

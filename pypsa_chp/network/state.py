@@ -18,6 +18,7 @@ from pypsa_chp.network.components import COMMITTABLE, CYCLIC, LEVELS, RAMPS
 from pypsa_chp.network.levels import Levels, Purpose, starting_levels
 from pypsa_chp.network.origin import Origin
 from pypsa_chp.network.solution import has_statuses, stored_series
+from pypsa_chp.network.starts import longest_lag
 from pypsa_chp.network.window import Window
 
 FOREVER = 10**6  # snapshots; longer than any minimum time
@@ -31,7 +32,8 @@ def ramp_series(component: str) -> str:
 def memory(window: Window, component: str) -> int:
     """Return how many snapshots before a window bear on the component's units."""
     times = np.array([window.static(component, f"min_{a}_time") for a in ("up", "down")], float)
-    return int(np.nan_to_num(times[..., window.flagged(component, "committable")]).max(initial=1))
+    longest = np.nan_to_num(times[..., window.flagged(component, "committable")]).max(initial=1)
+    return max(int(longest), longest_lag(window, component))
 
 
 def _status_by_attributes(window: Window, component: str, lag: Array) -> Array:
@@ -196,5 +198,6 @@ def _shift_attributes(window: Window, component: str, steps: Array) -> None:
     was_off = down > 0
     left = np.where(was_off, down, up) - steps
     was_on, lasted = np.where(left > 0, ~was_off, was_off), np.where(left > 0, left, FOREVER)
+    lasted = lasted * (was_off | (up > 0))  # with neither time given, none is made up
     window.set_static(component, "up_time_before", np.where(steps > 0, lasted * was_on, up))
     window.set_static(component, "down_time_before", np.where(steps > 0, lasted * ~was_on, down))

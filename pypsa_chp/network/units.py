@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.hull.pauses import Pauses
 from pypsa_chp.hull.units import Units
 from pypsa_chp.network.components import RAMPS
+from pypsa_chp.network.starts import read_pauses
 from pypsa_chp.network.state import dispatch_before, status_history
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, STORED
@@ -98,7 +100,7 @@ def read_units(window: Window, component: str) -> Reading:
     active = window.active(component)
     committable = window.flagged(component, "committable") & active.any(axis=(0, 2))
     nominal = window.static(component, "p_nom").astype(float)[..., None]
-    lower = window.series(component, "p_min_pu") * nominal
+    lower = floor = window.series(component, "p_min_pu") * nominal
     upper = capacity = window.series(component, "p_max_pu") * nominal
     regular = (active & np.isfinite(lower) & np.isfinite(upper)).all(axis=2)
 
@@ -135,8 +137,10 @@ def read_units(window: Window, component: str) -> Reading:
     regular &= was_on | ~(np.abs(before) > STORED)
     # The first snapshot's ramps start from a known output, so they are plain limits.
     up, start, down, stop = (np.where(np.isnan(before), np.inf, a[..., 0]) for a in ramps)
-    upper[..., 0] = np.fmin(upper[..., 0], np.where(was_on, before + up, start))
-    lower[..., 0] = np.fmax(lower[..., 0], np.where(was_on, before - down, stop - down))
+    called_upper, called_lower = capacity.copy(), floor.copy()
+    for top, bottom in ((upper, lower), (called_upper, called_lower)):
+        top[..., 0] = np.fmin(top[..., 0], np.where(was_on, before + up, start))
+        bottom[..., 0] = np.fmax(bottom[..., 0], np.where(was_on, before - down, stop - down))
     cannot_stop = (before > stop + FEASIBILITY) | (before < start - up - FEASIBILITY)
     may_idle[..., 0] &= ~(was_on & cannot_stop)
     for ramp in ramps:
@@ -156,6 +160,9 @@ def read_units(window: Window, component: str) -> Reading:
         "lower": np.minimum(lower, upper),
         "upper": upper,
         "capacity": capacity,
+        "floor": floor,
+        "called_upper": called_upper,
+        "called_lower": called_lower,
         "ramp_up": ramp_up,
         "ramp_down": ramp_down,
         "start_ramp": start_ramp,
@@ -168,8 +175,32 @@ def read_units(window: Window, component: str) -> Reading:
         "breakpoints": breakpoints,
         "slopes": np.broadcast_to(slopes, (len(nominal), *slopes.shape)),
     }
-    units = Units(**{k: a[:, index].reshape(-1, *a.shape[2:]) for k, a in arrays.items()})
+    pauses = read_pauses(window, component, was_on).take(
+        _in_each_scenario(window, component, index)
+    )
+    units = Units(
+        lags=pauses.lags,
+        surcharge=pauses.surcharge,
+        time_off=pauses.time_off,
+        **{k: a[:, index].reshape(-1, *a.shape[2:]) for k, a in arrays.items()},
+    )
     return Reading(component, index, units, (convex & ~_has_more(window, component))[index])
+
+
+def _in_each_scenario(window: Window, component: str, index: Array) -> Array:
+    first = np.arange(len(window.probability)) * len(window.names(component))
+    return np.add.outer(first, index).ravel()
+
+
+def read_lagged(window: Window, component: str) -> tuple[Array, Pauses]:
+    """Return the positions of the active units of any kind that have lags, and their pauses."""
+    active = window.active(component)
+    was_on = np.nan_to_num(status_history(window, component, 1)[..., 0]) * active[..., 0]
+    is_whole = np.abs(was_on - np.round(was_on)) <= STORED
+    pauses = read_pauses(window, component, np.where(is_whole, np.round(was_on), was_on))
+    has_lags = (pauses.longest > 0).reshape(was_on.shape) & active.any(axis=2)
+    index = np.flatnonzero(has_lags.any(axis=0))
+    return index, pauses.take(_in_each_scenario(window, component, index))
 
 
 def _has_more(window: Window, component: str) -> Array:

@@ -32,6 +32,7 @@ _DATA_ROWS = re.compile(
     r"|Bus(-meshed-[\d.]+)?-nodal_balance|Bus-nom_m(in|ax)_.*|Carrier-growth_limit"
     r"|Kirchhoff-Voltage-Law"
 )
+_ALSO_FROM_DATA = re.compile(rf"GlobalConstraint-.*|{_COMPONENT}-hull-pause-.*")
 _FREE = re.compile(rf"{_COMPONENT}-(p|p_dispatch|p_store|state_of_charge|e|s|[pes]_nom)")
 _SWITCH = re.compile(rf"{_COMPONENT}-(status|start_up|shut_down)")
 _CAPACITY = re.compile(rf"{_COMPONENT}-[pes]_nom")
@@ -188,7 +189,7 @@ def difference(window: Window, present: Window) -> str | None:
     in_one_only = names[~names.index.duplicated(keep=False)].unique()
     parts = [
         *_differing(their_rows, rows),
-        *(a for a in in_one_only if _DATA_ROWS.fullmatch(a) or a.startswith("GlobalConstraint-")),
+        *(a for a in in_one_only if _DATA_ROWS.fullmatch(a) or _ALSO_FROM_DATA.fullmatch(a)),
         *(f"the costs of {name}" for name in _differing(their_costs, costs)),
     ]
     return parts[0] if parts else None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ class Window:
     snapshots: pd.Index
     multi_period: bool
     source: pypsa.Network | None = None  # the user's network, where `n` is a copy of it
+    seams: tuple[Any, ...] = ()  # the snapshots with which later windows of a rolled run begin
 
     def over(self, positions: Array | slice) -> Window:
         """Return the same network over the snapshots at these positions of all."""

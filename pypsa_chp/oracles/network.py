@@ -1,4 +1,7 @@
-"""The network's best response: the flows, within all limits, that collect the most rent."""
+"""The network's best response: the flows, within all limits, that collect the most rent.
+
+It also leaves a reserve requirement unmet where that is cheaper than the reserve's price.
+"""
 
 from __future__ import annotations
 
@@ -34,6 +37,15 @@ def best_rent(market: Market, cost: Array, x: Array, limits: LimitPrices | None)
 
     `limits` are the prices of the limits, if a rule has found them along with the nodal prices.
     """
+    reserves = market.layout.reserves
+    saved = dot(np.minimum(pick(cost, reserves.shortage), 0.0), reserves.shortage_room)
+    others = np.append(cost, 0.0)
+    others[reserves.shortage] = 0.0
+    rent = _grid_rent(market, others[:-1], x, limits)
+    return replace(rent, least=rent.least + saved)
+
+
+def _grid_rent(market: Market, cost: Array, x: Array, limits: LimitPrices | None) -> Rent:
     if _has_grid_alone(market):
         return _rent_during(market, cost, np.arange(len(market.grid.flow)), limits)
     program, rows, columns = market.own_program(np.array([market.network]))
@@ -46,10 +58,11 @@ def best_rent(market: Market, cost: Array, x: Array, limits: LimitPrices | None)
 
 
 def _has_grid_alone(market: Market) -> bool:
-    """Tell whether the network is a reduced grid alone, whose cases are independent."""
+    """Tell whether the network is a reduced grid, whose cases are independent, and shortages."""
     grid = market.grid
     on_grid = np.count_nonzero(grid.flow >= 0) + np.count_nonzero(grid.shifter >= 0)
     owned = np.count_nonzero(market.owner == market.network)
+    owned -= np.count_nonzero(market.layout.reserves.shortage >= 0)
     return grid.is_reduced and owned == on_grid and market.network not in market.row_owner
 
 

@@ -5,87 +5,79 @@ from __future__ import annotations
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 
 from pypsa_chp.arrays import Array, earlier, pick
 from pypsa_chp.compiling import cores, in_threads
 from pypsa_chp.errors import InfeasibleError, listing
+from pypsa_chp.hull.holdings import DOWN, IDLE, UP
+from pypsa_chp.hull.units import Units
 from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Market
+from pypsa_chp.oracles import forgone
 from pypsa_chp.oracles import recursion as field
+from pypsa_chp.oracles.reserve_value import Ranking, Side, sides_of
 from pypsa_chp.solvers.solver import Deadline
 
 CELLS_PER_THREAD = 2000  # below this, starting a thread costs more than it saves
 FIRST_ROWS = 1024  # of the kernels' working space, which grows when a unit's functions do not fit
+# By way: the kernels' ramp, and their limits on output always, at a start and before a stop.
+_ENDS = {
+    UP: (field.RISE, field.UPPER, field.START_UPPER, field.STOP_UPPER),
+    DOWN: (field.FALL, field.LOWER, field.START_LOWER, field.STOP_LOWER),
+}
+
+
+@dataclass(frozen=True)
+class _Charged:
+    """The units' costs at some prices, as the kernels take them beside the oracle's `data`."""
+
+    kinks: Array
+    jumps: Array
+    terms: Array
+    rankings: list[Ranking]  # one for each side
+    idle: Array  # by unit: the cost of being off throughout, which the kernels count as zero
 
 
 class ThermalOracle:
     """Minimises each unit's own cost plus a linear cost on its columns."""
 
     def __init__(self, market: Market) -> None:
-        self._market = market
-        fleet = market.fleet
-        units = fleet.units
-        # A ramp that cannot bind only has to be finite and wide enough.
-        ample = np.maximum(
-            units.upper - earlier(units.lower, 0.0), earlier(units.upper, 0.0) - units.lower
-        )
-        rise, fall = (np.where(np.isinf(a), ample + 1, a) for a in units.binding_ramps)
-        self._data = np.zeros((*units.lower.shape, field.FIELDS))
-        for place, values in {
-            field.LOWER: units.lower,
-            field.UPPER: units.upper,
-            field.START_LOWER: units.start_range[0],
-            field.START_UPPER: units.start_range[1],
-            field.STOP_LOWER: units.stop_range[0],
-            field.STOP_UPPER: units.stop_range[1],
-            field.RISE: rise,
-            field.FALL: fall,
-            field.START_COST: units.start_cost,
-            field.STOP_COST: units.stop_cost,
-            field.QUADRATIC: units.quadratic,
-            field.MAY_RUN: units.may_run,
-            field.MAY_IDLE: units.may_idle,
-        }.items():
-            self._data[..., place] = values
-        self._times = np.stack([units.min_up, units.min_down, units.initially_on], axis=1)
+        self._market, self._sides = market, sides_of(market)
+        units = market.fleet.units
+        self._data = _limits(units, [side for side in self._sides if side.is_ramped])
+        times = [units.min_up, units.min_down, units.initially_on, units.time_off]
+        self._times = np.column_stack([*times, units.lags])
         self._jumps = units.weight[..., None] * np.diff(units.slopes, prepend=0.0)[:, None, :]
         self._kinks = np.broadcast_to(units.breakpoints[:, None, :-1], self._jumps.shape).copy()
-        self._top = units.capacity - fleet.least_reserve.sum(axis=2)
-        most = pick(market.program.upper, fleet.columns[..., RESERVE:])
-        headroom = (self._top - units.lower)[..., None]
-        self._room = np.maximum(np.minimum(most - fleet.least_reserve, headroom), 0.0)
 
     def respond(self, cost: Array) -> tuple[Array, Array]:
         """Return the best plans, as (unit, snapshot, decision), and each unit's least cost."""
         fleet = self._market.fleet
-        charge = pick(cost, fleet.columns)
-        kinks, jumps, order, filled = self._prepare(charge)
-        dispatch, status, value = self._run(np.arange(len(fleet)), self._data, kinks, jumps)
+        charged = self._charge(cost)
+        dispatch, status, value = self._run(np.arange(len(fleet)), self._data, charged)
         if np.isinf(value).any():
             names = listing(self._market.layout.name(o) for o in fleet.owner[np.isinf(value)])
             raise InfeasibleError(
                 f"The network is infeasible: no schedule meets the own limits of {names}. These "
                 "are its initial state, minimum times, ramp limits, output limits and p_set."
             )
-        plan = np.zeros(charge.shape)
+        plan = np.zeros(fleet.columns.shape)
         plan[..., DISPATCH], plan[..., STATUS] = dispatch, status
-        if order.size:
-            free = np.maximum(self._top - dispatch, 0.0)[..., None]
-            held = np.empty(order.shape)
-            np.put_along_axis(held, order, np.diff(np.minimum(filled, free), prepend=0.0), axis=2)
-            plan[..., RESERVE:] = (fleet.least_reserve + held) * status[..., None]
-        return plan, value
+        plan[..., RESERVE:] = fleet.holdings.least * status[..., None]
+        for side, ranking in zip(self._sides, charged.rankings, strict=True):
+            plan[..., RESERVE + side.slots] += side.held(ranking, dispatch, status)
+        return plan, value + charged.idle
 
     def regrets(self, cost: Array, deadline: Deadline) -> tuple[Array, Array]:
         """Return the best commitment, and what each unit loses by departing from it in a cell.
 
         Cells that the deadline leaves unexamined get a regret of zero, which is a lower bound.
         """
-        units = self._market.fleet.units
-        kinks, jumps, _, _ = self._prepare(pick(cost, self._market.fleet.columns))
+        units, charged = self._market.fleet.units, self._charge(cost)
         data = self._data.copy()
-        _, best, value = self._run(np.arange(len(units)), data, kinks, jumps)
+        _, best, value = self._run(np.arange(len(units)), data, charged)
         regret = np.where(units.may_run & units.may_idle, 0.0, np.inf)
         for t in range(units.n_snapshots):
             if not deadline.left:
@@ -93,49 +85,95 @@ class ThermalOracle:
             chosen = np.flatnonzero(regret[:, t] == 0)
             data[chosen, t, field.MAY_RUN] = 1 - best[chosen, t]
             data[chosen, t, field.MAY_IDLE] = best[chosen, t]
-            regret[chosen, t] = (self._run(chosen, data, kinks, jumps)[2] - value)[chosen]
+            regret[chosen, t] = (self._run(chosen, data, charged)[2] - value)[chosen]
             data[:, t] = self._data[:, t]
         return best, np.maximum(regret, 0.0)
 
-    def _prepare(self, charge: Array) -> tuple[Array, Array, Array, Array]:
-        """Enter the charges as each snapshot's cost of output.
-
-        Headroom goes to the best-paid reserve first, so what output displaces is a convex cost
-        with one kink per product. Return the kinks, their jumps, the products' order, and the
-        headroom that is filled after each.
-        """
+    def _charge(self, cost: Array) -> _Charged:
+        """Enter a cost of the market's columns as each snapshot's cost of output."""
         fleet = self._market.fleet
-        gain = -charge[..., RESERVE:]
-        order = np.argsort(-gain, axis=2, kind="stable")
-        fixed = fleet.units.stand_by + charge[..., STATUS]
-        kinks, jumps, filled = self._kinks, self._jumps, self._room
-        if order.size:
-            room = np.where(gain >= 0, self._room, 0.0)
-            filled = np.cumsum(np.take_along_axis(room, order, axis=2), axis=2)
-            steps = -np.diff(np.take_along_axis(np.maximum(gain, 0.0), order, axis=2), append=0.0)
-            fixed -= (gain * fleet.least_reserve + steps * filled).sum(axis=2)
-            kinks = np.concatenate([kinks, self._top[..., None] - filled], axis=2)
-            rising = np.argsort(kinks, axis=2)
-            jumps = np.take_along_axis(np.concatenate([jumps, steps], axis=2), rising, axis=2)
-            kinks = np.take_along_axis(kinks, rising, axis=2)
-        self._data[..., field.LINEAR] = fleet.units.linear + charge[..., DISPATCH]
-        self._data[..., field.FIXED] = fixed
-        return kinks, jumps, order, filled
+        charge = pick(cost, fleet.columns)
+        gain, idle = -charge[..., RESERVE:], np.zeros(charge.shape[:2])
+        linear = fleet.units.linear + charge[..., DISPATCH]
+        fixed = (
+            fleet.units.stand_by + charge[..., STATUS] - (gain * fleet.holdings.least).sum(axis=2)
+        )
+        kinks, jumps = [self._kinks], [self._jumps]
+        terms = [np.zeros((*idle.shape, 0, forgone.FIELDS))]
+        rankings = [side.ranked(gain) for side in self._sides]
+        for side, ranking in zip(self._sides, rankings, strict=True):
+            step, room, end = ranking.step, ranking.free + ranking.ramped, side.end[..., None]
+            if side.way == IDLE:
+                idle = -(step * np.minimum(room, end)).sum(axis=2)
+                continue
+            # Each rank earns its step on `min(room, end - way * output)`, which has one kink.
+            fixed -= (step * (room if side.way == UP else end)).sum(axis=2)
+            linear -= step.sum(axis=2) * (side.way == DOWN)
+            kinks.append(side.way * (end - room))
+            jumps.append(step)
+            terms += [side.terms(ranking)] if side.is_ramped else []
+        self._data[..., field.LINEAR], self._data[..., field.FIXED] = linear, fixed - idle
+        ordered = _in_order(kinks, jumps)
+        return _Charged(*ordered, np.concatenate(terms, axis=2), rankings, idle.sum(axis=1))
 
-    def _run(self, chosen: Array, data: Array, kinks: Array, jumps: Array) -> tuple[Array, ...]:
+    def _run(self, chosen: Array, data: Array, charged: _Charged) -> tuple[Array, ...]:
         dispatch, status = np.zeros(data.shape[:2]), np.zeros(data.shape[:2])
-        value = np.zeros(len(data))
+        value, surcharge = np.zeros(len(data)), self._market.fleet.units.surcharge
         # One memory layout, so that the kernel is compiled once.
-        data, kinks, jumps, times = map(np.ascontiguousarray, (data, kinks, jumps, self._times))
+        *inputs, surcharge = map(
+            np.ascontiguousarray,
+            (data, charged.kinks, charged.jumps, charged.terms, self._times, surcharge),
+        )
 
         def solve(part: Array) -> None:
-            part = np.ascontiguousarray(part)
-            _launch(part, data, kinks, jumps, times, dispatch, status, value)
+            _launch(np.ascontiguousarray(part), inputs, surcharge, dispatch, status, value)
 
         threads = min(cores(), len(chosen) * data.shape[1] // CELLS_PER_THREAD)
         if len(chosen):
             in_threads(solve, [chosen[i :: threads or 1] for i in range(threads or 1)])
         return dispatch, status, value
+
+
+def _limits(units: Units, ramped: list[Side]) -> Array:
+    """Return the kernels' `data`, less the reserve within the ramp that units must hold."""
+    data = np.zeros((*units.lower.shape, field.FIELDS))
+    for place, values in {
+        field.LOWER: units.lower,
+        field.UPPER: units.upper,
+        field.START_LOWER: units.start_range[0],
+        field.START_UPPER: units.start_range[1],
+        field.STOP_LOWER: units.stop_range[0],
+        field.STOP_UPPER: units.stop_range[1],
+        field.RISE: units.ramp_up,
+        field.FALL: units.ramp_down,
+        field.START_COST: units.start_cost,
+        field.STOP_COST: units.stop_cost,
+        field.QUADRATIC: units.quadratic,
+        field.MAY_RUN: units.may_run,
+        field.MAY_IDLE: units.may_idle,
+    }.items():
+        data[..., place] = values
+    for side in ramped:
+        ramp, *ends = _ENDS[side.way]
+        data[..., ramp] = np.where(side.has_ramped, side.ramp, data[..., ramp])
+        for place, ceiling in zip(ends, side.ceilings, strict=True):
+            ceiling = np.where(side.has_ramped, ceiling, np.inf)
+            data[..., place] = side.way * np.minimum(side.way * data[..., place], ceiling)
+    # A ramp that cannot bind only has to be finite and wide enough.
+    widest = np.maximum(
+        units.upper - earlier(units.lower, 0.0), earlier(units.upper, 0.0) - units.lower
+    )
+    for ramp in (field.RISE, field.FALL):
+        data[..., ramp] = np.minimum(data[..., ramp], widest + 1)
+    return data
+
+
+def _in_order(kinks: list[Array], jumps: list[Array]) -> tuple[Array, Array]:
+    if len(kinks) == 1:
+        return kinks[0], jumps[0]
+    at, by = np.concatenate(kinks, axis=2), np.concatenate(jumps, axis=2)
+    rising = np.argsort(at, axis=2)
+    return np.take_along_axis(at, rising, axis=2), np.take_along_axis(by, rising, axis=2)
 
 
 @contextmanager
@@ -154,23 +192,23 @@ def _uncollected_while_compiling() -> Iterator[None]:
 @_uncollected_while_compiling()
 def _launch(
     chosen: Array,
-    data: Array,
-    kinks: Array,
-    jumps: Array,
-    times: Array,
+    inputs: list[Array],
+    surcharge: Array,
     dispatch: Array,
     status: Array,
     cost: Array,
 ) -> None:
-    """Fill the last three arrays for the chosen units. `times` is (min up, min down, was on)."""
-    shape = 2, data.shape[1] + 1, 4
-    indices, numbers = np.empty(shape, np.int64), np.empty(shape)
-    inputs, rows = (data, kinks, jumps, times, status), FIRST_ROWS
+    """Fill the last three arrays for the chosen units."""
+    shape = 2, status.shape[1] + 1, 4
+    indices, numbers, rows = np.empty(shape, np.int64), np.empty(shape), FIRST_ROWS
     uncommitted = unloaded = chosen
     while len(unloaded):
-        space = np.empty((4, rows, 4))
-        done = field.commit_units(uncommitted, *inputs, cost, space, indices, numbers)
+        space = np.empty((field.FUNCTIONS, rows, 4))
+        done = field.commit_units(
+            uncommitted, *inputs, status, surcharge, cost, space, indices, numbers
+        )
         uncommitted = uncommitted[done:]
         if not len(uncommitted):
-            unloaded = unloaded[field.load_units(unloaded, *inputs, dispatch, space) :]
+            done = field.load_units(unloaded, *inputs, status, dispatch, space, indices[0])
+            unloaded = unloaded[done:]
         rows *= 4

@@ -53,11 +53,7 @@ def build_dataset(
         data["schedule_cost"] = ((), schedule.cost)
         data["schedule_gap"] = ((), relative_gap(schedule.cost, max([schedule.bound, *bounds])))
         data |= _operation(market, schedule.x, "")
-        reserve = market.layout.reserve_columns
-        if reserve.size:
-            held = np.zeros((len(reserve), len(window.snapshots), market.network, reserve.shape[3]))
-            held[:, :, : reserve.shape[1]] = pick(schedule.x, reserve).transpose(0, 2, 1, 3)
-            data["reserve_dispatch"] = ((*IN_TIME, "participant", "reserve"), held)
+        data |= _reserves(market, schedule.x)
     data |= _certificate(market, schedule, settled.get("chp"))
 
     result = xr.Dataset(data, coords)
@@ -116,6 +112,8 @@ def _add_prices(
         timed = kind == "bus" or (chosen[["snapshot", "since"]].to_numpy() >= 0).any()
         shape = len(outcomes), len(window.probability), len(window.snapshots) if timed else 1
         values = _laid_out(prices, chosen, labels, shape)
+        if kind == "reserve":  # a product earns the price of each requirement that it meets
+            values = values @ market.layout.reserves.meets.T
         name = "marginal_price" if kind == "bus" else f"{kind}_price"
         data[name] = ("scheme", *IN_TIME, kind), values
         if not timed:
@@ -137,6 +135,19 @@ def _laid_out(prices: Array, rows: pd.DataFrame, labels: pd.Index, shape: tuple[
     shared = np.unique(label[scenario < 0])
     values[..., shared] = values[:, -1:, :, shared]
     return values
+
+
+def _reserves(market: Market, x: Array) -> Variables:
+    reserves = market.layout.reserves
+    if not len(reserves.meets):
+        return {}
+    provided = reserves.dispatch(x).transpose(0, 2, 1, 3)
+    held = np.zeros((*provided.shape[:2], market.network, provided.shape[3]))
+    held[:, :, reserves.provider] = provided
+    return {
+        "reserve_dispatch": ((*IN_TIME, "participant", "reserve"), held),
+        "reserve_shortage": ((*IN_TIME, "reserve"), reserves.unmet(x)),
+    }
 
 
 def _operation(market: Market, x: Array, prefix: str) -> Variables:

@@ -42,6 +42,7 @@ DESCRIPTIONS = {
     "status": (NUMBER, "scheduled commitment"),
     "is_marginal": (NUMBER, "scheduled dispatch is strictly within its limits"),
     "reserve_dispatch": (POWER, "scheduled reserve"),
+    "reserve_shortage": (POWER, "reserve requirement that the schedule leaves unmet"),
     "hull_dispatch": (POWER, "dispatch in the hull solution"),
     "hull_status": (NUMBER, "fractional commitment in the hull solution"),
     "hull_is_marginal": (NUMBER, "hull dispatch is strictly within its limits"),

@@ -110,7 +110,9 @@ def _continued(job: Job, case: Case, schedule: Decisions) -> Schedule:
 
 def _given(job: Job, case: Case, schedule: Decisions) -> Schedule:
     # The stored look-ahead is the next window's work, which knew nothing of this window's ties.
-    if job.is_tied and job.kept < len(job.window.snapshots):
+    # Nor did it know of reserve that a stop would cut.
+    has_ramped = any(reserve.within_ramp for reserve in job.options.reserves)
+    if (job.is_tied or has_ramped) and job.kept < len(job.window.snapshots):
         return _continued(job, case, schedule)
     return stored_schedule(case.market, schedule, strict=False)
 

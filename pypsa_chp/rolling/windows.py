@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.market.reserves import cut_reserves
+from pypsa_chp.market.reserves.product import cut_reserves
 from pypsa_chp.network.cutting import cut
 from pypsa_chp.network.formulation import Formulation, formulate
 from pypsa_chp.network.joining import is_tied
@@ -31,6 +31,7 @@ class Windows:
     @classmethod
     def of(cls, request: Request, horizon: int, overlap: int, *, vet: bool = True) -> Windows:
         options, window = request.options, request.state.window
+        window = replace(window, seams=tuple(window.snapshots[:: horizon - overlap][1:]))
 
         def build(thermal: bool, vet: bool = False) -> Formulation:
             return formulate(window, options.design.unedited, thermal=thermal, vet=vet)
@@ -86,6 +87,7 @@ class Windows:
             progress=False,
         )
         window = cut(run, start, stop, series, whole=options.extra_functionality is not None)
+        window = replace(window, seams=self.whole.window.seams[:i])
         schedule = {name: values[..., start:stop].copy() for name, values in series.items()}
         kept = self.starts[i] + self.kept(i) - start
         return Job(window, options, task, schedule if known else None, kept, self.is_tied)

@@ -16,7 +16,7 @@ def _capped(market: Market, x: Array) -> Market:
     floor, ceiling = np.minimum(reach, 0.0), np.maximum(reach, 0.0)
     lower, upper = program.lower.copy(), program.upper.copy()
     outputs = [layout.by_participant(a).ravel() for a in ("p", "p_dispatch", "p_store")]
-    output = np.concatenate([*outputs, layout.reserve_columns.ravel()])
+    output = np.concatenate([*outputs, layout.reserves.held.ravel()])
     output, status = output[output >= 0], layout.by_participant("status")
     lower[output], upper[output] = (
         np.clip(limit[output], lower[output], upper[output]) for limit in (floor, ceiling)

@@ -136,7 +136,7 @@ class Case:
             return self.hull
         if self._dispatched is None or self._dispatched[0] is not schedule:
             market = self.market
-            program = self.compact.program.with_integers_at(self.compact.point(schedule.x))
+            program = self.compact.committed(schedule.x)
             known = limits_near(market.program, market.grid, schedule.x)
             self._dispatched = schedule, self.solve_convex(market, program, known=known)
         return self._dispatched[1]

@@ -33,14 +33,14 @@ def _is_fast(market: Market, fleet: Fleet) -> Array:
 
 def _allocated_starts(units: Units, status: Array, load: Array) -> Array:
     """Put each scheduled start's cost on its run's peak load; an idle unit needs a whole start."""
-    start, _ = units.switches(status)
+    start, start_cost = units.switches(status)[0], units.start_costs(status)
     run = np.cumsum((status > earlier(status, 0.0)).ravel()).reshape(status.shape) * (status > 0)
     peak = np.full(run.max(initial=0) + 1, -np.inf)
     np.maximum.at(peak, run, np.broadcast_to(load, run.shape))
     at_peak = load >= peak[run] - NEGLIGIBLE_POWER
-    cost = np.bincount(run.ravel(), (start * units.start_cost).ravel(), len(peak))
+    cost = np.bincount(run.ravel(), (start * start_cost).ravel(), len(peak))
     share = cost / np.maximum(np.bincount(run[at_peak], minlength=len(peak)), 1)
-    return np.where(status > 0, share[run] * at_peak, units.start_cost)
+    return np.where(status > 0, share[run] * at_peak, start_cost)
 
 
 def _single_period(units: Units, plan: Array, fast: Array, load: Array) -> Units:
@@ -55,6 +55,12 @@ def _single_period(units: Units, plan: Array, fast: Array, load: Array) -> Units
         units,
         lower=np.minimum(lower, upper),
         upper=upper,
+        called_upper=np.minimum(
+            units.called_upper, np.where(was_on, before + units.ramp_up, units.start_ramp)
+        ),
+        called_lower=np.maximum(
+            units.called_lower, np.where(was_on, before - units.ramp_down, units.start_floor)
+        ),
         ramp_up=unlimited,
         ramp_down=unlimited,
         start_ramp=unlimited,
@@ -65,6 +71,8 @@ def _single_period(units: Units, plan: Array, fast: Array, load: Array) -> Units
         min_down=once,
         stand_by=units.stand_by + fast * _allocated_starts(units, status, load),
         start_cost=np.zeros(lower.shape),
+        lags=units.lags[:, :0],
+        surcharge=units.surcharge[..., :0],
         stop_cost=np.zeros(lower.shape),
     )
 

@@ -29,6 +29,7 @@ _WIDE = {
     "constraint_price": "constraint",
     "reserve_price": "reserve",
     "reserve_dispatch": "participant",
+    "reserve_shortage": "reserve",
 }
 
 # A formula may also begin after what another locale's spreadsheet takes for a separator.

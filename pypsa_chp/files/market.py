@@ -1,0 +1,83 @@
+"""`read_market`: a network, and the options that make it a file's whole market."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_chp.disk.text import PathLike
+from pypsa_chp.errors import PricingError
+from pypsa_chp.files import pglib, ucjl
+from pypsa_chp.files.network import read_network
+from pypsa_chp.market.reserves.product import Reserve
+from pypsa_chp.network.file_rules import file_rules, has_file_rules
+
+
+def read_market(path: PathLike) -> tuple[pypsa.Network, dict[str, Any]]:
+    """Read any format that the command reads, with its own published meaning.
+
+    Parameters
+    ----------
+    path
+        A PyPSA NetCDF file or CSV folder, JSON of pglib-uc or UnitCommitment.jl, gzipped or not,
+        or a pglib-uc name such as ``"rts_gmlc/2020-07-06"``.
+
+    Returns
+    -------
+    n : pypsa.Network
+        Saved and read again by this function, it gives the same options.
+    options : dict
+        Keywords with which `price`, `evaluate` and `price_rolling` take in the file's reserves,
+        outages and further rules.
+
+    Examples
+    --------
+    >>> n, options = pypsa_chp.read_market("rts_gmlc/2020-01-27")
+    >>> result = pypsa_chp.price(n, n.snapshots[:12], **options)
+    """
+    n = read_network(path)
+    return n, market_options(n)
+
+
+def market_options(n: pypsa.Network, *, with_reserves: bool = True) -> dict[str, Any]:
+    """Return what the readers of other formats left on a network, as keywords of `price`."""
+    options: dict[str, Any] = {}
+    try:
+        kept = n.meta.get(ucjl.KEY, {})
+        if with_reserves:
+            options["reserves"] = [_reserve(n, **product) for product in kept.get("reserves", [])]
+            if (requirement := pglib.reserve_requirement(n)) is not None:
+                options["reserves"].append(_reserve(n, "spinning", requirement))
+        options["contingencies"] = list(kept.get("outages", []))
+    except (AttributeError, IndexError, TypeError, ValueError) as error:
+        raise PricingError(f"The market in n.meta is damaged: {error}.") from error
+    if {ucjl.KEY, "pglib"} & n.meta.keys() and has_file_rules(n):
+        options["extra_functionality"] = file_rules
+    return {name: value for name, value in options.items() if value}
+
+
+def _reserve(
+    n: pypsa.Network,
+    name: str,
+    requirement: list[float],
+    providers: list[str] | None = None,
+    shortage_cost: list[float | None] | None = None,
+    barred: dict[str, list[int]] | None = None,
+) -> Reserve:
+    """`barred` lists, by provider, the positions of the snapshots in which it holds none."""
+    if len(requirement) != len(n.snapshots):
+        raise PricingError(
+            f"The reserve requirement in n.meta has {len(requirement)} values for "
+            f"{len(n.snapshots)} snapshots. Correct it, or pass --no-reserves."
+        )
+    fields: dict[str, Any] = {"providers": providers, "within_ramp": True}
+    if (cost := pd.Series(shortage_cost, n.snapshots, dtype=float).fillna(np.inf)).min() < np.inf:
+        fields["shortage_cost"] = float(cost.iloc[0]) if cost.nunique() == 1 else cost
+    if barred:
+        fields["maximum"] = most = pd.DataFrame(np.inf, n.snapshots, list(barred))
+        for k, positions in enumerate(barred.values()):
+            most.iloc[positions, k] = 0.0
+    return Reserve(name, pd.Series(requirement, n.snapshots, dtype=float), **fields)

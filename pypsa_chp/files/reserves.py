@@ -1,0 +1,49 @@
+"""Reserves from a TOML file: one table for each product, with the fields of `Reserve`."""
+
+import difflib
+import tomllib
+from dataclasses import fields
+from typing import Any
+
+from pypsa_chp.disk import limits
+from pypsa_chp.disk.text import PathLike, local_path, read_text, reading
+from pypsa_chp.errors import PricingError, listing
+from pypsa_chp.market.reserves.product import Reserve
+
+_KEYS = [field.name for field in fields(Reserve) if field.name != "name"]
+_NUMERIC = ("requirement", "minimum", "maximum", "cost", "shortage_cost")
+
+
+def read_reserves(source: PathLike) -> list[Reserve]:
+    path = local_path(source)
+    with reading(path):
+        limits.check_bytes(path, path.stat().st_size, limits.JSON_BYTES, "a TOML file")
+    try:
+        tables = tomllib.loads(read_text(path))
+    except (RecursionError, ValueError) as error:
+        raise PricingError(f"{path} is not valid TOML: {error}.") from error
+    if not tables or not all(isinstance(table, dict) for table in tables.values()):
+        raise PricingError(
+            f"{path} must have one table for each reserve, such as [spinning] followed by "
+            "requirement = 50."
+        )
+    return [_reserve(f"{path}, [{name}]", name, table) for name, table in tables.items()]
+
+
+def _reserve(place: str, name: str, table: dict[str, Any]) -> Reserve:
+    for key, value in table.items():
+        if key not in _KEYS:
+            close = difflib.get_close_matches(key.lower(), _KEYS, 1)
+            hint = f"Did you mean '{close[0]}'?" if close else f"Use {listing(_KEYS, 20)}."
+            raise PricingError(f"{place}: unknown key {key!r}. {hint}")
+        if key in _NUMERIC and not _holds_numbers(value):
+            raise PricingError(f"{place}: {key} must hold numbers, not {value!r:.40}.")
+    if "requirement" not in table:
+        raise PricingError(f"{place}: 'requirement' is missing.")
+    return Reserve(name, **table)
+
+
+def _holds_numbers(value: Any) -> bool:
+    if isinstance(value, dict | list):
+        return all(map(_holds_numbers, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, int | float) and not isinstance(value, bool)

@@ -1,0 +1,163 @@
+"""The JSON format of UnitCommitment.jl, versions 0.2 to 0.4: its keys, defaults and time steps."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import re
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.disk import limits
+from pypsa_chp.errors import PricingError
+from pypsa_chp.files.record import LONGEST_TIME, Record
+
+VERSIONS = re.compile(r"v?0\.[234](\.\d+)?")
+SECTIONS = {
+    "Buses": "bus",
+    "Generators": "generator",
+    "Storage units": "storage unit",
+    "Price-sensitive loads": "price-sensitive load",
+    "Transmission lines": "line",
+    "Contingencies": "contingency",
+}
+# Keys that describe, and change nothing in the market.
+_REMARKS = ("SOURCE", "Name", "Description", "Comment", "Scenario name", "Reactance (ohms)")
+_HORIZONS = {"Time horizon (h)": 60, "Time (h)": 60, "Time horizon (min)": 1}  # in minutes
+
+
+class Entry(Record):
+    """An object of the file. It notes the keys that were asked for, so that no other is ignored.
+
+    As in UnitCommitment.jl, null stands for the default. A `default` of None means there is none.
+    """
+
+    def __init__(self, record: Record, periods: int = 1, hours: float = 1.0) -> None:
+        given = {key: value for key, value in record.content.items() if value is not None}
+        super().__init__(given, record.place)
+        self.periods, self.hours = periods, hours  # hours of one time step
+        self._asked = set(_REMARKS)
+
+    def value(self, key: str, default: Any = None) -> Any:
+        self._asked.add(key)
+        return self.get(key) if default is None or key in self.content else default
+
+    def has(self, key: str) -> bool:
+        self._asked.add(key)
+        return key in self.content
+
+    def refuse_unread(self) -> None:
+        for key in self.content:
+            if key not in self._asked and self.content[key] not in ({}, []):
+                close = difflib.get_close_matches(key, sorted(self._asked), 1, 0.8)
+                hint = f"Did you mean {close[0]!r}?" if close else "Remove it to price the rest."
+                raise PricingError(f"{self.place}: {key!r} is not supported. {hint}")
+
+    def scalar(self, key: str, default: float | None = None, least: float = 0.0) -> float:
+        if not self.has(key) and default is not None:
+            return default
+        return self.number(key, least)
+
+    def over_time(self, key: str, default: float | None = None, least: float = 0.0) -> Array:
+        if not self.has(key) and default is not None:
+            return np.full(self.periods, default)
+        return self.spread(self.get(key), key, least)
+
+    def spread(self, given: Any, label: str, least: float) -> Array:
+        """Read a number, or a list with one for each time step."""
+        if not isinstance(given, list):
+            return np.full(self.periods, self.checked(given, repr(label), least))
+        return Record({label: given}, self.place).series(label, self.periods, least)
+
+    def flags(self, key: str, default: float) -> Array:
+        """Read true or false, for all time steps or for each, as 1 or 0. Null is the default."""
+        given = self.get(key) if self.has(key) else None
+        values = given if isinstance(given, list) else [given] * self.periods
+        if len(values) != self.periods or not all(isinstance(v, bool | None) for v in values):
+            raise self.error(f"{key!r} must be true or false, or a list of {self.periods} of those")
+        return np.array([default if value is None else value for value in values], dtype=float)
+
+    def listed(self, key: str, default: list[Any] | None = None) -> list[Any]:
+        if not isinstance(values := self.value(key, default), list):
+            raise self.error(f"{key!r} must be a list, not {values!r:.40}")
+        return values
+
+    def steps(self, given: Any, label: str, least: float = 0.0) -> int:
+        """Turn hours into a whole number of time steps."""
+        count = self.checked(given, repr(label), least) / self.hours
+        if abs(count) > LONGEST_TIME or not math.isclose(count, round(count), abs_tol=1e-6):
+            raise self.error(
+                f"{label!r} must be whole time steps, at most {LONGEST_TIME:,}, not {given} h"
+            )
+        return round(count)
+
+    def member(self, given: Any, label: str, known: Collection[str]) -> str:
+        if not isinstance(given, str) or given not in known:
+            raise self.error(f"{label!r} names {given!r:.40}, which the file does not define")
+        return given
+
+    def bus(self, buses: Collection[str], key: str = "Bus") -> str:
+        return self.member(self.value(key), key, buses)
+
+    def kind(self, default: str | None, allowed: Collection[str]) -> str:
+        if (kind := str(self.value("Type", default)).lower()) not in allowed:
+            raise self.error(f"the type {kind!r} is not supported, only {' and '.join(allowed)}")
+        return kind
+
+
+def is_instance(content: Any) -> bool:
+    return isinstance(content, dict) and bool({"Parameters", "Buses"} & content.keys())
+
+
+class File:
+    """A whole file, with its sections as entries by name."""
+
+    def __init__(self, path: Path, content: Any) -> None:
+        self.top = Entry(Record(content, str(path)))
+        record = Record(self.top.value("Parameters"), f"{path}, Parameters")
+        self.parameters = Entry(record)
+        self.periods, self.hours = _time(self.parameters)
+        self.parameters.periods = self.periods
+        self.sections: dict[str, dict[str, Entry]] = {}
+        count = sum(len(part) for key in SECTIONS if isinstance(part := content.get(key), dict))
+        limits.check_extent(path, count, self.periods)
+        for key, noun in SECTIONS.items():
+            self.read_section(key, noun)
+        if not self.sections["Buses"]:
+            raise self.top.error("'Buses' is missing or empty")
+
+    def entry(self, record: Record) -> Entry:
+        return Entry(record, self.periods, self.hours)
+
+    def read_section(self, key: str, noun: str) -> dict[str, Entry]:
+        records = self.top.named(key, noun) if self.top.has(key) else {}
+        self.sections[key] = {name: self.entry(record) for name, record in records.items()}
+        return self.sections[key]
+
+    def refuse_unread(self) -> None:
+        parts = (entry for section in self.sections.values() for entry in section.values())
+        for entry in (self.top, self.parameters, *parts):
+            entry.refuse_unread()
+
+
+def _time(parameters: Entry) -> tuple[int, float]:
+    """Return the number of time steps, and the hours of each."""
+    if not VERSIONS.fullmatch(version := str(parameters.value("Version", "0.2"))):
+        raise parameters.error(f"'Version' is {version!r:.40}, and only 0.2 to 0.4 can be read")
+    parameters.scalar("Scenario weight", 1.0)  # a file is one scenario, and is priced alone
+    step = parameters.scalar("Time step (min)", 60, least=1)
+    if step % 1 or 60 % step:
+        raise parameters.error(f"'Time step (min)' must be a divisor of 60, not {step:g}")
+    given = [key for key in _HORIZONS if parameters.has(key)]
+    if len(given) != 1:
+        raise parameters.error("give one of 'Time horizon (h)' and 'Time horizon (min)'")
+    periods = parameters.scalar(given[0]) * _HORIZONS[given[0]] / step
+    if periods % 1 or not 1 <= periods <= LONGEST_TIME:
+        raise parameters.error(
+            f"{given[0]!r} must be a whole number of time steps, from 1 to {LONGEST_TIME:,}"
+        )
+    return int(periods), step / 60

@@ -1,0 +1,206 @@
+"""UnitCommitment.jl's generators, storage and flexible loads, as PyPSA's attributes.
+
+The file's costs are per time step, and PyPSA's per hour.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.files.thermal import Curve, start_up_columns
+from pypsa_chp.files.ucjl_format import Entry
+from pypsa_chp.network import file_rules
+from pypsa_chp.tolerances import FEASIBILITY, STORED, TIGHT
+
+OUTPUTS, COSTS = "Production cost curve (MW)", "Production cost curve ($)"
+RAMPS = ("Ramp up", "Ramp down", "Startup", "Shutdown")
+CONVEX = 1e-5  # the dip of a slope that UnitCommitment.jl lets pass, per MW
+OFF = 1e-3  # MW that it allows a unit which is off before the horizon
+
+Attributes = dict[str, Any]  # numbers, or arrays over the time steps
+
+
+def thermal(unit: Entry) -> tuple[Attributes, Curve | None]:
+    outputs, costs = _points(unit)
+    least, most = outputs[0], outputs[-1]
+    size = float(most.max())
+    slopes, kinks = _segments(unit, outputs, costs)
+    attributes = {
+        "p_nom": size,
+        "p_min_pu": least / (size or 1),
+        "p_max_pu": most / size if size else 1.0,
+        "marginal_cost": slopes[0] / unit.hours,
+        "stand_by_cost": (costs[0] - slopes[0] * least) / unit.hours,
+    }
+    attributes |= _commitment(unit)
+    attributes |= _ramps(unit, least, size, attributes["p_init"])
+    return attributes, (kinks / size, slopes[:, 0] / unit.hours) if len(kinks) else None
+
+
+def _points(unit: Entry) -> tuple[Array, Array]:
+    """Return the outputs and the costs of the curve, by (point, time step)."""
+    outputs, costs = (
+        np.array([unit.spread(point, key, least) for point in unit.listed(key)])
+        for key, least in ((OUTPUTS, 0.0), (COSTS, -math.inf))
+    )
+    if not len(outputs) or len(outputs) != len(costs):
+        raise unit.error(
+            f"{OUTPUTS!r} and {COSTS!r} must have the same number of points, 1 or more"
+        )
+    if (np.diff(outputs, axis=0) < -FEASIBILITY).any():
+        raise unit.error(f"the points of {OUTPUTS!r} must not fall")
+    return outputs, costs
+
+
+def _segments(unit: Entry, outputs: Array, costs: Array) -> tuple[Array, Array]:
+    """Return the slopes by (segment, time step), and the outputs at which they change."""
+    widths = np.diff(outputs, axis=0)
+    is_used = np.any(widths > TIGHT, axis=1)
+    if not is_used.any():
+        return np.zeros((1, unit.periods)), np.zeros(0)
+    slopes = (np.diff(costs, axis=0) / np.where(widths > TIGHT, widths, np.nan))[is_used]
+    if len(slopes) == 1:
+        return np.nan_to_num(slopes), np.zeros(0)
+    kinks, slope = outputs[1:][is_used][:-1], np.nanmin(slopes, axis=1, keepdims=True)
+    if np.ptp(kinks, axis=1).max() > TIGHT or (slopes - slope > TIGHT * (1 + np.abs(slope))).any():
+        raise unit.error(
+            "a cost curve of several segments may vary in time only at its ends and by a constant, "
+            f"so this {OUTPUTS!r} cannot be priced"
+        )
+    if (np.diff(slope, axis=0) < -CONVEX).any():
+        raise unit.error(f"{COSTS!r} is not convex")
+    return np.maximum.accumulate(slope).repeat(unit.periods, axis=1), kinks[:, 0]
+
+
+def _commitment(unit: Entry) -> Attributes:
+    up, down = (
+        unit.steps(unit.value(key, 1), key)
+        for key in ("Minimum uptime (h)", "Minimum downtime (h)")
+    )
+    key = "Initial status (h)"
+    before, power = unit.steps(unit.value(key), key, -math.inf), unit.scalar("Initial power (MW)")
+    if before == 0 or (before < 0 and power > OFF):
+        raise unit.error(f"{key!r} must be positive, or negative with an 'Initial power (MW)' of 0")
+    attributes = {
+        "min_up_time": up,
+        "min_down_time": down,
+        "up_time_before": max(before, 0),
+        "down_time_before": max(-before, 0),
+        "p_init": power if before > 0 else np.nan,
+        **_starts(unit, down),
+    }
+    must_run, status = unit.flags("Must run?", 0) > 0, unit.flags("Commitment status", np.nan)
+    if (must_run & (status == 0)).any():
+        raise unit.error("'Commitment status' is false where 'Must run?' is true")
+    status[must_run] = 1.0
+    if before > 0 and (status == 1).all():  # this needs no rule of its own
+        attributes |= {"min_up_time": unit.periods + 1, "up_time_before": 1}
+    elif not np.isnan(status).all():
+        attributes[file_rules.FIXED_STATUS] = status
+    return attributes
+
+
+def _starts(unit: Entry, min_down: int) -> Attributes:
+    delays, prices = "Startup delays (h)", "Startup costs ($)"
+    lags = [unit.steps(delay, delays) for delay in unit.listed(delays, [1])]
+    costs = [unit.checked(cost, repr(prices), 0.0) for cost in unit.listed(prices, [0.0])]
+    if not lags or len(lags) != len(costs) or (np.diff(lags) <= 0).any():
+        raise unit.error(f"{delays!r} must rise, and have one of {prices!r} each")
+    if len(lags) > 1 and lags[0] > max(min_down, 1):
+        raise unit.error(f"the first of {delays!r} must not exceed 'Minimum downtime (h)'")
+    return start_up_columns(lags, costs)
+
+
+def _ramps(unit: Entry, least: Array, size: float, before: float) -> Attributes:
+    up, down, start, stop = given = [unit.scalar(f"{a} limit (MW)", math.inf) for a in RAMPS]
+    widest = float(np.fmax(size, before))
+    if not size or min(given) >= widest:
+        return {}
+    if np.ptp(least) > 0:
+        raise unit.error(
+            f"a first point of {OUTPUTS!r} that varies in time cannot be priced with ramp limits"
+        )
+    # The ordinary ramp limits, counted from minimum output, hold for starts and stops too.
+    limits = up, down, min(start, least[0] + up, size), min(stop, least[0] + down)
+    if before < limits[2] - up - STORED:
+        raise unit.error(
+            "'Initial power (MW)' is too far below the minimum output for these ramp limits"
+        )
+    names = ("up", "down", "start_up", "shut_down")
+    return {f"ramp_limit_{a}": min(mw, widest) / size for a, mw in zip(names, limits, strict=True)}
+
+
+def between(least: Array, most: Array, cost: Array) -> Attributes:
+    """Describe a generator without commitment by its limits in MW."""
+    size = float(np.abs([least, most]).max())
+    return {
+        "p_nom": size,
+        "p_min_pu": least / (size or 1),
+        "p_max_pu": most / (size or 1),
+        "marginal_cost": cost,
+    }
+
+
+def profiled(unit: Entry) -> Attributes:
+    least = unit.over_time("Minimum power (MW)", 0.0, -math.inf)
+    most = unit.over_time("Maximum power (MW)", least=-math.inf)
+    if (least > most).any():
+        raise unit.error("'Minimum power (MW)' is above 'Maximum power (MW)'")
+    return between(least, most, unit.over_time("Cost ($/MW)", least=-math.inf) / unit.hours)
+
+
+def flexible_load(load: Entry) -> Attributes:
+    demand, revenue = (
+        load.over_time("Demand (MW)"),
+        load.over_time("Revenue ($/MW)", least=-math.inf),
+    )
+    return between(-demand, np.zeros(load.periods), revenue / load.hours)
+
+
+def storage(unit: Entry) -> Attributes:
+    lowest, highest = (
+        unit.over_time("Minimum level (MWh)", 0.0),
+        unit.over_time("Maximum level (MWh)"),
+    )
+    lowest[-1] = max(lowest[-1], unit.scalar("Last period minimum level (MWh)", lowest[-1]))
+    highest[-1] = min(highest[-1], unit.scalar("Last period maximum level (MWh)", highest[-1]))
+    into, out, loss = shares = [
+        unit.over_time(key, default)
+        for key, default in (
+            ("Charge efficiency", 1.0),
+            ("Discharge efficiency", 1.0),
+            ("Loss factor", 0.0),
+        )
+    ]
+    if np.max(shares) > 1 or not out.all():
+        raise unit.error(
+            "efficiencies and 'Loss factor' must be at most 1, and 'Discharge efficiency' above 0"
+        )
+    charge, discharge = (unit.over_time(f"Maximum {a} rate (MW)") for a in ("charge", "discharge"))
+    size = float(max(charge.max(), discharge.max())) or 1.0
+    charge_cost, discharge_cost = (
+        unit.over_time(f"{a} cost ($/MW)", least=-math.inf) / unit.hours
+        for a in ("Charge", "Discharge")
+    )
+    return {
+        "p_nom": size,
+        "p_min_pu": -charge / size,
+        "p_max_pu": discharge / size,
+        "max_hours": highest.max() / size,
+        "marginal_cost": discharge_cost,
+        "efficiency_store": into,
+        "efficiency_dispatch": out,
+        "standing_loss": 1 - (1 - loss) ** (1 / unit.hours),
+        # PyPSA spares the initial level the first snapshot's loss.
+        "state_of_charge_initial": unit.scalar("Initial level (MWh)", 0.0) * (1 - loss[0]),
+        file_rules.LEVEL_MIN: lowest,
+        file_rules.LEVEL_MAX: highest,
+        file_rules.CHARGE_COST: charge_cost,
+        file_rules.CHARGE_MIN: unit.over_time("Minimum charge rate (MW)", 0.0),
+        file_rules.DISCHARGE_MIN: unit.over_time("Minimum discharge rate (MW)", 0.0),
+        file_rules.ONE_WAY: 1 - unit.flags("Allow simultaneous charging and discharging", 1),
+    }

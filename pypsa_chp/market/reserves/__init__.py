@@ -1,0 +1,1 @@
+"""Reserves, co-optimised with energy (Hua and Baldick, "Ancillary Services")."""

@@ -1,0 +1,97 @@
+"""What other formats say of units and storage, and PyPSA has no attribute for.
+
+The readers put it in columns of their own, static or by snapshot, and hand `file_rules` on as
+`extra_functionality`. NaN means that a rule does not apply.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pypsa
+import xarray as xr
+
+from pypsa_chp.network import private
+from pypsa_chp.network.window import Window
+
+FIXED_STATUS = "fixed_status"  # of a generator: 0 or 1
+
+# Of a storage unit: MWh, money per MWh charged, MW while it charges or discharges at all, and 1
+# where it may not do both at once.
+LEVEL_MIN, LEVEL_MAX, CHARGE_COST = "level_min", "level_max", "charge_cost"
+CHARGE_MIN, DISCHARGE_MIN, ONE_WAY = "charge_min", "discharge_min", "one_way"
+
+_COLUMNS = {
+    "Generator": (FIXED_STATUS,),
+    "StorageUnit": (LEVEL_MIN, LEVEL_MAX, CHARGE_COST, CHARGE_MIN, DISCHARGE_MIN, ONE_WAY),
+}
+
+
+def has_file_rules(n: pypsa.Network) -> bool:
+    window = Window(n, n.snapshots, False)
+    return any(
+        not np.isnan(window.series(component, column)).all()
+        for component, columns in _COLUMNS.items()
+        for column in columns
+    )
+
+
+def file_rules(n: pypsa.Network, snapshots: Any) -> None:
+    """Add fixed statuses, and storage's further limits and costs, to `n.model`."""
+    window = Window(n, private.modelled_snapshots(n), private.is_multi_period(n))
+    if "Generator-status" in n.model.variables:
+        status = n.model["Generator-status"]
+        _limit(status, "=", _like(window, status, FIXED_STATUS), FIXED_STATUS)
+    if "StorageUnit-p_store" in n.model.variables:
+        _add_storage_rules(window)
+
+
+def _like(window: Window, variable: Any, column: str) -> xr.DataArray:
+    """Lay a column out as one of the model's variables, with NaN where that does not exist."""
+    component = variable.name.split("-")[0]
+    labels = variable.labels.transpose(..., "name", "snapshot")
+    values = window.series(component, column)[
+        :, window.names(component).get_indexer(labels.indexes["name"])
+    ]
+    return labels.copy(data=values.reshape(labels.shape)).where(labels >= 0)
+
+
+def _limit(expression: Any, sign: str, limit: xr.DataArray, name: str) -> None:
+    if limit.notnull().any():
+        expression.model.add_constraints(
+            1 * expression, sign, limit.fillna(0), name=name, mask=limit.notnull()
+        )
+
+
+def _add_storage_rules(window: Window) -> None:
+    m = window.n.model
+    level, charge, discharge = (
+        m[f"StorageUnit-{a}"] for a in ("state_of_charge", "p_store", "p_dispatch")
+    )
+    for column, sign in ((LEVEL_MIN, ">="), (LEVEL_MAX, "<=")):
+        _limit(level, sign, _like(window, level, column), column)
+    cost = _like(window, charge, CHARGE_COST).fillna(0)
+    if cost.any():
+        weight = window.probability[:, None, None] * window.weighting
+        cost = cost.copy(data=(cost.to_numpy() * weight).reshape(cost.shape))
+        m.objective = m.objective.expression + (charge * cost).sum()
+
+    is_one_way, modes = _like(window, charge, ONE_WAY) > 0, []
+    size = _like(window, charge, "p_nom")
+    for flow, column, most in (
+        (charge, CHARGE_MIN, -_like(window, charge, "p_min_pu") * size),
+        (discharge, DISCHARGE_MIN, _like(window, charge, "p_max_pu") * size),
+    ):
+        least = _like(window, flow, column).fillna(0)
+        if (is_switched := is_one_way | (least > 0)).any():
+            name = column.removesuffix("_min")
+            on = m.add_variables(
+                coords=is_switched.coords, binary=True, name=f"StorageUnit-{name}", mask=is_switched
+            )
+            zero = xr.zeros_like(least).where(is_switched)
+            _limit(flow - least * on, ">=", zero, column)
+            _limit(flow - most.fillna(0) * on, "<=", zero, f"{name}_max")
+            modes.append(on)
+    if is_one_way.any():
+        _limit(modes[0] + modes[1], "<=", xr.ones_like(cost).where(is_one_way), ONE_WAY)

@@ -1,0 +1,129 @@
+"""Our own columns for start-up costs by time off: `start_up_lag2`, `start_up_cost2`, ..."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.errors import PricingError
+from pypsa_chp.hull.pauses import NEVER, Pauses
+from pypsa_chp.network.components import COMMITTABLE
+from pypsa_chp.network.solution import has_statuses, stored_values
+from pypsa_chp.network.window import Window
+
+STEP_COLUMN = re.compile(r"start_up_(?:lag|cost(?=\d))(\d*)")
+
+
+def _step_numbers(window: Window, component: str) -> list[str]:
+    c = window.n.c[component]
+    matches = (STEP_COLUMN.fullmatch(str(name)) for name in (*c.static.columns, *c.dynamic))
+    return sorted({match[1] for match in matches if match}, key=lambda text: int(text or 0))
+
+
+def _numbers(window: Window, component: str, attribute: str) -> Array:
+    """Read a column of committables, with NaN for all others."""
+    try:
+        values = window.series(component, attribute)
+    except (TypeError, ValueError) as error:
+        raise PricingError(f"{component} {attribute} is not a number: {error}.") from error
+    return np.where(window.flagged(component, "committable")[:, None], values, np.nan)
+
+
+def read_steps(window: Window, component: str) -> tuple[Array, Array]:
+    """Return the lags by (scenario, name, step), and the costs by (..., snapshot, step).
+
+    A unit's steps come first, then NEVER and NaN. Steps that make no sense are refused.
+    """
+    names = window.names(component)
+    shape = len(window.probability), len(names)
+    lags, costs = np.zeros((*shape, 0)), np.zeros((*shape, len(window.snapshots), 0))
+    previous = np.zeros(shape)
+
+    def refuse(is_bad: Any, problem: str) -> None:
+        if is_bad.any():
+            raise PricingError(f"{component} '{names[np.nonzero(is_bad)[1][0]]}': {problem}.")
+
+    for number in _step_numbers(window, component):
+        lag_name, cost_name = f"start_up_lag{number}", f"start_up_cost{number}"
+        series, cost = (_numbers(window, component, a) for a in (lag_name, cost_name))
+        lag, has_lag = series[..., 0], ~np.isnan(series).all(axis=2)
+        if int(number or 0) < 2:
+            is_set = has_lag | (~np.isnan(cost).all(axis=2) & bool(number))
+            refuse(
+                is_set,
+                f"{lag_name} is no step. After start_up_cost, the numbers begin with 2",
+            )
+            continue
+        refuse(
+            has_lag & (series != lag[..., None]).any(axis=2), f"{lag_name} must not vary in time"
+        )
+        is_whole = (lag >= 1) & (lag < NEVER) & (np.floor(lag) == lag)
+        refuse(
+            has_lag & ~is_whole,
+            f"{lag_name} must be a whole number of snapshots, 1 or more, or NaN",
+        )
+        refuse(lag <= previous, f"{lag_name} is not above the lag before it. The lags must rise")
+        refuse(
+            has_lag & ~np.isfinite(cost).all(axis=2),
+            f"{lag_name} has no finite {cost_name}. Give both, or neither",
+        )
+        refuse(
+            ~has_lag & ~np.isnan(cost).all(axis=2),
+            f"{cost_name} has no {lag_name}. Give both, or neither",
+        )
+        refuse(
+            has_lag & window.flagged(component, "p_nom_mod"),
+            f"{lag_name} cannot be priced for a modular unit, which has no one time off",
+        )
+        previous = np.fmax(previous, lag)
+        lags = np.concatenate([lags, lag[..., None]], axis=2)
+        costs = np.concatenate([costs, cost[..., None]], axis=3)
+    order = np.argsort(lags, axis=2)[..., : (~np.isnan(lags)).sum(axis=2).max(initial=0)]
+    lags = np.nan_to_num(np.take_along_axis(lags, order, axis=2), nan=NEVER).astype(np.int64)
+    return lags, np.take_along_axis(costs, order[:, :, None, :], axis=3)
+
+
+def longest_lag(window: Window, component: str) -> int:
+    lags = read_steps(window.over(window.positions[:1]), component)[0]
+    return int(lags[lags < NEVER].max(initial=0))
+
+
+def _time_off(window: Window, component: str, most: int) -> Array:
+    """Count the snapshots off before the window: in stored results, then `down_time_before`."""
+    first = int(window.positions[0])
+    solved = 0 if window.n.c[component].dynamic["status"].empty else min(first, most + 1)
+    stored = window.series(component, "status", first - 1 - np.arange(solved))
+    off = np.logical_and.accumulate(~(stored > 0.5), axis=2).sum(axis=2)
+    before = np.nan_to_num(window.static(component, "down_time_before").astype(float))
+    return np.clip(off + (off == solved) * before, 0, most).astype(np.int64)
+
+
+def read_pauses(window: Window, component: str, was_on: Array) -> Pauses:
+    """Describe all of a component's names, scenario by scenario, given their status before."""
+    lags, costs = read_steps(window, component)
+    hottest = window.series(component, "start_up_cost")[..., None]
+    surcharge = np.nan_to_num(costs - hottest) * window.probability[:, None, None, None]
+    time_off = _time_off(window, component, int(lags[lags < NEVER].max(initial=0)))
+    min_down = np.nan_to_num(window.static(component, "min_down_time").astype(float))
+    min_down = np.clip(min_down, 1, len(window.snapshots) + 1).astype(np.int64)
+    arrays = lags, surcharge, time_off * (was_on < 0.5), was_on, min_down
+    return Pauses(*(a.reshape(was_on.size, *a.shape[2:]) for a in arrays))
+
+
+def stored_surcharges(window: Window) -> Array:
+    """Return what the stored starts cost beyond the hottest, in each of the window's snapshots."""
+    whole = window.whole
+    total = np.zeros(len(whole.snapshots))
+    for component in COMMITTABLE:
+        if _step_numbers(whole, component) and has_statuses(whole, component):
+            status, start = (
+                np.nan_to_num(stored_values(whole, component, a)).reshape(-1, len(total))
+                for a in ("status", "start_up")
+            )
+            unknown = np.zeros((len(whole.probability), len(whole.names(component))))
+            pauses = read_pauses(whole, component, unknown)
+            total += (pauses.surcharges(np.round(status)) * start).sum(axis=0)
+    return total[window.positions]
