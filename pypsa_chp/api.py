@@ -6,17 +6,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pypsa_chp.errors import PricingError
-from pypsa_chp.market.prices import duals_from_prices
+from pypsa_chp.market.prices import snapshot_index
 from pypsa_chp.market.reserves.product import Reserve
 from pypsa_chp.options import Options
 from pypsa_chp.pipeline import keeping_hull_prices, price_schemes, pricing, settle_all
 from pypsa_chp.request import Request
-from pypsa_chp.schemes.case import Prices
+from pypsa_chp.schemes.given import GIVEN, given_prices
 
 if TYPE_CHECKING:
     import pypsa
@@ -73,7 +72,7 @@ def price(
     tolerance, time_limit : float
         The relative certificate gap and the seconds at which a search for prices stops.
     reserves : Reserve or sequence of Reserve, optional
-        Spinning reserve products to co-optimise.
+        Reserve products to co-optimise.
     contingencies : bool or sequence, optional
         Branch outages to withstand: line names, (component, name) pairs, or True for every line
         and transformer whose outage does not split the network. The branches' columns
@@ -130,22 +129,29 @@ def price(
 
 def evaluate(
     n: pypsa.Network,
-    prices: pd.DataFrame | pd.Series | xr.DataArray | float,
+    prices: xr.Dataset | pd.DataFrame | pd.Series | xr.DataArray | float,
     snapshots: Sequence[Any] | pd.Index | None = None,
+    *,
+    reserve_prices: pd.DataFrame | xr.DataArray | Mapping[str, Any] | float | None = None,
+    constraint_prices: pd.DataFrame | xr.DataArray | Mapping[str, Any] | float | None = None,
     **kwargs: Any,
 ) -> xr.Dataset:
     """Settle every participant at prices of your own, as the scheme "given".
 
-    System-wide rows other than the nodal balances are priced at zero.
+    Reserves and constraints for which no price is given are priced at zero.
 
     Parameters
     ----------
     n : pypsa.Network
         The network. A schedule that is solved here is written onto it; the prices are not.
-    prices : pandas.DataFrame or xarray.DataArray
+    prices : pandas.DataFrame, xarray.DataArray or xarray.Dataset
         Prices per MWh, snapshots by buses. A Series by snapshot, or a number, holds at every bus.
+        A result brings all its prices; if it has several schemes, each is settled under its name.
     snapshots : sequence, optional
-        The snapshots to settle.
+        The snapshots to settle. By default all, or those of a result.
+    reserve_prices, constraint_prices : pandas.DataFrame, xarray.DataArray or mapping, optional
+        Snapshots by names, or one price for each name, meant as the result's `reserve_price` and
+        `constraint_price`.
     **kwargs
         The keywords of `price` that shape the market or the schedule.
 
@@ -159,11 +165,13 @@ def evaluate(
             raise PricingError(f"evaluate computes no prices, so `{name}` does not apply.")
     options = Options.checked(kwargs | {"schemes": "chp"})
     with pricing():
-        request = Request.checked(n, snapshots, replace(options, schemes=("given",)))
+        if snapshots is None and isinstance(prices, xr.Dataset) and "snapshot" in prices.dims:
+            snapshots = snapshot_index(prices["snapshot"])
+        request = Request.checked(n, snapshots, replace(options, schemes=(GIVEN,)))
         case = request.open()
-        duals = duals_from_prices(case.market, prices, "`prices`", complete=True)
-        given = {"given": Prices(np.nan_to_num(duals))}
-        result = settle_all(case, given)
+        result = settle_all(
+            case, given_prices(case.market, prices, reserve_prices, constraint_prices)
+        )
         if options.assign:
-            request.write_back(case, given, result)
+            request.write_back(case, {}, result)
     return result

@@ -39,13 +39,18 @@ def _as_table(market: Market, prices: Any, what: str) -> pd.DataFrame:
     raise PricingError(f"{what} must be a DataFrame or DataArray of snapshots by buses.")
 
 
-def as_frame(values: xr.DataArray) -> pd.DataFrame:
-    """Lay out an array over snapshot, bus and perhaps scenario as PyPSA does its series."""
+def snapshot_index(values: xr.DataArray) -> pd.Index:
+    """Return an array's snapshots as the network labels them."""
     index = values.get_index("snapshot")
     if "period" in values.coords and index.nlevels == 1:
         levels = [values[name].to_numpy() for name in ("period", "timestep")]
-        index = pd.MultiIndex.from_arrays(levels, names=["period", "timestep"])
-    columns = values.get_index("bus").rename("name")
+        return pd.MultiIndex.from_arrays(levels, names=["period", "timestep"])
+    return index
+
+
+def as_frame(values: xr.DataArray) -> pd.DataFrame:
+    """Lay out an array over snapshot, bus and perhaps scenario as PyPSA does its series."""
+    index, columns = snapshot_index(values), values.get_index("bus").rename("name")
     if "scenario" in values.dims:
         columns = pd.MultiIndex.from_product([values.get_index("scenario"), columns])
     data = values.transpose("snapshot", ..., "bus").to_numpy().reshape(len(index), len(columns))

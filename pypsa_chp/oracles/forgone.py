@@ -8,6 +8,8 @@ the output before and y the present one, both times the direction `way`, each *t
 The ceiling is that of a start, of a stop, or of neither. Above it, what is forgone depends on y
 alone. Below it, that is a hinge in the step y - x while y + width is the lesser, and otherwise a
 hinge in x. So the outputs y fall into a few stretches, and each stretch takes one convolution.
+
+In a market without such reserve the terms are None, which spares numba compiling any of this.
 """
 
 from typing import Any
@@ -16,7 +18,17 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.compiling import called, inlined
-from pypsa_chp.oracles.pieces import X, add, convolve, flat, hinged, minimum, put_hinge
+from pypsa_chp.oracles.pieces import (
+    VALUE,
+    X,
+    add,
+    convolve,
+    flat,
+    hinged,
+    minimum,
+    put_hinge,
+    spread,
+)
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 
 # The last axis of `terms`.
@@ -26,19 +38,45 @@ SCRATCH = 4  # the functions that `enter` needs in its `work`
 
 
 @inlined
-def is_paid(terms: Array, t: int) -> bool:
-    paid = False
-    for k in range(terms.shape[1]):
-        paid |= terms[t, k, WEIGHT] > 0.0
-    return paid
+def part(terms: Any, index: int) -> Any:
+    if terms is None:
+        return None
+    return terms[index]
 
 
 @inlined
-def is_cut_by_stop(terms: Array, t: int) -> bool:
-    is_cut = False
-    for k in range(terms.shape[1]):
-        is_cut |= terms[t, k, WEIGHT] > 0.0 and terms[t, k, STOP_CEILING] < terms[t, k, LEVEL]
-    return is_cut
+def number(all_terms: Any) -> int:
+    """Count the terms of each unit and snapshot."""
+    if all_terms is None:
+        return 0
+    return all_terms.shape[2]
+
+
+@inlined
+def constant(
+    terms: Any,
+    starts: bool,
+    stops: bool,
+    x_range: tuple[float, float],
+    y_range: tuple[float, float],
+) -> float:
+    """Return what is forgone if that is the same for all these outputs, and otherwise NaN.
+
+    A new run has no earlier output, and NaN for its range.
+    """
+    if terms is None:
+        return 0.0
+    total = 0.0
+    for k in range(len(terms)):
+        way, weight, ceiling = terms[k, WAY], terms[k, WEIGHT], _level(terms, k, starts, stops)
+        x, y = (x_range[0], y_range[0]) if way > 0.0 else (-x_range[1], -y_range[1])
+        if weight > 0.0 and x + terms[k, RAMP] < ceiling - TIGHT:
+            return np.nan
+        if weight > 0.0 and ceiling < terms[k, LEVEL]:
+            if y + terms[k, WIDTH] < terms[k, LEVEL] - TIGHT:
+                return np.nan
+            total += weight * (terms[k, LEVEL] - ceiling)
+    return total
 
 
 @inlined
@@ -50,24 +88,21 @@ def _level(terms: Array, k: int, starts: bool, stops: bool) -> float:
 
 @called
 def enter(
-    f: Array,
-    row: int,
-    pieces: int,
-    rise: float,
-    fall: float,
+    function: tuple[Array, int, int],
+    ramps: tuple[float, float],
     terms: Array,
     starts: bool,
     stops: bool,
-    lower: float,
-    upper: float,
+    y_range: tuple[float, float],
     work: Array,
     out: Array,
 ) -> int:
-    """Write the least of f plus what is forgone, for each output between `lower` and `upper`.
+    """Write the least of a function plus what is forgone, for each output in a range.
 
     Return its pieces, or 0 if no output can be reached. The ramps are infinite for a new run,
-    whose f is a constant.
+    whose function is a constant.
     """
+    (f, row, pieces), (rise, fall), (lower, upper) = function, ramps, y_range
     hinges, line, tilted, reached = work[0], work[1], work[2], work[3]
     zero: Any = np.int64(0)
     x_lower, x_upper = f[row, X], f[row + pieces, X]
@@ -83,20 +118,23 @@ def enter(
             if terms[k, WEIGHT] > 0.0 and begin + TIGHT < turn < end - TIGHT:
                 end = turn
         middle = (begin + end) / 2
-        if is_new:
-            size = flat(begin, end, minimum(f, row, pieces, -np.inf, np.inf)[0], reached)
-        else:
-            n_hinges = _in_earlier_output(terms, stops, middle, False, hinges)
+        n_hinges = 0 if is_new else _in_earlier_output(terms, stops, middle, False, hinges)
+        g, first, size = f, row, pieces
+        if n_hinges:
             size = hinged(hinges, n_hinges, x_lower, x_upper, line)
-            size = _added(f, row, pieces, line, size, tilted, zero)
-            n_hinges = _in_step(terms, stops, middle, hinges)
+            g, first, size = tilted, zero, _added(f, row, pieces, line, size, tilted, zero)
+        n_hinges = 0 if is_new else _in_step(terms, stops, middle, hinges)
+        if is_new:
+            size = flat(begin, end, f[row, VALUE], reached)
+        elif n_hinges:
             size = convolve(
-                tilted, size, line, hinged(hinges, n_hinges, -fall, rise, line), reached
+                g, first, size, line, hinged(hinges, n_hinges, -fall, rise, line), reached
             )
-        n_hinges = _above_ceiling(terms, starts, stops, hinges)
-        count += _added(
-            reached, zero, size, line, hinged(hinges, n_hinges, begin, end, line), out, count
-        )
+        else:
+            least, at = minimum(g, first, size, -np.inf, np.inf)
+            size = spread(g, first, size, least, at, rise, fall, reached)
+        line_size = hinged(hinges, _above_ceiling(terms, starts, stops, hinges), begin, end, line)
+        count += _added(reached, zero, size, line, line_size, out, count)
         if end >= upper:
             return count
         begin = end
@@ -104,9 +142,11 @@ def enter(
 
 @called
 def best_before(
-    f: Array, row: int, pieces: int, terms: Array, stops: bool, y: float, work: Array
+    f: Array, row: int, pieces: int, terms: Any, stops: bool, y: float, work: Array
 ) -> float:
     """Return the best output before the output y, the ramp limits themselves apart."""
+    if terms is None:
+        return np.nan
     hinges, line, tilted = work[0], work[1], work[2]
     zero: Any = np.int64(0)
     n_hinges = _in_earlier_output(terms, stops, y, True, hinges)

@@ -141,18 +141,18 @@ def hinged(hinges: Array, n_hinges: int, lower: float, upper: float, out: Array)
 
 
 @called
-def convolve(f: Array, pieces: int, step: Array, step_pieces: int, out: Array) -> int:
+def convolve(f: Array, row: int, pieces: int, step: Array, step_pieces: int, out: Array) -> int:
     """Write the least of `f(x) + step(y - x)` for each y. Both are convex, and `step` has no curve.
 
     That is all their pieces, laid end to end in the order of their slopes.
     """
     count: Any = np.int64(0)
-    i, x = count, f[0, X]
+    i, x, end = row, f[row, X], row + pieces
     for j in range(step_pieces + 1):
         shift, is_last = step[j, X], j == step_pieces
         paid = local(step, min(j, step_pieces - 1), shift)[0]
         steepest = np.inf if is_last else step[j, SLOPE]
-        while i < pieces:
+        while i < end:
             value, slope = local(f, i, x)
             if slope >= steepest:
                 break
@@ -164,7 +164,7 @@ def convolve(f: Array, pieces: int, step: Array, step_pieces: int, out: Array) -
                 break
             i += 1
         if not is_last:
-            put(out, count, x + shift, local(f, min(i, pieces - 1), x)[0] + paid, steepest, 0.0)
+            put(out, count, x + shift, local(f, min(i, end - 1), x)[0] + paid, steepest, 0.0)
             count += 1
     out[count, X] = x + step[step_pieces, X]
     return count

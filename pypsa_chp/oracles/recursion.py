@@ -15,70 +15,33 @@ from typing import Any
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.compiling import called, inlined, kernel
+from pypsa_chp.compiling import inlined, kernel
 from pypsa_chp.oracles import forgone
-from pypsa_chp.oracles.pieces import (
-    CURVE,
-    SLOPE,
-    VALUE,
-    X,
-    add,
-    flat,
-    local,
-    locate,
-    minimum,
-    put,
-    spread,
+from pypsa_chp.oracles.pieces import CURVE, X, local, locate, minimum
+from pypsa_chp.oracles.running import (
+    FALL,
+    MAY_IDLE,
+    MAY_RUN,
+    NEW,
+    OLD,
+    RISE,
+    STAGE,
+    START_COST,
+    STOP_COST,
+    STOP_LOWER,
+    STOP_UPPER,
+    WORK,
+    advance,
+    most_rows,
+    opening,
+    steady_loss,
+    write_stage,
 )
 from pypsa_chp.tolerances import FEASIBILITY
 
-# The last axis of `data`. A snapshot on costs FIXED + LINEAR * p + QUADRATIC * p**2, plus
-# jump * max(0, p - kink) for each kink.
-(
-    LOWER,
-    UPPER,
-    START_LOWER,
-    START_UPPER,
-    STOP_LOWER,
-    STOP_UPPER,
-    RISE,
-    FALL,
-    START_COST,
-    STOP_COST,
-    QUADRATIC,
-    LINEAR,
-    FIXED,
-    MAY_RUN,
-    MAY_IDLE,
-) = range(15)
-FIELDS = 15
-
 MIN_UP, MIN_DOWN, WAS_ON, TIME_OFF, LAGS = range(5)  # of `times`; all lags follow from LAGS on
 BEGAN, ROW, PIECES, RIPE = range(4)  # of `runs`
-
-# The functions in `space`. Those from WORK on are for `forgone`.
-STAGE, OLD, NEW, SCRATCH, ENTRY, WORK = range(6)
-FUNCTIONS = WORK + forgone.SCRATCH
-
-
-@inlined
-def _stage(data: Array, kinks: Array, jumps: Array, t: int, stage: Array) -> int:
-    """Write the cost of running in snapshot t, whose kinks are sorted. Return its pieces."""
-    x, upper, curve = data[t, LOWER], data[t, UPPER], data[t, QUADRATIC]
-    value = data[t, FIXED] + (data[t, LINEAR] + curve * x) * x
-    row: Any = np.int64(0)
-    put(stage, row, x, value, data[t, LINEAR] + 2.0 * curve * x, curve)
-    for j in range(kinks.shape[1]):
-        kink, jump = kinks[t, j], jumps[t, j]
-        if kink <= stage[row, X]:
-            stage[row, VALUE] += jump * (stage[row, X] - kink)
-            stage[row, SLOPE] += jump
-        elif kink < upper and jump != 0.0:
-            value, slope = local(stage, row, kink)
-            row += 1
-            put(stage, row, kink, value, slope + jump, curve)
-    stage[row + 1, X] = upper
-    return row + 1
+VARIES = 0  # of `places`, beside ROW and PIECES: whether the reserve forgone depends on the outputs
 
 
 @inlined
@@ -106,35 +69,34 @@ def _covers(f: Array, runs: Array, one: int, other: int) -> bool:
 
 
 @inlined
-def _open(data: Array, t: int, switched: bool, cost: float, out: Array) -> int:
-    """Write the flat function with which a run enters its first snapshot."""
-    lower, upper = (START_LOWER, START_UPPER) if switched else (LOWER, UPPER)
-    return flat(data[t, lower], data[t, upper], cost, out)
-
-
-@called
-def _advance(
-    f: Array, row: int, pieces: int, is_new: bool, starts: bool, stops: bool,
-    data: Array, terms: Array, t: int, stage_pieces: int, space: Array, out: Array, at: int,
-) -> int:  # fmt: skip
-    """Take a run's function through a snapshot in which reserve within the ramp is paid."""
-    zero: Any = np.int64(0)
-    rise, fall = (np.inf, np.inf) if is_new else (data[t, RISE], data[t, FALL])
-    lower, upper = data[t, LOWER], data[t, UPPER]
-    if is_new:
-        lower, upper = max(lower, f[row, X]), min(upper, f[row + pieces, X])
-    scratch, work = space[SCRATCH], space[WORK:]
-    size = forgone.enter(
-        f, row, pieces, rise, fall, terms[t], starts, stops, lower, upper, work, scratch
-    )
-    return add(scratch, zero, size, space[STAGE], stage_pieces, out, at) if size else 0
+def _prune(f: Array, runs: Array, lows: Array, alive: int, t: int) -> int:
+    """Drop the runs that the cheapest run, or the cheapest one free to stop, covers."""
+    cheapest, cheapest_ripe = 0, -1
+    for r in range(alive):
+        if lows[r, 0] < lows[cheapest, 0]:
+            cheapest = r
+        if runs[r, RIPE] == t and (cheapest_ripe < 0 or lows[r, 0] < lows[cheapest_ripe, 0]):
+            cheapest_ripe = r
+    for r in range(alive):
+        for one in (cheapest, cheapest_ripe):
+            eligible = one >= 0 and r != cheapest and r != cheapest_ripe and runs[r, BEGAN] >= 0
+            if eligible and runs[one, RIPE] <= runs[r, RIPE] and _covers(f, runs, one, r):
+                runs[r, BEGAN] = -1
+    kept = 0
+    for r in range(alive):
+        if runs[r, BEGAN] >= 0:
+            for field in range(4):
+                runs[kept, field] = runs[r, field]
+            lows[kept, 0], lows[kept, 1] = lows[r, 0], lows[r, 1]
+            kept += 1
+    return kept
 
 
 @inlined
-def _most_rows(rows: int, functions: int, kinks: Array, terms: Array) -> int:
-    """Bound the rows that some functions take up after one more snapshot."""
-    stretches = terms.shape[1] + 1
-    return stretches * (rows + functions * (kinks.shape[1] + 4 + 5 * terms.shape[1]))
+def _stop(data: Array, t: int, f: Array, row: int, pieces: int) -> float:
+    """Return the least cost of a run that ends with t."""
+    least = minimum(f, row, pieces, data[t, STOP_LOWER], data[t, STOP_UPPER])[0]
+    return least + data[t + 1, STOP_COST]
 
 
 @inlined
@@ -176,9 +138,9 @@ def _cheapest_pause(
 def commit_units(
     chosen: Array,
     all_data: Array,
-    all_kinks: Array,
-    all_jumps: Array,
-    all_terms: Array,
+    all_curves: Array,
+    all_bends: Array,
+    all_terms: Array | None,
     all_times: Array,
     status: Array,
     all_surcharges: Array,
@@ -188,113 +150,63 @@ def commit_units(
     numbers: Array,
 ) -> int:
     """Write the best commitments and their costs. Return how many units fitted into `space`."""
-    count = all_data.shape[1]
+    count, n_kinks = all_data.shape[1], all_curves.shape[2] + all_bends.shape[2]
     zero: Any = np.int64(0)
-    stage, old, new, scratch, entry = (
-        space[STAGE],
-        space[OLD],
-        space[NEW],
-        space[SCRATCH],
-        space[ENTRY],
-    )
+    never = count < 0  # a literal False would compile the steps a second time
+    old, new = space[OLD], space[NEW]
     runs, lows = indices[0], numbers[0]  # `lows`: each run's least cost, and the output that has it
     # By snapshot: the least cost of stopping in it, the first snapshot of the run that stops so,
     # and that of the pause before a start in it.
     stopping, run_began, pause_began = numbers[1, :, 0], indices[1, :, 0], indices[1, :, 1]
     for done in range(len(chosen)):
         u = chosen[done]
-        data, kinks, jumps, terms = all_data[u], all_kinks[u], all_jumps[u], all_terms[u]
-        times, surcharges, was_on = all_times[u], all_surcharges[u], all_times[u, WAS_ON] > 0
+        unit = all_data[u], all_curves[u], all_bends[u], forgone.part(all_terms, u)
+        data, times, was_on = all_data[u], all_times[u], all_times[u, WAS_ON] > 0
         coldest = times[MIN_DOWN]
         for lag in times[LAGS:]:
             coldest = max(coldest, lag) if lag < count else coldest
         stopping[0], run_began[0] = data[0, STOP_COST] if was_on else np.inf, 0
-        alive, used, idle_since, rested = 0, zero, 0, -1
+        alive, used, idle_since, rested = zero, zero, zero, zero - 1
 
         for t in range(count):
-            if _most_rows(used, alive + 2, kinks, terms) > len(new):
+            if most_rows(used, alive + 2, n_kinks, forgone.number(all_terms)) > len(new):
                 return done
-            ripening = t - coldest
-            if ripening >= idle_since and (
-                rested < idle_since or stopping[ripening] < stopping[rested]
-            ):
-                rested = ripening
+            cold = t - coldest
+            if cold >= idle_since and (rested < idle_since or stopping[cold] < stopping[rested]):
+                rested = cold
             ready, pause_began[t] = _cheapest_pause(
-                times, surcharges, t, idle_since, rested, max(ripening + 1, 0), stopping
+                times, all_surcharges[u], t, idle_since, rested, max(cold + 1, 0), stopping
             )
             kept, used, stopping[t + 1] = zero, zero, np.inf
-            is_paid, is_cut = forgone.is_paid(terms, t), forgone.is_cut_by_stop(terms, t)
             may_continue = data[t, RISE] + data[t, FALL] >= -FEASIBILITY
-            stage_pieces = _stage(data, kinks, jumps, t, stage)
+            n_stage = write_stage(unit, t, space[STAGE])
             for r in range(0 if may_continue else alive, alive + 1 if data[t, MAY_RUN] else 0):
                 is_new, starts = r == alive, r == alive and (t > 0 or not was_on)
-                f, row, pieces = old, runs[r, ROW], runs[r, PIECES]
+                before = old, runs[r, ROW], runs[r, PIECES], lows[r, 0], lows[r, 1]
                 began, ripe = runs[r, BEGAN], runs[r, RIPE]
                 if is_new:
                     cost = ready + data[t, START_COST] if starts else 0.0
                     if cost == np.inf:
                         break
                     began, ripe = t, min(t + times[MIN_UP], count) - 1 if starts else 0
-                    f, row, pieces = entry, zero, _open(data, t, starts, cost, entry)
-                if is_paid:
-                    goes_on: Any = t < 0  # a literal False would compile the step a second time
-                    size = _advance(
-                        f,
-                        row,
-                        pieces,
-                        is_new,
-                        starts,
-                        goes_on,
-                        data,
-                        terms,
-                        t,
-                        stage_pieces,
-                        space,
-                        new,
-                        used,
-                    )
-                else:
-                    size = pieces
-                    if not is_new:
-                        size = spread(
-                            f,
-                            row,
-                            pieces,
-                            lows[r, 0],
-                            lows[r, 1],
-                            data[t, RISE],
-                            data[t, FALL],
-                            scratch,
-                        )
-                    size = add(
-                        entry if is_new else scratch, zero, size, stage, stage_pieces, new, used
-                    )
+                    before = opening(data, t, starts, cost, space)
+                phase = is_new, starts, never
+                loss = steady_loss(unit, t, before, phase)
+                size = advance(unit, t, before, phase, loss, n_stage, space, new, used)
                 if not size:
                     continue
                 if ripe <= t < count - 1:
-                    last, last_size = used, size
-                    if is_cut:
-                        last = used + size + 1
-                        last_size = _advance(
-                            f,
-                            row,
-                            pieces,
-                            is_new,
-                            starts,
-                            is_cut,
-                            data,
-                            terms,
-                            t,
-                            stage_pieces,
-                            space,
-                            new,
-                            last,
-                        )
-                    cost = minimum(new, last, last_size, data[t, STOP_LOWER], data[t, STOP_UPPER])[
-                        0
-                    ]
-                    if cost + data[t + 1, STOP_COST] < stopping[t + 1]:
-                        stopping[t + 1], run_began[t + 1] = cost + data[t + 1, STOP_COST], began
+                    # A stop can only take more of the reserve away.
+                    cost, phase = _stop(data, t, new, used, size), (is_new, starts, not never)
+                    more = steady_loss(unit, t, before, phase) - loss
+                    if not np.isnan(more):
+                        cost += more
+                    elif cost < stopping[t + 1]:
+                        spare = used + size + 1
+                        cut = advance(unit, t, before, phase, more, n_stage, space, new, spare)
+                        cost = _stop(data, t, new, spare, cut) if cut else np.inf
+                    if cost < stopping[t + 1]:
+                        stopping[t + 1], run_began[t + 1] = cost, began
                 runs[kept, BEGAN], runs[kept, RIPE] = began, max(ripe, t)
                 runs[kept, ROW], runs[kept, PIECES] = used, size
                 lows[kept, 0], lows[kept, 1] = minimum(new, used, size, -np.inf, np.inf)
@@ -323,37 +235,13 @@ def commit_units(
     return len(chosen)
 
 
-@inlined
-def _prune(f: Array, runs: Array, lows: Array, alive: int, t: int) -> int:
-    """Drop the runs that the cheapest run, or the cheapest one free to stop, covers."""
-    cheapest, cheapest_ripe = 0, -1
-    for r in range(alive):
-        if lows[r, 0] < lows[cheapest, 0]:
-            cheapest = r
-        if runs[r, RIPE] == t and (cheapest_ripe < 0 or lows[r, 0] < lows[cheapest_ripe, 0]):
-            cheapest_ripe = r
-    for r in range(alive):
-        for one in (cheapest, cheapest_ripe):
-            eligible = one >= 0 and r != cheapest and r != cheapest_ripe and runs[r, BEGAN] >= 0
-            if eligible and runs[one, RIPE] <= runs[r, RIPE] and _covers(f, runs, one, r):
-                runs[r, BEGAN] = -1
-    kept = 0
-    for r in range(alive):
-        if runs[r, BEGAN] >= 0:
-            for field in range(4):
-                runs[kept, field] = runs[r, field]
-            lows[kept, 0], lows[kept, 1] = lows[r, 0], lows[r, 1]
-            kept += 1
-    return kept
-
-
 @kernel
 def load_units(
     chosen: Array,
     all_data: Array,
-    all_kinks: Array,
-    all_jumps: Array,
-    all_terms: Array,
+    all_curves: Array,
+    all_bends: Array,
+    all_terms: Array | None,
     all_times: Array,
     all_status: Array,
     all_dispatch: Array,
@@ -363,60 +251,34 @@ def load_units(
     """Write the commitments' best outputs, returning as `commit_units` does.
 
     Each run goes forward again, then back along the ramps. `places` has the row and the pieces of
-    each snapshot's function, which is kept for the way back where the next one's reserve is paid.
+    each snapshot's function, which is kept for the way back if the next one's step needs it.
     """
-    count = all_data.shape[1]
+    count, n_kinks = all_data.shape[1], all_curves.shape[2] + all_bends.shape[2]
     zero: Any = np.int64(0)
-    stage, f, scratch, entry = space[STAGE], space[OLD], space[SCRATCH], space[ENTRY]
+    f = space[OLD]
     for done in range(len(chosen)):
         u = chosen[done]
-        data, kinks, jumps, terms = all_data[u], all_kinks[u], all_jumps[u], all_terms[u]
-        status, dispatch, was_on = all_status[u], all_dispatch[u], all_times[u, WAS_ON] > 0
-        row, pieces, free, least = zero, zero, zero, 0.0
+        unit = all_data[u], all_curves[u], all_bends[u], forgone.part(all_terms, u)
+        data, status, dispatch = all_data[u], all_status[u], all_dispatch[u]
+        row, pieces, least = zero, zero, 0.0
         for t in range(count):
             if status[t] == 0.0:
                 continue
-            if free + pieces + _most_rows(pieces, 2, kinks, terms) > len(f):
+            if row + pieces + most_rows(pieces, zero + 2, n_kinks, forgone.number(all_terms)) > len(
+                f
+            ):
                 return done
-            is_new = t == 0 or status[t - 1] == 0.0
-            starts, stops = is_new and (t > 0 or not was_on), t + 1 < count and status[t + 1] == 0.0
-            stage_pieces, before = _stage(data, kinks, jumps, t, stage), f
+            is_new, stops = t == 0 or status[t - 1] == 0.0, t + 1 < count and status[t + 1] == 0.0
+            starts = is_new and (t > 0 or all_times[u, WAS_ON] == 0)
+            before, phase = (f, row, pieces, least, dispatch[t - 1]), (is_new, starts, stops)
             if is_new:
-                before, row, pieces = entry, zero, _open(data, t, starts, 0.0, entry)
-            if forgone.is_paid(terms, t):
-                free = free if is_new else row + pieces + 1
-                pieces = _advance(
-                    before,
-                    row,
-                    pieces,
-                    is_new,
-                    starts,
-                    stops,
-                    data,
-                    terms,
-                    t,
-                    stage_pieces,
-                    space,
-                    f,
-                    free,
-                )
-            else:
-                if not is_new:
-                    pieces = spread(
-                        f,
-                        row,
-                        pieces,
-                        least,
-                        dispatch[t - 1],
-                        data[t, RISE],
-                        data[t, FALL],
-                        scratch,
-                    )
-                pieces = add(
-                    entry if is_new else scratch, zero, pieces, stage, stage_pieces, f, free
-                )
-            row = free
-            places[t, 0], places[t, 1] = row, pieces
+                before = opening(data, t, starts, 0.0, space)
+            loss = steady_loss(unit, t, before, phase)
+            row += pieces + 1 if np.isnan(loss) and not is_new else 0
+            pieces = advance(
+                unit, t, before, phase, loss, write_stage(unit, t, space[STAGE]), space, f, row
+            )
+            places[t, VARIES], places[t, ROW], places[t, PIECES] = np.isnan(loss), row, pieces
             lower, upper = (
                 (data[t, STOP_LOWER], data[t, STOP_UPPER]) if stops else (-np.inf, np.inf)
             )
@@ -424,11 +286,11 @@ def load_units(
         for t in range(count - 1, 0, -1):
             if status[t] > 0.0 and status[t - 1] > 0.0:
                 best = dispatch[t - 1]
-                if forgone.is_paid(terms, t):
+                if places[t, VARIES]:
                     stops = t + 1 < count and status[t + 1] == 0.0
-                    row, pieces = places[t - 1, 0], places[t - 1, 1]
+                    row, pieces = places[t - 1, ROW], places[t - 1, PIECES]
                     best = forgone.best_before(
-                        f, row, pieces, terms[t], stops, dispatch[t], space[WORK:]
+                        f, row, pieces, forgone.part(unit[3], t), stops, dispatch[t], space[WORK:]
                     )
                 lower, upper = dispatch[t] - data[t, RISE], dispatch[t] + data[t, FALL]
                 dispatch[t - 1] = min(max(best, lower), upper)

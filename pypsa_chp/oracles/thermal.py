@@ -15,8 +15,8 @@ from pypsa_chp.errors import InfeasibleError, listing
 from pypsa_chp.hull.holdings import DOWN, IDLE, UP
 from pypsa_chp.hull.units import Units
 from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Market
-from pypsa_chp.oracles import forgone
-from pypsa_chp.oracles import recursion as field
+from pypsa_chp.oracles import running as field
+from pypsa_chp.oracles.recursion import commit_units, load_units
 from pypsa_chp.oracles.reserve_value import Ranking, Side, sides_of
 from pypsa_chp.solvers.solver import Deadline
 
@@ -33,9 +33,8 @@ _ENDS = {
 class _Charged:
     """The units' costs at some prices, as the kernels take them beside the oracle's `data`."""
 
-    kinks: Array
-    jumps: Array
-    terms: Array
+    bends: Array
+    terms: Array | None
     rankings: list[Ranking]  # one for each side
     idle: Array  # by unit: the cost of being off throughout, which the kernels count as zero
 
@@ -49,8 +48,8 @@ class ThermalOracle:
         self._data = _limits(units, [side for side in self._sides if side.is_ramped])
         times = [units.min_up, units.min_down, units.initially_on, units.time_off]
         self._times = np.column_stack([*times, units.lags])
-        self._jumps = units.weight[..., None] * np.diff(units.slopes, prepend=0.0)[:, None, :]
-        self._kinks = np.broadcast_to(units.breakpoints[:, None, :-1], self._jumps.shape).copy()
+        jumps = units.weight[..., None] * np.diff(units.slopes, prepend=0.0)[:, None, :]
+        self._curves = np.stack(np.broadcast_arrays(units.breakpoints[:, None, :-1], jumps), axis=3)
 
     def respond(self, cost: Array) -> tuple[Array, Array]:
         """Return the best plans, as (unit, snapshot, decision), and each unit's least cost."""
@@ -98,8 +97,8 @@ class ThermalOracle:
         fixed = (
             fleet.units.stand_by + charge[..., STATUS] - (gain * fleet.holdings.least).sum(axis=2)
         )
-        kinks, jumps = [self._kinks], [self._jumps]
-        terms = [np.zeros((*idle.shape, 0, forgone.FIELDS))]
+        bends = [np.zeros((*idle.shape, 0, 2))]
+        terms: list[Array] = []
         rankings = [side.ranked(gain) for side in self._sides]
         for side, ranking in zip(self._sides, rankings, strict=True):
             step, room, end = ranking.step, ranking.free + ranking.ramped, side.end[..., None]
@@ -109,21 +108,24 @@ class ThermalOracle:
             # Each rank earns its step on `min(room, end - way * output)`, which has one kink.
             fixed -= (step * (room if side.way == UP else end)).sum(axis=2)
             linear -= step.sum(axis=2) * (side.way == DOWN)
-            kinks.append(side.way * (end - room))
-            jumps.append(step)
+            bends.append(np.stack([side.way * (end - room), step], axis=3))
             terms += [side.terms(ranking)] if side.is_ramped else []
         self._data[..., field.LINEAR], self._data[..., field.FIXED] = linear, fixed - idle
-        ordered = _in_order(kinks, jumps)
-        return _Charged(*ordered, np.concatenate(terms, axis=2), rankings, idle.sum(axis=1))
+        return _Charged(
+            _in_order(np.concatenate(bends, axis=2)),
+            np.ascontiguousarray(np.concatenate(terms, axis=2)) if terms else None,
+            rankings,
+            idle.sum(axis=1),
+        )
 
     def _run(self, chosen: Array, data: Array, charged: _Charged) -> tuple[Array, ...]:
         dispatch, status = np.zeros(data.shape[:2]), np.zeros(data.shape[:2])
         value, surcharge = np.zeros(len(data)), self._market.fleet.units.surcharge
         # One memory layout, so that the kernel is compiled once.
-        *inputs, surcharge = map(
-            np.ascontiguousarray,
-            (data, charged.kinks, charged.jumps, charged.terms, self._times, surcharge),
+        *costs, times, surcharge = map(
+            np.ascontiguousarray, (data, self._curves, charged.bends, self._times, surcharge)
         )
+        inputs = [*costs, charged.terms, times]
 
         def solve(part: Array) -> None:
             _launch(np.ascontiguousarray(part), inputs, surcharge, dispatch, status, value)
@@ -168,18 +170,16 @@ def _limits(units: Units, ramped: list[Side]) -> Array:
     return data
 
 
-def _in_order(kinks: list[Array], jumps: list[Array]) -> tuple[Array, Array]:
-    if len(kinks) == 1:
-        return kinks[0], jumps[0]
-    at, by = np.concatenate(kinks, axis=2), np.concatenate(jumps, axis=2)
-    rising = np.argsort(at, axis=2)
-    return np.take_along_axis(at, rising, axis=2), np.take_along_axis(by, rising, axis=2)
+def _in_order(bends: Array) -> Array:
+    if bends.shape[2] <= 1:
+        return bends
+    return np.take_along_axis(bends, np.argsort(bends[..., field.KINK, None], axis=2), axis=2)
 
 
 @contextmanager
 def _uncollected_while_compiling() -> Iterator[None]:
     """Pause the garbage collector, which compiling would send through the whole heap many times."""
-    paused = gc.isenabled() and not field.load_units.signatures  # type: ignore[attr-defined]
+    paused = gc.isenabled() and not load_units.signatures  # type: ignore[attr-defined]
     try:
         if paused:
             gc.disable()
@@ -192,7 +192,7 @@ def _uncollected_while_compiling() -> Iterator[None]:
 @_uncollected_while_compiling()
 def _launch(
     chosen: Array,
-    inputs: list[Array],
+    inputs: list[Array | None],
     surcharge: Array,
     dispatch: Array,
     status: Array,
@@ -204,11 +204,9 @@ def _launch(
     uncommitted = unloaded = chosen
     while len(unloaded):
         space = np.empty((field.FUNCTIONS, rows, 4))
-        done = field.commit_units(
-            uncommitted, *inputs, status, surcharge, cost, space, indices, numbers
-        )
+        done = commit_units(uncommitted, *inputs, status, surcharge, cost, space, indices, numbers)
         uncommitted = uncommitted[done:]
         if not len(uncommitted):
-            done = field.load_units(unloaded, *inputs, status, dispatch, space, indices[0])
+            done = load_units(unloaded, *inputs, status, dispatch, space, indices[0])
             unloaded = unloaded[done:]
         rows *= 4
