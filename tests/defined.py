@@ -7,7 +7,7 @@ from reference import Plain, assert_settled, close, price, value
 
 from pypsa_chp import Reserve
 
-BIG = 1e3  # MW; more than any unit here has
+BIG = 2500  # MW; more than any unit here has
 
 
 def add_lags(n, rng, component="Generator"):
@@ -44,18 +44,30 @@ class Defined(Plain):
 
     def __init__(self, n, reserves=(), extra_functionality=None):
         super().__init__(n, None, extra_functionality)
-        self.reserves, self._paid = reserves, None
+        self.reserves, self._duals = reserves, None
+        self._meets = np.array(
+            [[b is a or b.name in a.counts_for for b in reserves] for a in reserves]
+        )
         self._column = {label: j for j, label in enumerate(self.found.vlabels)}
         self.hours, self.times = n.snapshot_weightings.objective.values, range(len(n.snapshots))
 
     def optimum(self):
-        self._paid = None
+        self._duals = None
         return super().optimum()
 
     def lagrangian(self, result, scheme="chp"):
         if self.reserves:
-            self._paid = result.reserve_price.sel(scheme=scheme).values * self.hours[:, None]
+            paid = result.reserve_price.sel(scheme=scheme).values * self.hours[:, None]
+            self._duals = np.linalg.solve(self._meets, paid.T).T
         return super().lagrangian(result, scheme)
+
+    def at_duals(self, energy, reserve):
+        """The dual function on one bus. Those of the reserves are by (snapshot, requirement)."""
+        self._duals = reserve
+        (balance,) = (c.labels for name, c in self.m.constraints.items() if "nodal" in name)
+        duals = np.full(max(self.found.clabels) + 1, np.nan)
+        duals[balance.values.ravel()] = energy
+        return self._solve(duals[self.found.clabels])
 
     def _variable(self, component, attribute, name):
         labels = self.m[f"{component}-{attribute}"].labels.sel(name=name).values
@@ -189,14 +201,11 @@ class Defined(Plain):
                 add(p[t] + called_up <= stop * size + off + BIG * on[t + 1])
 
     def _requirements(self):
-        meets = np.array(
-            [[b is a or b.name in a.counts_for for b in self.reserves] for a in self.reserves]
-        )
         cost = 0
         for j, reserve in enumerate(self.reserves):
             steps = [] if reserve.shortage_cost is None else reserve.shortage_cost
             steps = steps if isinstance(steps, list) else [(BIG, steps)]
-            names = [r.name for k, r in enumerate(self.reserves) if meets[k, j]]
+            names = [r.name for k, r in enumerate(self.reserves) if self._meets[k, j]]
             for t, needed in enumerate(np.broadcast_to(reserve.requirement, len(self.times))):
                 short = [self._scip.addVar(ub=min(width, BIG)) for width, _ in steps]
                 self._scip.addCons(quicksum([self._scip.addVar(), *short]) <= needed)
@@ -206,10 +215,10 @@ class Defined(Plain):
                 met = quicksum(
                     [*short, *(r[t] for (_, name), r in self._held.items() if name in names)]
                 )
-                if self._paid is None:
+                if self._duals is None:
                     self._scip.addCons(met >= needed)
                 else:
-                    cost += np.linalg.solve(meets, self._paid[t])[j] * (needed - met)
+                    cost += self._duals[t, j] * (needed - met)
         return cost
 
 

@@ -12,7 +12,7 @@ import pypsa
 
 from pypsa_chp.disk.text import PathLike, local_path, read_json
 from pypsa_chp.errors import PricingError, listing, warn
-from pypsa_chp.files.pglib_format import Instance, Thermal, parse
+from pypsa_chp.files.pglib_format import SAME_OUTPUT, Instance, Thermal, parse
 from pypsa_chp.files.thermal import add_thermal, start_up_columns
 from pypsa_chp.network.file_rules import FIXED_STATUS
 
@@ -163,10 +163,18 @@ def _add_renewable(n: pypsa.Network, instance: Instance) -> None:
 
 
 def _warn_about_differences(instance: Instance, forces_starts: bool) -> None:
-    differences: dict[str, Callable[[Thermal], bool]] = {
+    differences: dict[str, Callable[[Thermal], Any]] = {
         "A start sooner than the first lag costs what the hottest does, for": (
             lambda unit: (
                 len(unit.start_up_lags) > 1 and unit.start_up_lags[0] > max(unit.min_down_time, 1)
+            )
+        ),
+        "Reserve before a stop is held to minimum output plus the ramp-down limit, for": (
+            lambda unit: (
+                instance.reserves.any()
+                and forces_starts
+                and min(unit.ramp_shut_down, unit.maximum)
+                > unit.minimum + unit.ramp_down + SAME_OUTPUT
             )
         ),
         "PyPSA cannot force a start, so these must-run units begin on, with no start-up cost:": (
