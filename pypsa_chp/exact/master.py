@@ -93,10 +93,11 @@ class Master:
 
     def explore(self, system_duals: Iterable[Array], n_general: int) -> None:
         """Add the thermal units' responses to each of these duals, and all owners' to the first."""
+        coupling = self._oracles.market.coupling
 
         def plans() -> Iterator[Array]:
             for k, duals in enumerate(system_duals):
-                cost = self._oracles.market.coupling.reduced_cost(duals)
+                cost = coupling.reduced_cost(coupling.admissible(duals))
                 if k < n_general:
                     self._schedules.probe(cost)
                 yield self._oracles.thermal.respond(cost)[0]

@@ -63,6 +63,7 @@ class _Search:
         self._needs_vertex = False  # interior points have closed the gap as far as they can
         self._handed_over = False
         self._snapshot = market.layout.rows["snapshot"].to_numpy()
+        self._is_balance = (market.layout.rows["kind"] == "bus").to_numpy()
         self._at_edge = np.zeros(0, dtype=bool)
         self._random = np.random.default_rng(0)
         shifts = [share * FIRST_WIDTH * merit.scale for share in (-1.0, -0.3, 0.3, 1.0)]
@@ -171,7 +172,9 @@ class _Search:
         draws = self._random.normal(size=(count, 2, self._snapshot.max() + 2))
         raised, along = 0.7 * np.abs(move).mean() * draws[:, 0], 0.5 * draws[:, 1]
         shifts = (raised[k, self._snapshot] + along[k, self._snapshot] * move for k in range(count))
-        self.master.explore((best + shift for shift in shifts), EXPLORING_PROBES)
+        # A row that has no price, as a reserve often has, would only add idle columns.
+        is_priced = self._is_balance | (best != 0) | (move != 0)
+        self.master.explore((best + shift * is_priced for shift in shifts), EXPLORING_PROBES)
 
 
 def maximise_dual(
