@@ -22,12 +22,14 @@ nav:
   - Formulation: formulation.md
   - Features and limits: features.md
   - The schedule: schedule.md
+  - Start-up costs and reserves: offers.md
   - Grids and outages: grids.md
   - Solved and edited networks: workflows.md
   - Long studies: rolling.md
   - Result format: results.md
   - Plots and reports: plots.md
-  - Command and input files: command.md
+  - The command: command.md
+  - Input files: files.md
   - Measured figures: benchmarks.md
   - Architecture: architecture.md
   - API reference: api.md

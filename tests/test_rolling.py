@@ -76,7 +76,7 @@ def test_what_cannot_be_rolled_is_refused_before_any_window_is_solved():
     with Watched() as pool:
         with pytest.raises(PricingError, match="no stored solution"):
             price_rolling(n, 3, schedule="stored", executor=pool)
-        with pytest.raises(PricingError, match="not a generator: cole"):
+        with pytest.raises(PricingError, match="or storage unit: cole"):
             price_rolling(n, 3, reserves=Reserve("up", 5, ["cole"]), executor=pool)
         n.investment_periods = [2030, 2040]
         with pytest.raises(PricingError, match="investment periods"):
