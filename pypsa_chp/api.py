@@ -33,6 +33,8 @@ def price(
     schedule_time_limit: float | None = 300,
     tolerance: float = 1e-7,
     time_limit: float | None = None,
+    ranges: bool | Sequence[tuple[Any, str]] | None = None,
+    ties: Literal["any", "even"] = "any",
     reserves: Reserve | Sequence[Reserve] | None = None,
     contingencies: bool | Sequence[Any] | pd.Index | None = None,
     qualified: Sequence[str] | None = None,
@@ -56,7 +58,8 @@ def price(
     snapshots : sequence, optional
         The snapshots to price. Earlier stored results give the units' state and storage levels.
     schemes : sequence of str
-        Any of "lmp", "chp", "chp_qualified", "relaxed", "fast_start" and "aic".
+        Any of "lmp", "chp", "chp_qualified", "chp_committed", "join", "min_make_whole", "aic",
+        "aic_cycle", "fast_start" and "relaxed".
     method : {"exact", "primal"}
         "primal" takes the duals of the paper's CHP-Primal, which ramp limits make approximate.
     ramp_window : {1, 2, 3}
@@ -71,6 +74,11 @@ def price(
         The seconds after which that search ends, if it has a schedule.
     tolerance, time_limit : float
         The relative certificate gap and the seconds at which a search for prices stops.
+    ranges : bool or sequence of (snapshot, bus), optional
+        Add `price_lower` and `price_upper`, the least and the greatest optimal price of "lmp" and
+        "chp", at these places. True, for all, is refused beyond 5,000 prices.
+    ties : {"any", "even"}
+        "even" returns, of all optimal "lmp" or "chp" prices, those with the least sum of squares.
     reserves : Reserve or sequence of Reserve, optional
         Reserve products to co-optimise.
     contingencies : bool or sequence, optional
@@ -160,7 +168,15 @@ def evaluate(
     >>> float(pypsa_chp.evaluate(pypsa_chp.examples.schiro(), 50).total_uplift.item())
     2000.0
     """
-    for name in ("schemes", "method", "ramp_window", "qualified", "committed_prices"):
+    for name in (
+        "schemes",
+        "method",
+        "ramp_window",
+        "qualified",
+        "committed_prices",
+        "ranges",
+        "ties",
+    ):
         if name in kwargs:
             raise PricingError(f"evaluate computes no prices, so `{name}` does not apply.")
     options = Options.checked(kwargs | {"schemes": "chp"})

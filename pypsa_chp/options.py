@@ -16,6 +16,7 @@ import pandas as pd
 
 from pypsa_chp.clearing.search import Goal
 from pypsa_chp.errors import PricingError, listing
+from pypsa_chp.market.places import Places, as_places
 from pypsa_chp.market.reserves.product import Reserve, check_settings, nesting
 from pypsa_chp.network.design import Design
 from pypsa_chp.network.fingerprint import fingerprint, set_fields
@@ -25,7 +26,18 @@ from pypsa_chp.solvers.highs import configured
 from pypsa_chp.solvers.solver import Solver
 from pypsa_chp.tolerances import TIGHT
 
-SCHEMES = ("lmp", "chp", "chp_qualified", "relaxed", "fast_start", "aic")
+SCHEMES = (
+    "lmp",
+    "chp",
+    "chp_qualified",
+    "relaxed",
+    "fast_start",
+    "aic",
+    "aic_cycle",
+    "chp_committed",
+    "join",
+    "min_make_whole",
+)
 _MODEL_KEYWORDS = ("multi_investment_periods", "transmission_losses")
 WITHOUT_SCHEDULE = ("chp", "relaxed")
 AIMED_GAP = 1e-4  # of the schedule, without a `mip_gap`
@@ -61,6 +73,8 @@ class Options:
     progress: bool | None = None
     multi_investment_periods: bool | None = None
     transmission_losses: bool | int | Mapping[str, Any] | None = None
+    ranges: Places | None = None
+    ties: str = "any"
 
     @classmethod
     def checked(cls, given: Mapping[str, Any]) -> Options:
@@ -72,8 +86,10 @@ class Options:
         tidy["schemes"] = _schemes(given.get("schemes", cls.schemes), given.get("schedule", "auto"))
         tidy["reserves"] = _reserves(given.get("reserves"))
         tidy["contingencies"] = _contingencies(given.get("contingencies"))
+        tidy["ranges"] = as_places(given.get("ranges"))
         options = cls(**tidy)
         options._check_values()
+        options._check_firmness()
         options._check_solver()
         return options
 
@@ -105,6 +121,11 @@ class Options:
         return replace(self, multi_investment_periods=True)
 
     @property
+    def asks_firmness(self) -> bool:
+        """Whether all optimal prices are needed, not just one."""
+        return self.ranges is not None or self.ties == "even"
+
+    @property
     def solver(self) -> Solver:
         return Solver((self.solver_name or "highs").lower(), self.solver_options or {})
 
@@ -120,11 +141,14 @@ class Options:
         record["reserves"] = [reserve.name for reserve in self.reserves]
         if self.committed_prices is not None:
             record["committed_prices"] = f"{len(self.committed_prices)} snapshots"
+        if isinstance(self.ranges, list):
+            record["ranges"] = f"{len(self.ranges)} prices"
         return json.dumps(record, default=_outline, skipkeys=True)
 
     def _check_values(self) -> None:
         for name, allowed in (
             ("method", ("exact", "primal")),
+            ("ties", ("any", "even")),
             ("ramp_window", (1, 2, 3)),
             ("schedule", ("auto", "solve", "stored", None)),
             ("assign", (True, False)),
@@ -164,6 +188,18 @@ class Options:
         if self.committed_prices is not None and tuple(self.schemes) == ("lmp",):
             raise PricingError("committed_prices does not apply to 'lmp'; add another scheme.")
 
+    def _check_firmness(self) -> None:
+        if not self.asks_firmness:
+            return
+        name = "ties" if self.ranges is None else "ranges"
+        needs_hull = "chp" in self.schemes or (name == "ties" and "min_make_whole" in self.schemes)
+        if not needs_hull and "lmp" not in self.schemes:
+            raise PricingError(f"`{name}` only applies to the schemes 'lmp' and 'chp'; add one.")
+        if needs_hull and self.method != "exact":
+            raise PricingError(
+                f"`{name}` needs method='exact', which knows all optimal hull prices."
+            )
+
     def _check_solver(self) -> None:
         if not isinstance(self.solver_name, str | None):
             raise PricingError(f"solver_name must be a string, not {self.solver_name!r}.")
@@ -192,7 +228,7 @@ def _schemes(given: Any, schedule: Any) -> tuple[str, ...]:
         if name not in SCHEMES:
             raise refuse("scheme", name, SCHEMES)
     if not names:
-        raise PricingError(f"`schemes` is empty. Choose from {listing(SCHEMES)}.")
+        raise PricingError(f"`schemes` is empty. Choose from {listing(SCHEMES, 20)}.")
     if schedule is None:
         priced = [name for name in names if name != "lmp"] or names
         if needy := [name for name in priced if name not in WITHOUT_SCHEDULE]:

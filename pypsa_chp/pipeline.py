@@ -20,7 +20,7 @@ from pypsa_chp.results.dataset import build_dataset
 from pypsa_chp.schemes import RULES
 from pypsa_chp.schemes.case import Case, Prices
 from pypsa_chp.schemes.qualified import named_participants
-from pypsa_chp.settlement import settle
+from pypsa_chp.settlement import settle_schemes
 from pypsa_chp.solvers.highs import own_thread_pool
 from pypsa_chp.tolerances import CONSISTENCY, TIGHT
 
@@ -90,7 +90,7 @@ def settle_all(case: Case, prices: Mapping[str, Prices]) -> xr.Dataset:
     with diagnosing(case.market):
         schedule = None if options.schedule is None else case.schedule
         with stage("settlement", options.progress):
-            settled = {k: settle(case.oracles, k, found, schedule) for k, found in prices.items()}
+            settled = settle_schemes(case.oracles, prices, schedule)
     result = build_dataset(case.market, schedule, settled, options.as_json())
     upper, lower = float(result["hull_upper_bound"]), getattr(settled.get("chp"), "dual_value", 0.0)
     if lower - upper > CONSISTENCY * max(abs(upper), 1.0):

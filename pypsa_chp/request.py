@@ -16,6 +16,7 @@ from pypsa_chp.clearing.schedule import Schedule
 from pypsa_chp.clearing.stored import UnusableSolutionError, stored_schedule
 from pypsa_chp.errors import PricingError, warn
 from pypsa_chp.market.outputs import as_solved
+from pypsa_chp.market.places import located
 from pypsa_chp.market.prices import as_frame
 from pypsa_chp.network import solution
 from pypsa_chp.network.changes import Verdict, judge
@@ -44,6 +45,8 @@ class Request:
         """Check the inputs, and read the state before the snapshots."""
         options = options.for_network(n)
         window = options.design.window(n, select_snapshots(n, snapshots))
+        if options.ranges is not None:
+            options = replace(options, ranges=located(window, options.ranges))
         has_losses = bool(options.design.model_kwargs.get("transmission_losses"))
         check_inputs(window, has_losses=has_losses)
         warn_of_traps(window, has_losses=has_losses)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +11,10 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.clearing.schedule import Schedule
 from pypsa_chp.errors import PricingError, listing, warn
 from pypsa_chp.grid.limits import LimitPrices
+from pypsa_chp.oracles.local import LocalOracle
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.schemes.case import Prices
-from pypsa_chp.tolerances import CONSISTENCY, STORED
+from pypsa_chp.tolerances import CONSISTENCY, STORED, TIGHT
 
 
 @dataclass(frozen=True)
@@ -23,16 +25,30 @@ class Settlement:
     dual_value: float
     limits: LimitPrices | None
     accounts: dict[str, Array | float]
+    response: Array  # each participant's best, as a point of the market; NaN where it has none
 
 
-def settle(oracles: Oracles, scheme: str, prices: Prices, schedule: Schedule | None) -> Settlement:
+def settle_schemes(
+    oracles: Oracles, prices: Mapping[str, Prices], schedule: Schedule | None
+) -> dict[str, Settlement]:
+    local = None if schedule is None else LocalOracle(oracles.market, schedule.x)
+    return {name: _settle(oracles, name, found, schedule, local) for name, found in prices.items()}
+
+
+def _settle(
+    oracles: Oracles,
+    scheme: str,
+    prices: Prices,
+    schedule: Schedule | None,
+    local: LocalOracle | None,
+) -> Settlement:
     market, duals = oracles.market, prices.duals
     coupling = market.coupling
     response = oracles.respond(duals, prices.limits)
-    best = response.max_profit
+    best, x = response.max_profit, response.x
     sides = coupling.binding_sides(duals)
     accounts: dict[str, Array | float] = {}
-    if schedule is not None:
+    if schedule is not None and local is not None:
         cost = market.costs(schedule.x)
         paid = (duals @ coupling.matrix) * schedule.x
         revenue = market.total_by_owner(paid)
@@ -49,11 +65,16 @@ def settle(oracles: Oracles, scheme: str, prices: Prices, schedule: Schedule | N
         best = np.where(held, profit, best)
         lost = best - profit
         shortfall = float(lost[-1] + duals @ (coupling.matrix @ schedule.x - sides))
+        is_content = lost <= TIGHT * (1 + np.abs(revenue) + np.abs(cost))
+        x = np.where(is_content[market.owner], schedule.x, x)
+        local_lost = np.clip(local.max_profit(duals, best, ~is_content) - profit, 0.0, lost)
         accounts = {
             "revenue": revenue[:-1],
             "profit": profit[:-1],
             "lost_opportunity_cost": np.where(held, np.nan, lost)[:-1],
+            "local_lost_opportunity_cost": np.where(held, np.nan, local_lost)[:-1],
             "make_whole": np.maximum(-profit, 0.0)[:-1],
+            "unavoidable_loss": np.maximum(-best, 0.0)[:-1],
             "network_shortfall": shortfall,
             "total_uplift": float(lost[:-1].sum() + shortfall),
         }
@@ -68,4 +89,5 @@ def settle(oracles: Oracles, scheme: str, prices: Prices, schedule: Schedule | N
             f"infinite. {remedy}"
         )
     dual_value = float(market.program.offset + duals @ sides - best.sum())
-    return Settlement(prices, dual_value, response.limits, accounts | {"max_profit": best[:-1]})
+    x = np.where(np.isinf(best)[market.owner], np.nan, x)
+    return Settlement(prices, dual_value, response.limits, accounts | {"max_profit": best[:-1]}, x)

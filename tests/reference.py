@@ -135,6 +135,25 @@ def random_network(seed, snapshots=5, units=4, *, grid=False, **kinds):
     return n
 
 
+def round_market(seed, snapshots=4, units=4, *, grid=False):
+    """Round numbers make limits meet, so that many prices are optimal."""
+    rng = np.random.default_rng(seed)
+    buses = ("a", "b", "c") if grid else ("bus",)
+    n = network(20.0 * rng.integers(0, units + 3, snapshots), buses)
+    n.snapshot_weightings.loc[:, :] = rng.choice([0.5, 1.0, 2.0], (snapshots, 1))
+    for i in range(units):
+        ramps = {"ramp_limit_up": 0.5, "ramp_limit_start_up": 0.5} if rng.random() < 0.3 else {}
+        add_unit(
+            n, f"g{i}", bus=str(rng.choice(buses)), p_nom=40, p_min_pu=rng.choice([0, 0.5]),
+            marginal_cost=10 * rng.integers(1, 6), start_up_cost=200 * rng.integers(0, 3),
+            stand_by_cost=rng.choice([0, 0, 80]), min_up_time=int(rng.integers(1, 3)), **ramps,
+        )  # fmt: skip
+    for start, end in itertools.combinations(buses, 2):
+        n.add("Line", start + end, bus0=start, bus1=end, x=0.1, s_nom=20 * rng.integers(1, 4))
+    add_backstop(n)
+    return n
+
+
 def optimum(n, **kwargs):
     """Return a copy that `n.optimize` has solved."""
     n = n.copy()
@@ -209,8 +228,16 @@ class Plain:
         return scip.getObjVal() + duals @ found.b
 
 
-def enumerated_hull(n):
-    """The hull's value for linear costs: every commitment of every unit, mixed in one LP."""
+def enumerated_hull(n, **kwargs):
+    return enumeration(n, **kwargs)()
+
+
+def enumeration(n, only=None, may_withdraw=False):
+    """The hull's value for linear costs: every commitment of every unit, mixed in one LP.
+
+    It is a function of further load, by (snapshot, bus). `only` is a result whose commitment
+    alone is allowed.
+    """
     plain = Plain(n)
     m, found = plain.m, plain.found
     matrix, column = sp.csr_array(found.A), {label: j for j, label in enumerate(found.vlabels)}
@@ -230,7 +257,10 @@ def enumerated_hull(n):
         own |= rows
         free[columns] = False
         was_on = n.generators.up_time_before[name] > 0
-        for status in itertools.product([0.0, 1.0], repeat=len(p)):
+        patterns = itertools.product([0.0, 1.0], repeat=len(p))
+        if only is not None:
+            patterns = [only.status.sel(participant=f"Generator/{name}").values]
+        for status in patterns:
             change = np.diff(status, prepend=float(was_on))
             decided = np.concatenate([status, np.maximum(change, 0), np.maximum(-change, 0)])
             # This pattern's variables are its output and its weight, which scales all else.
@@ -249,16 +279,20 @@ def enumerated_hull(n):
     scaled = sp.block_diag([*blocks, sp.csr_array((0, free.sum()))])
     choice = np.hstack([*choices, np.zeros((len(choices[0]), free.sum()))])
     above, below = (np.flatnonzero(~own & np.isfinite(side)) for side in (upper, lower))
-    solved = linprog(
-        found.c @ spread,
-        sp.vstack([scaled, matrix[above] @ spread, -matrix[below] @ spread]),
-        np.concatenate([np.zeros(scaled.shape[0]), upper[above], -lower[below]]),
-        choice,
-        np.ones(len(choice)),
-        bounds=(None, None),
-    )
-    assert solved.success
-    return solved.fun
+    rows = sp.vstack([scaled, matrix[above] @ spread, -matrix[below] @ spread, choice, -choice])
+
+    def hull_value(more_load=()):
+        more = np.zeros(len(upper))
+        for (snapshot, bus), mw in dict(more_load).items():
+            label = m.constraints["Bus-nodal_balance"].labels.sel(snapshot=snapshot, name=bus)
+            more[found.clabels == label.item()] = mw
+        sides = [np.zeros(scaled.shape[0]), (upper + more)[above], -(lower + more)[below]]
+        sides += [np.ones(len(choice)), np.full(len(choice), may_withdraw - 1.0)]
+        solved = linprog(found.c @ spread, rows, np.concatenate(sides), bounds=(None, None))
+        assert solved.success
+        return solved.fun
+
+    return hull_value
 
 
 def price(n, *args, **kwargs):

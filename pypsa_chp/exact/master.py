@@ -46,6 +46,7 @@ class Mix:
     binding: Array  # by dual: whether the box held it back
     news: int  # the limits that it breaks, and the columns left out that would improve it
     in_hull: bool
+    is_vertex: bool
 
 
 class Master:
@@ -104,17 +105,42 @@ class Master:
 
         self._patches.offer(plans())
 
+    def collect(self, system_duals: Array) -> tuple[float, int]:
+        """Add the non-convex owners' responses. Return their total value, and how many are new."""
+        market = self._oracles.market
+        cost = market.coupling.reduced_cost(system_duals)
+        plan, thermal = self._oracles.thermal.respond(cost)
+        general, new = self._schedules.probe(cost)
+        new += self._patches.offer([plan])
+        if market.may_withdraw:
+            new += self._patches.offer_withdrawals(np.flatnonzero(thermal > 0))
+            thermal = np.minimum(thermal, 0.0)
+        return float(thermal.sum()) + general, new
+
     def probe(self, duals: Array) -> tuple[float, int]:
         """Collect all responses. Return the lower bound that the duals prove, and the news."""
         priced = self.space.priced(duals)
         program = priced.charged(self.space.convex)
-        cost = self._oracles.market.coupling.reduced_cost(priced.system)
-        plan, thermal = self._oracles.thermal.respond(cost)
-        general, new = self._schedules.probe(cost)
-        new += self._patches.offer([plan])
+        value, new = self.collect(priced.system)
         if len(self._chords.columns):
             new += self._chords.offer(program.box_minimiser(program.reduced_cost(priced.own)))
-        return float(thermal.sum()) + general + program.dual_bound(priced.own), new
+        return value + program.dual_bound(priced.own), new
+
+    @property
+    def n_responses(self) -> int:
+        return len(self._patches) + len(self._schedules.cost)
+
+    def _restricted(self) -> Restricted:
+        return Restricted(
+            self.space.convex, self._coupling, self._chords, self._schedules, self._patches
+        )
+
+    def standing(self) -> tuple[Restricted, Array]:
+        """Return the LP of all that has been collected, and the last solution as its point."""
+        restricted = self._restricted()
+        x = restricted.point(self._last.x, self._patches.pool.weight)
+        x[restricted.ends[1] : restricted.ends[2]] = self._schedules.weight
+        return restricted, x
 
     def solve(self, box: Box, accuracy: float | None) -> Mix | None:
         """Solve with the duals inside the box. None if that is unbounded.
@@ -130,9 +156,7 @@ class Master:
         space.limits.refresh(priced[len(self._row_scale) :], patience)
 
         patches.move_keys()
-        restricted = Restricted(
-            space.convex, self._coupling, self._chords, self._schedules, patches
-        )
+        restricted = self._restricted()
         start = restricted.point(self._last.x, patches.pool.weight)
         best, last = space.priced(box.centre), space.priced(self._last.duals)
         if box.wider_than(WIDEST_SIFTED).any():
@@ -151,7 +175,7 @@ class Master:
         if found is None:
             return self.solve(box, accuracy) if space.limits.hold_all() else None
         missed = self._sieve.missed(step, self._remember(step, found))
-        mix = self._mix(step, found, missed, margin=0.0 if accuracy is None else INTERIOR_MARGIN)
+        mix = self._mix(step, found, missed, is_vertex=accuracy is None)
         box.extend(len(space))
         return mix
 
@@ -194,17 +218,17 @@ class Master:
         duals = np.append(priced.own, priced.limits.duals)
         self._schedules.basic, basic_patches = self._last.record(step, found, duals)
         self._chords.move_anchor(self._last.x)
-        weights = step.point(found.vertex.x)[ends[2] :]
+        _, self._schedules.weight, weights = np.split(step.point(found.vertex.x), ends[1:3])
         self._patches.record(weights, basic_patches, self._patience)
         space.limits.record(space.limits.held, ~found.vertex.rows[step.restricted.program.n_rows :])
         return priced
 
-    def _mix(self, step: Step, found: Estimate, missed: int, margin: float) -> Mix:
+    def _mix(self, step: Step, found: Estimate, missed: int, *, is_vertex: bool) -> Mix:
         """Hold a solution against all limits, and add those that it needs."""
         space, reduction = self.space, self.space.reduction
         x, cost = step.restricted.market_point(step.point(found.x))
         x = reduction.completed(x)
-        seen = survey(reduction, x, step.keys, margin=margin)
+        seen = survey(reduction, x, step.keys, margin=0.0 if is_vertex else INTERIOR_MARGIN)
         space.limits.add(seen.wanted)
 
         missing = found.excess.copy()
@@ -222,4 +246,5 @@ class Master:
             binding,
             seen.broken + missed,
             seen.is_secure and bool((missing <= FEASIBILITY).all()),
+            is_vertex,
         )

@@ -8,6 +8,8 @@ can be applied together in any selection, and the result is again a true schedul
 The master gives each patch a weight, with at most 1 in total on every snapshot of a unit. That is
 an interval matrix, whose vertices are selections of patches that do not overlap. So every solution
 is a convex combination of true schedules, as the certificate requires.
+
+Where units may withdraw, doing nothing is a patch over the whole horizon that is never cut.
 """
 
 from __future__ import annotations
@@ -37,6 +39,7 @@ class _Pool:
     weight: Array
     basic: Array
     idle: Array  # master solves since it was last used
+    withdraws: Array
     values: Array
 
     @property
@@ -91,6 +94,15 @@ class Patches:
         self.pool = self.pool.merged(fresh)
         return len(self) - known
 
+    def offer_withdrawals(self, units: Array) -> int:
+        """Add the patches by which these units do nothing. Return how many are new."""
+        known, first, never = len(self), units * self._count, np.zeros(len(units), dtype=bool)
+        nothing = np.zeros((len(units) * self._count, self.key.shape[2]))
+        length, tag = np.full(len(units), self._count), self._salt[first, 0]
+        fresh = _Pool(first, length, tag, never * 0.0, never, never * 0, ~never, nothing)
+        self.pool = self.pool.merged([fresh])
+        return len(self) - known
+
     def key_point(self) -> tuple[Array, float]:
         """Return the keys as a point of the market, and their cost."""
         x = np.zeros(self._n_columns)
@@ -143,7 +155,7 @@ class Patches:
         # Any patch on or beside a moved stretch is laid out as a whole schedule and cut anew.
         total = np.append(0, np.cumsum(moved >= 0))
         ends = np.maximum(pool.first - 1, 0), np.minimum(pool.first + pool.length + 1, size)
-        affected = total[ends[1]] > total[ends[0]]
+        affected = (total[ends[1]] > total[ends[0]]) & ~pool.withdraws
         weight = np.where(applied, np.maximum(1 - self._overlapping_weight(), 0.0), pool.weight)
         fresh = []
         chosen = np.flatnonzero(affected)
@@ -181,7 +193,7 @@ class Patches:
             return np.zeros(0, dtype=bool)
         around = self._overlapping_weight()
         # The margin keeps two schedules of like weight from taking turns as the key.
-        eligible = (around <= 1 + 1e-6) & (pool.weight > 1 - around + 0.2)
+        eligible = (around <= 1 + 1e-6) & (pool.weight > 1 - around + 0.2) & ~pool.withdraws
         rank = np.where(eligible, np.argsort(np.argsort(pool.weight, kind="stable")), -1)
         top = np.full(self.key.shape[0] * self._count, -1)
         np.maximum.at(top, pool.cells, rank[pool.patch_of_entry])
@@ -208,7 +220,7 @@ class Patches:
         tag = np.add.reduceat(mixed, np.cumsum(length) - length) if len(start) else mixed
         basic = np.zeros(len(plan), dtype=bool) if source is None else source.basic[plan]
         idle = np.zeros(len(plan), dtype=np.int64) if source is None else source.idle[plan]
-        return _Pool(first, length, tag, weight[plan], basic, idle, values)
+        return _Pool(first, length, tag, weight[plan], basic, idle, np.zeros_like(basic), values)
 
     def _costed(self, units: Array, plans: Array, described: Units | None = None) -> Array:
         """Append each snapshot's cost to the decisions."""

@@ -13,6 +13,7 @@ from pypsa_chp.exact.convex import Chords
 from pypsa_chp.exact.duals import Priced
 from pypsa_chp.exact.patches import Patches
 from pypsa_chp.exact.schedules import Schedules
+from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.shrink import Shrunk
 
 
@@ -96,10 +97,23 @@ class Restricted:
         own, moves, _ = np.split(x, self.ends[:2])
         return own + np.bincount(self.chord, moves, len(own))
 
+    def with_squares(self) -> Program:
+        """Return the program with the convex part's squares in the place of their chords."""
+        own, rest = self._convex.program, slice(self.ends[0], None)
+        program = self.program.fixed(np.arange(*self.ends[:2]), 0.0)
+        return replace(
+            program,
+            lower=np.append(own.lower, program.lower[rest]),
+            upper=np.append(own.upper, program.upper[rest]),
+            quadratic=np.append(own.quadratic, program.quadratic[rest]),
+        )
+
+    def mixed(self, x: Array) -> tuple[Array, float]:
+        """Return the non-convex owners' part of a solution as a market's point, and its cost."""
+        weights = x[self.ends[1] : self.ends[3]]
+        return self._key + self._points @ weights, self._key_cost + dot(self._point_cost, weights)
+
     def market_point(self, x: Array) -> tuple[Array, float]:
         """Return a solution as a point of the market, and its true cost."""
-        own, weights = self.convex_point(x), x[self.ends[1] : self.ends[3]]
-        return (
-            self._convex.expand(own) + self._key + self._points @ weights,
-            self._convex.program.value(own) + self._key_cost + dot(self._point_cost, weights),
-        )
+        own, (mixed, cost) = self.convex_point(x), self.mixed(x)
+        return self._convex.expand(own) + mixed, self._convex.program.value(own) + cost

@@ -20,7 +20,7 @@ class Schedules:
         self._entries: list[tuple[Array, Array]] = []
         self.owner: list[int] = []
         self.cost: list[float] = []
-        self.basic = np.zeros(0, dtype=bool)
+        self.basic, self.weight = np.zeros(0, dtype=bool), np.zeros(0)
 
     def probe(self, cost: Array) -> tuple[float, int]:
         """Collect the best responses. Return their total value, and how many are new."""
@@ -41,7 +41,7 @@ class Schedules:
             self._entries.append((oracle.columns[x != 0], x[x != 0]))
             self.owner.append(index)
             self.cost.append(oracle.program.value(x))
-            self.basic = np.append(self.basic, False)
+            self.basic, self.weight = np.append(self.basic, False), np.append(self.weight, 0.0)
 
     def points(self) -> sp.csc_array:
         shape = self._n_columns, len(self.cost)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,6 +34,8 @@ WIDEST_INTERIOR = 1e4  # only the simplex method can tell whether a wider box tr
 CHEAP_COLUMNS = 3000
 POLISHING_ITERATIONS = 12
 
+Report = Callable[[float], None]  # is told the gap
+
 
 @dataclass(frozen=True)
 class Hull:
@@ -46,9 +48,10 @@ class Hull:
     x: Array
     history: Array  # (iteration, 2): the two bounds
     ending: str = "at the limit of precision"  # why it stopped, should a gap remain
+    search: Search | None = None  # kept on request, so that it can go on
 
 
-class _Search:
+class Search:
     """The state of one search: the best bounds, and the box around the best duals."""
 
     def __init__(self, oracles: Oracles, tolerance: float) -> None:
@@ -62,6 +65,8 @@ class _Search:
         self._final_promise = max(tolerance, FINAL_PROMISE)
         self._needs_vertex = False  # interior points have closed the gap as far as they can
         self._handed_over = False
+        self._vertex_cost = np.inf  # of the last solution, if that is a vertex and in the hull
+        self._history: list[tuple[float, float]] = []
         self._snapshot = market.layout.rows["snapshot"].to_numpy()
         self._is_balance = (market.layout.rows["kind"] == "bus").to_numpy()
         self._at_edge = np.zeros(0, dtype=bool)
@@ -89,6 +94,7 @@ class _Search:
             self.box.stretch(10)
             if self.box.wider_than(WIDEST).all():
                 raise UnboundedError
+        self._vertex_cost = mix.cost if mix.in_hull and mix.is_vertex else np.inf
         if mix.in_hull and mix.cost <= self.upper:
             self.upper = mix.cost
         if self.upper in (mix.cost, np.inf):
@@ -176,41 +182,64 @@ class _Search:
         is_priced = self._is_balance | (best != 0) | (move != 0)
         self.master.explore((best + shift * is_priced for shift in shifts), EXPLORING_PROBES)
 
+    def run(self, tolerance: float, spare: int, deadline: Deadline, report: Report) -> Hull:
+        """Search for `spare` iterations beyond the `tolerance`, unless the gap closes sooner."""
+        ending = f"after {MOST_ITERATIONS} iterations"
+        for _ in range(MOST_ITERATIONS):
+            try:
+                more = self.step()
+            except SolverError as error:
+                if not self._history:
+                    raise
+                ending = f"on a solver's failure ({error})"
+                break  # the bounds so far stand, and the caller reports their gap
+            self._history.append((self.lower, self.upper))
+            gap = relative_gap(self.upper, self.lower)
+            report(gap)
+            # Half the tolerance leaves room for the final, separate evaluation of the lower bound.
+            spare -= gap <= tolerance / 2
+            if spare < 0 or gap <= ROUNDING or not more or not deadline.left:
+                ending = Hull.ending if deadline.left else "at time_limit"
+                break
+        self.tidy()
+        if np.isinf(self.upper):
+            self.find_hull_point()
+            self._history.append((self.lower, self.upper))
+        return self._hull(ending)
+
+    @property
+    def vertex_gap(self) -> float:
+        """How far the master's last solution is from being an optimal vertex, relatively."""
+        return relative_gap(self._vertex_cost, self.lower)
+
+    def finish(self, deadline: Deadline, report: Report) -> Hull:
+        """Go on to an optimal vertex, as far as precision allows. Duals that are optimal stay."""
+        self._handed_over, before, more = True, self.box.centre, True
+        for _ in range(MOST_ITERATIONS):
+            if self.vertex_gap <= ROUNDING or not more or not deadline.left:
+                break
+            more = self.step()
+            self._history.append((self.lower, self.upper))
+            report(self.vertex_gap)
+        self._try(self.master.space.padded(before))
+        return self._hull(Hull.ending if deadline.left else "at time_limit")
+
+    def _hull(self, ending: str) -> Hull:
+        best, history = self.master.space.priced(self.box.centre), np.array(self._history)
+        limits = best.limits.take((best.limits.keys >= 0) & (best.limits.duals != 0))
+        return Hull(best.system, limits, self.lower, self.upper, self.x, history, ending)
+
 
 def maximise_dual(
     oracles: Oracles,
     tolerance: float,
     deadline: Deadline,
-    report: Callable[[float], None] = lambda gap: None,
+    report: Report = lambda gap: None,
+    *,
+    keeps_search: bool = False,
 ) -> Hull:
     """Search until the relative gap is within `tolerance`, or time or precision runs out."""
-    search = _Search(oracles, tolerance)
+    search = Search(oracles, tolerance)
     cheap = oracles.market.program.n_columns <= CHEAP_COLUMNS and tolerance <= FEASIBILITY
-    spare = POLISHING_ITERATIONS if cheap else 0
-    history: list[tuple[float, float]] = []
-    ending = f"after {MOST_ITERATIONS} iterations"
-    for _ in range(MOST_ITERATIONS):
-        try:
-            more = search.step()
-        except SolverError as error:
-            if not history:
-                raise
-            ending = f"on a solver's failure ({error})"
-            break  # the bounds so far stand, and the caller reports their gap
-        history.append((search.lower, search.upper))
-        gap = relative_gap(search.upper, search.lower)
-        report(gap)
-        # Half the tolerance leaves room for the final, separate evaluation of the lower bound.
-        spare -= gap <= tolerance / 2
-        if spare < 0 or gap <= ROUNDING or not more or not deadline.left:
-            ending = Hull.ending if deadline.left else "at time_limit"
-            break
-    search.tidy()
-    if np.isinf(search.upper):
-        search.find_hull_point()
-        history.append((search.lower, search.upper))
-    best = search.master.space.priced(search.box.centre)
-    limits = best.limits.take((best.limits.keys >= 0) & (best.limits.duals != 0))
-    return Hull(
-        best.system, limits, search.lower, search.upper, search.x, np.array(history), ending
-    )
+    hull = search.run(tolerance, POLISHING_ITERATIONS if cheap else 0, deadline, report)
+    return replace(hull, search=search) if keeps_search else hull

@@ -47,6 +47,11 @@ class Outages:
         places = self._rows.places(branch)
         return self._rows.table[places, np.searchsorted(self.lost, lost)]
 
+    def factor_rows(self, branches: Array) -> Array:
+        """Return these branches' factors for every outage."""
+        places = self._rows.places(branches)
+        return self._rows.table[places]
+
     def worst(self, flow: Array, floor: Array) -> tuple[Array, Array]:
         """Return each branch's largest flow after any outage, and the branch lost in it.
 

@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_chp.arrays import Array, dot, pick
+from pypsa_chp.arrays import Array, dot, pick, rows_of
 from pypsa_chp.grid.grid import DEGREE, Grid
 from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.solvers.factored import Block, Factored
@@ -94,7 +94,8 @@ class Reduction:
             entries = np.full(len(chosen), factor), (chosen, index[chosen])
             return sp.csr_array(entries, shape=(len(index), size))
 
-        self._sources = choosing(rows, program.n_rows, 1.0) @ others
+        self._source_rows = choosing(rows, program.n_rows, 1.0)
+        self._sources = self._source_rows @ others
         self._sources += choosing(shifters, program.n_columns, DEGREE)
         self._fixed_sources = np.hstack(
             [-pick(program.row_lower, grid.balance), grid.branches.phase]
@@ -228,3 +229,15 @@ class Reduction:
         if not self.grid.is_reduced:
             return base_duals
         return pick(base_duals, self._reference) + charge.row_duals
+
+    def dual_maps(self, keys: Array) -> tuple[sp.csr_array, sp.csr_array]:
+        """Return the matrices from the duals of `base`, and of these limits, to `row_duals`."""
+        count, rows = self.program.n_rows, np.arange(self.program.n_rows)
+        of_base = rows_of(
+            [(self._reference if self.grid.is_reduced else rows, np.ones(count))], count
+        )
+        of_limits = rows_of([(np.maximum(-1 - keys, -1), np.ones(len(keys)))], count)
+        if self.grid.is_reduced and len(keys):
+            blocks = self._blocks(self.rows(keys).matrix, 0, self._source_rows)
+            of_limits = Factored(Program.linear(of_limits), *blocks).explicit().matrix
+        return of_base, sp.csr_array(of_limits.T)

@@ -33,6 +33,7 @@ class Units:
     stop_ramp: Array
     may_run: Array
     may_idle: Array
+    may_stop: Array  # barred only by a pricing rule, and heeded by the thermal oracle alone
     min_up: Array  # (unit,), at least 1
     min_down: Array
     initially_on: Array  # (unit,)

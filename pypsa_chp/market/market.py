@@ -132,6 +132,7 @@ class Market:
     layout: Layout
     grid: Grid
     settled: Settled | None = None
+    may_withdraw: bool = False  # thermal units may also do nothing at no cost, whatever their rows
 
     @property
     def network(self) -> int:
@@ -206,6 +207,17 @@ class Market:
             group.take(~np.isin(group.owner, owners)) for group in (self.fleet, self.companions)
         )
         return replace(self, program=program, fleet=fleet, companions=companions)
+
+    def with_units(self, **changes: Array) -> Market:
+        """Return the market with other values for some fields of the fleet's `Units`."""
+        return replace(self, fleet=replace(self.fleet, units=replace(self.fleet.units, **changes)))
+
+    def committed_at(self, x: Array) -> Market:
+        """Return the market in which the participants keep the integer decisions of `x`."""
+        program, is_on = self.program, self.fleet.plan(x)[..., STATUS] > 0.5
+        held = program.integer & ~np.isin(self.owner, [*self.fleet.owner, self.network])
+        program = replace(program.fixed(held, np.round(x[held])), integer=program.integer & ~held)
+        return replace(self, program=program).with_units(may_run=is_on, may_idle=~is_on)
 
     def keeping_rows(self, rows: Array) -> Market:
         """Return the market with these rows alone, in this order."""

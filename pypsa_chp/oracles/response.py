@@ -23,6 +23,7 @@ class Response:
 
     max_profit: Array
     limits: LimitPrices | None
+    x: Array  # the participants' responses, where their profit is finite
 
 
 class Oracles:
@@ -45,8 +46,10 @@ class Oracles:
         program, fleet = market.program, market.fleet
         cost = market.coupling.reduced_cost(duals)
         least = np.zeros(market.network + 1)
-        np.add.at(least, fleet.owner, self.thermal.respond(cost)[1])
+        plan, thermal = self.thermal.respond(cost)
+        np.add.at(least, fleet.owner, thermal)
         x = program.box_minimiser(cost)
+        fleet.put(x, plan)
         for oracle, best in zip(self.general, respond_all(self.general, cost), strict=True):
             least[oracle.owner] = -np.inf if best.x is None else best.objective
             x[oracle.columns] = 0.0 if best.x is None else best.x
@@ -64,7 +67,7 @@ class Oracles:
         finite = np.where(np.isinf(x), 0.0, x)
         outlay = np.where(np.isinf(x), -np.inf, (cost + program.quadratic * finite) * finite)
         least[convex] = market.total_by_owner(outlay)[convex]
-        return Response(-least, rent.limits if np.isfinite(rent.least) else None)
+        return Response(-least, rent.limits if np.isfinite(rent.least) else None, x)
 
     def _place(self, owners: Array, cost: Array, x: Array) -> bool:
         """Write the owners' best response into x; infinite, and False, if there is none."""

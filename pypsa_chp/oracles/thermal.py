@@ -69,6 +69,11 @@ class ThermalOracle:
             plan[..., RESERVE + side.slots] += side.held(ranking, dispatch, status)
         return plan, value + charged.idle
 
+    def least_costs(self, cost: Array) -> Array:
+        """Return each unit's least cost alone; infinite if it has no schedule."""
+        charged, everyone = self._charge(cost), np.arange(len(self._market.fleet))
+        return self._run(everyone, self._data, charged)[2] + charged.idle
+
     def regrets(self, cost: Array, deadline: Deadline) -> tuple[Array, Array]:
         """Return the best commitment, and what each unit loses by departing from it in a cell.
 
@@ -149,7 +154,7 @@ def _limits(units: Units, ramped: list[Side]) -> Array:
         field.RISE: units.ramp_up,
         field.FALL: units.ramp_down,
         field.START_COST: units.start_cost,
-        field.STOP_COST: units.stop_cost,
+        field.STOP_COST: np.where(units.may_stop, units.stop_cost, np.inf),
         field.QUADRATIC: units.quadratic,
         field.MAY_RUN: units.may_run,
         field.MAY_IDLE: units.may_idle,

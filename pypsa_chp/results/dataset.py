@@ -42,6 +42,7 @@ def build_dataset(
     data: Variables = {"load": ((*IN_TIME, "bus"), demand(window).transpose(0, 2, 1))}
     coords = _coordinates(market) | {"scheme": ("scheme", as_text(settled))}
     _add_prices(market, outcomes, data, coords)
+    data |= _ranges(market, outcomes)
     add_grid(market, schedule, outcomes, data, coords)
     data["dual_value"] = ("scheme", [outcome.dual_value for outcome in outcomes])
     for name in outcomes[0].accounts:
@@ -54,6 +55,7 @@ def build_dataset(
         data["schedule_gap"] = ((), relative_gap(schedule.cost, max([schedule.bound, *bounds])))
         data |= _operation(market, schedule.x, "")
         data |= _reserves(market, schedule.x)
+        data |= _responses(market, outcomes)
     data |= _certificate(market, schedule, settled.get("chp"))
 
     result = xr.Dataset(data, coords)
@@ -86,6 +88,9 @@ def _coordinates(market: Market) -> Variables:
         "scenario": ("scenario", as_text(window.scenarios if window.has_scenarios else [""])),
         "probability": ("scenario", window.probability),
     }
+    places = [window.static("Bus", axis)[0].astype(float) for axis in "xy"]
+    if np.nan_to_num(places).any():
+        coords |= {"bus_x": ("bus", places[0]), "bus_y": ("bus", places[1])}
     if snapshots.nlevels == 1:
         return coords | {"snapshot": ("snapshot", _plain(snapshots))}
     # NetCDF cannot hold a MultiIndex.
@@ -120,6 +125,21 @@ def _add_prices(
             data[name] = ("scheme", "scenario", kind), values[:, :, 0]
 
 
+def _ranges(market: Market, outcomes: list[Settlement]) -> Variables:
+    found = [outcome.prices.ranges for outcome in outcomes]
+    if all(ranges is None for ranges in found):
+        return {}
+    window, rows, weighting = market.layout.window, market.layout.rows, row_weighting(market)
+    duals = np.array([np.full((2, len(rows)), np.nan) if a is None else a for a in found])
+    ends = duals.swapaxes(0, 1) / np.where(weighting > 0, weighting, np.nan) + 0.0
+    shape = len(outcomes), len(window.probability), len(window.snapshots)
+    nodal, buses = rows[rows["kind"] == "bus"], window.names("Bus")
+    return {
+        name: (("scheme", *IN_TIME, "bus"), _laid_out(prices, nodal, buses, shape))
+        for name, prices in zip(("price_lower", "price_upper"), ends, strict=True)
+    }
+
+
 def _laid_out(prices: Array, rows: pd.DataFrame, labels: pd.Index, shape: tuple[int, ...]) -> Array:
     """Lay prices by (scheme, row) out over (scheme, scenario, snapshot, label).
 
@@ -148,6 +168,16 @@ def _reserves(market: Market, x: Array) -> Variables:
         "reserve_dispatch": ((*IN_TIME, "participant", "reserve"), held),
         "reserve_shortage": ((*IN_TIME, "reserve"), reserves.unmet(x)),
     }
+
+
+def _responses(market: Market, outcomes: list[Settlement]) -> Variables:
+    layout, status = market.layout, market.layout.by_participant("status")
+    arrays = {
+        "best_dispatch": [layout.dispatch(outcome.response) for outcome in outcomes],
+        "best_status": [pick(outcome.response, status, np.nan).round() for outcome in outcomes],
+    }
+    dims = ("scheme", *IN_TIME, "participant")
+    return {name: (dims, np.array(a).swapaxes(2, 3) + 0.0) for name, a in arrays.items()}
 
 
 def _operation(market: Market, x: Array, prefix: str) -> Variables:

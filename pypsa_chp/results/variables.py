@@ -13,6 +13,8 @@ MONEY, PRICE, POWER, NUMBER = "currency", "currency/MWh", "MW", "1"
 
 DESCRIPTIONS = {
     "marginal_price": (PRICE, "price"),
+    "price_lower": (PRICE, "least optimal price"),
+    "price_upper": (PRICE, "greatest optimal price"),
     "branch_price": (PRICE, "value of one more MW of the branch's limit"),
     "limit_price": (PRICE, "price of one limit, negative if it holds the flow towards bus0"),
     "flow": (POWER, "scheduled flow from bus0 to bus1"),
@@ -28,6 +30,8 @@ DESCRIPTIONS = {
     "profit": (MONEY, "profit on the schedule"),
     "max_profit": (MONEY, "profit of the best response to the prices"),
     "lost_opportunity_cost": (MONEY, "lost opportunity cost"),
+    "local_lost_opportunity_cost": (MONEY, "lost opportunity cost within the scheduled commitment"),
+    "unavoidable_loss": (MONEY, "part of the make-whole payment that no schedule avoids"),
     "make_whole": (MONEY, "payment that lifts a loss to zero"),
     "network_shortfall": (MONEY, "rent that the prices promise and the schedule does not collect"),
     "total_uplift": (MONEY, "lost opportunity costs plus network shortfall"),
@@ -43,6 +47,8 @@ DESCRIPTIONS = {
     "is_marginal": (NUMBER, "scheduled dispatch is strictly within its limits"),
     "reserve_dispatch": (POWER, "scheduled reserve"),
     "reserve_shortage": (POWER, "reserve requirement that the schedule leaves unmet"),
+    "best_dispatch": (POWER, "dispatch in the best response to the prices"),
+    "best_status": (NUMBER, "commitment in the best response to the prices"),
     "hull_dispatch": (POWER, "dispatch in the hull solution"),
     "hull_status": (NUMBER, "fractional commitment in the hull solution"),
     "hull_is_marginal": (NUMBER, "hull dispatch is strictly within its limits"),

@@ -135,6 +135,8 @@ def _price(job: Job) -> Outcome:
         outcome = {name: np.array(rows[name].tolist()) for name in KEY}
         outcome |= {f"duals-{scheme}": found.duals for scheme, found in prices.items()}
         for scheme, found in prices.items():
+            if found.ranges is not None:
+                outcome[f"ranges-{scheme}"] = found.ranges
             if found.limits is not None:
                 outcome[f"limit-keys-{scheme}"] = found.limits.keys
                 outcome[f"limit-duals-{scheme}"] = found.limits.duals

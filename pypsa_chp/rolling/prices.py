@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from pypsa_chp.arrays import Array
 from pypsa_chp.grid.limits import LimitPrices, keys_per_case
 from pypsa_chp.rolling.job import Outcome, limits_in, row_keys
 from pypsa_chp.rolling.windows import Windows
@@ -18,6 +19,7 @@ class RolledPrices:
     def __init__(self, windows: Windows, scheme: str) -> None:
         self._windows, self._scheme = windows, scheme
         self._duals: dict[int, pd.Series] = {}  # by window; indexed by `row_keys`
+        self._ranges: dict[int, pd.DataFrame] = {}  # likewise, with a column for each end
         self._limits: dict[int, LimitPrices | None] = {}
         scenarios = len(windows.request.window.probability)
         self._keys_per_snapshot = scenarios * keys_per_case(len(windows.whole.branches))
@@ -28,6 +30,8 @@ class RolledPrices:
         time = np.maximum(*(keys.get_level_values(name) for name in ("snapshot", "since")))
         kept = (time >= start) & (time < stop)
         self._duals[i] = pd.Series(outcome[f"duals-{self._scheme}"][kept], keys[kept])
+        if (ranges := outcome.get(f"ranges-{self._scheme}")) is not None:
+            self._ranges[i] = pd.DataFrame(ranges.T[kept], keys[kept])
         limits, step = limits_in(outcome, self._scheme), self._keys_per_snapshot
         self._limits[i] = limits and limits.shifted(origin * step).between(
             start * step, stop * step
@@ -39,6 +43,10 @@ class RolledPrices:
         keys = duals.index.to_frame(index=False)
         seen = (keys[["snapshot", "since"]].max(axis=1) >= origin).to_numpy()
         return pd.Series(duals.to_numpy()[seen], row_keys(keys[seen], -origin))
+
+    def ranges(self, keys: pd.MultiIndex) -> Array | None:
+        """Return the ranges of these rows of the whole run, if the scheme has any."""
+        return pd.concat(self._ranges.values()).reindex(keys).to_numpy().T if self._ranges else None
 
     def limits(self, windows: Iterable[int], origin: int = 0) -> LimitPrices | None:
         """Return the limit prices behind those duals, if every window has told them."""

@@ -208,7 +208,8 @@ class Run:
 
     def prices(self, case: Case, scheme: str) -> Prices:
         found, every = self._prices[scheme], range(len(self._windows.starts))
-        duals = found.duals(every).reindex(row_keys(case.market.layout.rows))
+        keys = row_keys(case.market.layout.rows)
+        duals = found.duals(every).reindex(keys)
         if duals.isna().any():
             raise PricingError(
                 "extra_functionality built different rows when it was called again; it must "
@@ -217,7 +218,9 @@ class Run:
         held = None
         if scheme == "chp_qualified":
             held = unqualified(case.market, case.schedule.x, case.options.qualified)
-        return Prices(duals.to_numpy(), held=held, limits=found.limits(every))
+        return Prices(
+            duals.to_numpy(), held=held, limits=found.limits(every), ranges=found.ranges(keys)
+        )
 
     def annotate(self, result: xr.Dataset, commit_prices: bool) -> xr.Dataset:
         for name, gaps in self._gaps.items():

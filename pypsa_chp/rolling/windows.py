@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.market.places import Places
 from pypsa_chp.market.reserves.product import cut_reserves
 from pypsa_chp.network.cutting import cut
 from pypsa_chp.network.formulation import Formulation, formulate
@@ -71,6 +73,14 @@ class Windows:
         variables = [name for name in SERIES if name in self.case.market.layout.grids]
         return stored_decisions(self.request.window, variables)
 
+    def _ranges_in(self, i: int) -> Places | None:
+        """Return the places in a window's final snapshots whose ranges are asked for."""
+        places, window = self.request.options.ranges, self.request.window
+        final = window.snapshots[self.starts[i] :][: self.kept(i)]
+        if places is True:
+            return list(product(final, window.names("Bus")))
+        return places and [(snapshot, bus) for snapshot, bus in places if snapshot in final]
+
     def job(
         self, i: int, series: Decisions, task: Task, schemes: list[str], *, start: int, known: bool
     ) -> Job:
@@ -85,6 +95,7 @@ class Windows:
             schedule="stored" if known else "solve",
             reserves=cut_reserves(options.reserves, run, start, stop),
             progress=False,
+            ranges=self._ranges_in(i),
         )
         window = cut(run, start, stop, series, whole=options.extra_functionality is not None)
         window = replace(window, seams=self.whole.window.seams[:i])

@@ -2,7 +2,18 @@
 
 from collections.abc import Callable
 
-from pypsa_chp.schemes import aic, chp, fast_start, lmp, qualified, relaxed
+from pypsa_chp.schemes import (
+    aic,
+    aic_cycle,
+    chp,
+    committed,
+    fast_start,
+    join,
+    lmp,
+    min_make_whole,
+    qualified,
+    relaxed,
+)
 from pypsa_chp.schemes.case import Case, Prices
 
 RULES: dict[str, Callable[[Case], Prices]] = {
@@ -12,4 +23,8 @@ RULES: dict[str, Callable[[Case], Prices]] = {
     "relaxed": relaxed.prices,
     "fast_start": fast_start.prices,
     "aic": aic.prices,
+    "aic_cycle": aic_cycle.prices,
+    "chp_committed": committed.prices,
+    "join": join.prices,
+    "min_make_whole": min_make_whole.prices,
 }

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -38,12 +38,16 @@ class Prices:
     hull: Hull | None = None
     primal_objective: float | None = None
     limits: LimitPrices | None = None  # behind the duals, if these are optimal
+    ranges: Array | None = None  # (2, row): the least and the greatest optimal dual, or NaN
 
     @classmethod
     def of(cls, found: Hull, **more: Any) -> Prices:
         # Short of the optimum, limit prices overstate what the network could earn.
         is_optimal = relative_gap(found.upper, found.lower) <= FEASIBILITY
         return cls(found.duals, limits=found.limits if is_optimal else None, **more)
+
+
+Found = TypeVar("Found", Hull, Prices)
 
 
 @dataclass
@@ -58,6 +62,7 @@ class Case:
     formulate: Callable[[bool], Formulation]  # builds the model anew, with or without the fleet
     committed: dict[str, Array] = field(default_factory=dict)
     committed_limits: dict[str, LimitPrices | None] = field(default_factory=dict)
+    chp: Prices | None = None  # of the market as it is, once they are known
     _dispatched: tuple[Schedule, Hull] | None = None
 
     @cached_property
@@ -66,7 +71,7 @@ class Case:
 
     @cached_property
     def hull(self) -> Hull:
-        return self.maximise(self.market, self.options.tolerance)
+        return self.maximise(self.market, self.options.tolerance, is_chp=True)
 
     @cached_property
     def compact(self) -> Compact:
@@ -78,7 +83,7 @@ class Case:
         if "hull" not in vars(self) or self.options.schedule is None:
             return None
         options = replace(self.options, schedule=None, schemes=("chp",), qualified=None)
-        alone = replace(self, options=options)
+        alone = replace(self, options=replace(options, ranges=None, ties="any"), chp=None)
         alone.oracles, alone.hull = self.oracles, self.hull
         return alone
 
@@ -87,14 +92,22 @@ class Case:
             return market
         return committed_to(market, self.committed[scheme], self.committed_limits.get(scheme))
 
-    def maximise(self, market: Market, tolerance: float) -> Hull:
+    def maximise(self, market: Market, tolerance: float, *, is_chp: bool = False) -> Hull:
         """Return the exact hull prices of this market or of one derived from it."""
         if market.is_convex:
             return self.solve_convex(market, market.program.relaxed())
         oracles = self.oracles if market is self.market else Oracles(market)
         with stage("hull prices", self.options.progress) as report:
             deadline = Deadline.after(self.options.time_limit)
-            return _with_settled(market, maximise_dual(oracles, tolerance, deadline, report))
+            keeps = is_chp and self.options.asks_firmness
+            hull = maximise_dual(oracles, tolerance, deadline, report, keeps_search=keeps)
+        return with_settled(market, hull)
+
+    def exact_prices(self, market: Market, scheme: str, tolerance: float | None = None) -> Prices:
+        """Return the hull prices of the market that a rule has derived from this one."""
+        hull = self.maximise(self.pinned(market, scheme), tolerance or self.options.tolerance)
+        self.require_convergence(scheme, hull)
+        return Prices.of(hull)
 
     def solve_convex(
         self,
@@ -121,7 +134,7 @@ class Case:
         duals = market.coupling.admissible(solution.duals[market.system])
         value, limits = solution.objective, found.limits.take(found.limits.keys >= 0)
         hull = Hull(duals, limits, value, value, solution.x, np.array([[value, value]]))
-        return _with_settled(market, hull)
+        return with_settled(market, hull)
 
     def require_convergence(self, scheme: str, hull: Hull) -> None:
         gap = relative_gap(hull.upper, hull.lower)
@@ -169,9 +182,11 @@ class Case:
         return schedule
 
 
-def _with_settled(market: Market, hull: Hull) -> Hull:
+def with_settled(market: Market, hull: Found) -> Found:
     """Put the prices that were settled beforehand in their place among those found."""
     if (settled := market.settled) is None:
         return hull
     duals = np.where(np.isnan(settled.duals), hull.duals, settled.duals)
-    return replace(hull, duals=duals, limits=LimitPrices.joined([settled.limits, hull.limits]))
+    return replace(
+        hull, duals=duals, limits=hull.limits and LimitPrices.joined([settled.limits, hull.limits])
+    )

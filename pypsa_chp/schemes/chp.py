@@ -7,6 +7,7 @@ import numpy as np
 from pypsa_chp.market.compact import compact_program
 from pypsa_chp.market.market import Market
 from pypsa_chp.schemes.case import Case, Prices
+from pypsa_chp.schemes.firmness import firm_hull
 from pypsa_chp.solvers.solver import Deadline
 
 
@@ -23,5 +24,20 @@ def hull_prices(case: Case, market: Market) -> Prices:
     return Prices.of(found, hull=hull, primal_objective=found.lower)
 
 
+def prices_of(case: Case, market: Market) -> Prices:
+    """Return the scheme's prices for the market, perhaps with some prices settled."""
+    options, is_plain = case.options, market is case.market
+    if is_plain and case.chp is not None:
+        return case.chp
+    if options.asks_firmness and options.method == "exact":
+        hull = case.hull if is_plain else case.maximise(market, options.tolerance, is_chp=True)
+        found = firm_hull(case, market, hull)
+    else:
+        found = hull_prices(case, market)
+    if is_plain:
+        case.chp = found
+    return found
+
+
 def prices(case: Case) -> Prices:
-    return hull_prices(case, case.pinned(case.market, "chp"))
+    return prices_of(case, case.pinned(case.market, "chp"))

@@ -90,6 +90,4 @@ def prices(case: Case) -> Prices:
     fixed = program.integer & ~in_fleet & ~relaxed
     program = replace(program.fixed(fixed, np.round(x[fixed])), integer=program.integer & in_fleet)
     market = replace(market, program=program, fleet=replace(fleet, units=units))
-    hull = case.maximise(case.pinned(market, "fast_start"), case.options.tolerance)
-    case.require_convergence("fast_start", hull)
-    return Prices.of(hull)
+    return case.exact_prices(market, "fast_start")

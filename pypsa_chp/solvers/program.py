@@ -31,6 +31,15 @@ class Program:
     switch: Array
     offset: float = 0.0
 
+    @classmethod
+    def linear(cls, matrix: sp.sparray) -> Program:
+        """Return the program on this matrix that has no bounds and no costs."""
+        rows, columns = (np.full(count, np.inf) for count in matrix.shape)
+        zero, none = np.zeros(len(columns)), np.full(len(columns), -1)
+        return cls(
+            sp.csr_array(matrix), -rows, rows, -columns, columns, zero, zero, none >= 0, none
+        )
+
     @property
     def n_rows(self) -> int:
         return len(self.row_lower)
@@ -154,6 +163,26 @@ class Program:
     def with_integers_at(self, x: Array) -> Program:
         """Return the convex problem that remains once the integer decisions are those of `x`."""
         return self.fixed(self.integer, np.round(x[self.integer])).relaxed()
+
+    def moves_from(self, x: Array, slack: float) -> Program:
+        """Return the LP of the directions in which a point can move, at their marginal costs.
+
+        A bound within `slack` of the point bars its direction, and any other is left out.
+        """
+
+        def barred(room: Array) -> Array:
+            return np.where(room <= slack, 0.0, np.inf)
+
+        activity = self.matrix @ x
+        is_equation, is_fixed = self.row_lower == self.row_upper, self.lower == self.upper
+        return replace(
+            Program.linear(self.matrix),
+            row_lower=-barred(np.where(is_equation, 0.0, activity - self.row_lower)),
+            row_upper=barred(np.where(is_equation, 0.0, self.row_upper - activity)),
+            lower=-barred(np.where(is_fixed, 0.0, x - self.lower)),
+            upper=barred(np.where(is_fixed, 0.0, self.upper - x)),
+            cost=self.cost + 2 * self.quadratic * x,
+        )
 
     def admissible(self, duals: Array) -> Array:
         """Zero the duals whose sign belongs to a side that their row does not have."""

@@ -1,0 +1,103 @@
+"""The set of all optimal prices: its extent, and its point nearest to a target.
+
+For a convex market that is one face. For a hull, the face of the master is too large, since the
+master knows only some responses. So the oracles check each answer, and the responses with which
+they reject it shrink the face.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pypsa_chp.arrays import Array, dot
+from pypsa_chp.errors import SolverError
+from pypsa_chp.exact.price_face import PriceFace, Surroundings
+from pypsa_chp.exact.search import Search
+from pypsa_chp.grid.limits import LimitPrices
+from pypsa_chp.market.market import Market
+from pypsa_chp.progress import counting
+from pypsa_chp.tolerances import FEASIBILITY, ROUNDING
+
+REACH = 1e6  # a price that is still optimal this far off counts as unbounded
+MOST_ROUNDS = 500
+
+Answer = TypeVar("Answer", bound=tuple[Array, Any])  # begins with the duals
+
+
+class OptimalPrices:
+    """`duals` are optimal, and `weighting` is what turns each into a price."""
+
+    def __init__(self, face: PriceFace, duals: Array, weighting: Array) -> None:
+        self._face, self._duals, self._weighting = face, duals, weighting
+
+    def _confirmed(self, find: Callable[[PriceFace], Answer]) -> Answer:
+        return find(self._face)
+
+    def nearest(self, target: Array) -> tuple[Array, LimitPrices]:
+        return self._confirmed(lambda face: face.nearest(target, self._weighting))
+
+    def _least(self, direction: Array) -> tuple[Array, bool]:
+        reach = REACH * max(self._weighting.max(), 1.0)
+        return self._confirmed(lambda face: face.least(direction, reach))
+
+    def _varying(self, rows: Array) -> Array:
+        """Return those of the rows whose dual is not unique. A random blend shows many at once."""
+        random, firm = np.random.default_rng(0), rows
+        while len(firm):
+            blend = np.zeros(len(self._duals))
+            blend[firm] = random.normal(size=len(firm))
+            low, high = (self._least(way * blend)[0][firm] for way in (1, -1))
+            if (agree := np.isclose(low, high, rtol=FEASIBILITY, atol=FEASIBILITY)).all():
+                break
+            firm = firm[agree]
+        return np.setdiff1d(rows, firm)
+
+    def ranges(self, rows: Array) -> Array:
+        """Return the least and the greatest optimal dual, by (end, row); NaN for other rows."""
+        ends = np.full((2, len(self._duals)), np.nan)
+        ends[:, rows] = self._duals[rows]
+        kinds, varying = self._face.kinds(), self._varying(rows)
+        for kind in counting(np.unique(kinds[varying]).tolist(), "ranges"):
+            alike = varying[kinds[varying] == kind]
+            for end, way in enumerate((1, -1)):
+                duals, is_bounded = self._least(way * (np.arange(len(kinds)) == alike[0]))
+                ends[end, alike] = duals[alike] if is_bounded else -way * np.inf
+        return ends
+
+
+class OptimalHullPrices(OptimalPrices):
+    """Those of a search that has been finished."""
+
+    def __init__(self, market: Market, search: Search, duals: Array, weighting: Array) -> None:
+        self._market, self._master = market, search.master
+        restricted, x = self._master.standing()
+        mixed, self._cost = restricted.mixed(x)
+        self._supply = market.coupling.matrix @ mixed
+        self._allowance = (10 * ROUNDING + 2 * search.vertex_gap) * abs(search.lower)
+        super().__init__(self._new_face(), duals, weighting)
+
+    def _new_face(self) -> PriceFace:
+        master, space = self._master, self._master.space
+        self._known, (restricted, x) = master.n_responses, master.standing()
+        lp, lift, origin = restricted.with_squares(), restricted.lift, restricted.origin
+        around = Surroundings.of(space.reduction, lp, space.convex.rows, x, lift, origin)
+        return PriceFace(around, space.n_system)
+
+    def _is_optimal(self, duals: Array) -> bool:
+        """Tell whether these duals leave the non-convex owners content with the hull solution."""
+        least, _ = self._master.collect(duals)
+        if np.isinf(least):
+            raise SolverError("The optimal prices border on some at which profit has no limit.")
+        regret = self._cost - dot(duals, self._supply) - least
+        noise = ROUNDING * dot(np.abs(duals), np.abs(self._supply))
+        return regret <= self._allowance + noise or self._master.n_responses == self._known
+
+    def _confirmed(self, find: Callable[[PriceFace], Answer]) -> Answer:
+        for _ in range(MOST_ROUNDS):
+            if self._is_optimal((answer := find(self._face))[0]):
+                return answer
+            self._face = self._new_face()
+        raise SolverError(f"The optimal prices were not known after {MOST_ROUNDS} rounds.")

@@ -1,0 +1,34 @@
+"""Average incremental cost over whole runs: option A* of Stevens, O'Neill and Papavasiliou (2025).
+
+As `aic`, but after the first snapshot a unit may stop only where the schedule stops it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pypsa_chp.arrays import Array, pick
+from pypsa_chp.market.market import STATUS, Market
+from pypsa_chp.schemes.aic import capped
+from pypsa_chp.schemes.case import Case, Prices
+from pypsa_chp.tolerances import AIC_GAP
+
+
+def _most_stops(status: Array) -> Array:
+    """Return the stops of a commitment, whose last axis is time, and no limit at first."""
+    return np.maximum(-np.diff(np.round(status), prepend=np.inf), 0.0)
+
+
+def _with_scheduled_stops(market: Market, x: Array) -> Market:
+    status, stop = (market.layout.by_participant(a) for a in ("status", "shut_down"))
+    upper, exists = market.program.upper.copy(), stop >= 0
+    upper[stop[exists]] = np.minimum(upper[stop[exists]], _most_stops(pick(x, status))[exists])
+    may_stop = _most_stops(market.fleet.plan(x)[..., STATUS]) > 0
+    return replace(market, program=replace(market.program, upper=upper)).with_units(
+        may_stop=may_stop
+    )
+
+
+def prices(case: Case) -> Prices:
+    x = case.schedule.x
+    return case.exact_prices(_with_scheduled_stops(capped(case.market, x), x), "aic_cycle", AIC_GAP)

@@ -1,0 +1,65 @@
+"""Among the many optimal prices that a rule may have: their ranges, and the even ones."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pypsa_chp.errors import warn
+from pypsa_chp.exact.optimal import OptimalHullPrices, OptimalPrices
+from pypsa_chp.exact.price_face import PriceFace, Surroundings
+from pypsa_chp.exact.search import Hull
+from pypsa_chp.grid.reduction import Reduction
+from pypsa_chp.market.market import Market
+from pypsa_chp.market.places import asked_rows
+from pypsa_chp.market.prices import row_weighting
+from pypsa_chp.progress import stage
+from pypsa_chp.schemes.case import Case, Prices, with_settled
+from pypsa_chp.solvers.program import Program
+from pypsa_chp.solvers.solver import Deadline
+from pypsa_chp.tolerances import TIGHT
+
+
+def firm_dispatch(case: Case, market: Market, program: Program, found: Hull) -> Prices:
+    """Answer the options for the solution of a convex program of a market."""
+    around = Surroundings.in_convex(Reduction(program, market.grid), found.x, market.system)
+    optimal = OptimalPrices(
+        PriceFace(around, len(market.system)), found.duals, row_weighting(market)
+    )
+    return _answered(case, market, optimal, Prices.of(found))
+
+
+def firm_hull(case: Case, market: Market, hull: Hull) -> Prices:
+    """Answer the options for exact hull prices."""
+    if (search := hull.search) is None:
+        return replace(firm_dispatch(case, market, market.program.relaxed(), hull), hull=hull)
+    with stage("optimal prices", case.options.progress) as report:
+        finished = search.finish(Deadline.after(case.options.time_limit), report)
+        hull = with_settled(market, finished)
+        if search.vertex_gap <= TIGHT:
+            optimal = OptimalHullPrices(market, search, finished.duals, row_weighting(market))
+            return _answered(case, market, optimal, Prices.of(hull, hull=hull))
+    warn(
+        f"The search for all optimal hull prices stopped {hull.ending}, with a gap of "
+        f"{search.vertex_gap:.2g}. So `ties` is not applied to them, and their ranges are NaN."
+    )
+    unknown = None if case.options.ranges is None else np.full((2, len(market.system)), np.nan)
+    return Prices.of(hull, hull=hull, ranges=unknown)
+
+
+def _answered(case: Case, market: Market, optimal: OptimalPrices, found: Prices) -> Prices:
+    options = case.options
+    if options.ties == "even":
+        duals, limits = optimal.nearest(np.zeros(len(market.system)))
+        found = with_settled(market, replace(found, duals=duals, limits=limits))
+    if options.ranges is None:
+        return found
+    lower, upper = optimal.ranges(asked_rows(market, options.ranges))
+    if market.settled is not None:
+        is_settled = ~np.isnan(market.settled.duals + lower)
+        lower[is_settled] = upper[is_settled] = found.duals[is_settled]
+    # The reported price is optimal too, whatever the rounding.
+    return replace(
+        found, ranges=np.array([np.minimum(lower, found.duals), np.maximum(upper, found.duals)])
+    )

@@ -1,0 +1,63 @@
+"""The join of make-whole and local lost opportunity cost (Ahunbay, Bichler and Knörr, 2022).
+
+The larger of the two is what a participant would gain by the better of two choices: its best
+dispatch under the scheduled commitment, and doing nothing at no cost. The hull prices of a market
+with those choices minimise the sum, plus the network's shortfall.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pypsa_chp.arrays import Array, rows_of
+from pypsa_chp.market.extension import Extension
+from pypsa_chp.market.market import Market
+from pypsa_chp.schemes.case import Case, Prices
+
+
+def _obliged(market: Market) -> Array:
+    """Return the participants outside the fleet whose own limits do not let them do nothing."""
+    program = market.program
+    by_bounds = market.owner[(program.lower > 0) | (program.upper < 0)]
+    by_rows = market.row_owner[(program.row_lower > 0) | (program.row_upper < 0)]
+    others = np.setdiff1d(np.arange(market.network), market.fleet.owner)
+    return np.intersect1d(others, np.append(by_bounds, by_rows))
+
+
+def _scalable(market: Market, owners: Array) -> Market:
+    """Multiply all limits of each of these owners by a column of its own, from 0 to 1."""
+    program, sheet = market.program, Extension(market)
+    share = np.full(market.network + 1, -1)
+    share[owners] = sheet.add_columns(owners, np.ones(len(owners), dtype=bool))
+    is_own_row, is_own = np.isin(market.row_owner, owners), np.isin(market.owner, owners)
+    bounds = sp.eye_array(program.n_columns, format="csr")
+    for matrix, owner, is_chosen, sides in (
+        (program.matrix, market.row_owner, is_own_row, (program.row_lower, program.row_upper)),
+        (bounds, market.owner, is_own, (program.lower, program.upper)),
+    ):
+        for side, room in zip(sides, (np.inf, -np.inf), strict=True):
+            # A bound of zero stays a bound.
+            is_scaled = is_chosen & np.isfinite(side) & ((side != 0) | (matrix is not bounds))
+            chosen = np.flatnonzero(is_scaled)
+            rows = matrix[chosen]
+            rows.resize((len(chosen), sheet.n_columns))
+            rows -= rows_of([(share[owner[chosen]], side[chosen])], sheet.n_columns)
+            ends = (np.full(len(chosen), end) for end in sorted([0.0, room]))
+            sheet.add_matrix(owner[chosen], rows, *ends)
+
+    market = sheet.market()
+    wide = market.program.releasing(np.pad(is_own_row, (0, market.program.n_rows - program.n_rows)))
+    is_own, integer = np.isin(market.owner, owners), wide.integer.copy()
+    # With squares, a share in between would cost too little. The general oracle mixes the ends.
+    integer[share[np.intersect1d(owners, market.owner[wide.quadratic > 0])]] = True
+    lower = np.where(is_own, np.minimum(wide.lower, 0.0), wide.lower)
+    upper = np.where(is_own, np.maximum(wide.upper, 0.0), wide.upper)
+    return replace(market, program=replace(wide, lower=lower, upper=upper, integer=integer))
+
+
+def prices(case: Case) -> Prices:
+    market = replace(case.market.committed_at(case.schedule.x), may_withdraw=True)
+    if len(owners := _obliged(market)):
+        market = _scalable(market, owners)
+    return case.exact_prices(market, "join")

@@ -1,0 +1,88 @@
+"""Of the prices that fit the grid and leave the least make-whole, those nearest to hull prices.
+
+Prices fit the grid if the scheduled flows are the network's best response to them. Those with the
+least make-whole are the duals of an LP in which each participant may withdraw any share of its
+schedule, while the network moves freely within the limits that bind.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.errors import PricingError
+from pypsa_chp.exact.price_face import PriceFace, Surroundings
+from pypsa_chp.grid.reduction import Reduction
+from pypsa_chp.market.market import Market
+from pypsa_chp.market.prices import row_weighting
+from pypsa_chp.schemes import chp
+from pypsa_chp.schemes.case import Case, Prices, with_settled
+from pypsa_chp.solvers.dual_face import per_unit
+from pypsa_chp.solvers.highs import PRECISE, Highs
+from pypsa_chp.solvers.program import Program
+from pypsa_chp.tolerances import FEASIBILITY, NEGLIGIBLE_POWER
+
+
+def _networks_moves(market: Market) -> Array:
+    """Return the network's columns that prices must suit: not shortages, nor what is settled."""
+    program, grid = market.program, market.grid
+    moves = np.append((market.owner == market.network) & ~program.integer, False)
+    moves[market.layout.reserves.shortage] = False
+    if grid.is_reduced:
+        moves[grid.flow] = False  # they follow from the others
+    if market.settled is not None:
+        is_past = np.append(~np.isnan(market.settled.duals), False)[grid.balance].any(axis=1)
+        for columns in (grid.flow, grid.shifter, grid.loss):
+            moves[columns[is_past]] = False
+    return np.flatnonzero(moves[:-1] & (program.lower < program.upper))
+
+
+def _with_all_rows_binding(market: Market, x: Array) -> Program:
+    """Move the sides of the system-wide rows to a point, so that each may have a price."""
+    program, is_system = market.program, np.arange(market.program.n_rows) < len(market.system)
+    is_moved, activity = is_system & (program.row_lower < program.row_upper), program.matrix @ x
+    lower, upper = (
+        np.where(is_moved & np.isfinite(side), activity, side)
+        for side in (program.row_lower, program.row_upper)
+    )
+    return replace(program, row_lower=lower, row_upper=upper)
+
+
+def _withdrawals(market: Market, x: Array) -> Surroundings:
+    """Return the LP of the moves from the schedule. Its first columns are the shares withdrawn."""
+    reduction, count = Reduction(_with_all_rows_binding(market, x), market.grid), market.network
+    base, flows = reduction.base, _networks_moves(market)
+    own = np.flatnonzero((market.owner < count) & (np.abs(x) > NEGLIGIBLE_POWER))
+    withdrawn = sp.csc_array((-x[own], (own, market.owner[own])), shape=(len(x), count))
+    lift = sp.hstack([withdrawn, sp.eye_array(len(x), format="csc")[:, flows]], format="csr")
+    is_private = (market.row_owner >= 0) & (market.row_owner < count)
+    rows = np.flatnonzero(reduction.in_base & ~is_private)
+    taken = base.matrix[rows] @ x
+    lp = replace(
+        Program.linear(base.matrix[rows] @ lift),
+        row_lower=base.row_lower[rows] - taken,
+        row_upper=base.row_upper[rows] - taken,
+        lower=np.append(np.zeros(count), (base.lower - x)[flows]),
+        upper=np.append(np.full(count, np.inf), (base.upper - x)[flows]),
+        cost=np.append(-market.costs(x)[:-1], (base.cost + 2 * base.quadratic * x)[flows]),
+    )
+    around = Surroundings.of(reduction, lp, rows, np.zeros(lp.n_columns), lift, x)
+    around.moves.upper[:count] = 1.0
+    return around
+
+
+def prices(case: Case) -> Prices:
+    market = case.pinned(case.market, "min_make_whole")
+    target = np.nan_to_num(chp.prices_of(case, market).duals)
+    x = np.pad(case.schedule.x, (0, market.program.n_columns - len(case.schedule.x)))
+    around = _withdrawals(market, x)
+    lp = per_unit(around.moves)
+    if (best := Highs(lp, PRECISE).solve().x) is None:
+        raise PricingError(
+            "'min_make_whole' has no prices: at none would the network choose the schedule's "
+            "flows, losses and line capacities. Pass schedule='solve'."
+        )
+    face = PriceFace(replace(around, moves=lp.moves_from(best, FEASIBILITY)), len(market.system))
+    duals, limits = face.nearest(target, row_weighting(market))
+    return with_settled(market, Prices(duals, limits=limits))

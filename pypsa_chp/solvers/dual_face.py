@@ -1,0 +1,107 @@
+"""All the optimal duals of a convex program, given one optimal point.
+
+Duals are optimal where no move from the point gains at them: rows with slack have none, a column
+inside its bounds has no reduced cost, and one at a bound has the sign that holds it there. The
+point is optimal only to a solver's precision. So the duals that come nearest to those conditions
+are found first, and the others may miss each condition by as much as they do.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.errors import SolverError
+from pypsa_chp.solvers.highs import PRECISE, Highs
+from pypsa_chp.solvers.program import Program
+from pypsa_chp.solvers.projection import nearest_point
+from pypsa_chp.solvers.shrink import shrink
+from pypsa_chp.tolerances import TIGHT
+
+SMALLEST_MOVE = 1e-3  # a column with smaller entries is not scaled up, which would magnify noise
+
+
+def per_unit(moves: Program) -> Program:
+    """Scale each column to a largest entry of one, so that reduced costs are prices."""
+    size = abs(moves.matrix).max(axis=0).toarray() if moves.n_rows else np.zeros(moves.n_columns)
+    size = np.maximum(size, SMALLEST_MOVE)
+    matrix = sp.csr_array(moves.matrix @ sp.diags_array(1 / size))
+    matrix.data[np.abs(matrix.data) <= TIGHT] = 0.0
+    matrix.eliminate_zeros()
+    lower, upper = moves.lower * size, moves.upper * size
+    return replace(moves, matrix=matrix, cost=moves.cost / size, lower=lower, upper=upper)
+
+
+class DualFace:
+    """`duals` is one of its points. `moves` is as from `Program.moves_from`."""
+
+    def __init__(self, moves: Program) -> None:
+        rows = np.flatnonzero(np.isfinite(moves.row_lower) | np.isfinite(moves.row_upper))
+        has_entries = abs(moves.matrix[rows]).sum(axis=0) > 0
+        active = per_unit(
+            moves.select(rows, np.flatnonzero(has_entries & (moves.lower < moves.upper)))
+        )
+        found = Highs(active.capped(1.0), PRECISE).solve().duals
+        small = (
+            None
+            if found is None
+            else shrink(_changes(active, found), np.zeros(active.n_columns, dtype=bool))
+        )
+        if found is None or small is None:
+            raise SolverError(f"The optimal prices could not be described. {moves.magnitudes()}")
+        self.duals = np.zeros(moves.n_rows)
+        self.duals[rows] = found + small.values
+        self._free, self._changes = rows[small.columns], small.program
+
+    @cached_property
+    def _solver(self) -> Highs:
+        return Highs(self._changes, {})
+
+    def _moved(self, change: Array | None) -> Array:
+        if change is None:
+            raise SolverError(
+                f"The optimal prices could not be searched. {self._changes.magnitudes()}"
+            )
+        duals = self.duals.copy()
+        duals[self._free] += change
+        return duals
+
+    def least(self, direction: Array, reach: float) -> tuple[Array, bool]:
+        """Minimise `direction @ duals`, and tell whether that has a minimum.
+
+        If it has none, the duals returned lower it by `reach`.
+        """
+        cost = direction[self._free]
+        if not cost.any():
+            return self.duals, True
+        self._solver.set_cost(cost)
+        if (found := self._solver.solve()).x is not None:
+            return self._moved(found.x), True
+        capped = replace(self._changes, cost=cost).with_rows(
+            sp.csr_array(cost[None]), -reach, np.inf
+        )
+        found = Highs(capped, {"presolve": "off"}).solve()
+        return self._moved(found.x), found.objective > -reach / 2
+
+    def nearest(self, image: sp.csr_array, target: Array) -> Array:
+        """Return the duals whose `image @ duals` is nearest to the target, in the 2-norm."""
+        offset = image @ self.duals - target
+        return self._moved(nearest_point(self._changes, sp.csr_array(image[:, self._free]), offset))
+
+
+def _changes(moves: Program, duals: Array) -> Program:
+    """Return the changes to these duals that keep them optimal: a row for each move."""
+    reduced = moves.cost - duals @ moves.matrix
+    may_fall, may_rise = moves.lower < 0, moves.upper > 0
+    room = np.where(may_fall & may_rise, 0.0, reduced)
+    return replace(
+        Program.linear(moves.matrix.T),
+        row_lower=np.where(may_fall, np.minimum(room, 0.0), -np.inf),
+        row_upper=np.where(may_rise, np.maximum(room, 0.0), np.inf),
+        lower=np.where(np.isinf(moves.row_upper), np.minimum(-duals, 0.0), -np.inf),
+        upper=np.where(np.isinf(moves.row_lower), np.maximum(-duals, 0.0), np.inf),
+    )
