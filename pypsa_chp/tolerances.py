@@ -24,7 +24,7 @@ CONSISTENCY = 1e-6
 # Output, in MW, below which a participant counts as idle or as standing at a limit.
 NEGLIGIBLE_POWER = 1e-6
 
-# Relative headroom above the schedule under `aic`. It makes the price unique, and leaves
+# Relative headroom above the schedule under `aic`. It bounds the price from above, and leaves
 # make-whole payments of this order.
 AIC_EPSILON = 1e-5
 

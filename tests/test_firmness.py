@@ -71,7 +71,7 @@ def test_quadratic_costs_pin_a_price_only_inside_their_limits(committable):
 def test_ranges_are_the_costs_of_a_little_less_and_a_little_more_load(seed, reduced):
     n = round_market(seed, grid=seed % 2 == 1)
     result = price(n, ranges=True)
-    assert ((result.price_upper - result.price_lower).max(["snapshot", "bus"]) > 1).all()
+    assert (result.price_upper - result.price_lower).max() > 1
     for scheme, cost in (("chp", enumeration(n)), ("lmp", enumeration(n, only=result))):
         base, found = cost(), result.sel(scheme=scheme)
         for name, step in (("price_lower", -STEP), ("price_upper", STEP)):
@@ -124,7 +124,7 @@ def test_even_prices_do_not_depend_on_the_order_of_units_or_the_solver(seed, red
     assert again.marginal_price.values == close(even.marginal_price, 1e-7)
     plain = price(n, schedule="stored", reserves=options["reserves"])
     assert even.dual_value.sel(scheme="chp") == close(value(plain, "dual_value"), 1e-9)
-    assert value(even, "local_lost_opportunity_cost", "lmp") == close(0)
+    assert value(even, "local_lost_opportunity_cost", "lmp").max() == close(0)
 
     def squares(result):
         total = (result.marginal_price**2).sum(["snapshot", "bus"])

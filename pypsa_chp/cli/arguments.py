@@ -58,6 +58,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         for name in ("overlap", "commit_prices", "jobs", "scheduler", "checkpoint"):
             if getattr(arguments, name) is not None:
                 raise UsageError(f"--{name.replace('_', '-')} needs --horizon.")
+    if len(getattr(arguments, "ranges", None) or ()) % 2:
+        raise UsageError("--ranges takes a snapshot and a bus for each price.")
     return arguments
 
 
@@ -99,7 +101,8 @@ def _add_pricing(parser: argparse.ArgumentParser) -> None:
         type=_names,
         nargs="+",
         metavar="NAME",
-        help="any of lmp, chp, chp_qualified, relaxed, fast_start, aic (default lmp,chp)",
+        help="any of lmp, chp, chp_qualified, chp_committed, join, min_make_whole, aic, "
+        "aic_cycle, fast_start, relaxed (default lmp,chp)",
     )
     add("--method", choices=["exact", "primal"], help="how to find hull prices (default exact)")
     add("--ramp-window", type=int, choices=[1, 2, 3], help="for --method primal (default 3)")
@@ -117,6 +120,13 @@ def _add_pricing(parser: argparse.ArgumentParser) -> None:
     add("--schedule-time-limit", type=number, metavar="SECONDS", help="(default 300)")
     add("--tolerance", type=number, metavar="GAP", help="of the certificate (default 1e-7)")
     add("--time-limit", type=number, metavar="SECONDS", help="for the prices (default none)")
+    add("--ties", choices=["any", "even"], help="which of many optimal prices (default any)")
+    add(
+        "--ranges",
+        nargs="*",
+        metavar="SNAPSHOT BUS",
+        help="find the least and greatest optimal price at these places; with none, at all",
+    )
     add("--reserves", metavar="FILE.toml", help="buy these reserves, and not the network file's")
     add("--solver", dest="solver_name", metavar="NAME", help="as solver_name in n.optimize")
 

@@ -34,6 +34,7 @@ _KEYWORDS = (
     "tolerance",
     "time_limit",
     "solver_name",
+    "ties",
 )
 
 
@@ -132,6 +133,8 @@ def _options(n: pypsa.Network, arguments: Namespace) -> dict[str, Any]:
         options["schedule"] = None
     if arguments.schemes is not None:
         options["schemes"] = tuple(name for names in arguments.schemes for name in names)
+    if (words := arguments.ranges) is not None:
+        options["ranges"] = list(zip(words[::2], words[1::2], strict=True)) or True
     if arguments.quiet:
         options["progress"] = False
     if given.get("multi_investment_periods"):

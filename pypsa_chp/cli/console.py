@@ -11,7 +11,8 @@ from typing import TextIO
 import xarray as xr
 
 from pypsa_chp.errors import PricingWarning
-from pypsa_chp.views import tables, wording
+from pypsa_chp.views import wording
+from pypsa_chp.views.summary import summary
 
 # PyPSA's warnings list every component concerned, which can run to many screens.
 _LONGEST_LOG_LINE = 240
@@ -39,9 +40,11 @@ def say(kind: str, message: object) -> None:
 
 def show_result(result: xr.Dataset, title: str) -> None:
     """Print the schemes side by side, and what is proven about them."""
-    summary = tables.summary(result)
-    rows = [["", *map(str, summary.index)]]
-    rows += [[wording.HEADINGS[name], *map(wording.amount, summary[name])] for name in summary]
+    table = summary(result)
+    rows = [["", *map(str, table.index)]]
+    rows += [
+        [wording.HEADINGS[name], *(wording.measure(name, a) for a in table[name])] for name in table
+    ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     show(f"{title}: {wording.extent(result)}")
     show("")

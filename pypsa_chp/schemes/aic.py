@@ -11,15 +11,21 @@ from pypsa_chp.schemes.committed import without_idle_units
 from pypsa_chp.tolerances import AIC_EPSILON, AIC_GAP, FEASIBILITY
 
 
-def capped(market: Market, x: Array) -> Market:
-    """Return the market in which no commitment, and hardly any output, exceeds the schedule."""
+def outputs(market: Market) -> Array:
+    """Return the columns of output, charge and reserve, with time as the last of two axes."""
+    layout = market.layout
+    grids = [layout.by_participant(a) for a in ("p", "p_dispatch", "p_store")]
+    grids.append(layout.reserves.held.swapaxes(2, 3))
+    return np.concatenate([grid.reshape(-1, len(layout.window.snapshots)) for grid in grids])
+
+
+def capped(market: Market, x: Array, reach: Array) -> Market:
+    """Return the market in which no commitment exceeds `x`, and no output goes beyond `reach`."""
     market = without_idle_units(market, x)
-    layout, program, units = market.layout, market.program, market.fleet.units
-    reach = x * (1 + AIC_EPSILON)
+    program, units = market.program, market.fleet.units
     floor, ceiling = np.minimum(reach, 0.0), np.maximum(reach, 0.0)
     lower, upper = program.lower.copy(), program.upper.copy()
-    outputs = [layout.by_participant(a).ravel() for a in ("p", "p_dispatch", "p_store")]
-    output = np.concatenate([*outputs, layout.reserves.held.ravel()])
+    output = outputs(market)
     output = output[output >= 0]
     lower[output], upper[output] = (
         np.clip(limit[output], lower[output], upper[output]) for limit in (floor, ceiling)
@@ -33,4 +39,5 @@ def capped(market: Market, x: Array) -> Market:
 
 
 def prices(case: Case) -> Prices:
-    return case.exact_prices(capped(case.market, case.schedule.x), "aic", AIC_GAP)
+    x = case.schedule.x
+    return case.exact_prices(capped(case.market, x, x * (1 + AIC_EPSILON)), "aic", AIC_GAP)

@@ -9,9 +9,9 @@ import numpy as np
 
 from pypsa_chp.arrays import Array, pick
 from pypsa_chp.market.market import STATUS, Market
-from pypsa_chp.schemes.aic import capped
+from pypsa_chp.schemes.aic import capped, outputs
 from pypsa_chp.schemes.case import Case, Prices
-from pypsa_chp.tolerances import AIC_GAP
+from pypsa_chp.tolerances import AIC_EPSILON, AIC_GAP, NEGLIGIBLE_POWER
 
 
 def _most_stops(status: Array) -> Array:
@@ -29,6 +29,16 @@ def _with_scheduled_stops(market: Market, x: Array) -> Market:
     )
 
 
+def _with_headroom(market: Market, x: Array) -> Array:
+    """Add the same MW to each snapshot of an output, so that a run's costs fall on its peak."""
+    columns, reach = outputs(market), np.append(x, 0.0)
+    output = reach[columns]
+    headroom = AIC_EPSILON * np.abs(output).max(axis=1, keepdims=True)
+    reach[columns] += np.sign(output) * headroom * (np.abs(output) > NEGLIGIBLE_POWER)
+    return reach[:-1]
+
+
 def prices(case: Case) -> Prices:
     x = case.schedule.x
-    return case.exact_prices(_with_scheduled_stops(capped(case.market, x), x), "aic_cycle", AIC_GAP)
+    market = capped(case.market, x, _with_headroom(case.market, x))
+    return case.exact_prices(_with_scheduled_stops(market, x), "aic_cycle", AIC_GAP)

@@ -12,6 +12,7 @@ from pypsa_chp.views.explain import Explanation, explain
 from pypsa_chp.views.plots import Plots
 from pypsa_chp.views.report import write_report
 from pypsa_chp.views.selection import check_result
+from pypsa_chp.views.summary import summary, summary_by
 
 
 @xr.register_dataset_accessor("chp")
@@ -27,21 +28,27 @@ class ResultAccessor:
         check_result(self._dataset)
         return self._dataset
 
-    def summary(self) -> pd.DataFrame:
+    def summary(self, by: str | None = None) -> pd.DataFrame:
         """Compare the schemes, one in each row.
+
+        Parameters
+        ----------
+        by
+            A coordinate of the participants or the buses, such as "carrier" or "area". Each scheme
+            then has a row for each group, with its revenue, cost, profit and side payments.
 
         Returns
         -------
         pandas.DataFrame
-            ``total_uplift``, its parts ``lost_opportunity_cost`` and ``network_shortfall``,
-            ``make_whole``, ``dual_value``, the load-weighted ``mean_price`` and the
-            ``load_payment``. A result without a schedule has only the last three.
+            The uplift and its parts, the mean price, what consumers pay with and without side
+            payments, and the shares of participants that need one. A result without a schedule
+            has only ``dual_value``, ``mean_price`` and ``load_payment``.
         """
-        return tables.summary(self._result)
+        return summary(self._result) if by is None else summary_by(self._result, by)
 
     @property
     def plot(self) -> Plots:
-        """The plots: ``prices()``, ``uplift()``, ``commitment()`` and ``convergence()``."""
+        """The plots: prices, duration, map, uplift, unit, commitment and convergence."""
         return Plots(self._result)
 
     def explain(self, snapshot: Any, bus: str, *, scenario: Hashable | None = None) -> Explanation:

@@ -1,24 +1,27 @@
 """One HTML page with a result's plots and tables, which needs no other file and no network."""
 
-import base64
-import io
 import json
-import warnings
 from dataclasses import dataclass
 from importlib import resources
 
 import jinja2
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pypsa_chp.disk import atomic
 from pypsa_chp.disk.text import PathLike
-from pypsa_chp.errors import PricingError
 from pypsa_chp.views import tables, wording
-from pypsa_chp.views.plots import SIZES, Plots
+from pypsa_chp.views.figures import figures
+from pypsa_chp.views.summary import summary, summary_by
 
-# Browsers grow slow with longer tables. The CSV files hold every row.
-_MOST_ROWS = 5000
+# Browsers grow slow with more. The CSV files hold every row.
+_MOST_CELLS, _ROWS_SHOWN = 250_000, 200
+
+_SIDE_PAYMENTS = (
+    *("total_uplift", "lost_opportunity_cost", "network_shortfall", "local_lost_opportunity_cost"),
+    *("make_whole", "unavoidable_loss", "share_with_uplift", "share_with_make_whole"),
+)
 
 
 @dataclass(frozen=True)
@@ -43,32 +46,47 @@ def write_report(result: xr.Dataset, path: PathLike, title: str) -> None:
             title=title,
             extent=wording.extent(result),
             findings=wording.findings(result),
-            summary=tables.summary(result).rename(columns=wording.HEADINGS),
-            plots={name: _plot(result, name) for name in SIZES},
+            comparison=_comparison(result),
+            plots=figures(result),
+            carriers=_carriers(result),
+            reserves=_labelled(tables.reserves(result)) if "reserve_price" in result else None,
+            rows_shown=_ROWS_SHOWN,
             settlement=_settlement(result),
-            buses=_table(pd.DataFrame({"bus": result.indexes["bus"]}), tables.bus_prices(result)),
+            buses=_labelled(tables.bus_prices(result)),
             provenance=_provenance(result),
         )
         draft.write_text(page, encoding="utf-8", errors="replace")
 
 
-def _plot(result: xr.Dataset, name: str) -> dict[str, str]:
-    """Return a plot as SVG in base64, or the reason why the result has none."""
-    import matplotlib.style
-    from matplotlib.figure import Figure
+def _comparison(result: xr.Dataset) -> list[pd.DataFrame]:
+    """Return the side payments, then the rest. A cell has its text and the length of its bar."""
+    table = summary(result)
+    cells = {}
+    for name, values in table.items():
+        largest = values[np.isfinite(values)].max()
+        has_bars = name in _SIDE_PAYMENTS and largest >= 0.005
+        lengths = (100 * values / largest).clip(0, 100).fillna(0) if has_bars else values.isna() * 0
+        texts = (wording.measure(str(name), value) for value in values)
+        cells[name] = list(zip(texts, lengths.round(1), strict=True))
+    shown = pd.DataFrame(cells, table.index)
+    parts = shown.filter(_SIDE_PAYMENTS), shown.drop(columns=list(_SIDE_PAYMENTS), errors="ignore")
+    return [part.rename(columns=wording.HEADINGS) for part in parts if part.size]
 
-    # Text stays text, so that the browser's fonts draw the scripts that matplotlib's lack.
-    style = {"svg.fonttype": "none", "svg.hashsalt": name}
-    with matplotlib.style.context(["default", style]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure = Figure(figsize=SIZES[name], layout="constrained")
-        try:
-            getattr(Plots(result), name)(ax=figure.subplots(1, 2 if name == "commitment" else 1))
-        except PricingError as error:
-            return {"missing": str(error)}
-        image = io.BytesIO()
-        figure.savefig(image, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
-    return {"svg": base64.b64encode(image.getvalue()).decode("ascii")}
+
+def _carriers(result: xr.Dataset) -> list[_Table]:
+    """Return a table of carriers by schemes for each measure; few schemes share one table."""
+    if "profit" not in result or "carrier" not in result.coords:
+        return []
+    split = summary_by(result, "carrier")[["profit", "lost_opportunity_cost", "make_whole"]]
+    wide = split.unstack("scheme", sort=False).rename(columns=wording.HEADINGS, level=0)
+    wide = wide.rename(index={"": "none"})
+    if result.sizes["scheme"] <= 3:
+        return [_labelled(wide)]
+    return [_labelled(wide[[name]]) for name in wide.columns.unique(0)]
+
+
+def _labelled(numbers: pd.DataFrame) -> _Table:
+    return _table(numbers.index.to_frame(), numbers)
 
 
 def _settlement(result: xr.Dataset) -> _Table:
@@ -88,7 +106,8 @@ def _table(labels: pd.DataFrame, numbers: pd.DataFrame) -> _Table:
     groups: dict[str, list[str]] = {}
     for group, name in numbers.columns:
         groups.setdefault(group, []).append(wording.HEADINGS.get(name, name))
-    texts, values = (part.head(_MOST_ROWS).to_numpy().tolist() for part in (labels, numbers))
+    most = _MOST_CELLS // (labels.shape[1] + numbers.shape[1])
+    texts, values = (part.head(most).to_numpy().tolist() for part in (labels, numbers))
     return _Table(list(labels), groups, list(zip(texts, values, strict=True)), len(labels))
 
 

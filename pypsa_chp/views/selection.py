@@ -49,6 +49,12 @@ def position(result: xr.Dataset, dim: str, label: Any) -> int:
     return int(found[0])
 
 
+def leading_scheme(result: xr.Dataset) -> str:
+    """Return the scheme to show where none is named."""
+    schemes = result.indexes["scheme"]
+    return "chp" if "chp" in schemes else str(schemes[0])
+
+
 def snapshot_index(result: xr.Dataset) -> pd.Index:
     """Return the snapshots as the network has them."""
     if "period" in result.coords and "timestep" in result.coords:

@@ -11,15 +11,29 @@ import xarray as xr
 from pypsa_chp.disk import atomic
 from pypsa_chp.disk.text import PathLike
 from pypsa_chp.views.selection import expected, mean_price, snapshot_index
+from pypsa_chp.views.summary import summary
 
-_SETTLED = ("revenue", "cost", "profit", "max_profit", "lost_opportunity_cost", "make_whole")
+_SETTLED = (
+    "revenue",
+    "cost",
+    "profit",
+    "max_profit",
+    "lost_opportunity_cost",
+    "make_whole",
+    "local_lost_opportunity_cost",
+    "unavoidable_loss",
+)
 
 # Variables written to a file of their own, and the dimension that becomes its columns.
 _WIDE = {
     "marginal_price": "bus",
+    "price_lower": "bus",
+    "price_upper": "bus",
     "load": "bus",
     "dispatch": "participant",
     "status": "participant",
+    "best_dispatch": "participant",
+    "best_status": "participant",
     "hull_dispatch": "participant",
     "hull_status": "participant",
     "branch_price": "branch",
@@ -34,30 +48,6 @@ _WIDE = {
 
 # A formula may also begin after what another locale's spreadsheet takes for a separator.
 _FORMULA = re.compile(r'(^|[;\t\r\n])(?=[\s"]*[=+\-@])')
-
-
-def summary(result: xr.Dataset) -> pd.DataFrame:
-    """Return one row per scheme, with those totals that the result can give."""
-    columns = {}
-    for name in ("total_uplift", "lost_opportunity_cost", "network_shortfall", "make_whole"):
-        if name in result:
-            values = result[name]
-            by_unit = "participant" in values.dims
-            columns[name] = values.sum("participant", min_count=1) if by_unit else values
-    if "dual_value" in result:
-        columns["dual_value"] = result["dual_value"]
-    if "load" in result:
-        price, energy = result["marginal_price"], result["load"] * result["weighting"]
-        dims = [str(dim) for dim in price.dims if dim != "scheme"]
-        columns["mean_price"] = mean_price(
-            price / result["probability"] if "scenario" in dims else price,
-            energy * result["probability"] if "scenario" in dims else energy,
-            dims,
-        )
-        columns["load_payment"] = (price * energy).sum(dims)
-    return pd.DataFrame(
-        {name: values.to_numpy() for name, values in columns.items()}, result.indexes["scheme"]
-    )
 
 
 def settlement(result: xr.Dataset) -> pd.DataFrame:
@@ -78,6 +68,22 @@ def bus_prices(result: xr.Dataset) -> pd.DataFrame:
         columns[scheme, "mean"] = mean.sel(scheme=scheme).to_series()
         columns[scheme, "lowest"] = frame.min()
         columns[scheme, "highest"] = frame.max()
+    return pd.DataFrame(columns)
+
+
+def reserves(result: xr.Dataset) -> pd.DataFrame:
+    """Return one row per product: the mean MW held and short, and each scheme's mean price."""
+
+    def mean(values: xr.DataArray) -> pd.Series:
+        return mean_price(values, result["weighting"], ["snapshot"]).to_series()
+
+    columns = {}
+    if "reserve_dispatch" in result:
+        columns["mean MW", "held"] = mean(expected(result, "reserve_dispatch").sum("participant"))
+    if "reserve_shortage" in result:
+        columns["mean MW", "short"] = mean(expected(result, "reserve_shortage"))
+    for scheme in result.indexes["scheme"]:
+        columns["mean price", scheme] = mean(expected(result, "reserve_price").sel(scheme=scheme))
     return pd.DataFrame(columns)
 
 

@@ -5,7 +5,7 @@ import math
 import xarray as xr
 
 from pypsa_chp.tolerances import NEGLIGIBLE_POWER
-from pypsa_chp.views.selection import scalar
+from pypsa_chp.views.selection import leading_scheme, scalar
 
 HEADINGS = {
     "total_uplift": "total uplift",
@@ -15,6 +15,12 @@ HEADINGS = {
     "dual_value": "dual value",
     "mean_price": "mean price",
     "load_payment": "load payment",
+    "local_lost_opportunity_cost": "local lost opportunity",
+    "unavoidable_loss": "unavoidable loss",
+    "payment_with_make_whole": "payment with make-whole",
+    "payment_with_uplift": "payment with uplift",
+    "share_with_uplift": "share with uplift",
+    "share_with_make_whole": "share with make-whole",
     "max_profit": "best profit",
 }
 
@@ -24,6 +30,11 @@ def amount(value: float) -> str:
     if math.isnan(value):
         return "-"
     return "unbounded" if math.isinf(value) else f"{value:z,.2f}"
+
+
+def measure(name: str, value: float) -> str:
+    """Format a column of the summary."""
+    return f"{value:.1%}" if name.startswith("share_") else amount(value)
 
 
 def extent(result: xr.Dataset) -> str:
@@ -42,7 +53,7 @@ def extent(result: xr.Dataset) -> str:
 
 
 def findings(result: xr.Dataset) -> dict[str, str]:
-    """Say what is proven about the schedule and the hull prices, and whether it overloads."""
+    """Say what is proven about the schedule and the hull prices, and what to beware of."""
     found = {"Schedule": _schedule(result), "Certificate": _certificate(result)}
     if "overload" in result and (most := float(result["overload"].max())) > NEGLIGIBLE_POWER:
         overloaded = (result["overload"] > NEGLIGIBLE_POWER).any(
@@ -50,7 +61,29 @@ def findings(result: xr.Dataset) -> dict[str, str]:
         )
         count = int(overloaded.sum())
         found["Overloads"] = f"{count:,} branch{'es' * (count > 1)}, by up to {most:,.1f} MW"
+    if "unavoidable_loss" in result:
+        scheme = leading_scheme(result)
+        own = result.sel(scheme=scheme)
+        loss, paid = (float(own[name].sum()) for name in ("unavoidable_loss", "make_whole"))
+        if loss > max(paid / 100, 0.01):
+            found["Losses"] = (
+                f"under {scheme}, {amount(loss)} of the make-whole payments of {amount(paid)} is "
+                "lost on any schedule, so it is no uplift"
+            )
+    if "price_lower" in result:
+        found["Ranges"] = _ranges(result)
     return found
+
+
+def _ranges(result: xr.Dataset) -> str:
+    parts = []
+    for scheme in result.indexes["scheme"]:
+        width = (result["price_upper"] - result["price_lower"]).sel(scheme=scheme)
+        if count := int(width.count()):
+            loose = int((width >= 0.005).sum())
+            widest = f", the widest by {amount(float(width.max()))}" if loose else ""
+            parts.append(f"{loose:,} of {count:,} {scheme} prices are not unique{widest}")
+    return "; ".join(parts) or "none are known"
 
 
 def _schedule(result: xr.Dataset) -> str:

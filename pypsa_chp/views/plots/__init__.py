@@ -1,0 +1,132 @@
+"""The plots of a result. Matplotlib is imported when the first one is drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from pypsa_chp.views.plots import hull, prices, uplift
+from pypsa_chp.views.plots.map import nodal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Plots:
+    """The plots on ``result.chp.plot``. Each returns the matplotlib axes that it drew on."""
+
+    def __init__(self, result: xr.Dataset) -> None:
+        self._result = result
+
+    def prices(
+        self, bus: str | None = None, *, scenario: Hashable | None = None, ax: Axes | None = None
+    ) -> Axes:
+        """Plot each scheme's price over time.
+
+        Parameters
+        ----------
+        bus
+            The bus to show. By default the load-weighted mean over all buses, in a band
+            from the lowest price to the highest if there are at most three schemes.
+        scenario
+            The scenario of a stochastic result. By default the expected price.
+        ax
+            Axes to draw on, instead of a new figure.
+        """
+        return prices.over_time(self._result, bus, scenario, ax)
+
+    def duration(
+        self, bus: str | None = None, *, scenario: Hashable | None = None, ax: Axes | None = None
+    ) -> Axes:
+        """Plot each scheme's price duration curve. The parameters are those of `prices`."""
+        return prices.duration(self._result, bus, scenario, ax)
+
+    def map(
+        self,
+        scheme: str | None = None,
+        snapshot: Any = None,
+        *,
+        minus: str | None = None,
+        scenario: Hashable | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Plot nodal prices at the buses' coordinates, with the branches whose limits bind.
+
+        Parameters
+        ----------
+        scheme
+            By default "chp", or else the first.
+        snapshot
+            By default the mean over time, with the branches that bind at any time.
+        minus
+            A second scheme, whose prices are subtracted.
+        scenario
+            The scenario of a stochastic result. By default the expected price.
+        ax
+            Axes to draw on, instead of a new figure.
+        """
+        return nodal(self._result, scheme, snapshot, minus, scenario, ax)
+
+    def uplift(self, top: int = 12, *, ax: Axes | None = None) -> Axes:
+        """Plot uplift by scheme and participant. A scheme's bars add up to its total uplift.
+
+        Parameters
+        ----------
+        top
+            How many participants to name, largest lost opportunity cost first. The rest
+            share one bar, and the network's shortfall has its own.
+        ax
+            Axes to draw on, instead of a new figure.
+        """
+        return uplift.by_participant(self._result, top, ax)
+
+    def unit(
+        self,
+        participant: str | None = None,
+        scheme: str | None = None,
+        *,
+        scenario: Hashable | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Plot one participant's schedule against its best response, which explains its uplift.
+
+        Parameters
+        ----------
+        participant
+            As "coal" or "Generator/coal". By default the one with the largest lost opportunity.
+        scheme
+            By default "chp", or else the first.
+        scenario
+            The scenario of a stochastic result. By default expected values, as profits always are.
+        ax
+            Axes to draw on, instead of a new figure.
+        """
+        return uplift.one_unit(self._result, participant, scheme, scenario, ax)
+
+    def commitment(
+        self, top: int = 30, *, scenario: Hashable | None = None, ax: Sequence[Axes] | None = None
+    ) -> tuple[Axes, Axes]:
+        """Plot the schedule's commitment beside the fractional one that sets the hull prices.
+
+        Parameters
+        ----------
+        top
+            The most units to show, of those whose two commitments differ.
+        scenario
+            The scenario of a stochastic result. By default the expected commitment.
+        ax
+            A pair of axes to draw on, instead of a new figure.
+        """
+        return hull.commitment(self._result, top, scenario, ax)
+
+    def convergence(self, *, ax: Axes | None = None) -> Axes:
+        """Plot how far each bound of the exact search was from the final value, relatively.
+
+        Parameters
+        ----------
+        ax
+            Axes to draw on, instead of a new figure.
+        """
+        return hull.convergence(self._result, ax)

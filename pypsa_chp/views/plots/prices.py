@@ -1,0 +1,104 @@
+"""Prices over time, and in order of size."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.views.plots.style import (
+    as_label,
+    colour_of,
+    finish,
+    new_axes,
+    time_axis,
+)
+from pypsa_chp.views.selection import (
+    expected,
+    mean_price,
+    one_scenario,
+    position,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+MOST_BANDS = 3  # schemes whose ranges over the buses can be told apart
+WIDEST_BAND = 2  # times the lines' own extent, beyond which the bands are cut off
+
+
+def _shown(
+    result: xr.Dataset, bus: str | None, scenario: Hashable | None
+) -> tuple[xr.DataArray, xr.DataArray, str]:
+    """Return the prices at the buses shown, their load-weighted mean, and a title."""
+    chosen = result if scenario is None else one_scenario(result, scenario)
+    price = expected(chosen, "marginal_price")
+    if bus is not None:
+        price = price.isel(bus=[position(result, "bus", bus)])
+    what = "Expected price" if "scenario" in chosen.dims else "Price"
+    if scenario is not None:
+        what = f"Probability-weighted price in {as_label(scenario)}"
+    where = (
+        ": load-weighted mean" if price.sizes["bus"] > 1 else f" at {as_label(price['bus'].item())}"
+    )
+    return price, mean_price(price, expected(chosen, "load"), ["bus"]), what + where
+
+
+def _widths(result: xr.Dataset) -> Array:
+    """Make each line thinner than the one beneath it, so that equal prices hide nothing."""
+    count = result.sizes["scheme"]
+    widths = 1.3 + min(0.7, 2 / count) * np.arange(count)[::-1]
+    return widths * (1.0 if result.sizes["snapshot"] < 500 else 0.3)
+
+
+def over_time(
+    result: xr.Dataset, bus: str | None, scenario: Hashable | None, ax: Axes | None
+) -> Axes:
+    price, line, title = _shown(result, bus, scenario)
+    has_bands = price.sizes["bus"] > 1 and result.sizes["scheme"] <= MOST_BANDS
+    ax = ax or new_axes("prices")
+    edges = np.arange(result.sizes["snapshot"] + 1)
+    for scheme, width in zip(result.indexes["scheme"], _widths(result), strict=True):
+        colour = colour_of(scheme)
+        if has_bands:
+            buses = pd.DataFrame(price.sel(scheme=scheme).transpose("bus", ...).to_numpy())
+            low, high = (np.r_[side, side.iloc[-1]] for side in (buses.min(), buses.max()))
+            ax.fill_between(edges, low, high, step="post", color=colour, alpha=0.13, lw=0)
+        values = line.sel(scheme=scheme).to_numpy()
+        ax.stairs(values, edges, baseline=None, color=colour, lw=width, label=as_label(scheme))
+    if has_bands:
+        title += ", and range over buses" + (" (cut off)" if _cut_off(ax, line) else "")
+    time_axis(ax, result, most=8)
+    finish(ax, title, ylabel="per MWh")
+    return ax
+
+
+def _cut_off(ax: Axes, line: xr.DataArray) -> bool:
+    """Keep a few buses at a penalty price from flattening the lines. Tell whether they would."""
+    low, high, (bottom, top) = float(line.min()), float(line.max()), ax.get_ylim()
+    room = WIDEST_BAND * max(high - low, abs(high), abs(low))
+    if not (room > 0 and (bottom < low - room or top > high + room)):
+        return False
+    ax.set_ylim(max(bottom, low - room / 4), min(top, high + room / 4))
+    return True
+
+
+def duration(
+    result: xr.Dataset, bus: str | None, scenario: Hashable | None, ax: Axes | None
+) -> Axes:
+    _, line, title = _shown(result, bus, scenario)
+    ax = ax or new_axes("duration")
+    for scheme, width in zip(result.indexes["scheme"], _widths(result), strict=True):
+        values = line.sel(scheme=scheme).to_numpy()
+        order = np.argsort(-values, kind="stable")[: np.count_nonzero(~np.isnan(values))]
+        hours = np.append(0.0, result["weighting"].to_numpy()[order].cumsum())
+        style: dict[str, Any] = {"color": colour_of(scheme), "lw": width, "label": as_label(scheme)}
+        ax.stairs(values[order], hours, baseline=None, **style)
+    ax.margins(x=0)
+    finish(ax, f"{title}, sorted", xlabel="hours at or above the price", ylabel="per MWh")
+    return ax

@@ -1,0 +1,111 @@
+"""What the plots share: colours, labels and axes."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pypsa_chp.errors import PricingError
+from pypsa_chp.views.selection import (
+    snapshot_index,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart, and four of Tol's.
+_COLOURS = {
+    "lmp": "#E69F00",
+    "chp": "#0072B2",
+    "chp_qualified": "#56B4E9",
+    "relaxed": "#009E73",
+    "fast_start": "#CC79A7",
+    "aic": "#D55E00",
+    "aic_cycle": "#882255",
+    "chp_committed": "#332288",
+    "join": "#999933",
+    "min_make_whole": "#44AA99",
+}
+_OTHER_COLOUR = "#555555"
+_LONGEST_LABEL = 38
+
+SIZES = {
+    "prices": (9, 4),
+    "duration": (9, 4),
+    "map": (7, 6),
+    "uplift": (9, 6),
+    "unit": (9, 4),
+    "commitment": (10, 6.5),
+    "convergence": (9, 3.5),
+}
+
+
+def new_axes(plot: str, columns: int = 1) -> Any:
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(1, columns, figsize=SIZES[plot], layout="constrained")[1]
+
+
+def check_top(top: int) -> None:
+    if not isinstance(top, int | np.integer) or top < 1:
+        raise PricingError(f"top must be a whole number of at least 1, not {top!r}.")
+
+
+def colour_of(scheme: str) -> str:
+    return _COLOURS.get(scheme, _OTHER_COLOUR)
+
+
+def as_label(name: object) -> str:
+    """Shorten a name, and keep matplotlib from reading what is between dollars as a formula."""
+    text = "".join(letter if letter.isprintable() else " " for letter in str(name))
+    if len(text) > _LONGEST_LABEL:
+        half = _LONGEST_LABEL // 2
+        text = f"{text[: half - 1]}…{text[-half:]}"
+    return text.replace("$", r"\$")
+
+
+def unit_labels(participants: pd.Index) -> list[str]:
+    return [as_label(name.removeprefix("Generator/")) for name in participants]
+
+
+def time_axis(ax: Axes, result: xr.Dataset, most: int) -> None:
+    """Give each snapshot one unit of width, so that any kind of label works."""
+    snapshots = snapshot_index(result)
+    count = len(snapshots)
+    rounded = (step for step in (1, 2, 3, 4, 6, 12) if step * most >= count)
+    ticks = np.arange(0, count, next(rounded, 24 * -(-count // (24 * most))))
+    shown = snapshots[ticks]
+    if isinstance(shown, pd.DatetimeIndex):
+        labels = _time_labels(shown)
+    elif isinstance(shown, pd.MultiIndex):
+        steps = shown.get_level_values(1)
+        texts = steps.strftime("%m-%d %H:%M") if isinstance(steps, pd.DatetimeIndex) else steps
+        labels = [
+            f"{as_label(t)}\n{p}" for p, t in zip(shown.get_level_values(0), texts, strict=True)
+        ]
+    else:
+        labels = [as_label(snapshot) for snapshot in shown]
+    ax.set_xticks(ticks, labels, fontsize=9)
+    ax.set_xlim(0, count)
+    if not isinstance(shown, pd.DatetimeIndex):
+        ax.set_xlabel("snapshot")
+
+
+def _time_labels(times: pd.DatetimeIndex) -> list[str]:
+    days = list(times.strftime("%Y-%m-%d"))
+    return [
+        f"{time:%H:%M}" + ("" if day == before else f"\n{day}")
+        for time, day, before in zip(times, days, ["", *days], strict=False)
+    ]
+
+
+def finish(ax: Axes, title: str, grid: Any = "y", **labels: str) -> None:
+    ax.set_title(title, loc="left")
+    ax.set(axisbelow=True, **labels)
+    ax.grid(axis=grid, color="#dddddd", linewidth=0.6)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))

@@ -1,0 +1,134 @@
+"""Who needs uplift, and why."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pypsa_chp.errors import PricingError, listing
+from pypsa_chp.views.plots.style import (
+    as_label,
+    check_top,
+    colour_of,
+    finish,
+    new_axes,
+    time_axis,
+    unit_labels,
+)
+from pypsa_chp.views.selection import (
+    expected,
+    has,
+    leading_scheme,
+    one_scenario,
+    position,
+    scalar,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def by_participant(result: xr.Dataset, top: int, ax: Axes | None) -> Axes:
+    check_top(top)
+    if "lost_opportunity_cost" not in result:
+        raise PricingError("The result has no uplift: it was priced without a schedule.")
+    lost = result["lost_opportunity_cost"].transpose("participant", "scheme").to_pandas()
+    lost = lost.iloc[np.argsort(-lost.max(axis=1).fillna(0).to_numpy(), kind="stable")]
+    names, rows = unit_labels(lost.index[:top]), list(lost.to_numpy()[:top])
+    if len(lost) > top:
+        names.append(f"{len(lost) - top:,} others")
+        rows.append(lost.iloc[top:].sum().to_numpy())
+    if has(result, "network_shortfall") and result["network_shortfall"].round(2).any():
+        names.append("network shortfall")
+        rows.append(result["network_shortfall"].to_numpy())
+    ax = ax or new_axes("uplift")
+    height = 0.8 / len(lost.columns)
+    for k, scheme in enumerate(lost.columns):
+        values = np.array(rows)[:, k]
+        places = np.arange(len(rows)) - 0.4 + (k + 0.5) * height
+        total = np.nansum(values)
+        label = f"{as_label(scheme)}: " + ("unbounded" if np.isinf(total) else f"{total:z,.0f}")
+        finite = np.where(np.isfinite(values), values, 0)
+        ax.barh(places, finite, height, color=colour_of(scheme), label=label)
+        for place in places[np.isinf(values)]:
+            ax.text(0, place, " unbounded", va="center", size=8, color=colour_of(scheme))
+    ax.set_yticks(range(len(names)), names)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.xaxis.set_major_formatter("{x:,.10g}")
+    finish(ax, "Uplift by participant", xlabel="lost opportunity cost", grid="x")
+    return ax
+
+
+def _participant(result: xr.Dataset, name: str | None) -> int:
+    """Find a participant by its label, or by its name where that is unique."""
+    labels = result.indexes["participant"]
+    if name is None:
+        return int(result["lost_opportunity_cost"].fillna(0).to_numpy().argmax())
+    fits = [label for label in labels if label.partition("/")[2] == name and name not in labels]
+    if len(fits) > 1:
+        raise PricingError(f"{name!r} could be {listing(fits)}.")
+    return position(result, "participant", fits[0] if fits else name)
+
+
+def one_unit(
+    result: xr.Dataset,
+    name: str | None,
+    scheme: str | None,
+    scenario: Hashable | None,
+    ax: Axes | None,
+) -> Axes:
+    if "best_dispatch" not in result:
+        raise PricingError(
+            "The result has no best responses: it was priced without a schedule, or by an earlier "
+            "release."
+        )
+    scheme = scheme or leading_scheme(result)
+    result = result if scenario is None else one_scenario(result, scenario)
+    result = result.isel(scheme=position(result, "scheme", scheme))
+    result = result.isel(participant=_participant(result, name))
+    ax = ax or new_axes("unit")
+    edges, colour = np.arange(result.sizes["snapshot"] + 1), colour_of(scheme)
+    profit, best, lost = (
+        scalar(result, a) for a in ("profit", "max_profit", "lost_opportunity_cost")
+    )
+    dispatch, response = (expected(result, a).to_numpy() for a in ("dispatch", "best_dispatch"))
+    ax.stairs(
+        dispatch, edges, fill=True, color="#cfd6db", label=f"schedule: profit {_money(profit)}"
+    )
+    ax.stairs(
+        response,
+        edges,
+        baseline=None,
+        color=colour,
+        lw=2,
+        label=f"best response: profit {_money(best)}",
+    )
+    ax.use_sticky_edges = False
+    time_axis(ax, result, most=8)
+    unit = unit_labels(pd.Index([result["participant"].item()]))[0]
+    finish(
+        ax, f"{unit} under {as_label(scheme)}: lost opportunity cost {_money(lost)}", ylabel="MW"
+    )
+    entries = ax.get_legend_handles_labels()[0]
+    if (bus := result["participant_bus"].item()) in result.indexes["bus"]:
+        price, beside = expected(result, "marginal_price").sel(bus=bus).to_numpy(), ax.twinx()
+        label = f"price at {as_label(bus)}"
+        entries.append(
+            beside.stairs(price, edges, baseline=None, color="#1d2327", ls=":", label=label)
+        )
+        beside.set_ylabel("per MWh")
+        beside.spines["top"].set_visible(False)
+    ax.legend(
+        handles=entries, frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=3
+    )
+    return ax
+
+
+def _money(amount: float) -> str:
+    return (
+        "unbounded" if np.isinf(amount) else "none paid" if np.isnan(amount) else f"{amount:z,.0f}"
+    )
