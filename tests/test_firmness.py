@@ -5,7 +5,16 @@ import pandas as pd
 import pytest
 import xarray as xr
 from grids import softened, triangle
-from reference import add_unit, close, enumeration, network, price, round_market, value
+from reference import (
+    add_unit,
+    close,
+    enumeration,
+    network,
+    price,
+    random_network,
+    round_market,
+    value,
+)
 
 import pypsa_chp
 from pypsa_chp import PricingError, Reserve
@@ -65,6 +74,14 @@ def test_quadratic_costs_pin_a_price_only_inside_their_limits(committable):
     for scheme in ("lmp", "chp"):
         assert ends(result, scheme) == pytest.approx(np.array([[16, 20], [16, 35]]), abs=5e-4)
         assert value(result, "marginal_price", scheme) == pytest.approx([16, 20], abs=5e-4)
+
+
+def test_lines_without_a_limit_earn_nothing_from_noise_in_even_prices():
+    n = random_network(4, snapshots=8, units=8, grid=True, costs=("quadratic",))
+    n.lines["s_nom"] = 1e6
+    result = price(n, ties="even")
+    assert result.network_shortfall.max() < 1e-3
+    assert result.certificate_gap <= 1e-8
 
 
 @pytest.mark.parametrize("seed", [0, 1, *(pytest.param(k, marks=slow) for k in range(2, 10))])

@@ -19,9 +19,9 @@ from pypsa_chp.exact.search import Search
 from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.market.market import Market
 from pypsa_chp.progress import counting
+from pypsa_chp.solvers.dual_face import REACH, Extreme, varying
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING
 
-REACH = 1e6  # a price that is still optimal this far off counts as unbounded
 MOST_ROUNDS = 500
 
 Answer = TypeVar("Answer", bound=tuple[Array, Any])  # begins with the duals
@@ -39,29 +39,17 @@ class OptimalPrices:
     def nearest(self, target: Array) -> tuple[Array, LimitPrices]:
         return self._confirmed(lambda face: face.nearest(target, self._weighting))
 
-    def _least(self, direction: Array) -> tuple[Array, bool]:
+    def _least(self, direction: Array) -> Extreme:
         reach = REACH * max(self._weighting.max(), 1.0)
         return self._confirmed(lambda face: face.least(direction, reach))
-
-    def _varying(self, rows: Array) -> Array:
-        """Return those of the rows whose dual is not unique. A random blend shows many at once."""
-        random, firm = np.random.default_rng(0), rows
-        while len(firm):
-            blend = np.zeros(len(self._duals))
-            blend[firm] = random.normal(size=len(firm))
-            low, high = (self._least(way * blend)[0][firm] for way in (1, -1))
-            if (agree := np.isclose(low, high, rtol=FEASIBILITY, atol=FEASIBILITY)).all():
-                break
-            firm = firm[agree]
-        return np.setdiff1d(rows, firm)
 
     def ranges(self, rows: Array) -> Array:
         """Return the least and the greatest optimal dual, by (end, row); NaN for other rows."""
         ends = np.full((2, len(self._duals)), np.nan)
         ends[:, rows] = self._duals[rows]
-        kinds, varying = self._face.kinds(), self._varying(rows)
-        for kind in counting(np.unique(kinds[varying]).tolist(), "ranges"):
-            alike = varying[kinds[varying] == kind]
+        kinds, loose = self._face.kinds(), varying(self._least, len(self._duals), rows, FEASIBILITY)
+        for kind in counting(np.unique(kinds[loose]).tolist(), "ranges"):
+            alike = loose[kinds[loose] == kind]
             for end, way in enumerate((1, -1)):
                 duals, is_bounded = self._least(way * (np.arange(len(kinds)) == alike[0]))
                 ends[end, alike] = duals[alike] if is_bounded else -way * np.inf

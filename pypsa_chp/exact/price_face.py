@@ -11,7 +11,7 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.grid.binding import binding_limits
 from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.grid.reduction import Reduction
-from pypsa_chp.solvers.dual_face import DualFace
+from pypsa_chp.solvers.dual_face import DualFace, Extreme
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.shrink import shrink
 from pypsa_chp.tolerances import NEGLIGIBLE_POWER, TIGHT
@@ -84,7 +84,7 @@ class PriceFace:
         blend = np.random.default_rng(0).uniform(size=self._to_system.shape[1])
         return np.unique(self._to_system @ blend, return_inverse=True)[1]
 
-    def least(self, direction: Array, reach: float) -> tuple[Array, bool]:
+    def least(self, direction: Array, reach: float) -> Extreme:
         """As `DualFace.least`."""
         duals, is_bounded = self._face.least(direction @ self._to_system, reach)
         return self._to_system @ duals, is_bounded

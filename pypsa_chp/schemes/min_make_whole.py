@@ -68,8 +68,12 @@ def _withdrawals(market: Market, x: Array) -> Surroundings:
         cost=np.append(-market.costs(x)[:-1], (base.cost + 2 * base.quadratic * x)[flows]),
     )
     around = Surroundings.of(reduction, lp, rows, np.zeros(lp.n_columns), lift, x)
-    around.moves.upper[:count] = 1.0
-    return around
+    lower, upper = (
+        np.where(a == 0, 0.0, np.copysign(np.inf, a))
+        for a in (around.moves.lower, around.moves.upper)
+    )
+    upper[:count] = 1.0
+    return replace(around, moves=replace(around.moves, lower=lower, upper=upper))
 
 
 def prices(case: Case) -> Prices:

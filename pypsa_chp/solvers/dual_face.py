@@ -8,6 +8,8 @@ are found first, and the others may miss each condition by as much as they do.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -23,6 +25,11 @@ from pypsa_chp.solvers.shrink import shrink
 from pypsa_chp.tolerances import TIGHT
 
 SMALLEST_MOVE = 1e-3  # a column with smaller entries is not scaled up, which would magnify noise
+LONGEST_MOVE = 1e6  # stands in for no bound, where noise may make a move gain
+REACH = 1e6  # a price that is still optimal this far off counts as unbounded
+SLIVERS = (1e-5, 1e-4, 1e-3, 1e-2)  # widths that count as none, each tried if the last fails
+
+Extreme = tuple[Array, bool]  # duals, and whether there are none beyond them
 
 
 def per_unit(moves: Program) -> Program:
@@ -45,7 +52,7 @@ class DualFace:
         active = per_unit(
             moves.select(rows, np.flatnonzero(has_entries & (moves.lower < moves.upper)))
         )
-        found = Highs(active.capped(1.0), PRECISE).solve().duals
+        found = Highs(active.capped(LONGEST_MOVE), PRECISE).solve().duals
         small = (
             None
             if found is None
@@ -59,7 +66,8 @@ class DualFace:
 
     @cached_property
     def _solver(self) -> Highs:
-        return Highs(self._changes, {})
+        # A basis stays feasible when only the costs change, so the primal method goes on from it.
+        return Highs(self._changes, {"simplex_strategy": 4})
 
     def _moved(self, change: Array | None) -> Array:
         if change is None:
@@ -70,7 +78,7 @@ class DualFace:
         duals[self._free] += change
         return duals
 
-    def least(self, direction: Array, reach: float) -> tuple[Array, bool]:
+    def least(self, direction: Array, reach: float = REACH) -> Extreme:
         """Minimise `direction @ duals`, and tell whether that has a minimum.
 
         If it has none, the duals returned lower it by `reach`.
@@ -89,8 +97,37 @@ class DualFace:
 
     def nearest(self, image: sp.csr_array, target: Array) -> Array:
         """Return the duals whose `image @ duals` is nearest to the target, in the 2-norm."""
-        offset = image @ self.duals - target
-        return self._moved(nearest_point(self._changes, sp.csr_array(image[:, self._free]), offset))
+        offset, loose = image @ self.duals - target, np.intersect1d(self._free, image.indices)
+        is_seen = np.isin(self._free, loose)
+        # An interior point method fails on a sliver, so duals that can hardly move are held.
+        for sliver in SLIVERS:
+            loose = varying(self.least, len(self.duals), loose, sliver)
+            if not len(loose):
+                return self.duals
+            held = self._changes.fixed(is_seen & ~np.isin(self._free, loose), 0.0)
+            small = shrink(held, np.zeros(held.n_rows, dtype=bool))
+            assert small is not None  # no change at all is feasible
+            shift = image[:, self._free] @ small.values
+            with suppress(SolverError):
+                own = sp.csr_array(image[:, self._free[small.columns]])
+                if (change := nearest_point(small.program, own, offset + shift)) is not None:
+                    return self._moved(small.expand(change))
+        return self._moved(None)
+
+
+def varying(
+    least: Callable[[Array], Extreme], count: int, chosen: Array, tolerance: float
+) -> Array:
+    """Return those of the chosen duals that are not unique. A random blend shows many at once."""
+    random, firm = np.random.default_rng(0), chosen
+    while len(firm):
+        blend = np.zeros(count)
+        blend[firm] = random.normal(size=len(firm))
+        low, high = (least(way * blend)[0][firm] for way in (1, -1))
+        if (agree := np.isclose(low, high, rtol=TIGHT, atol=tolerance)).all():
+            break
+        firm = firm[agree]
+    return np.setdiff1d(chosen, firm)
 
 
 def _changes(moves: Program, duals: Array) -> Program:

@@ -165,22 +165,26 @@ class Program:
         return self.fixed(self.integer, np.round(x[self.integer])).relaxed()
 
     def moves_from(self, x: Array, slack: float) -> Program:
-        """Return the LP of the directions in which a point can move, at their marginal costs.
+        """Return the LP of the moves from a point, at their marginal costs.
 
-        A bound within `slack` of the point bars its direction, and any other is left out.
+        A bound within `slack` of the point bars its direction, and rows with more are left out.
+        A squared column moves by one at most, as its marginal cost holds only nearby.
         """
 
-        def barred(room: Array) -> Array:
-            return np.where(room <= slack, 0.0, np.inf)
+        def rooms(lower: Array, upper: Array, value: Array) -> Array:
+            room = np.array([value - lower, upper - value])
+            return np.where((room <= slack) | (lower == upper), 0.0, room)
 
-        activity = self.matrix @ x
-        is_equation, is_fixed = self.row_lower == self.row_upper, self.lower == self.upper
+        of_rows = np.where(rooms(self.row_lower, self.row_upper, self.matrix @ x) > 0, np.inf, 0.0)
+        fall, rise = np.minimum(
+            rooms(self.lower, self.upper, x), np.where(self.quadratic > 0, 1.0, np.inf)
+        )
         return replace(
             Program.linear(self.matrix),
-            row_lower=-barred(np.where(is_equation, 0.0, activity - self.row_lower)),
-            row_upper=barred(np.where(is_equation, 0.0, self.row_upper - activity)),
-            lower=-barred(np.where(is_fixed, 0.0, x - self.lower)),
-            upper=barred(np.where(is_fixed, 0.0, self.upper - x)),
+            row_lower=-of_rows[0],
+            row_upper=of_rows[1],
+            lower=-fall,
+            upper=rise,
             cost=self.cost + 2 * self.quadratic * x,
         )
 
