@@ -32,8 +32,13 @@ def example_2():
     return pd.concat(rows)
 
 
-def example_4(path, seconds):
-    n = pypsa.Network(path)
+def without_ramps(n):
+    n = n.copy()
+    n.generators[n.generators.filter(like="ramp_limit").columns] = float("nan")
+    return n
+
+
+def example_4(n, seconds):
     schemes = ["lmp", "chp", "fast_start", "relaxed", "aic"]
     result = pypsa_chp.price(n, schemes=schemes, schedule_time_limit=seconds)
     start = time.perf_counter()
@@ -59,5 +64,7 @@ if __name__ == "__main__":
     pd.options.display.float_format = "{:,.2f}".format
     print("Example 1", example_1().to_string(), "", "Example 2", example_2().to_string(), sep="\n")
     for path in arguments.networks:
-        parts = example_4(path, arguments.seconds)
-        print(f"\nExample 4: {path}", *(part.to_string() for part in parts), sep="\n")
+        n = pypsa.Network(path)
+        for title, network in {path: n, f"{path} without ramp limits": without_ramps(n)}.items():
+            parts = example_4(network, arguments.seconds)
+            print(f"\nExample 4: {title}", *(part.to_string() for part in parts), sep="\n")

@@ -290,3 +290,24 @@ def test_only_warnings_that_bear_on_prices_are_shown_unless_verbose(run, caplog)
     said = " ".join(run("price", "doubtful.nc", "--schedule=none")[2])
     assert "'lignite' are not in n.carriers" in said
     assert "zero x" in said
+
+
+def test_ties_and_ranges_reach_the_result(run, network):
+    status, out, _ = run("price", network, "--ties", "even", "--ranges", 2, "bus", "-o", "out.nc")
+    result = open_result("out.nc")
+    assert status == 0
+    assert json.loads(result.attrs["options"])["ties"] == "even"
+    assert result.price_lower.count() == 2
+    assert result.price_upper.sel(scheme="chp", snapshot=2).item() == pytest.approx(65.6)
+    assert any(line.startswith("Ranges: ") for line in out)
+    assert run("price", network, "--ranges", 3)[0] == 2
+
+
+def test_many_schemes_wrap_on_a_terminal_and_not_in_a_pipe(run, network, monkeypatch):
+    schemes = ["lmp", "chp", "chp_committed", "min_make_whole", "aic_cycle"]
+    _, piped, _ = run("price", network, "--schemes", ",".join(schemes), "-o", "out.nc")
+    monkeypatch.setenv("COLUMNS", "66")
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    _, wrapped, _ = run("report", "out.nc")
+    assert " ".join(schemes) in piped
+    assert {" ".join(schemes[:3]), " ".join(schemes[3:])} <= set(wrapped)

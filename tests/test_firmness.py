@@ -186,3 +186,22 @@ def test_all_ranges_of_a_large_case_are_refused_before_any_work(monkeypatch):
     monkeypatch.setattr("pypsa_chp.request.open_case", None)
     with pytest.raises(PricingError, match=r"6,000 prices.*List some"):
         price(n, ranges=True)
+
+
+def test_ranges_of_scenarios_are_weighted_like_their_prices():
+    n = network([30, 50])
+    n.add("Generator", ["cheap", "dear"], bus="bus", p_nom=50, marginal_cost=[10, 30])
+    n.set_scenarios({"low": 0.25, "high": 0.75})
+    result = price(n, ranges=True, ties="even").sel(scheme="chp").isel(bus=0)
+    for name, expected in {"price_lower": 10, "price_upper": 30, "marginal_price": 10}.items():
+        assert (result[name] / result.probability).isel(snapshot=1).values == close([expected] * 2)
+
+
+def test_ranges_take_investment_periods_and_their_weights():
+    n = network([30, 50])
+    n.investment_periods = [2030, 2040]
+    n.investment_period_weightings["objective"] = [10.0, 5.0]
+    n.add("Generator", ["cheap", "dear"], bus="bus", p_nom=50, marginal_cost=[10, 30])
+    result = price(n, ranges=[((2040, 1), "bus")], multi_investment_periods=True)
+    assert result.price_lower.count() == 2
+    assert ends(result)[:, 3] == close([10, 30])

@@ -2,6 +2,7 @@
 
 import logging
 import re
+import shutil
 import sys
 import warnings
 from collections.abc import Iterator
@@ -45,15 +46,27 @@ def show_result(result: xr.Dataset, title: str) -> None:
     rows += [
         [wording.HEADINGS[name], *(wording.measure(name, a) for a in table[name])] for name in table
     ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     show(f"{title}: {wording.extent(result)}")
     show("")
-    for name, *cells in rows:
-        numbers = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
-        show("   ".join([name.ljust(widths[0]), *numbers]))
-    show("")
+    room = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
+    for block in _blocks(rows, room):
+        for line in [*block, ""]:
+            show(line)
     for name, text in wording.findings(result).items():
         show(f"{name}: {text}.")
+
+
+def _blocks(rows: list[list[str]], room: int) -> list[list[str]]:
+    """Align a table in blocks of lines that fit the room. Each repeats the first column."""
+    names, *columns = zip(*rows, strict=True)
+    margin = [name.ljust(max(map(len, names))) for name in names]
+    blocks: list[list[str]] = []
+    for column in columns:
+        width = 3 + max(map(len, column))
+        if not blocks or len(blocks[-1][0]) + width > room:
+            blocks.append(margin)
+        blocks[-1] = [a + cell.rjust(width) for a, cell in zip(blocks[-1], column, strict=True)]
+    return blocks
 
 
 class _LogLines(logging.Handler):

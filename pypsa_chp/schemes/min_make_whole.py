@@ -19,7 +19,7 @@ from pypsa_chp.market.prices import row_weighting
 from pypsa_chp.schemes import chp
 from pypsa_chp.schemes.case import Case, Prices, with_settled
 from pypsa_chp.solvers.dual_face import per_unit
-from pypsa_chp.solvers.highs import PRECISE, Highs
+from pypsa_chp.solvers.highs import DENSE, PRECISE, Highs
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.tolerances import FEASIBILITY, NEGLIGIBLE_POWER
 
@@ -82,7 +82,7 @@ def prices(case: Case) -> Prices:
     x = np.pad(case.schedule.x, (0, market.program.n_columns - len(case.schedule.x)))
     around = _withdrawals(market, x)
     lp = per_unit(around.moves)
-    if (best := Highs(lp, PRECISE).solve().x) is None:
+    if (best := Highs(lp, PRECISE | DENSE).solve().x) is None:
         raise PricingError(
             "'min_make_whole' has no prices: at none would the network choose the schedule's "
             "flows, losses and line capacities. Pass schedule='solve'."

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import SolverError
-from pypsa_chp.solvers.highs import PRECISE, Highs
+from pypsa_chp.solvers.highs import DENSE, PRECISE, Highs
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.projection import nearest_point
 from pypsa_chp.solvers.shrink import shrink
@@ -28,6 +28,8 @@ SMALLEST_MOVE = 1e-3  # a column with smaller entries is not scaled up, which wo
 LONGEST_MOVE = 1e6  # stands in for no bound, where noise may make a move gain
 REACH = 1e6  # a price that is still optimal this far off counts as unbounded
 SLIVERS = (1e-5, 1e-4, 1e-3, 1e-2)  # widths that count as none, each tried if the last fails
+# Every solve starts from a feasible point, from which the primal simplex method goes on.
+PRIMAL = DENSE | {"simplex_strategy": 4}
 
 Extreme = tuple[Array, bool]  # duals, and whether there are none beyond them
 
@@ -43,6 +45,13 @@ def per_unit(moves: Program) -> Program:
     return replace(moves, matrix=matrix, cost=moves.cost / size, lower=lower, upper=upper)
 
 
+def _nearly_optimal_duals(moves: Program) -> Array | None:
+    solver = Highs(moves.capped(LONGEST_MOVE), PRECISE | PRIMAL)
+    is_inside = (moves.lower < 0) & (moves.upper > 0)
+    solver.set_basis(is_inside, np.zeros(moves.n_rows, dtype=bool), np.zeros(moves.n_columns))
+    return solver.solve().duals
+
+
 class DualFace:
     """`duals` is one of its points. `moves` is as from `Program.moves_from`."""
 
@@ -52,7 +61,7 @@ class DualFace:
         active = per_unit(
             moves.select(rows, np.flatnonzero(has_entries & (moves.lower < moves.upper)))
         )
-        found = Highs(active.capped(LONGEST_MOVE), PRECISE).solve().duals
+        found = _nearly_optimal_duals(active)
         small = (
             None
             if found is None
@@ -66,8 +75,7 @@ class DualFace:
 
     @cached_property
     def _solver(self) -> Highs:
-        # A basis stays feasible when only the costs change, so the primal method goes on from it.
-        return Highs(self._changes, {"simplex_strategy": 4})
+        return Highs(self._changes, PRIMAL)
 
     def _moved(self, change: Array | None) -> Array:
         if change is None:
@@ -92,7 +100,7 @@ class DualFace:
         capped = replace(self._changes, cost=cost).with_rows(
             sp.csr_array(cost[None]), -reach, np.inf
         )
-        found = Highs(capped, {"presolve": "off"}).solve()
+        found = Highs(capped, DENSE | {"presolve": "off"}).solve()
         return self._moved(found.x), found.objective > -reach / 2
 
     def nearest(self, image: sp.csr_array, target: Array) -> Array:
