@@ -205,3 +205,13 @@ def test_ranges_take_investment_periods_and_their_weights():
     result = price(n, ranges=[((2040, 1), "bus")], multi_investment_periods=True)
     assert result.price_lower.count() == 2
     assert ends(result)[:, 3] == close([10, 30])
+
+
+def test_even_prices_spread_the_start_of_each_of_many_runs():
+    hours = np.random.default_rng(0).integers(2, 7, 20)
+    n = three_peaks()
+    load = np.concatenate([[30.0, 0, *[80] * k, 10] for k in hours])
+    n.set_snapshots(range(len(load)))
+    n.loads_t.p_set["load"] = load
+    even = np.concatenate([[10, 0, *[20 + 2.5 / k] * k, 10] for k in hours])
+    assert value(price(n, schedule=None, ties="even"), "marginal_price") == close(even, 1e-8)

@@ -19,7 +19,8 @@ from pypsa_chp.exact.search import Search
 from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.market.market import Market
 from pypsa_chp.progress import counting
-from pypsa_chp.solvers.dual_face import REACH, Extreme, varying
+from pypsa_chp.solvers.dual_face import REACH, varying
+from pypsa_chp.solvers.mixing import Extreme
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING
 
 MOST_ROUNDS = 500

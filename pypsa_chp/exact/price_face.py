@@ -11,7 +11,8 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.grid.binding import binding_limits
 from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.grid.reduction import Reduction
-from pypsa_chp.solvers.dual_face import DualFace, Extreme
+from pypsa_chp.solvers.dual_face import DualFace
+from pypsa_chp.solvers.mixing import Extreme
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.shrink import shrink
 from pypsa_chp.tolerances import NEGLIGIBLE_POWER, TIGHT
@@ -55,12 +56,16 @@ class Surroundings:
         z = x[small.columns]
         return cls.of(reduction, small.program, small.rows, z, small.lift, small.values)
 
+    def is_priced(self, n_system: int) -> Array:
+        """Flag the moves' rows that are among the first rows of the reduction's program."""
+        return np.pad(self.rows < n_system, (0, self.moves.n_rows - len(self.rows)))
+
 
 class PriceFace:
     """Duals are those of the first `n_system` rows of the reduction's program."""
 
     def __init__(self, around: Surroundings, n_system: int) -> None:
-        self._around, self._face = around, DualFace(around.moves)
+        self._around, self._face = around, DualFace(around.moves, around.is_priced(n_system))
         of_base, of_limits = (m[:n_system] for m in around.reduction.dual_maps(around.keys))
         private = sp.csr_array(
             (n_system, around.moves.n_rows - len(around.rows) - len(around.keys))

@@ -81,7 +81,7 @@ def prices(case: Case) -> Prices:
     target = np.nan_to_num(chp.prices_of(case, market).duals)
     x = np.pad(case.schedule.x, (0, market.program.n_columns - len(case.schedule.x)))
     around = _withdrawals(market, x)
-    lp = per_unit(around.moves)
+    lp = per_unit(around.moves, around.is_priced(len(market.system)))
     if (best := Highs(lp, PRECISE | DENSE).solve().x) is None:
         raise PricingError(
             "'min_make_whole' has no prices: at none would the network choose the schedule's "

@@ -19,6 +19,7 @@ import scipy.sparse as sp
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import SolverError
 from pypsa_chp.solvers.highs import DENSE, PRECISE, Highs
+from pypsa_chp.solvers.mixing import Extreme, nearest_mix
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.projection import nearest_point
 from pypsa_chp.solvers.shrink import shrink
@@ -28,16 +29,19 @@ SMALLEST_MOVE = 1e-3  # a column with smaller entries is not scaled up, which wo
 LONGEST_MOVE = 1e6  # stands in for no bound, where noise may make a move gain
 REACH = 1e6  # a price that is still optimal this far off counts as unbounded
 SLIVERS = (1e-5, 1e-4, 1e-3, 1e-2)  # widths that count as none, each tried if the last fails
+
 # Every solve starts from a feasible point, from which the primal simplex method goes on.
 PRIMAL = DENSE | {"simplex_strategy": 4}
 
-Extreme = tuple[Array, bool]  # duals, and whether there are none beyond them
 
+def per_unit(moves: Program, is_priced: Array) -> Program:
+    """Scale each column to a largest entry of one, so that reduced costs are prices.
 
-def per_unit(moves: Program) -> Program:
-    """Scale each column to a largest entry of one, so that reduced costs are prices."""
-    size = abs(moves.matrix).max(axis=0).toarray() if moves.n_rows else np.zeros(moves.n_columns)
-    size = np.maximum(size, SMALLEST_MOVE)
+    Only the rows in the mask are in MW. Large entries of others, as of the voltage law, stay.
+    """
+    entries, size = abs(moves.matrix).tocoo(), np.full(moves.n_columns, SMALLEST_MOVE)
+    row, column = entries.coords
+    np.maximum.at(size, column, np.where(is_priced[row], entries.data, entries.data.clip(max=1.0)))
     matrix = sp.csr_array(moves.matrix @ sp.diags_array(1 / size))
     matrix.data[np.abs(matrix.data) <= TIGHT] = 0.0
     matrix.eliminate_zeros()
@@ -55,18 +59,14 @@ def _nearly_optimal_duals(moves: Program) -> Array | None:
 class DualFace:
     """`duals` is one of its points. `moves` is as from `Program.moves_from`."""
 
-    def __init__(self, moves: Program) -> None:
+    def __init__(self, moves: Program, is_priced: Array) -> None:
         rows = np.flatnonzero(np.isfinite(moves.row_lower) | np.isfinite(moves.row_upper))
         has_entries = abs(moves.matrix[rows]).sum(axis=0) > 0
-        active = per_unit(
-            moves.select(rows, np.flatnonzero(has_entries & (moves.lower < moves.upper)))
-        )
+        columns = np.flatnonzero(has_entries & (moves.lower < moves.upper))
+        active = per_unit(moves.select(rows, columns), is_priced[rows])
         found = _nearly_optimal_duals(active)
-        small = (
-            None
-            if found is None
-            else shrink(_changes(active, found), np.zeros(active.n_columns, dtype=bool))
-        )
+        kept = np.zeros(active.n_columns, dtype=bool)
+        small = None if found is None else shrink(_changes(active, found), kept)
         if found is None or small is None:
             raise SolverError(f"The optimal prices could not be described. {moves.magnitudes()}")
         self.duals = np.zeros(moves.n_rows)
@@ -105,6 +105,8 @@ class DualFace:
 
     def nearest(self, image: sp.csr_array, target: Array) -> Array:
         """Return the duals whose `image @ duals` is nearest to the target, in the 2-norm."""
+        if (mix := nearest_mix(self.least, self.duals, image, target)) is not None:
+            return mix
         offset, loose = image @ self.duals - target, np.intersect1d(self._free, image.indices)
         is_seen = np.isin(self._free, loose)
         # An interior point method fails on a sliver, so duals that can hardly move are held.
