@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 
 MOST_BANDS = 3  # schemes whose ranges over the buses can be told apart
-WIDEST_BAND = 2  # times the lines' own extent, beyond which the bands are cut off
+WIDEST_BAND = 4  # times the lines' own extent, beyond which the bands are cut off
 
 
 def _shown(
@@ -84,7 +84,7 @@ def _cut_off(ax: Axes, line: xr.DataArray) -> bool:
     room = WIDEST_BAND * max(high - low, abs(high), abs(low))
     if not (room > 0 and (bottom < low - room or top > high + room)):
         return False
-    ax.set_ylim(max(bottom, low - room / 4), min(top, high + room / 4))
+    ax.set_ylim(max(bottom, low - room / 8), min(top, high + room / 8))
     return True
 
 
