@@ -336,3 +336,19 @@ def test_a_bad_product_is_refused_by_name(fields, cause):
     other = Reserve("other", 1, counts_for=["bad"] if cause == "circle" else ())
     with pytest.raises(PricingError, match=f"Reserve 'bad'.*{cause}"):
         price(one_unit(ramp_limit_up=0.9), reserves=[replace(Reserve("bad", 5), **fields), other])
+
+
+@pytest.mark.parametrize("within_ramp", [False, True])
+def test_free_reserve_is_held_alike_in_a_solved_a_stored_and_a_rolled_schedule(within_ramp):
+    n = network([70, 130, 90, 60])
+    for name, cost in {"a": 10, "b": 20, "c": 30}.items():
+        add_unit(n, name, p_nom=60, p_min_pu=0.3, marginal_cost=cost, stand_by_cost=100)
+    products = [Reserve("up", 8, within_ramp=within_ramp), Reserve("down", 5, direction="down")]
+    options = {"reserves": products, "schemes": ["lmp", "chp", "min_make_whole"]}
+    solved, stored = price(n, assign=True, **options), price(n, **options)
+    rolled = pypsa_chp.price_rolling(n, horizon=2, schedule="solve", progress=False, **options)
+    assert stored.attrs["schedule_source"] == "stored"
+    assert solved.reserve_dispatch.sum("participant").values == close([[8, 5]] * 4)
+    for other in (stored, rolled):
+        assert other.reserve_dispatch.values == close(solved.reserve_dispatch.values)
+    assert stored.make_whole.values == close(solved.make_whole.values)

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.clearing.allocation import with_least_reserve
 from pypsa_chp.clearing.schedule import Schedule
 from pypsa_chp.clearing.search import BRIEF_NODES, Goal
 from pypsa_chp.errors import PricingError
@@ -96,7 +97,7 @@ def _completed(
         solver = Solver(options={"primal_feasibility_tolerance": slack}, nodes=nodes)
         found = solve_mixed(solver, rest, market.grid, gap, deadline, slack=slack).solution
         if found.x is not None:
-            return Schedule.at(market, found.x, -np.inf, solved=False)
+            return with_least_reserve(market, Schedule.at(market, found.x, -np.inf, solved=False))
         if found.status == "limit" and not deadline.left:
             raise PricingError(
                 "No look-ahead that continues the stored schedule was found in time. Raise "

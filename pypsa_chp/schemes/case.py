@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.clearing.allocation import with_least_reserve
 from pypsa_chp.clearing.schedule import Schedule
 from pypsa_chp.clearing.search import find_schedule
 from pypsa_chp.errors import InfeasibleError, PricingError, UnboundedError, warn
@@ -159,7 +160,8 @@ class Case:
         """The schedule to settle. It is solved, unless another was set in its place."""
         options, hull = self.options, self.hull
         if self.market.is_convex:
-            return Schedule.at(self.market, hull.x, hull.lower, solved=True)
+            schedule = Schedule.at(self.market, hull.x, hull.lower, solved=True)
+            return with_least_reserve(self.market, schedule)
         with stage("schedule", options.progress) as report:
             goal = options.goal
             found = find_schedule(self.oracles, self.compact, hull, options.solver, goal, report)
@@ -168,6 +170,7 @@ class Case:
         with stage("dispatch", options.progress), suppress(PricingError):
             dispatch = self.dispatch_at(schedule)
             schedule = Schedule.at(self.market, dispatch.x, schedule.bound, solved=True)
+            schedule = with_least_reserve(self.market, schedule)
             self._dispatched = schedule, dispatch
         gap = relative_gap(schedule.cost, schedule.bound)
         if gap > goal.gap + TIGHT and (found.is_late or not goal.may_stall):

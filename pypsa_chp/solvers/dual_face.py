@@ -109,9 +109,16 @@ class DualFace:
             return mix
         offset, loose = image @ self.duals - target, np.intersect1d(self._free, image.indices)
         is_seen = np.isin(self._free, loose)
+        # Without ends, each blend would show only one direction in which duals vary.
+        boxed = Highs(self._changes.capped(REACH), PRIMAL)
+
+        def least_in_box(direction: Array) -> Extreme:
+            boxed.set_cost(direction[self._free])
+            return self._moved(boxed.solve().x), True
+
         # An interior point method fails on a sliver, so duals that can hardly move are held.
         for sliver in SLIVERS:
-            loose = varying(self.least, len(self.duals), loose, sliver)
+            loose = varying(least_in_box, len(self.duals), loose, sliver)
             if not len(loose):
                 return self.duals
             held = self._changes.fixed(is_seen & ~np.isin(self._free, loose), 0.0)
