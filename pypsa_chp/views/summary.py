@@ -10,7 +10,7 @@ from pypsa_chp.views.selection import mean_price
 
 _UPLIFT = ("total_uplift", "lost_opportunity_cost", "network_shortfall", "make_whole")
 _PARTS = ("local_lost_opportunity_cost", "unavoidable_loss")
-_ACCOUNTS = (
+ACCOUNTS = (
     "revenue",
     "cost",
     "profit",
@@ -70,7 +70,7 @@ def _needs(result: xr.Dataset, payment: str) -> xr.DataArray:
 def summary_by(result: xr.Dataset, by: str) -> pd.DataFrame:
     """Return one row per scheme and group. Groups of buses also have their loads' payment."""
     of_participants, of_buses = _groups(result, by)
-    accounts = result[[name for name in _ACCOUNTS if name in result]].reset_coords(drop=True)
+    accounts = result[[name for name in ACCOUNTS if name in result]].reset_coords(drop=True)
     if "make_whole" in result:
         accounts = accounts.assign({share: _needs(result, name) for share, name in _SHARES.items()})
 

@@ -11,18 +11,7 @@ import xarray as xr
 from pypsa_chp.disk import atomic
 from pypsa_chp.disk.text import PathLike
 from pypsa_chp.views.selection import expected, mean_price, snapshot_index
-from pypsa_chp.views.summary import summary
-
-_SETTLED = (
-    "revenue",
-    "cost",
-    "profit",
-    "max_profit",
-    "lost_opportunity_cost",
-    "make_whole",
-    "local_lost_opportunity_cost",
-    "unavoidable_loss",
-)
+from pypsa_chp.views.summary import ACCOUNTS, summary
 
 # Variables written to a file of their own, and the dimension that becomes its columns.
 _WIDE = {
@@ -52,7 +41,7 @@ _FORMULA = re.compile(r'(^|[;\t\r\n])(?=[\s"]*[=+\-@])')
 
 def settlement(result: xr.Dataset) -> pd.DataFrame:
     """Return one row per scheme and participant."""
-    names = [name for name in _SETTLED if name in result]
+    names = [name for name in ACCOUNTS if name in result]
     table = result[names].to_dataframe(["scheme", "participant"])
     labels = [name for name in ("component", "carrier", "participant_bus") if name in table]
     return table[labels + names].rename(columns={"participant_bus": "bus"})
