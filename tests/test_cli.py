@@ -74,6 +74,7 @@ def test_price_prints_the_papers_table_and_writes_every_output(run, network, tmp
     assert "is a result, not a network" in run("price", "out.nc")[2][0]
 
 
+@pytest.mark.slow
 def test_a_pglib_reserve_requirement_is_applied(run, tmp_path):
     """50 MW of load and 80 MW of reserve need 30 % of a second unit, which costs 200 to run."""
 

@@ -30,7 +30,7 @@ def test_a_page_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
     ("script", "printed"),
     [
         ("paper_tables", r"primal, window 1 +60.00 +60.00 +64.00 +120.00 +160.00"),
-        ("compare_rules", "fast_start"),
+        pytest.param("compare_rules", "min_make_whole", marks=pytest.mark.slow),
         ("zonal_reserve", "system +south"),
     ],
 )

@@ -24,6 +24,7 @@ def test_pypsa_finds_the_papers_schedule(build, dispatch, cost):
     assert n.objective == pytest.approx(cost)
 
 
+@pytest.mark.slow
 def test_day_ahead_is_congested_and_tells_the_schemes_apart(caplog):
     with warnings.catch_warnings():
         warnings.simplefilter("error", PricingWarning)

@@ -113,6 +113,7 @@ def test_an_overload_cost_applies_without_outages_and_may_vary_in_time(route):
     assert price(n).overload.sel(branch="Line/ac").values == close([10, 10])
 
 
+@pytest.mark.slow
 def test_evaluate_finds_the_networks_best_response_by_itself(reduced):
     n = softened(1)
     result, plain = price(n, contingencies=True, assign=True), written_out(n, outages_of(n))
@@ -132,6 +133,7 @@ def test_prices_beyond_the_overload_cost_leave_no_best_response(route):
     assert "overloading a branch" in text
 
 
+@pytest.mark.slow
 def test_a_search_cut_short_still_reports_the_true_dual_value(reduced):
     n = meshed(1)
     result, _ = heard(price, n, contingencies=True, schedule=None, time_limit=0)

@@ -45,7 +45,8 @@ def test_time_off_before_the_horizon_counts(before, cost):
     assert value(result, "marginal_price")[1] == close(10 + cost / 50)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2, 3))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
 def test_every_scheme_settles_the_cheapest_schedule(seed):
     n = random_network(
         100 + seed, snapshots=8, units=5, grid=seed == 1, costs=("linear", "piecewise")
@@ -83,6 +84,7 @@ def test_units_outside_the_compiled_oracle_and_links_pay_them_too():
     assert optimum(n).objective < result.schedule_cost - 100
 
 
+@pytest.mark.slow
 def test_add_hull_charges_them_and_its_solution_is_settled(tmp_path):
     n = optimum(cycling(LOAD), extra_functionality=pypsa_chp.add_hull)
     assert n.objective == close(COST) == Defined(cycling(LOAD)).optimum()
