@@ -1,10 +1,15 @@
 """The errors and warnings that the package raises."""
 
+import inspect
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from traceback import walk_stack
 from typing import Any
+
+# The packages whose frames can stand between a user's call and a warning.
+_LIBRARIES = frozenset({"pypsa_chp", "pypsa", "xarray", "contextlib", "functools"})
 
 _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
@@ -38,12 +43,19 @@ class PricingWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a `PricingWarning`, unless warnings are being collected."""
+    """Issue a `PricingWarning` at the user's line, unless warnings are being collected."""
     collected = _collector.get()
     if collected is None:
-        warnings.warn(message, PricingWarning, stacklevel=2)
+        warnings.warn(message, PricingWarning, stacklevel=_users_level())
     else:
         collected.append(message)
+
+
+def _users_level() -> int:
+    """Return the `stacklevel`, seen from `warn`, of the nearest code that is no library's."""
+    frames = walk_stack(inspect.currentframe())
+    packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames)
+    return next((level for level, name in enumerate(packages) if name not in _LIBRARIES), 2)
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import json
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from numbers import Integral, Real
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_chp.arguments import rereadable, whole
 from pypsa_chp.clearing.search import Goal
 from pypsa_chp.errors import PricingError, listing
 from pypsa_chp.market.places import Places, as_places
@@ -39,6 +40,8 @@ SCHEMES = (
     "min_make_whole",
 )
 _MODEL_KEYWORDS = ("multi_investment_periods", "transmission_losses")
+_AMOUNTS = ("mip_gap", "tolerance", "schedule_time_limit", "time_limit")
+_COUNTS = ("ramp_window", "transmission_losses")
 WITHOUT_SCHEDULE = ("chp", "relaxed")
 AIMED_GAP = 1e-4  # of the schedule, without a `mip_gap`
 
@@ -58,7 +61,7 @@ class Options:
     ramp_window: int = 3
     schedule: str | None = "auto"
     mip_gap: float | None = None
-    schedule_time_limit: float | None = 300
+    schedule_time_limit: float | None = 300.0
     tolerance: float = 1e-7
     time_limit: float | None = None
     reserves: Any = None
@@ -82,10 +85,12 @@ class Options:
         for name in given:
             if name not in known:
                 raise refuse("option", name, known)
-        tidy = dict(given)
+        tidy = {name: _plain(name, value) for name, value in given.items()}
+        given = dict(tidy)
         tidy["schemes"] = _schemes(given.get("schemes", cls.schemes), given.get("schedule", "auto"))
         tidy["reserves"] = _reserves(given.get("reserves"))
-        tidy["contingencies"] = _contingencies(given.get("contingencies"))
+        if tidy.get("contingencies") is False:
+            tidy["contingencies"] = None
         tidy["ranges"] = as_places(given.get("ranges"))
         options = cls(**tidy)
         options._check_values()
@@ -158,7 +163,7 @@ class Options:
             value = getattr(self, name)
             if pd.api.types.is_list_like(value) or value not in allowed:
                 raise refuse(name, value, allowed)
-        for name in ("mip_gap", "tolerance", "schedule_time_limit", "time_limit"):
+        for name in _AMOUNTS:
             value = getattr(self, name)
             if value is None and name != "tolerance":
                 continue
@@ -212,6 +217,16 @@ class Options:
             )
 
 
+def _plain(name: str, value: Any) -> Any:
+    """Give an option one form, however it was written, which every stage can read again."""
+    if name in ("model_kwargs", "solver_options") and isinstance(value, Mapping):
+        return {key: _plain(key, item) for key, item in value.items()}
+    value = rereadable(value)
+    if name in _AMOUNTS and isinstance(value, Real) and not isinstance(value, bool):
+        return float(value)
+    return whole(value) if name in _COUNTS else value
+
+
 def _outline(value: Any) -> Any:
     if isinstance(value, np.generic):
         return value.item()
@@ -235,12 +250,6 @@ def _schemes(given: Any, schedule: Any) -> tuple[str, ...]:
             raise PricingError(f"{listing(needy)} cannot be priced with schedule=None.")
         names = priced
     return tuple(dict.fromkeys(names))
-
-
-def _contingencies(given: Any) -> Any:
-    if isinstance(given, bool | np.bool_):
-        return bool(given) or None
-    return list(given) if isinstance(given, Iterator) else given  # each stage reads them anew
 
 
 def _reserves(given: Any) -> tuple[Reserve, ...]:

@@ -114,7 +114,7 @@ class Request:
         return None
 
     def _cost_change(self, case: Case, stored: Schedule) -> str | None:
-        cost = stored.cost + solution.cost_left_out(case.market.layout.modelled)
+        cost = stored.cost
         own, objective = self.origin.own_solve, solution.stored_cost(self.window)
         if own is not None and same_cost(cost, own.cost):
             return None

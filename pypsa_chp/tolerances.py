@@ -28,5 +28,8 @@ NEGLIGIBLE_POWER = 1e-6
 # make-whole payments of this order.
 AIC_EPSILON = 1e-5
 
+# The share of a participant's turnover up to which a loss is put down to that headroom.
+AIC_REMAINDER = 10 * AIC_EPSILON
+
 # Under `aic` the price moves the objective only through that headroom, so the search runs to here.
 AIC_GAP = 1e-12

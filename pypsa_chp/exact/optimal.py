@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array, dot
 from pypsa_chp.errors import SolverError
@@ -37,8 +38,8 @@ class OptimalPrices:
     def _confirmed(self, find: Callable[[PriceFace], Answer]) -> Answer:
         return find(self._face)
 
-    def nearest(self, target: Array) -> tuple[Array, LimitPrices]:
-        return self._confirmed(lambda face: face.nearest(target, self._weighting))
+    def nearest(self, target: Array, to_prices: sp.csr_array) -> tuple[Array, LimitPrices]:
+        return self._confirmed(lambda face: face.nearest(target, to_prices))
 
     def _least(self, direction: Array) -> Extreme:
         reach = REACH * max(self._weighting.max(), 1.0)

@@ -15,6 +15,7 @@ from pypsa_chp.solvers.dual_face import DualFace
 from pypsa_chp.solvers.mixing import Extreme
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.shrink import shrink
+from pypsa_chp.solvers.wide_range import nearest_duals
 from pypsa_chp.tolerances import NEGLIGIBLE_POWER, TIGHT
 
 
@@ -65,7 +66,7 @@ class PriceFace:
     """Duals are those of the first `n_system` rows of the reduction's program."""
 
     def __init__(self, around: Surroundings, n_system: int) -> None:
-        self._around, self._face = around, DualFace(around.moves, around.is_priced(n_system))
+        self._around, self._face = around, DualFace.of(around.moves, around.is_priced(n_system))
         of_base, of_limits = (m[:n_system] for m in around.reduction.dual_maps(around.keys))
         private = sp.csr_array(
             (n_system, around.moves.n_rows - len(around.rows) - len(around.keys))
@@ -94,8 +95,7 @@ class PriceFace:
         duals, is_bounded = self._face.least(direction @ self._to_system, reach)
         return self._to_system @ duals, is_bounded
 
-    def nearest(self, target: Array, weighting: Array) -> tuple[Array, LimitPrices]:
-        """Return the duals nearest to the target once both are divided by the `weighting`."""
-        scale = 1 / np.where(weighting > 0, weighting, 1.0)
-        image = sp.csr_array(sp.diags_array(scale) @ self._to_system)
-        return self._prices(self._face.nearest(image, target * scale))
+    def nearest(self, target: Array, to_prices: sp.csr_array) -> tuple[Array, LimitPrices]:
+        """Return the duals nearest to the target, once `to_prices` has made prices of both."""
+        image = sp.csr_array(to_prices @ self._to_system)
+        return self._prices(nearest_duals(self._face, image, to_prices @ target))

@@ -38,7 +38,9 @@ class Sieve:
         margin = margin * restricted.column_sizes()
         costs = np.array([restricted.reduced_cost(priced) for priced in (best, last)])
         resting = (x == program.lower) & (costs.min(axis=0) > margin)
-        resting |= (x == program.upper) & (costs.max(axis=0) < -margin)
+        # These costs leave out the overlap rows, so a patch in use may be barring a better one.
+        is_patch = np.arange(len(x)) >= restricted.ends[2]
+        resting |= (x == program.upper) & (costs.max(axis=0) < -margin) & ~is_patch
         resting[: restricted.ends[0]] &= ~self._is_needed
         resting[restricted.ends[1] : restricted.ends[2]] = False  # shares must add up to one
         if is_interior:

@@ -29,6 +29,7 @@ class Compact:
     market: Market
     program: Program
     owner: Array
+    row_owner: Array
     pauses: PauseColumns  # of the fleet
     _fill: Array  # of the fleet's offer segments
     _groups: tuple[tuple[Fleet, Array], ...]  # with their starts and stops, and their blips
@@ -52,6 +53,13 @@ class Compact:
         """Return the convex program that the integer decisions of a market's point leave."""
         x, pauses = self.point(x), self.pause_columns
         return self.program.with_integers_at(x).fixed(pauses, x[pauses])
+
+    def committed_market(self, x: Array) -> Market:
+        """Do as `Market.committed_at`, but with the fleet's rows and costs in the program."""
+        x, pauses, market = self.point(x), self.pause_columns, self.market
+        program, nobody = self.program.fixed(pauses, x[pauses]), np.zeros(0, dtype=np.int64)
+        market = market.grown_to(program, self.owner, self.row_owner)
+        return replace(market, fleet=market.fleet.take(nobody)).committed_at(x)
 
     @cached_property
     def pause_columns(self) -> Array:
@@ -98,7 +106,7 @@ def compact_market(market: Market, ramp_window: int) -> Compact:
     program.cost[fleet.columns[..., DISPATCH]] += units.linear
     program.cost[fleet.columns[..., STATUS]] += units.stand_by
     program.quadratic[fleet.columns[..., DISPATCH]] = units.quadratic
-    return Compact(market, program, sheet.owner, pauses, fill, groups)
+    return Compact(market, program, sheet.owner, sheet.row_owner, pauses, fill, groups)
 
 
 def compact_program(market: Market, ramp_window: int) -> Program:

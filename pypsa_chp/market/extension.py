@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,6 +29,10 @@ class Extension:
     @property
     def owner(self) -> Array:
         return np.concatenate(self._owners)
+
+    @property
+    def row_owner(self) -> Array:
+        return np.concatenate([self._market.row_owner, *(rows[3] for rows in self._rows)])
 
     def add_columns(
         self,
@@ -81,18 +84,4 @@ class Extension:
 
     def market(self) -> Market:
         """Return the market with all that was added. New system-wide rows are not yet in front."""
-        market, owner = self._market, self.owner
-        row_owner = np.concatenate([market.row_owner, *(rows[3] for rows in self._rows)])
-        labels = _padded(market.layout.labels, len(owner))
-        return replace(
-            market,
-            program=self.program(),
-            owner=owner,
-            row_owner=row_owner,
-            row_branch=_padded(market.row_branch, len(row_owner)),
-            layout=replace(market.layout, labels=labels),
-        )
-
-
-def _padded(positions: Array, count: int) -> Array:
-    return np.pad(positions, (0, count - len(positions)), constant_values=-1)
+        return self._market.grown_to(self.program(), self.owner, self.row_owner)

@@ -40,6 +40,11 @@ class Fleet:
     def __len__(self) -> int:
         return len(self.owner)
 
+    @property
+    def scenario(self) -> Array:
+        """Each unit's scenario. An owner has one unit in each, and they stand in that order."""
+        return pd.Series(self.owner).groupby(self.owner).cumcount().to_numpy()
+
     def take(self, index: Array) -> Fleet:
         owner, columns, switches = (a[index] for a in (self.owner, self.columns, self.switches))
         return Fleet(self.units.take(index), owner, columns, switches, self.holdings.take(index))
@@ -237,13 +242,21 @@ class Market:
 
     def with_networks_own(self, program: Program, grid: Grid, row_branch: Array) -> Market:
         """Take a program whose further columns and rows are the network's."""
-        columns = program.n_columns - len(self.owner)
+        owner = _padded(self.owner, program.n_columns, self.network)
+        grown = self.grown_to(program, owner, _padded(self.row_owner, program.n_rows, self.network))
+        return replace(grown, grid=grid, row_branch=np.append(self.row_branch, row_branch))
+
+    def grown_to(self, program: Program, owner: Array, row_owner: Array) -> Market:
+        """Take a program that has further columns and rows, and the owners of all of them."""
         return replace(
             self,
             program=program,
-            grid=grid,
-            owner=np.append(self.owner, np.full(columns, self.network)),
-            row_owner=np.append(self.row_owner, np.full(len(row_branch), self.network)),
-            row_branch=np.append(self.row_branch, row_branch),
-            layout=replace(self.layout, labels=np.append(self.layout.labels, np.full(columns, -1))),
+            owner=owner,
+            row_owner=row_owner,
+            row_branch=_padded(self.row_branch, len(row_owner), -1),
+            layout=replace(self.layout, labels=_padded(self.layout.labels, len(owner), -1)),
         )
+
+
+def _padded(positions: Array, count: int, fill: int) -> Array:
+    return np.pad(positions, (0, count - len(positions)), constant_values=fill)

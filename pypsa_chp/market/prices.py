@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 import xarray as xr
 
 from pypsa_chp.arrays import Array, pick
@@ -16,6 +17,22 @@ from pypsa_chp.market.market import Market
 def row_weighting(market: Market) -> Array:
     """Return what each row's dual is divided by to give its price."""
     return pick(market.layout.window.weighting, market.layout.rows["snapshot"].to_numpy(), 1.0)
+
+
+def price_map(market: Market) -> sp.csr_array:
+    """Return the matrix from the system-wide rows' duals to the prices that a result reports.
+
+    A reserve product earns the dual of each requirement that it counts for. A row without weight
+    has no price. Signs are those of the duals.
+    """
+    rows, weighting = market.layout.rows, row_weighting(market)
+    meets, is_reserve = market.layout.reserves.meets, (rows["kind"] == "reserve").to_numpy()
+    requirements = np.flatnonzero(is_reserve).reshape(len(meets), -1 if len(meets) else 0)
+    product, requirement = np.nonzero(meets)
+    others = np.flatnonzero(~is_reserve)
+    price, dual = (np.append(others, requirements[k]) for k in (product, requirement))
+    per_hour = 1 / np.where(weighting > 0, weighting, np.inf)
+    return sp.csr_array((per_hour[dual], (price, dual)), shape=(len(rows), len(rows)))
 
 
 def _as_table(market: Market, prices: Any, what: str) -> pd.DataFrame:

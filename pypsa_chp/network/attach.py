@@ -89,7 +89,7 @@ def add_hull(
             continue
         reading = read_units(window, component)
         if len(reading.index):
-            _add_unit_rows(_Sheet(window, component, reading.index), reading, ramp_window)
+            _add_unit_rows(_Sheet(window, component, reading.index), reading, int(ramp_window))
         error += _replace_squares(window, reading)
         _drop_integrality(window, component, relax)
     if error:

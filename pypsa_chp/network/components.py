@@ -4,6 +4,7 @@ PARTICIPANTS = ("Generator", "Link", "Process", "StorageUnit", "Store")
 COMMITTABLE = ("Generator", "Link", "Process")
 PROVIDERS = ("Generator", "Link", "StorageUnit")  # of reserve
 BRANCHES = ("Line", "Transformer")
+ELECTRIC = ("AC", "DC")  # the carriers of electric buses
 
 LEVELS = {"StorageUnit": "state_of_charge", "Store": "e"}
 CYCLIC = {"StorageUnit": "cyclic_state_of_charge", "Store": "e_cyclic"}

@@ -97,6 +97,11 @@ def _formulate(
     edits = None if before is None else find_edits(before, found, row_owner == ownership.SYSTEM)
     rows = GridRows(window, found, edits, None if named is None else named[1])
     program = found.program.releasing(plan.released(rows, row_branch, grids))
+    if "objective_constant" in m.variables:
+        # Existing capacity is paid for like any other, so its cost is not taken off again.
+        constant = found.column_of[m["objective_constant"].labels.values]
+        is_constant = np.isin(np.arange(program.n_columns), constant)
+        program = replace(program, cost=np.where(is_constant, 0.0, program.cost))
     if not design.model_kwargs.get("piecewise_options"):
         program = replace(program, integer=program.integer & ~_needless_binaries(window, found))
     return Formulation(

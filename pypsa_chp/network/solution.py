@@ -90,11 +90,6 @@ def stored_cost(window: Window) -> float | None:
     return private.objective(window.n)
 
 
-def cost_left_out(modelled: Window) -> float:
-    """Return the cost of existing capacity that a model subtracts from its objective."""
-    return private.objective_constant(modelled.n)
-
-
 def operating_costs(window: Window) -> Array:
     """Return what the stored solution costs in each snapshot, at the present offers."""
     total = np.zeros(len(window.snapshots))

@@ -123,7 +123,8 @@ class Update:
             n.c[component].static[attribute] = column
         if self._solve is not None:
             solved = self._solve[0]
-            private.set_objective(n, solved.cost, private.objective_constant(solved.modelled.n))
+            constant = private.objective_constant(solved.modelled.n)
+            private.set_objective(n, solved.cost - constant, constant)
             private.record_model_kind(n, window.multi_period)
             n.meta = n.meta | self._record(*self._solve).as_meta()
 
@@ -133,7 +134,7 @@ class Update:
             start=int(window.positions[0]),
             stop=int(window.positions[-1]) + 1,
             count=len(window.positions),
-            cost=solved.cost + private.objective_constant(solved.modelled.n),
+            cost=solved.cost,
             horizon=making.rolled.horizon if making.rolled else None,
             overlap=making.rolled.overlap if making.rolled else None,
             inputs=inputs,

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
+from pypsa_chp.arguments import whole
 from pypsa_chp.errors import PricingError
 from pypsa_chp.network.cutting import check_rolls
 from pypsa_chp.network.fingerprint import fingerprint
@@ -68,6 +69,7 @@ def price_rolling(
     >>> result = pypsa_chp.price_rolling(pypsa_chp.examples.miso_ramping(), horizon=2, overlap=1)
     """
     options = Options.checked(kwargs)
+    horizon, overlap = whole(horizon), whole(overlap)
     whole_numbers = all(isinstance(a, Integral) for a in (horizon, overlap))
     if not whole_numbers or not 0 <= overlap < horizon:
         raise PricingError(

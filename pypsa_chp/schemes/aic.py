@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.errors import listing, warn
 from pypsa_chp.market.market import DISPATCH, Market
+from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.schemes.case import Case, Prices
 from pypsa_chp.schemes.committed import without_idle_units
-from pypsa_chp.tolerances import AIC_EPSILON, AIC_GAP, FEASIBILITY
+from pypsa_chp.tolerances import AIC_EPSILON, AIC_GAP, AIC_REMAINDER, CONSISTENCY, FEASIBILITY
 
 
 def outputs(market: Market) -> Array:
@@ -38,6 +40,30 @@ def capped(market: Market, x: Array, reach: Array) -> Market:
     )
 
 
+def capped_prices(case: Case, market: Market, scheme: str) -> Prices:
+    """Return the hull prices of a capped market, and name those to whom they leave a loss.
+
+    The rule promises no loss to a participant that can do nothing. That rests on a demand which
+    cannot fall: with flexible buyers, storage or links, a seller and a buyer can both withdraw.
+    """
+    found, x = case.exact_prices(market, scheme, AIC_GAP), case.schedule.x
+    if scheme in case.committed:
+        return found  # prices that were settled beforehand need not cover anyone's costs
+    cost = case.market.costs(x)[:-1]
+    revenue = market.total_by_owner((found.duals @ market.coupling.matrix) * x)[:-1]
+    remainder = AIC_REMAINDER * (np.abs(cost) + np.abs(revenue)) + CONSISTENCY
+    if (loses := cost - revenue > remainder).any():
+        best = Oracles(market).respond(found.duals, found.limits).max_profit[:-1]
+        if len(losers := np.flatnonzero(loses & (best > -remainder))):
+            warn(
+                f"'{scheme}' leaves a loss of {(cost - revenue)[losers].sum():.6g} to "
+                f"{listing(map(market.layout.name, losers))}, who could have done nothing. The "
+                "rule covers costs only where demand is fixed, not with flexible buyers, storage "
+                "or links. 'min_make_whole' leaves the least loss."
+            )
+    return found
+
+
 def prices(case: Case) -> Prices:
     x = case.schedule.x
-    return case.exact_prices(capped(case.market, x, x * (1 + AIC_EPSILON)), "aic", AIC_GAP)
+    return capped_prices(case, capped(case.market, x, x * (1 + AIC_EPSILON)), "aic")

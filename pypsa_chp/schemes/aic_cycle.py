@@ -9,9 +9,9 @@ import numpy as np
 
 from pypsa_chp.arrays import Array, pick
 from pypsa_chp.market.market import STATUS, Market
-from pypsa_chp.schemes.aic import capped, outputs
+from pypsa_chp.schemes.aic import capped, capped_prices, outputs
 from pypsa_chp.schemes.case import Case, Prices
-from pypsa_chp.tolerances import AIC_EPSILON, AIC_GAP, NEGLIGIBLE_POWER
+from pypsa_chp.tolerances import AIC_EPSILON, NEGLIGIBLE_POWER
 
 
 def _most_stops(status: Array) -> Array:
@@ -41,4 +41,4 @@ def _with_headroom(market: Market, x: Array) -> Array:
 def prices(case: Case) -> Prices:
     x = case.schedule.x
     market = capped(case.market, x, _with_headroom(case.market, x))
-    return case.exact_prices(_with_scheduled_stops(market, x), "aic_cycle", AIC_GAP)
+    return capped_prices(case, _with_scheduled_stops(market, x), "aic_cycle")

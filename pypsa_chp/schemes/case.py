@@ -20,6 +20,7 @@ from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.grid.on_demand import limits_near, solve_convex
 from pypsa_chp.market.compact import Compact, compact_market
 from pypsa_chp.market.market import Market
+from pypsa_chp.market.prices import row_weighting
 from pypsa_chp.network.formulation import Formulation
 from pypsa_chp.options import Options
 from pypsa_chp.oracles.network import committed_to
@@ -89,9 +90,12 @@ class Case:
         return alone
 
     def pinned(self, market: Market, scheme: str) -> Market:
-        if scheme not in self.committed:
-            return market
-        return committed_to(market, self.committed[scheme], self.committed_limits.get(scheme))
+        """Return the market with the prices that a scheme cannot choose turned into costs.
+
+        Those are the committed ones, and the zeros of snapshots without weight.
+        """
+        duals = np.where(row_weighting(market) == 0, 0.0, self.committed.get(scheme, np.nan))
+        return committed_to(market, duals, self.committed_limits.get(scheme))
 
     def maximise(self, market: Market, tolerance: float, *, is_chp: bool = False) -> Hull:
         """Return the exact hull prices of this market or of one derived from it."""

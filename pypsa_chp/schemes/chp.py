@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pypsa_chp.errors import listing, warn
 from pypsa_chp.market.compact import compact_program
 from pypsa_chp.market.market import Market
 from pypsa_chp.schemes.case import Case, Prices
@@ -17,6 +18,12 @@ def hull_prices(case: Case, market: Market) -> Prices:
     if options.method == "exact":
         hull = case.hull if market is case.market else case.maximise(market, options.tolerance)
         return Prices.of(hull, hull=hull)
+    if len(loose := market.nonconvex_owners):
+        warn(
+            f"method='primal' only relaxes {listing(map(market.layout.name, loose))}, as it knows "
+            "no hull for an energy budget, rows of your own, or integer decisions beyond a plain "
+            "commitment. So these need not be the hull prices. Use method='exact'."
+        )
     program = compact_program(market, int(options.ramp_window)).relaxed()
     found = case.solve_convex(market, program, Deadline.after(options.time_limit))
     # The relaxation's solution need not lie in the hull, so it bounds nothing from above.

@@ -12,7 +12,7 @@ from pypsa_chp.arrays import Array, earlier
 from pypsa_chp.errors import PricingError
 from pypsa_chp.hull.units import Units
 from pypsa_chp.market.market import DISPATCH, STATUS, Fleet, Market
-from pypsa_chp.network.checks import demand
+from pypsa_chp.network.loads import system_loads
 from pypsa_chp.schemes.case import Case, Prices
 from pypsa_chp.tolerances import FEASIBILITY, NEGLIGIBLE_POWER
 
@@ -20,15 +20,16 @@ FAST_HOURS = 1.0
 
 
 def _is_fast(market: Market, fleet: Fleet) -> Array:
+    """Flag the units whose minimum up and down times both last at most an hour."""
     window, table = market.layout.window, market.layout.participants
     step = window.hours("generators").max()
     if np.isnan(step):
         raise PricingError("'fast_start' needs the 'generators' snapshot weighting, which is NaN.")
-    longest = np.zeros(len(table))
+    longest = np.zeros((len(window.probability), len(table)))
     for component in table["component"].iloc[fleet.owner].unique():
-        times = [window.static(component, f"min_{a}_time").max(axis=0) for a in ("up", "down")]
-        longest[(table["component"] == component).to_numpy()] = np.maximum(*times)
-    return longest[fleet.owner] * step <= FAST_HOURS + FEASIBILITY
+        times = [window.static(component, f"min_{a}_time") for a in ("up", "down")]
+        longest[:, (table["component"] == component).to_numpy()] = np.maximum(*times)
+    return longest[fleet.scenario, fleet.owner] * step <= FAST_HOURS + FEASIBILITY
 
 
 def _allocated_starts(units: Units, status: Array, load: Array) -> Array:
@@ -36,7 +37,7 @@ def _allocated_starts(units: Units, status: Array, load: Array) -> Array:
     start, start_cost = units.switches(status)[0], units.start_costs(status)
     run = np.cumsum((status > earlier(status, 0.0)).ravel()).reshape(status.shape) * (status > 0)
     peak = np.full(run.max(initial=0) + 1, -np.inf)
-    np.maximum.at(peak, run, np.broadcast_to(load, run.shape))
+    np.maximum.at(peak, run, load)
     at_peak = load >= peak[run] - NEGLIGIBLE_POWER
     cost = np.bincount(run.ravel(), (start * start_cost).ravel(), len(peak))
     share = cost / np.maximum(np.bincount(run[at_peak], minlength=len(peak)), 1)
@@ -81,12 +82,14 @@ def prices(case: Case) -> Prices:
     x, window = case.schedule.x, case.market.layout.window
     market = case.market.holding(case.market.layout.storage, x)
     fleet, program = market.fleet, market.program
-    load = window.probability @ demand(window).sum(axis=1)
+    loads, system = system_loads(window)
+    load = loads[fleet.scenario, system[fleet.owner]]
     units = _single_period(fleet.units, fleet.plan(x), _is_fast(market, fleet), load)
 
     # Units with rows of their own keep those rows: the fast ones relaxed, the rest fixed.
     in_fleet = np.isin(market.owner, fleet.owner)
-    relaxed = np.isin(market.owner, market.companions.owner[_is_fast(market, market.companions)])
+    companions, is_fast = market.companions.owner, _is_fast(market, market.companions)
+    relaxed = np.isin(market.owner, np.setdiff1d(companions, companions[~is_fast]))
     fixed = program.integer & ~in_fleet & ~relaxed
     program = replace(program.fixed(fixed, np.round(x[fixed])), integer=program.integer & in_fleet)
     market = replace(market, program=program, fleet=replace(fleet, units=units))

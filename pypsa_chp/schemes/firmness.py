@@ -13,7 +13,7 @@ from pypsa_chp.exact.search import Hull
 from pypsa_chp.grid.reduction import Reduction
 from pypsa_chp.market.market import Market
 from pypsa_chp.market.places import asked_rows
-from pypsa_chp.market.prices import row_weighting
+from pypsa_chp.market.prices import price_map, row_weighting
 from pypsa_chp.progress import stage
 from pypsa_chp.schemes.case import Case, Prices, with_settled
 from pypsa_chp.solvers.program import Program
@@ -51,7 +51,7 @@ def firm_hull(case: Case, market: Market, hull: Hull) -> Prices:
 def _answered(case: Case, market: Market, optimal: OptimalPrices, found: Prices) -> Prices:
     options = case.options
     if options.ties == "even":
-        duals, limits = optimal.nearest(np.zeros(len(market.system)))
+        duals, limits = optimal.nearest(np.zeros(len(market.system)), price_map(market))
         found = with_settled(market, replace(found, duals=duals, limits=limits))
     if options.ranges is None:
         return found

@@ -57,7 +57,13 @@ def _scalable(market: Market, owners: Array) -> Market:
 
 
 def prices(case: Case) -> Prices:
-    market = replace(case.market.committed_at(case.schedule.x), may_withdraw=True)
+    x = case.schedule.x
+    if case.market.layout.window.has_scenarios:
+        # A participant withdraws from all scenarios or from none. The thermal oracle takes each
+        # scenario alone, so the units are written out as rows and scaled like any other owner.
+        market = case.compact.committed_market(x)
+    else:
+        market = replace(case.market.committed_at(x), may_withdraw=True)
     if len(owners := _obliged(market)):
         market = _scalable(market, owners)
     return case.exact_prices(market, "join")

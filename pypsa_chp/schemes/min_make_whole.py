@@ -15,7 +15,7 @@ from pypsa_chp.errors import PricingError
 from pypsa_chp.exact.price_face import PriceFace, Surroundings
 from pypsa_chp.grid.reduction import Reduction
 from pypsa_chp.market.market import Market
-from pypsa_chp.market.prices import row_weighting
+from pypsa_chp.market.prices import price_map
 from pypsa_chp.schemes import chp
 from pypsa_chp.schemes.case import Case, Prices, with_settled
 from pypsa_chp.solvers.dual_face import per_unit
@@ -88,5 +88,5 @@ def prices(case: Case) -> Prices:
             "flows, losses and line capacities. Pass schedule='solve'."
         )
     face = PriceFace(replace(around, moves=lp.moves_from(best, FEASIBILITY)), len(market.system))
-    duals, limits = face.nearest(target, row_weighting(market))
+    duals, limits = face.nearest(target, price_map(market))
     return with_settled(market, Prices(duals, limits=limits))

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -56,10 +56,17 @@ def _nearly_optimal_duals(moves: Program) -> Array | None:
     return solver.solve().duals
 
 
+@dataclass(frozen=True)
 class DualFace:
-    """`duals` is one of its points. `moves` is as from `Program.moves_from`."""
+    """A polyhedron of duals: one of its points, and the changes that some of them can make."""
 
-    def __init__(self, moves: Program, is_priced: Array) -> None:
+    duals: Array
+    free: Array  # the duals that can change
+    changes: Program  # with a column for each of those
+
+    @classmethod
+    def of(cls, moves: Program, is_priced: Array) -> DualFace:
+        """Describe the optimal duals at a point. `moves` is as from `Program.moves_from`."""
         rows = np.flatnonzero(np.isfinite(moves.row_lower) | np.isfinite(moves.row_upper))
         has_entries = abs(moves.matrix[rows]).sum(axis=0) > 0
         columns = np.flatnonzero(has_entries & (moves.lower < moves.upper))
@@ -69,21 +76,22 @@ class DualFace:
         small = None if found is None else shrink(_changes(active, found), kept)
         if found is None or small is None:
             raise SolverError(f"The optimal prices could not be described. {moves.magnitudes()}")
-        self.duals = np.zeros(moves.n_rows)
-        self.duals[rows] = found + small.values
-        self._free, self._changes = rows[small.columns], small.program
+        duals = np.zeros(moves.n_rows)
+        duals[rows] = found + small.values
+        return cls(duals, rows[small.columns], small.program)
 
     @cached_property
     def _solver(self) -> Highs:
-        return Highs(self._changes, PRIMAL)
+        return Highs(self.changes, PRIMAL)
 
-    def _moved(self, change: Array | None) -> Array:
+    def moved(self, change: Array | None) -> Array:
+        """Return the duals after a change that a solver has found, or raise if it found none."""
         if change is None:
             raise SolverError(
-                f"The optimal prices could not be searched. {self._changes.magnitudes()}"
+                f"The optimal prices could not be searched. {self.changes.magnitudes()}"
             )
         duals = self.duals.copy()
-        duals[self._free] += change
+        duals[self.free] += change
         return duals
 
     def least(self, direction: Array, reach: float = REACH) -> Extreme:
@@ -91,45 +99,45 @@ class DualFace:
 
         If it has none, the duals returned lower it by `reach`.
         """
-        cost = direction[self._free]
+        cost = direction[self.free]
         if not cost.any():
             return self.duals, True
         self._solver.set_cost(cost)
         if (found := self._solver.solve()).x is not None:
-            return self._moved(found.x), True
-        capped = replace(self._changes, cost=cost).with_rows(
+            return self.moved(found.x), True
+        capped = replace(self.changes, cost=cost).with_rows(
             sp.csr_array(cost[None]), -reach, np.inf
         )
         found = Highs(capped, DENSE | {"presolve": "off"}).solve()
-        return self._moved(found.x), found.objective > -reach / 2
+        return self.moved(found.x), found.objective > -reach / 2
 
     def nearest(self, image: sp.csr_array, target: Array) -> Array:
         """Return the duals whose `image @ duals` is nearest to the target, in the 2-norm."""
         if (mix := nearest_mix(self.least, self.duals, image, target)) is not None:
             return mix
-        offset, loose = image @ self.duals - target, np.intersect1d(self._free, image.indices)
-        is_seen = np.isin(self._free, loose)
+        offset, loose = image @ self.duals - target, np.intersect1d(self.free, image.indices)
+        is_seen = np.isin(self.free, loose)
         # Without ends, each blend would show only one direction in which duals vary.
-        boxed = Highs(self._changes.capped(REACH), PRIMAL)
+        boxed = Highs(self.changes.capped(REACH), PRIMAL)
 
         def least_in_box(direction: Array) -> Extreme:
-            boxed.set_cost(direction[self._free])
-            return self._moved(boxed.solve().x), True
+            boxed.set_cost(direction[self.free])
+            return self.moved(boxed.solve().x), True
 
         # An interior point method fails on a sliver, so duals that can hardly move are held.
         for sliver in SLIVERS:
             loose = varying(least_in_box, len(self.duals), loose, sliver)
             if not len(loose):
                 return self.duals
-            held = self._changes.fixed(is_seen & ~np.isin(self._free, loose), 0.0)
+            held = self.changes.fixed(is_seen & ~np.isin(self.free, loose), 0.0)
             small = shrink(held, np.zeros(held.n_rows, dtype=bool))
             assert small is not None  # no change at all is feasible
-            shift = image[:, self._free] @ small.values
+            shift = image[:, self.free] @ small.values
             with suppress(SolverError):
-                own = sp.csr_array(image[:, self._free[small.columns]])
+                own = sp.csr_array(image[:, self.free[small.columns]])
                 if (change := nearest_point(small.program, own, offset + shift)) is not None:
-                    return self._moved(small.expand(change))
-        return self._moved(None)
+                    return self.moved(small.expand(change))
+        return self.moved(None)
 
 
 def varying(

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from pypsa_chp.arguments import rereadable
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError, listing
 from pypsa_chp.network.window import Window
@@ -70,6 +71,11 @@ class Reserve:
     shortage_cost: float | pd.Series | Sequence[tuple[float, float]] | None = None
     counts_for: Sequence[str] = ()
     duration: float = 1
+
+    def __post_init__(self) -> None:
+        # A product may serve several calls, each of which reads its fields several times.
+        for field in fields(self):
+            object.__setattr__(self, field.name, rereadable(getattr(self, field.name)))
 
 
 def refusal(reserve: Reserve, problem: str) -> PricingError:

@@ -13,10 +13,8 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.errors import listing
 from pypsa_chp.market.market import Layout
 from pypsa_chp.market.reserves.product import Reserve, refusal
-from pypsa_chp.network.components import PROVIDERS
+from pypsa_chp.network.components import ELECTRIC, PROVIDERS
 from pypsa_chp.network.ownership import first_owner
-
-ELECTRIC = ("AC", "DC")  # PyPSA's carriers of the buses at which reserve counts
 
 
 def named_owners(layout: Layout, reserve: Reserve, field: str, names: Any) -> Array:

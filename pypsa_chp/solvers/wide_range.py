@@ -1,0 +1,78 @@
+"""Least squares over a face of duals whose sizes differ by many orders of magnitude.
+
+Beside the square of a price of 1e9, as load shedding may set, ordinary prices are lost in rounding.
+So the prices that stay far from their target are found first, at their own scale, and then become
+the target of a search among the rest. This is iterative refinement.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pypsa_chp.arrays import Array
+from pypsa_chp.solvers.conic import FAR
+from pypsa_chp.solvers.dual_face import DualFace
+from pypsa_chp.solvers.highs import DENSE, Highs
+
+FAR_PRICE = 1e5  # a price further than this from its target hides the others in a sum of squares
+RESOLUTION = 1e-4  # the share of the largest such distance down to which one search is trusted
+REFINEMENTS = 4  # each takes off a factor of 1 / RESOLUTION
+
+
+def nearest_duals(face: DualFace, image: sp.csr_array, target: Array) -> Array:
+    """Return the face's duals whose `image @ duals` is nearest to the target, in the 2-norm."""
+
+    def distance(face: DualFace) -> float:
+        return float(np.abs(image @ face.duals - target).max(initial=0.0))
+
+    for _ in range(REFINEMENTS):
+        if distance(face) > FAR_PRICE:
+            face = _centred(face, image, target)
+        if (size := distance(face)) <= FAR_PRICE:
+            break
+        miss = image @ _scaled(face, 1 / size).nearest(image, target / size) * size - target
+        target = target + np.where(np.abs(miss) > size * RESOLUTION, miss, 0.0)
+    # Far bounds spoil a solver's scaling too, so they count only if a far move could cross them.
+    near = _with_bounds(face, lambda a: np.where(np.abs(a) > FAR, np.copysign(np.inf, a), a))
+    duals = near.nearest(image, target)
+    change = (duals - face.duals)[face.free]
+    is_far = np.abs(np.append(change, face.changes.matrix @ change)).max(initial=0.0) > FAR
+    return face.nearest(image, target) if is_far else duals
+
+
+def _with_bounds(face: DualFace, change: Callable[[Array], Array]) -> DualFace:
+    """Apply a function to every bound on the changes of the duals."""
+    names = "lower", "upper", "row_lower", "row_upper"
+    bounds: dict = {name: change(getattr(face.changes, name)) for name in names}
+    return replace(face, changes=replace(face.changes, **bounds))
+
+
+def _scaled(face: DualFace, factor: float) -> DualFace:
+    return replace(_with_bounds(face, lambda bounds: bounds * factor), duals=face.duals * factor)
+
+
+def _centred(face: DualFace, image: sp.csr_array, target: Array) -> DualFace:
+    """Return the same polyhedron, seen from its point nearest to the target in the 1-norm."""
+    changes, miss = face.changes, target - image @ face.duals
+    movable = image[:, face.free]
+    can_move = np.diff(movable.indptr) > 0
+    if not can_move.any():
+        return face
+    lp = changes.with_rows(movable[can_move], miss[can_move], miss[can_move])
+    found = Highs(lp.with_slacks(np.arange(changes.n_rows, lp.n_rows), 1.0, 1.0), DENSE).solve().x
+    duals = face.moved(None if found is None else found[: changes.n_columns])
+    change = (duals - face.duals)[face.free]
+    taken = changes.matrix @ change
+    # Clipping at zero keeps the new centre feasible in spite of rounding.
+    centred = replace(
+        changes,
+        lower=np.minimum(changes.lower - change, 0.0),
+        upper=np.maximum(changes.upper - change, 0.0),
+        row_lower=np.minimum(changes.row_lower - taken, 0.0),
+        row_upper=np.maximum(changes.row_upper - taken, 0.0),
+    )
+    return DualFace(duals, face.free, centred)
