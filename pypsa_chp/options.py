@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import difflib
 import json
-import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
 
@@ -20,7 +18,6 @@ from pypsa_chp.errors import PricingError, listing
 from pypsa_chp.market.places import Places, as_places
 from pypsa_chp.market.reserves.product import Reserve, check_settings, nesting
 from pypsa_chp.network.design import Design
-from pypsa_chp.network.fingerprint import fingerprint, set_fields
 from pypsa_chp.network.solution import was_multi_period
 from pypsa_chp.solvers.external import installed_solvers
 from pypsa_chp.solvers.highs import configured
@@ -42,6 +39,11 @@ SCHEMES = (
 _MODEL_KEYWORDS = ("multi_investment_periods", "transmission_losses")
 _AMOUNTS = ("mip_gap", "tolerance", "schedule_time_limit", "time_limit")
 _COUNTS = ("ramp_window", "transmission_losses")
+# These shape the market, which is compared by its checksums, or say only how a call is made.
+_NO_SETTINGS = (
+    *("reserves", "contingencies", "extra_functionality", "model_kwargs", *_MODEL_KEYWORDS),
+    *("committed_prices", "schedule", "assign", "progress"),
+)
 WITHOUT_SCHEDULE = ("chp", "relaxed")
 AIMED_GAP = 1e-4  # of the schedule, without a `mip_gap`
 
@@ -106,18 +108,19 @@ class Options:
         )
         return Design(self.contingencies, self.extra_functionality, kwargs)
 
-    @cached_property
-    def design_digest(self) -> str:
-        """A digest of the options that shape the market."""
-        design = self.design
-        kwargs = {k: v for k, v in design.model_kwargs.items() if v is not None and v is not False}
-        outages = [] if design.contingencies is None else design.contingencies
-        reserves = [set_fields(reserve) for reserve in self.reserves]
-        try:
-            return fingerprint([reserves, outages, design.extra_functionality, kwargs])[:16]
-        except (TypeError, ValueError, RecursionError):
-            # The function reads data that cannot be hashed, so no other call is known to match.
-            return uuid.uuid4().hex[:16]
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options, as JSON values, that bear on a result but not on its market.
+
+        Those at their default are left out, so that an option added later changes nothing.
+        """
+        given = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _NO_SETTINGS}
+        own, usual = (
+            json.loads(json.dumps(values, default=_as_label, skipkeys=True))
+            for values in (given, {name: getattr(Options, name) for name in given})
+        )
+        own["schemes"], usual["schemes"] = sorted(own["schemes"]), sorted(usual["schemes"])
+        return {name: value for name, value in own.items() if value != usual[name]}
 
     def for_network(self, n: Any) -> Options:
         """Price a network that was solved over investment periods over them, unless told not to."""
@@ -219,12 +222,14 @@ class Options:
 
 def _plain(name: str, value: Any) -> Any:
     """Give an option one form, however it was written, which every stage can read again."""
-    if name in ("model_kwargs", "solver_options") and isinstance(value, Mapping):
-        return {key: _plain(key, item) for key, item in value.items()}
     value = rereadable(value)
     if name in _AMOUNTS and isinstance(value, Real) and not isinstance(value, bool):
         return float(value)
     return whole(value) if name in _COUNTS else value
+
+
+def _as_label(value: Any) -> Any:
+    return list(value) if pd.api.types.is_list_like(value) else str(value)
 
 
 def _outline(value: Any) -> Any:

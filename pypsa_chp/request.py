@@ -5,32 +5,39 @@ from __future__ import annotations
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
+from pypsa_chp.arrays import Array
 from pypsa_chp.clearing.diagnosis import diagnosing
 from pypsa_chp.clearing.schedule import Schedule
 from pypsa_chp.clearing.stored import UnusableSolutionError, stored_schedule
-from pypsa_chp.errors import PricingError, warn
+from pypsa_chp.errors import PricingError, collecting_warnings, warn
+from pypsa_chp.grid.branches import by_case
+from pypsa_chp.market.build import build_market
+from pypsa_chp.market.checksums import Checksums, agree
+from pypsa_chp.market.market import Market
 from pypsa_chp.market.outputs import as_solved
 from pypsa_chp.market.places import located
 from pypsa_chp.market.prices import as_frame
 from pypsa_chp.network import solution
 from pypsa_chp.network.changes import Verdict, judge
 from pypsa_chp.network.checks import check_inputs, select_snapshots
+from pypsa_chp.network.components import PRICE_SERIES
+from pypsa_chp.network.formulation import formulate
 from pypsa_chp.network.origin import Origin, same_cost
+from pypsa_chp.network.record import Solve
 from pypsa_chp.network.state import State
 from pypsa_chp.network.traps import warn_of_traps
 from pypsa_chp.network.users_model import warn_of_additions
 from pypsa_chp.network.window import Window
-from pypsa_chp.network.writeback import Making, Rolled, Update
+from pypsa_chp.network.writeback import Rolled, Update
 from pypsa_chp.options import Options
 from pypsa_chp.pipeline import open_case
 from pypsa_chp.schemes.case import Case, Prices
-from pypsa_chp.tolerances import CONSISTENCY
+from pypsa_chp.verification import bounded, why_wasteful
 
 logger = logging.getLogger("pypsa_chp")
 
@@ -53,8 +60,6 @@ class Request:
         purpose: Any = options.schedule or "auto"
         state = State.before(Origin(window), purpose, rolling=rolling)
         state.warn_of_gap()
-        if options.schedule is not None:
-            options.design_digest  # noqa: B018 (before the user's function can alter its data)
         return cls(options, state)
 
     @property
@@ -66,9 +71,17 @@ class Request:
         """The snapshots, on the user's own network."""
         return self.origin.window
 
-    @cached_property
-    def verdict(self) -> Verdict:
-        return judge(self.state, self.options.design, self.options.design_digest)
+    def verdict(self, is_recorded_market: bool | None) -> Verdict:
+        return judge(self.state, self.options.design, is_recorded_market)
+
+    def verdict_on(self, market: Market) -> Verdict:
+        """Judge the stored solution as a schedule of the window's market."""
+        own = self.origin.own_solve
+        if own is None or own.market is None:
+            return self.verdict(None)
+        is_same = agree(own.market, Checksums.of(market).recorded)
+        # A rolled run records its windows' markets, which need not add up to the whole one.
+        return self.verdict(is_same if is_same or own.horizon is None else None)
 
     def solving_anew(self) -> Request:
         """Return the request of a run that has given up on its stored schedule."""
@@ -100,12 +113,14 @@ class Request:
         decisions = solution.stored_decisions(self.window, sorted(variables))
         return stored_schedule(case.market, decisions, strict=self.options.schedule != "stored")
 
-    def current(self, case: Case) -> Schedule | None:
+    def current(self, case: Case, verdict: Verdict | None = None) -> Schedule | None:
         """Return the stored schedule unless it is unusable or outdated, and log why it is."""
         try:
             stored = self.stored(case)
-            reason = self._cost_change(case, stored) or self.verdict.change
-            reason = reason or self._waste(case, stored)
+            reason = self._cost_change(stored)
+            reason = reason or self._why_outdated(
+                case, stored, verdict or self.verdict_on(case.market)
+            )
         except UnusableSolutionError as error:
             reason = str(error)
         if reason is None:
@@ -113,9 +128,8 @@ class Request:
         logger.info("Solving for a schedule, because %s.", reason)
         return None
 
-    def _cost_change(self, case: Case, stored: Schedule) -> str | None:
-        cost = stored.cost
-        own, objective = self.origin.own_solve, solution.stored_cost(self.window)
+    def _cost_change(self, stored: Schedule) -> str | None:
+        cost, own, objective = stored.cost, self.origin.own_solve, solution.stored_cost(self.window)
         if own is not None and same_cost(cost, own.cost):
             return None
         if objective is None:
@@ -124,16 +138,22 @@ class Request:
             return None
         return f"the stored solution now costs {cost:.10g}, not the objective of {objective:.10g}"
 
-    def _waste(self, case: Case, stored: Schedule) -> str | None:
-        """Say by how much the dispatch is dearer than its own commitment allows, if it is."""
-        own = self.origin.own_solve
-        if self.verdict.is_unchanged and (own is None or own.horizon is None):
-            return None
+    def _why_outdated(self, case: Case, stored: Schedule, verdict: Verdict) -> str | None:
+        if verdict.change or verdict.solves_model:
+            return verdict.change
+        if (waste := why_wasteful(case, stored)) or not verdict.needs_proof:
+            return waste
+        if bounded(case, stored, self.options.goal.gap, self._stored_hull_duals(case)) is None:
+            return "a cheaper one than the stored solution was found"
+        return None
+
+    def _stored_hull_duals(self, case: Case) -> Array:
+        """Return the hull's duals with the nodal prices on the network, or NaN, in their place."""
+        prices = self.window.series("Bus", PRICE_SERIES["chp"]) * self.window.weighting
         with diagnosing(case.market):
-            waste = stored.cost - case.dispatch_at(stored).upper
-        if waste <= CONSISTENCY * max(abs(stored.cost), 1.0):
-            return None
-        return f"another dispatch of the stored commitment is cheaper by {waste:.6g}"
+            duals, balance = case.hull.duals.copy(), case.market.grid.balance
+        duals[balance[balance >= 0]] = by_case(prices)[balance >= 0]
+        return duals
 
     def write_back(
         self,
@@ -152,9 +172,9 @@ class Request:
                     "schedule='stored' to settle the stored one, or 'solve' to replace it."
                 )
             else:
-                own_rows = self.options.extra_functionality is not None
                 solved = as_solved(market, case.schedule.x, case.schedule.cost)
-                update.add_schedule(solved, Making(self.options.design_digest, own_rows, rolled))
+                checksums = rolled.checksums if rolled else Checksums.of(market).recorded
+                update.add_schedule(solved, checksums, rolled)
         lmp_duals, rows = pd.Series(dtype=float), market.layout.rows
         if "lmp" in prices:
             whole = ((rows["kind"] == "constraint") & (rows["snapshot"] < 0)).to_numpy()
@@ -178,10 +198,28 @@ class Request:
             has_other_costs = self.options.extra_functionality is not None
             is_confirmed = solution.stored_cost(self.window) is None or has_other_costs
             is_confirmed = is_confirmed or origin.costs_its_objective
-        if not is_confirmed or self.verdict.change:
+        if not is_confirmed or self.verdict(None).change:
             return False
         try:
             self.stored(case)
         except UnusableSolutionError:
             return False
-        return True
+        return not any(self._has_changed_since(solve) for solve in origin.own_solves)
+
+    def _has_changed_since(self, solve: Solve) -> bool:
+        """Build the market of one of our earlier solves again, and compare it with the record."""
+        options = self.options
+        if solve.market is None or (solve.horizon and options.extra_functionality):
+            return False
+        window = self.origin.solved_window(solve)
+        if solve.horizon:
+            window = window.rolled_every(solve.horizon - (solve.overlap or 0))
+        try:
+            with collecting_warnings():
+                prepared = State.before(Origin(window), "auto").window
+                market = build_market(
+                    formulate(prepared, options.design, vet=False), options.reserves
+                )
+        except PricingError:  # the options do not fit those snapshots, so they are others
+            return True
+        return not agree(solve.market, Checksums.of(market).recorded)

@@ -12,6 +12,10 @@ INTERIOR_GAP = 1e-10
 # A stored solution carries its solver's slack (1e-6 in a MILP) and perhaps a file's rounding.
 STORED = 1e-5
 
+# The relative change in a market's number that counts as a file's rounding. Single precision errs
+# by up to 6e-8 in each of the inputs that make up such a number.
+FILE_ROUNDING = 5e-7
+
 # The usual solver default for calling a status whole.
 INTEGRALITY = 1e-6
 

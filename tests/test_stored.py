@@ -303,13 +303,14 @@ def test_data_that_pypsa_never_reads_is_not_refused():
         price(n)
 
 
-def test_a_function_whose_data_cannot_be_hashed_is_priced_and_never_taken_for_known():
+def test_a_function_counts_by_the_market_that_it_builds():
     groups = pd.Series([["1"], ["2"]])
 
     def cap(n, snapshots):
         n.model.add_constraints(n.model["Generator-p"].sel(name=groups[0]) <= 40, name="cap")
 
     n = pypsa_chp.examples.schiro()
-    for _ in range(2):
-        result = price(n, extra_functionality=cap)
-        assert (result.schedule_source, result.schedule_cost.item()) == ("solved", close(1850))
+    same_rows = [cap, lambda n, snapshots: cap(n, snapshots)]
+    for function, source in zip(same_rows, ("solved", "stored"), strict=True):
+        result = price(n, extra_functionality=function)
+        assert (result.schedule_source, result.schedule_cost.item()) == (source, close(1850))

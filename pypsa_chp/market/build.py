@@ -43,16 +43,17 @@ def build_market(formulation: Formulation, reserves: Sequence[Reserve] = ()) -> 
         formulation.branches,
     )
     none = _fleet([r.take(np.zeros(len(r.index), dtype=bool)) for r in readings[:1]], layout)
+    program, law = formulation.program, formulation.voltage_law
     owners = formulation.owner, formulation.row_owner, formulation.row_branch
-    market = Market(formulation.program, *owners, none, none, layout, located_grid(layout))
+    is_law = np.zeros(program.n_rows, dtype=bool) if law is None else law
+    market = Market(program, *owners, is_law, none, none, layout, located_grid(layout))
     market = _with_fleets(market, _unspoilt(market, readings, formulation.edits), formulation.edits)
     replaced = np.isin(market.row_owner, market.fleet.owner)
     market = _with_start_costs(market)
     if reserves:
         market = with_reserves(market, reserves, formulation.limit_rows)
-    market, rows = _tidied(market, replaced)
-    law = formulation.voltage_law
-    return with_final_grid(market, None if law is None else np.isin(rows, np.flatnonzero(law)))
+    may_reduce = formulation.may_reduce and law is not None
+    return with_final_grid(_tidied(market, replaced), may_reduce=may_reduce)
 
 
 def _fleet(readings: Sequence[Reading], layout: Layout) -> Fleet:
@@ -157,11 +158,8 @@ def _with_start_costs(market: Market) -> Market:
     return sheet.market()
 
 
-def _tidied(market: Market, replaced: Array) -> tuple[Market, Array]:
-    """Put the system-wide rows first, and turn private rows with one entry into bounds.
-
-    Also return where the rows that remain stood before.
-    """
+def _tidied(market: Market, replaced: Array) -> Market:
+    """Put the system-wide rows first, and turn private rows with one entry into bounds."""
     system = market.row_owner == SYSTEM
     dropped = np.isinf(market.program.row_lower) & np.isinf(market.program.row_upper)
     dropped[: len(replaced)] |= replaced
@@ -177,4 +175,4 @@ def _tidied(market: Market, replaced: Array) -> tuple[Market, Array]:
         )
     rows = np.append(np.flatnonzero(system), private)
     program = replace(program, lower=np.minimum(program.lower, program.upper))
-    return replace(market, program=program).keeping_rows(rows), rows
+    return replace(market, program=program).keeping_rows(rows)

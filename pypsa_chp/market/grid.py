@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_chp.arrays import Array
 from pypsa_chp.grid.branches import by_case
 from pypsa_chp.grid.grid import Grid
 from pypsa_chp.grid.written import with_all_limits
@@ -29,17 +28,14 @@ def located_grid(layout: Layout) -> Grid:
     return Grid(layout.branches, flow, shifter, loss, capacity, by_case(balance), is_reduced=False)
 
 
-def with_final_grid(market: Market, voltage_law: Array | None) -> Market:
-    """Reduce the grid if the model allows it, and otherwise complete the program.
-
-    `voltage_law` flags the rows that shift factors could replace, if any may be replaced.
-    """
-    if voltage_law is not None:
-        lawless = market.keeping_rows(np.flatnonzero(~voltage_law))
+def with_final_grid(market: Market, *, may_reduce: bool) -> Market:
+    """Reduce the grid if the model allows it, and otherwise complete the program."""
+    if may_reduce:
+        lawless = market.keeping_rows(np.flatnonzero(~market.is_voltage_law))
         reduced = replace(lawless, grid=replace(market.grid, is_reduced=True))
         if _is_reducible(reduced):
             return reduced
-        if not voltage_law.any():
+        if not market.is_voltage_law.any():
             market = reduced.with_voltage_law()
     if market.grid.has_limits and market.network in market.nonconvex_owners:
         # Its hull is that of schedules which meet the limits, so its oracle must know them all.

@@ -132,6 +132,7 @@ class Market:
     owner: Array
     row_owner: Array
     row_branch: Array  # the flow column whose limit a row states, or -1
+    is_voltage_law: Array  # flags the rows that only restate the grid's reactances
     fleet: Fleet
     companions: Fleet
     layout: Layout
@@ -231,14 +232,15 @@ class Market:
             program=self.program.select(rows, np.arange(self.program.n_columns)),
             row_owner=self.row_owner[rows],
             row_branch=self.row_branch[rows],
+            is_voltage_law=self.is_voltage_law[rows],
         )
 
     def with_voltage_law(self) -> Market:
         """Return the market of a reduced grid with explicit flows."""
         program, grid = with_angles(self.program, self.grid)
-        return self.with_networks_own(
-            program, grid, np.full(program.n_rows - len(self.row_owner), -1)
-        )
+        added = program.n_rows - self.program.n_rows
+        market = self.with_networks_own(program, grid, np.full(added, -1))
+        return replace(market, is_voltage_law=_padded(self.is_voltage_law, program.n_rows, True))
 
     def with_networks_own(self, program: Program, grid: Grid, row_branch: Array) -> Market:
         """Take a program whose further columns and rows are the network's."""
@@ -254,9 +256,10 @@ class Market:
             owner=owner,
             row_owner=row_owner,
             row_branch=_padded(self.row_branch, len(row_owner), -1),
+            is_voltage_law=_padded(self.is_voltage_law, len(row_owner), False),
             layout=replace(self.layout, labels=_padded(self.layout.labels, len(owner), -1)),
         )
 
 
-def _padded(positions: Array, count: int, fill: int) -> Array:
-    return np.pad(positions, (0, count - len(positions)), constant_values=fill)
+def _padded(values: Array, count: int, fill: int) -> Array:
+    return np.pad(values, (0, count - len(values)), constant_values=fill)

@@ -1,4 +1,4 @@
-"""Whether the inputs have changed since the stored solution of a window was solved."""
+"""Whether the market has changed since the stored solution of a window was solved."""
 
 from __future__ import annotations
 
@@ -9,48 +9,35 @@ from pypsa_chp.network import model, users_model
 from pypsa_chp.network.attach import add_start_costs
 from pypsa_chp.network.branches import has_own_limits
 from pypsa_chp.network.design import Design
-from pypsa_chp.network.digests import inputs_digest
-from pypsa_chp.network.origin import Origin, before_digest
-from pypsa_chp.network.record import Solve
 from pypsa_chp.network.solution import resized_component
 from pypsa_chp.network.state import State
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """A proven `change`, or proof that there was none, or neither."""
+    """What the network shows of its stored solution. With no field set, it shows nothing."""
 
-    change: str | None = None
-    is_unchanged: bool = False
+    change: str | None = None  # that is proven
+    solves_model: bool = False  # PyPSA found it for the very model that the inputs give now
+    needs_proof: bool = False  # it was solved here, and the record cannot tell for which market
 
 
-def judge(state: State, design: Design, design_digest: str) -> Verdict:
+def judge(state: State, design: Design, is_recorded_market: bool | None) -> Verdict:
+    """`is_recorded_market` is None where the record has no checksums to compare with."""
     origin = state.origin
     if not state.follows_stored:
         return Verdict("the stored solution began from another storage level")
-    changes = [_own_change(origin, solve, design, design_digest) for solve in origin.own_solves]
-    if changes and not any(changes):
-        return Verdict(is_unchanged=origin.own_solve is not None)
+    if is_recorded_market:
+        return Verdict()
     if origin.modelled is not None and origin.modelled.snapshots.equals(origin.window.snapshots):
         verdict = _compare_models(state, design)
-        if verdict.is_unchanged or not changes:
+        if verdict != Verdict() or not origin.own_solves:
             return verdict
-    if changes:
-        return Verdict(next(filter(None, changes)))
+    if is_recorded_market is not None:
+        return Verdict("the market has changed since the stored solution was solved")
     if resized := resized_component(origin.window):
         return Verdict(f"{resized} was added or resized after the last solve")
-    return Verdict()
-
-
-def _own_change(origin: Origin, solve: Solve, design: Design, design_digest: str) -> str | None:
-    window = origin.solved_window(solve)
-    if solve.design != design_digest:
-        return "the stored solution was solved with other reserves, outages or model options"
-    if solve.inputs != inputs_digest(window, own_rows=design.extra_functionality is not None):
-        return "the inputs have changed since the stored solution was solved"
-    if solve.before != before_digest(window):
-        return "the snapshots before the stored solution were solved after it"
-    return None
+    return Verdict(needs_proof=bool(origin.own_solves))
 
 
 def _compare_models(state: State, design: Design) -> Verdict:
@@ -69,4 +56,4 @@ def _compare_models(state: State, design: Design) -> Verdict:
         return Verdict(f"the inputs no longer match n.model, in {part}")
     lacking = set(users_model.additions(given)) - set(users_model.additions(present))
     # PyPSA's limits are hard, so its solution need not be the best where they may be exceeded.
-    return Verdict(is_unchanged=not lacking and not has_own_limits(given, "overload_cost"))
+    return Verdict(solves_model=not lacking and not has_own_limits(given, "overload_cost"))

@@ -46,8 +46,9 @@ class Formulation:
     extract: Extract
     unedited: tuple[Identity, Identity] | None  # the columns and rows before the edits
     branches: Branches
-    # Flags the rows of the voltage law, which may be none. None if they must stay as they are.
+    # Flags the rows of the voltage law, which may be none. None if the user edited them.
     voltage_law: Array | None
+    may_reduce: bool  # whether shift factors may stand for those rows
     states_outages: bool  # whether they are rows of the program, since the user edited those
 
     @property
@@ -122,6 +123,7 @@ def _formulate(
         unedited=named,
         branches=plan.branches,
         voltage_law=plan.voltage_law(rows),
+        may_reduce=plan.may_reduce,
         states_outages=all_outages,
     )
 

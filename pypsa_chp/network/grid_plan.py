@@ -109,9 +109,7 @@ class GridPlan:
         return released
 
     def voltage_law(self, rows: GridRows) -> Array | None:
-        if self.may_reduce and not rows.are_edited(_VOLTAGE_LAW):
-            return rows.named(_VOLTAGE_LAW)
-        return None
+        return None if rows.are_edited(_VOLTAGE_LAW) else rows.named(_VOLTAGE_LAW)
 
 
 def plan_grid(window: Window, design: Design, *, all_outages: bool) -> GridPlan:

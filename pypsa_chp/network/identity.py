@@ -29,7 +29,8 @@ class Identity:
         return np.array([bool(pattern.fullmatch(name)) for name in names], dtype=bool)[position]
 
 
-def _hashed(texts: Sequence[str]) -> Array:
+def hashed(texts: Sequence[str]) -> Array:
+    """Return a 64-bit key for each text, the same in every process."""
     return pd.util.hash_array(np.array(texts, dtype=object))
 
 
@@ -38,14 +39,23 @@ def _identify(items: Any, position_of: Array, count: int, snapshots: pd.Index) -
     names = np.full(count + 1, "", dtype=object)
     for name, item in items.items():
         labels = item.labels
-        total = np.full(labels.shape, _hashed([name])[0])
+        total = np.full(labels.shape, hashed([name])[0])
         for axis, dim in enumerate(labels.dims):
-            along = _hashed([f"{name}|{dim}|{label}" for label in labels.get_index(dim)])
+            along = hashed([f"{name}|{dim}|{label}" for label in labels.get_index(dim)])
             total += along.reshape([-1 if a == axis else 1 for a in range(labels.ndim)])
         place = position_of[labels.values]
         key[place], names[place] = total, name
         snapshot[place] = positions_along(labels, "snapshot", snapshots)
     return Identity(key[:-1], names[:-1], snapshot[:-1])
+
+
+def column_keys(n: pypsa.Network, labels: Array) -> Array:
+    """Return the keys of the variables of `n.model` with these labels; 0 for the label -1."""
+    count = max(variable.range[1] for _, variable in n.model.variables.items())
+    by_label = _identify(
+        n.model.variables, np.append(np.arange(count), -1), count, private.model_labels(n)
+    )
+    return np.append(by_label.key, np.uint64(0))[labels]
 
 
 def identify(n: pypsa.Network, found: Extract) -> tuple[Identity, Identity]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.network import private
-from pypsa_chp.network.digests import results_digest
+from pypsa_chp.network.digests import before_digests, results_digests
 from pypsa_chp.network.record import Record, Solve
 from pypsa_chp.network.solution import capital_cost, operating_costs, stored_cost, stored_snapshots
 from pypsa_chp.network.starts import stored_surcharges
@@ -25,11 +25,6 @@ def same_cost(a: Array | float, b: float) -> Any:
 def _possible_costs(window: Window) -> Array:
     """Return the stored solution's costs by snapshot, without and with what `add_hull` adds."""
     return operating_costs(window) + np.outer([0, 1], stored_surcharges(window))
-
-
-def before_digest(window: Window) -> str:
-    first = int(window.positions[0])
-    return results_digest(window.over(slice(first - 1, first))) if first else ""
 
 
 @dataclass(frozen=True)
@@ -62,7 +57,7 @@ class Origin:
         return self.window.over(slice(solve.start, solve.stop))
 
     def _stands(self, solve: Solve) -> bool:
-        return solve.results == results_digest(self.solved_window(solve))
+        return solve.results in results_digests(self.solved_window(solve))
 
     @cached_property
     def own_solves(self) -> list[Solve]:
@@ -136,6 +131,6 @@ class Origin:
         """Whether a solve began with the window, and nothing before it has been solved since."""
         first = self.window.positions[0]
         own = [solve.before for solve in self.own_solves if solve.start == first]
-        if own and before_digest(self.window) in own:
+        if own and any(digest in own for digest in before_digests(self.window)):
             return True
         return not self.is_own and any(stretch.start == first for stretch in self.last_solves)

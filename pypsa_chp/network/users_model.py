@@ -159,7 +159,7 @@ def warn_of_additions(window: Window, priced: Collection[str]) -> None:
 
 
 def _signature(n: pypsa.Network) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Sum up each row by its sides and its value at an arbitrary point, and each column's costs."""
+    """Sum up each row by its sides and its value at an arbitrary point, and list each column."""
     found = extract(n.model)
     program = found.program
     columns, rows = identify(n, found)
@@ -169,7 +169,8 @@ def _signature(n: pypsa.Network) -> tuple[pd.DataFrame, pd.DataFrame]:
     # A solve removes the rows that cannot bind.
     binding = np.isfinite(list(sides.values())).any(axis=0) & (abs(program.matrix) @ point > TIGHT)
     costs = {"cost": program.cost, "quadratic": program.quadratic, "name": columns.name}
-    by_column = pd.DataFrame(costs, columns.key)
+    bounds = {"lower": program.lower, "upper": program.upper}
+    by_column = pd.DataFrame(costs | bounds, columns.key)
     is_constant = columns.name == "objective_constant"
     return by_row[binding & (rows.key > 0)], by_column[(columns.key > 0) & ~is_constant]
 
@@ -190,6 +191,6 @@ def difference(window: Window, present: Window) -> str | None:
     parts = [
         *_differing(their_rows, rows),
         *(a for a in in_one_only if _DATA_ROWS.fullmatch(a) or _ALSO_FROM_DATA.fullmatch(a)),
-        *(f"the costs of {name}" for name in _differing(their_costs, costs)),
+        *(f"the costs or bounds of {name}" for name in _differing(their_costs, costs)),
     ]
     return parts[0] if parts else None

@@ -28,6 +28,10 @@ class Window:
         """Return the same network over the snapshots at these positions of all."""
         return replace(self, snapshots=self.n.snapshots[positions])
 
+    def rolled_every(self, step: int) -> Window:
+        """Return the window as a rolled run, whose windows begin so many snapshots apart."""
+        return replace(self, seams=tuple(self.snapshots[::step][1:]))
+
     @cached_property
     def whole(self) -> Window:
         return self.over(slice(None))

@@ -13,9 +13,8 @@ from pypsa_chp.grid.branches import Topology
 from pypsa_chp.network import private
 from pypsa_chp.network.buses import set_topology_outputs
 from pypsa_chp.network.components import BRANCHES, PARTICIPANTS, PRICE_SERIES
-from pypsa_chp.network.digests import inputs_digest, results_digest
+from pypsa_chp.network.digests import before_digests, results_digests
 from pypsa_chp.network.model import blaming, replacing
-from pypsa_chp.network.origin import before_digest
 from pypsa_chp.network.record import Record, Solve
 from pypsa_chp.network.solution import has_statuses, stored_values
 from pypsa_chp.network.state import State
@@ -40,15 +39,7 @@ class Rolled:
     horizon: int
     overlap: int
     arrivals: Mapping[str, Array]  # at the delayed ports, as each window's own model had them
-
-
-@dataclass(frozen=True)
-class Making:
-    """How a schedule was made, for the record."""
-
-    design: str  # a digest of the options that shape the market
-    own_rows: bool
-    rolled: Rolled | None
+    checksums: list[float]  # of the windows' markets, as the record keeps them
 
 
 class Update:
@@ -58,7 +49,7 @@ class Update:
         self._state, self._window = state, state.origin.window
         self._series: dict[tuple[str, str], pd.DataFrame] = {}
         self._static: dict[tuple[str, str], pd.Series] = {}
-        self._solve: tuple[Solved, Making, str] | None = None
+        self._solve: tuple[Solved, list[float], Rolled | None] | None = None
 
     def add_prices(self, prices: Mapping[str, pd.DataFrame], lmp_duals: pd.Series) -> None:
         """Queue the price series, and the global constraints' `mu` in PyPSA's own sign."""
@@ -72,12 +63,12 @@ class Update:
         if not n.has_scenarios and mu.index.isin(lmp_duals.index).any():
             self._static["GlobalConstraint", "mu"] = lmp_duals.reindex(mu.index).fillna(mu)
 
-    def add_schedule(self, solved: Solved, making: Making) -> None:
+    def add_schedule(self, solved: Solved, checksums: list[float], rolled: Rolled | None) -> None:
         """Queue what `n.optimize()` would write, by letting PyPSA write it on the working copy."""
         window, work = self._window, solved.modelled.n
         components = [c for c in (*PARTICIPANTS, *BRANCHES, "Bus", "Load") if len(window.names(c))]
         before = {c: dict(work.c[c].dynamic) for c in components}
-        _assign(solved, making.rolled.arrivals if making.rolled else {})
+        _assign(solved, rolled.arrivals if rolled else {})
         for component in components:
             c = work.c[component]
             for attribute, frame in c.dynamic.items():
@@ -96,7 +87,7 @@ class Update:
             self._queue(
                 "Bus", "marginal_price", pd.DataFrame(np.nan, window.snapshots, old.columns)
             )
-        self._solve = solved, making, inputs_digest(window, own_rows=making.own_rows)
+        self._solve = solved, checksums, rolled
 
     def _queue(self, component: str, attribute: str, new: pd.DataFrame, fill: float = 0.0) -> None:
         """Queue the series over all snapshots and names, with `new` in the place of the old."""
@@ -128,19 +119,18 @@ class Update:
             private.record_model_kind(n, window.multi_period)
             n.meta = n.meta | self._record(*self._solve).as_meta()
 
-    def _record(self, solved: Solved, making: Making, inputs: str) -> Record:
+    def _record(self, solved: Solved, checksums: list[float], rolled: Rolled | None) -> Record:
         window = self._window
         solve = Solve(
             start=int(window.positions[0]),
             stop=int(window.positions[-1]) + 1,
             count=len(window.positions),
             cost=solved.cost,
-            horizon=making.rolled.horizon if making.rolled else None,
-            overlap=making.rolled.overlap if making.rolled else None,
-            inputs=inputs,
-            design=making.design,
-            results=results_digest(window),
-            before=before_digest(window),
+            horizon=rolled.horizon if rolled else None,
+            overlap=rolled.overlap if rolled else None,
+            market=checksums,
+            results=next(results_digests(window)),
+            before=next(before_digests(window)),
         )
         others = [s for s in self._state.origin.record.solves if not s.overlaps(window)]
         levels = {k: e for found in self._state.levels.values() for k, e in found.entries.items()}

@@ -1,106 +1,111 @@
-"""A folder of finished windows, tied to the inputs that produced them."""
+"""A folder of finished windows, each of which is checked against its market before it is used."""
 
 from __future__ import annotations
 
 import json
 import os
 import zipfile
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from pypsa_chp.clearing.stored import UnusableSolutionError
 from pypsa_chp.disk.atomic import new_file
-from pypsa_chp.errors import PricingError
-from pypsa_chp.network.fingerprint import fingerprint, inputs_of, set_fields
-from pypsa_chp.network.origin import Origin, before_digest
-from pypsa_chp.options import Options
-from pypsa_chp.rolling.job import Outcome
+from pypsa_chp.errors import PricingError, listing
+from pypsa_chp.rolling.job import Job, Outcome
+from pypsa_chp.rolling.resume import resumed
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 MANIFEST = "checkpoint.json"
-SOLVED = "solved"  # stands for the schedule's fingerprint when the run finds its own
-FORMER_MIP_GAP = 1e-4  # the default of the first release, whose windows are as good
-
-
-# The fields that format 1 always hashes. Any other counts only where it departs from its default.
-_OPTIONS = (
-    *("schemes", "method", "ramp_window", "schedule", "mip_gap", "schedule_time_limit"),
-    *("tolerance", "time_limit", "reserves", "contingencies", "qualified", "committed_prices"),
-    *("extra_functionality", "model_kwargs", "solver_name", "solver_options", "assign", "progress"),
-)
-_RESERVE = ("name", "requirement", "providers", "minimum", "maximum", "cost")
-
-
-def run_fingerprints(n: Any, origin: Origin, options: Options, *rolling: Any) -> Iterator[str]:
-    """Yield the fingerprint of a run's inputs, then those that earlier releases gave them."""
-    settings = set_fields(replace(options, assign=True, progress=None, schedule="auto"), _OPTIONS)
-    settings["reserves"] = [set_fields(reserve, _RESERVE) for reserve in options.reserves]
-    window = origin.window
-    labels = window.snapshots.to_flat_index().astype(str)
-    past = [before_digest(window)] if origin.stored[: window.positions[0]].any() else []
-    # PyPSA does not list the losses that it stores among its outputs.
-    inputs = inputs_of(n, ignoring=["loss"])
-    yield fingerprint([inputs, labels, settings, *rolling, *past])
-    if options.mip_gap is None:
-        settings["mip_gap"] = FORMER_MIP_GAP
-        yield fingerprint([inputs, labels, settings, *rolling, *past])
-    yield fingerprint([inputs_of(n), labels, settings, *rolling])
+SOLVED = "solved"  # stands for the schedule's digest when the run finds its own
 
 
 class Checkpoint:
-    """Holds one file per finished window and stage. Each is written whole or not at all."""
+    """Holds one file per finished window and stage. Each is written whole or not at all.
 
-    def __init__(self, folder: str | os.PathLike[str], fingerprints: Iterator[str]) -> None:
-        self._folder = Path(folder)
-        self._inputs = next(fingerprints)
+    `schedule` and `market` are the digests with which the folder was begun, or None.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], settings: Mapping[str, Any]) -> None:
+        self._folder, self._settings = Path(folder), dict(settings)
         self.schedule: str | None = None
-        manifest = self._folder / MANIFEST
-        if not manifest.exists():
-            if self._folder.is_dir() and any(self._folder.glob("*.npz")):
-                raise self._refusal(f"it has no {MANIFEST}")
-            return
+        self.market: str | None = None
+        self._found: dict[str, Any] = {}  # the manifest that is in the folder
+        self._manifest: dict[str, Any] = {}  # that of this run
+        self._has_departed = False  # whether any window so far may differ from the stored run's
+        if (self._folder / MANIFEST).exists():
+            self._read_manifest()
+        elif self._folder.is_dir() and any(self._folder.glob("*.npz")):
+            raise self._refusal(f"it has no {MANIFEST}")
+
+    def _read_manifest(self) -> None:
         try:
-            found = json.loads(manifest.read_text(encoding="utf-8"))
-            version, known, self.schedule = found["format"], found["inputs"], found["schedule"]
+            self._found = found = json.loads((self._folder / MANIFEST).read_text(encoding="utf-8"))
+            if found["format"] not in range(1, CHECKPOINT_FORMAT + 1):
+                raise self._refusal(f"it has format {found['format']}, from a newer release")
+            self.schedule, self.market = found["schedule"], found.get("market")
+            # Format 1 does not list its settings, so its windows are all verified.
+            theirs = self._settings if found["format"] == 1 else dict(found["settings"])
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise self._refusal(f"its {MANIFEST} is damaged") from error
-        if version != CHECKPOINT_FORMAT:
-            raise self._refusal(f"it has format {version}, from a newer release")
-        if known != self._inputs and known not in fingerprints:
-            raise self._refusal("it was made from other inputs or options")
+        names = sorted(theirs.keys() | self._settings.keys())
+        if changed := [name for name in names if theirs.get(name) != self._settings.get(name)]:
+            raise self._refusal(f"it was made from other inputs or options ({listing(changed)})")
 
     def _refusal(self, reason: str) -> PricingError:
         return PricingError(
             f"The checkpoint {self._folder} cannot be resumed: {reason}. Use another folder."
         )
 
-    def begin(self, schedule: str) -> None:
-        """Tie the folder to the inputs and to the schedule's fingerprint."""
+    def begin(self, schedule: str, market: str | None) -> None:
+        """Take the digests of the run's schedule and, if it has one, of its whole market."""
         if self.schedule not in (None, schedule):
             raise self._refusal("it was made for another schedule")
-        manifest = {"format": CHECKPOINT_FORMAT, "inputs": self._inputs, "schedule": schedule}
-        try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise PricingError(f"Cannot make the checkpoint {self._folder}: {error}.") from error
+        self._manifest = {"format": CHECKPOINT_FORMAT, "settings": self._settings}
+        self._manifest |= {"schedule": schedule, "market": market}
+        if not self._found:
+            try:
+                self._folder.mkdir(parents=True, exist_ok=True)
+            except OSError as error:
+                raise PricingError(
+                    f"Cannot make the checkpoint {self._folder}: {error}."
+                ) from error
+            self._write_manifest()
+
+    def _write_manifest(self) -> None:
         with new_file(self._folder / MANIFEST) as draft:
-            draft.write_text(json.dumps(manifest), encoding="utf-8")
+            draft.write_text(json.dumps(self._manifest), encoding="utf-8")
+        self._found = self._manifest
 
     def _path(self, stage: str, window: int) -> Path:
         return self._folder / f"{stage}-{window:05d}.npz"
 
-    def load(self, stage: str, window: int) -> Outcome | None:
-        """Return a finished window; None if it is missing or damaged, so that it is redone."""
+    def load(self, stage: str, window: int, prepare: Callable[[int], Job]) -> Outcome | None:
+        """Return a finished window; None if it is missing or damaged, so that it is redone.
+
+        One that was made for this very run is taken without building its market.
+        """
         try:
-            with np.load(self._path(stage, window), allow_pickle=False) as stored:
-                return dict(stored)
+            with np.load(self._path(stage, window), allow_pickle=False) as arrays:
+                stored = dict(arrays)
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return None
+        market = self._manifest["market"]
+        if market is not None and stored.get("run") == market and not self._has_departed:
+            return stored
+        self._has_departed = True
+        try:
+            return resumed(prepare(window), stored)
+        except UnusableSolutionError as reason:
+            raise self._refusal(f"it was made from other inputs or options. {reason}") from None
 
     def save(self, stage: str, window: int, outcome: Outcome) -> None:
-        arrays: dict[str, Any] = outcome
+        # The manifest changes only with the first new window, so a refusal leaves all as it was.
+        if self._found != self._manifest:
+            self._write_manifest()
+        self._has_departed = True
+        arrays: dict[str, Any] = outcome | {"run": np.array(self._manifest["market"] or "")}
         with new_file(self._path(stage, window)) as draft:
             np.savez(draft, **arrays)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -16,6 +17,7 @@ from pypsa_chp.clearing.schedule import Schedule
 from pypsa_chp.clearing.stored import UnusableSolutionError, continued_schedule, stored_schedule
 from pypsa_chp.errors import PricingError, collecting_warnings
 from pypsa_chp.grid.limits import LimitPrices
+from pypsa_chp.market.checksums import Checksums
 from pypsa_chp.market.outputs import as_solved
 from pypsa_chp.network.formulation import Formulation, formulate
 from pypsa_chp.network.joining import Piece, joined
@@ -25,13 +27,14 @@ from pypsa_chp.network.window import Window
 from pypsa_chp.network.writeback import delayed_arrivals
 from pypsa_chp.options import Options
 from pypsa_chp.pipeline import case_of, open_case, price_schemes, pricing, settle_all
-from pypsa_chp.schemes.case import Case
+from pypsa_chp.rolling.digests import market_digest
+from pypsa_chp.schemes.case import Case, Prices
 from pypsa_chp.tolerances import CONSISTENCY
 
 # Plain arrays by name, so that an outcome can be stored without pickling.
 Outcome = dict[str, Array]
 
-Task = Literal["price", "tie", "check", "confirm"]
+Task = Literal["price", "tie", "build", "check", "confirm"]
 
 KEY = ("kind", "label", "scenario", "snapshot", "since")
 ARRIVAL = "arrival-"
@@ -67,8 +70,9 @@ def joined_case(window: Window, options: Options, pieces: Sequence[Piece]) -> Ca
 class Job:
     """One window, perhaps with windows before it, and what to do there.
 
-    "price" finds the options' schemes, and "tie" only collects the ties. "check" tells whether the
-    schedule is feasible here, and "confirm" whether clearing this window could have chosen it.
+    "price" finds the options' schemes. "tie" only collects the ties, and "build" the market's
+    checksums. "check" tells whether the schedule is feasible here, and "confirm" whether clearing
+    this window could have chosen it.
     """
 
     window: Window
@@ -92,14 +96,47 @@ class Job:
 def run_job(job: Job | bytes) -> Outcome:
     if isinstance(job, bytes):
         return run_job(cloudpickle.loads(job))
+    with working_on(job) as messages:
+        case, formulation = open_job(job)
+        if job.task == "build":
+            return identity_of(job, case)
+        if job.task in ("check", "confirm"):
+            return {"passes": np.array(_passes(job, case))}
+        if job.schedule is not None:
+            case.schedule = given_schedule(job, case, job.schedule)
+        prices = price_schemes(case) if job.task == "price" else {}
+        outcome = outcome_of(job, case, formulation, prices)
+    return outcome | {"warnings": np.array(messages, dtype=str)}
+
+
+@contextmanager
+def working_on(job: Job) -> Iterator[list[str]]:
+    """Collect the warnings of the work on a window, and name the window in its errors."""
     try:
         with pricing(), collecting_warnings() as messages:
-            is_test = job.task in ("check", "confirm")
-            outcome = {"passes": np.array(_passes(job))} if is_test else _price(job)
+            yield messages
     except PricingError as error:
         first, last = job.window.snapshots[[0, -1]]
         raise type(error)(f"In the window from {first} to {last}: {error}") from error
-    return outcome | {"warnings": np.array(messages, dtype=str)}
+
+
+def open_job(job: Job) -> tuple[Case, Formulation | None]:
+    """Build the job's market. Several windows of a tied run have no formulation of their own."""
+    if job.pieces:
+        case, formulation = joined_case(job.window, job.options, job.pieces), None
+    else:
+        case, formulation = open_case(job.window, job.options, vet=False)
+    for scheme, duals in job.committed.items():
+        case.committed[scheme] = duals.reindex(row_keys(case.market.layout.rows)).to_numpy()
+    case.committed_limits = job.committed_limits
+    return case, formulation
+
+
+def identity_of(job: Job, case: Case) -> Outcome:
+    """Return the checksums of the job's market, and a digest of all that its prices depend on."""
+    checksums = Checksums.of(case.market)
+    digest = market_digest(case.market, checksums, {**case.committed, **(job.schedule or {})})
+    return {"checksums": np.array(checksums.recorded), "digest": np.array(digest)}
 
 
 def _continued(job: Job, case: Case, schedule: Decisions) -> Schedule:
@@ -108,7 +145,8 @@ def _continued(job: Job, case: Case, schedule: Decisions) -> Schedule:
     return continued_schedule(case.market, case.compact.program, final, job.options.goal)
 
 
-def _given(job: Job, case: Case, schedule: Decisions) -> Schedule:
+def given_schedule(job: Job, case: Case, schedule: Decisions) -> Schedule:
+    """Return the schedule to settle in a window, from decisions that were made elsewhere."""
     # The stored look-ahead is the next window's work, which knew nothing of this window's ties.
     # Nor did it know of reserve that a stop would cut.
     has_ramped = any(reserve.within_ramp for reserve in job.options.reserves)
@@ -117,22 +155,15 @@ def _given(job: Job, case: Case, schedule: Decisions) -> Schedule:
     return stored_schedule(case.market, schedule, strict=False)
 
 
-def _price(job: Job) -> Outcome:
-    if job.pieces:
-        case, formulation = joined_case(job.window, job.options, job.pieces), None
-    else:
-        case, formulation = open_case(job.window, job.options, vet=False)
+def outcome_of(
+    job: Job, case: Case, formulation: Formulation | None, prices: Mapping[str, Prices]
+) -> Outcome:
+    """Settle a window's prices, if it has any, and lay them out with its schedule and ties."""
     rows, grids = case.market.layout.rows, case.market.layout.grids
-    if job.schedule is not None:
-        case.schedule = _given(job, case, job.schedule)
-    outcome: Outcome = {}
-    if job.task == "price":
-        for scheme, duals in job.committed.items():
-            case.committed[scheme] = duals.reindex(row_keys(rows)).to_numpy()
-        case.committed_limits = job.committed_limits
-        prices = price_schemes(case)
+    outcome = identity_of(job, case)
+    if prices:
         result = settle_all(case, prices)
-        outcome = {name: np.array(rows[name].tolist()) for name in KEY}
+        outcome |= {name: np.array(rows[name].tolist()) for name in KEY}
         outcome |= {f"duals-{scheme}": found.duals for scheme, found in prices.items()}
         for scheme, found in prices.items():
             if found.ranges is not None:
@@ -140,7 +171,7 @@ def _price(job: Job) -> Outcome:
             if found.limits is not None:
                 outcome[f"limit-keys-{scheme}"] = found.limits.keys
                 outcome[f"limit-duals-{scheme}"] = found.limits.duals
-        for name in ("certificate_gap", "schedule_gap", *HULL_SERIES):
+        for name in ("certificate_gap", "schedule_gap", "schedule_cost", *HULL_SERIES):
             if name in result:
                 outcome[name] = result[name].to_numpy()
     outcome |= {name: pick(case.schedule.x, grids[name]) for name in SERIES if name in grids}
@@ -152,8 +183,7 @@ def _price(job: Job) -> Outcome:
     return outcome
 
 
-def _passes(job: Job) -> bool:
-    case, _ = open_case(job.window, job.options, vet=False)
+def _passes(job: Job, case: Case) -> bool:
     assert job.schedule is not None
     try:
         if job.kept < len(job.window.snapshots):

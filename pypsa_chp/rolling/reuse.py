@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterator
 
 from pypsa_chp.clearing.stored import UnusableSolutionError, stored_schedule
 from pypsa_chp.errors import PricingError, warn
-from pypsa_chp.network.fingerprint import fingerprint
+from pypsa_chp.market.checksums import agree, combined
 from pypsa_chp.network.solution import has_solution
 from pypsa_chp.pipeline import open_case
 from pypsa_chp.rolling.checkpoint import SOLVED, Checkpoint
-from pypsa_chp.rolling.job import Job, Task
+from pypsa_chp.rolling.digests import arrays_digest
+from pypsa_chp.rolling.job import Job, Outcome, Task
 from pypsa_chp.rolling.windows import Windows
 from pypsa_chp.rolling.workers import Workers
 
@@ -30,12 +32,19 @@ def settles_stored(windows: Windows, workers: Workers, folder: Checkpoint | None
     reason = _why_unusable(windows)
     if mode == "stored" and reason is not None:
         raise PricingError(f"The stored schedule cannot be settled: {reason}.")
-    if mode == "stored" or (reason is None and begun == fingerprint(windows.stored_series)):
+    if mode == "stored" or (reason is None and _was_begun_for(windows, folder)):
         _warn_of_other_windows(windows)
         return True
     if (reason := reason or _why_outdated(windows, workers)) is not None:
         logger.info("Rolling a schedule, because %s.", reason)
     return reason is None
+
+
+def _was_begun_for(windows: Windows, folder: Checkpoint | None) -> bool:
+    """Tell whether a checkpoint has already accepted this stored schedule for this market."""
+    if folder is None or folder.market is None or folder.market != windows.digest:
+        return False
+    return folder.schedule == arrays_digest(windows.stored_series)
 
 
 def _why_unusable(windows: Windows) -> str | None:
@@ -96,20 +105,22 @@ def _ends_as_pypsas_last(windows: Windows) -> bool:
 def _why_outdated(windows: Windows, workers: Workers) -> str | None:
     request = windows.request
     origin, own = request.origin, request.origin.own_solve
-    if request.verdict.change:
-        return request.verdict.change
     if _was_solved_whole(windows):
-        case = windows.case
-        if request.options.extra_functionality is not None:
-            case, _ = open_case(request.state.window, request.options, vet=False)
-        is_current = request.current(case) is not None
+        case, _ = open_case(request.state.window, request.options, vet=False)
+        if (verdict := request.verdict_on(case.market)).change:
+            return verdict.change
+        is_current = request.current(case, verdict) is not None
         if is_current and (not windows.is_tied or _all_pass(windows, workers, "check")):
             _warn_of_other_windows(windows)
             return None
     elif own is not None and own.horizon is not None:
-        if _has_these_windows(windows, own.horizon, own.overlap):
-            return None
-        return f"the stored one was rolled with horizon={own.horizon} and overlap={own.overlap}"
+        if not _has_these_windows(windows, own.horizon, own.overlap):
+            return f"the stored one was rolled with horizon={own.horizon} and overlap={own.overlap}"
+        is_same = None if own.market is None else agree(own.market, _checksums(windows, workers))
+        if (change := request.verdict(is_same).change) or is_same:
+            return change
+    elif change := request.verdict(None).change:
+        return change
     elif origin.last_solves and not _ends_as_pypsas_last(windows):
         return "the last solve was not of this run's last window"
     # Nothing on the network tells the earlier windows, so each is cleared again to compare.
@@ -118,10 +129,23 @@ def _why_outdated(windows: Windows, workers: Workers) -> str | None:
     return "the stored one is not what these windows would choose"
 
 
+def _checksums(windows: Windows, workers: Workers) -> list[float]:
+    """Return the checksums of the run's markets now, as `Run.checksums` records them."""
+    if windows.checksums is not None:
+        return windows.checksums.recorded
+    built = dict(_on_each_window(windows, workers, "build"))
+    return combined(built[i]["checksums"] for i in sorted(built))
+
+
 def _all_pass(windows: Windows, workers: Workers, task: Task) -> bool:
+    return all(outcome["passes"] for _, outcome in _on_each_window(windows, workers, task))
+
+
+def _on_each_window(
+    windows: Windows, workers: Workers, task: Task
+) -> Iterator[tuple[int, Outcome]]:
     def prepare(i: int) -> Job:
         series, start = windows.stored_series, windows.starts[i]
         return windows.job(i, series, task, [], start=start, known=True)
 
-    checks = workers.run(None, range(len(windows.starts)), prepare)
-    return all(outcome["passes"] for _, outcome in checks)
+    return workers.run(None, range(len(windows.starts)), prepare)

@@ -13,13 +13,13 @@ import xarray as xr
 from pypsa_chp.arguments import whole
 from pypsa_chp.errors import PricingError
 from pypsa_chp.network.cutting import check_rolls
-from pypsa_chp.network.fingerprint import fingerprint
 from pypsa_chp.network.users_model import warn_of_additions
 from pypsa_chp.network.writeback import Rolled
 from pypsa_chp.options import Options
 from pypsa_chp.pipeline import pricing, settle_all
 from pypsa_chp.request import Request
-from pypsa_chp.rolling.checkpoint import SOLVED, Checkpoint, run_fingerprints
+from pypsa_chp.rolling.checkpoint import SOLVED, Checkpoint
+from pypsa_chp.rolling.digests import arrays_digest
 from pypsa_chp.rolling.reuse import settles_stored
 from pypsa_chp.rolling.stages import Run
 from pypsa_chp.rolling.windows import Windows
@@ -86,16 +86,18 @@ def price_rolling(
         windows = Windows.of(request, int(horizon), int(overlap))
         folder = None
         if checkpoint is not None:
-            rolling = horizon, overlap, bool(commit_prices)
-            inputs = run_fingerprints(n, request.origin, options, *rolling)
-            folder = Checkpoint(checkpoint, inputs)
+            rolling = {"horizon": windows.horizon, "overlap": windows.overlap}
+            rolling["commit_prices"] = bool(commit_prices)
+            folder = Checkpoint(checkpoint, request.options.settings | rolling)
         with Workers(executor, folder) as workers:
             solving = not settles_stored(windows, workers, folder)
             if solving:
                 windows = windows.solving_anew()
                 windows.request.state.warn_of_levels()
             if folder:
-                folder.begin(SOLVED if solving else fingerprint(windows.stored_series))
+                folder.begin(
+                    SOLVED if solving else arrays_digest(windows.stored_series), windows.digest
+                )
             run = Run(windows, solving=solving)
             run.price(workers, commit_prices)
         warn_of_additions(request.window, run.additions)
@@ -103,6 +105,6 @@ def price_rolling(
         prices = {scheme: run.prices(case, scheme) for scheme in options.schemes}
         result = run.annotate(settle_all(case, prices), commit_prices)
         if options.assign:
-            rolled = Rolled(windows.horizon, windows.overlap, run.arrivals)
+            rolled = Rolled(windows.horizon, windows.overlap, run.arrivals, run.checksums)
             windows.request.write_back(case, prices, result, rolled)
     return result

@@ -12,6 +12,7 @@ from tqdm import tqdm
 from pypsa_chp.arrays import Array
 from pypsa_chp.clearing.stored import UnusableSolutionError, stored_schedule
 from pypsa_chp.errors import PricingError, warn
+from pypsa_chp.market.checksums import combined
 from pypsa_chp.network.joining import Piece, joined
 from pypsa_chp.network.solution import SERIES
 from pypsa_chp.network.ties import Ties
@@ -43,6 +44,7 @@ class Run:
         self._hull: dict[str, Array] = {}
         self._gaps: dict[str, list[float]] = {"certificate_gap": [], "schedule_gap": []}
         self._warnings: dict[int, list[str]] = {}
+        self._checksums: dict[int, Array] = {}
         self.arrivals: dict[str, Array] = {}
         self.additions = set(windows.whole.additions)
 
@@ -62,6 +64,7 @@ class Run:
             for i, outcome in clearing:
                 self._record_prices(i, outcome, first, windows.starts[i])
                 self._gaps["schedule_gap"].append(float(outcome["schedule_gap"]))
+                self._checksums[i] = outcome["checksums"]
                 self._record_plan(i, outcome)
         if windows.is_tied:
             untied = [i for i in range(len(windows.starts)) if i not in self._ties]
@@ -79,6 +82,14 @@ class Run:
                 if not first and not self._solving:
                     self._gaps["schedule_gap"].append(float(outcome["schedule_gap"]))
         self._relay_warnings()
+
+    @property
+    def checksums(self) -> list[float]:
+        """Those of the markets for which the schedule was solved here, as the record keeps them."""
+        if not self._solving:
+            return []
+        whole = self._windows.checksums
+        return whole.recorded if whole else combined(v for _, v in sorted(self._checksums.items()))
 
     def _stage(
         self, workers: Workers, name: str, prepare: Callable[[int], Job], *, in_order: bool

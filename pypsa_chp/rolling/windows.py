@@ -7,6 +7,7 @@ from functools import cached_property
 from itertools import product
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.market.checksums import Checksums
 from pypsa_chp.market.places import Places
 from pypsa_chp.market.reserves.product import cut_reserves
 from pypsa_chp.network.cutting import cut
@@ -16,6 +17,7 @@ from pypsa_chp.network.solution import SERIES, Decisions, stored_decisions
 from pypsa_chp.pipeline import case_of
 from pypsa_chp.progress import stage
 from pypsa_chp.request import Request
+from pypsa_chp.rolling.digests import market_digest
 from pypsa_chp.rolling.job import Job, Task
 from pypsa_chp.schemes.case import Case
 
@@ -32,8 +34,7 @@ class Windows:
 
     @classmethod
     def of(cls, request: Request, horizon: int, overlap: int, *, vet: bool = True) -> Windows:
-        options, window = request.options, request.state.window
-        window = replace(window, seams=tuple(window.snapshots[:: horizon - overlap][1:]))
+        options, window = request.options, request.state.window.rolled_every(horizon - overlap)
 
         def build(thermal: bool, vet: bool = False) -> Formulation:
             return formulate(window, options.design.unedited, thermal=thermal, vet=vet)
@@ -52,6 +53,17 @@ class Windows:
     @cached_property
     def is_tied(self) -> bool:
         return is_tied(self.whole)
+
+    @cached_property
+    def checksums(self) -> Checksums | None:
+        """Those of the whole run's market. None if a function edits each window beyond that."""
+        has_function = self.request.options.extra_functionality is not None
+        return None if has_function else Checksums.of(self.case.market)
+
+    @cached_property
+    def digest(self) -> str | None:
+        """The same in full precision, for a checkpoint."""
+        return None if self.checksums is None else market_digest(self.case.market, self.checksums)
 
     @property
     def count(self) -> int:

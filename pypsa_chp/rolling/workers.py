@@ -62,7 +62,8 @@ class Workers:
         """
         missing = []
         for key in keys:
-            if stage and self._checkpoint and (outcome := self._checkpoint.load(stage, key)):
+            folder = self._checkpoint
+            if stage and folder and (outcome := folder.load(stage, key, prepare)):
                 yield key, outcome
             else:
                 missing.append(key)
