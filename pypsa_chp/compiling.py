@@ -5,9 +5,12 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from typing import Any
 
 import numba
+
+from pypsa_chp.kernel_cache import CheckedCache
 
 # Compiled code allocates nothing, so it can do without reference counting, which would take most
 # of its running time and much of the compiling.
@@ -28,10 +31,12 @@ POLL_SECONDS = 0.02
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls, and keep the code on disk if that is possible."""
-    try:
-        return numba.njit(cache=True, **OPTIONS)(function)
-    except RuntimeError:  # no folder to cache in is writable
-        return numba.njit(**OPTIONS)(function)
+    compiled = numba.njit(**OPTIONS)(function)
+    # With NUMBA_DISABLE_JIT nothing is compiled, and there may be no folder to write to.
+    if compiled is not function:
+        with suppress(RuntimeError, OSError):
+            compiled._cache = CheckedCache(compiled)  # noqa: SLF001 (what `cache=True` sets)
+    return compiled
 
 
 def cores() -> int:
