@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.errors import InfeasibleError, UnboundedError, listing
+from pypsa_chp.errors import InfeasibleError, SolverError, UnboundedError, listing
 from pypsa_chp.exact.merit import divisible
 from pypsa_chp.grid.limits import LimitPrices, no_keys
 from pypsa_chp.grid.mixed import solve_mixed
@@ -35,7 +35,11 @@ def diagnosing(market: Market) -> Iterator[None]:
     except InfeasibleError as error:
         if error.args:
             raise
-        raise InfeasibleError(f"The network is infeasible: {_imbalances(market)}.") from None
+        try:
+            cause = f": {_imbalances(market)}."
+        except SolverError as failure:
+            cause = f", and the search for the cause failed. {failure}"
+        raise InfeasibleError(f"The network is infeasible{cause}") from None
     except UnboundedError:
         raise UnboundedError(
             f"The network is unbounded: its cost can fall without end{_runaways(market)}. Give "
@@ -115,7 +119,9 @@ def _runaways(market: Market) -> str:
     for bounds in (capped.lower, capped.upper):
         bounds[:] = np.where(np.isinf(bounds), np.sign(bounds) * far, 0.0)
     sides = [np.where(np.isinf(b), b, 0.0) for b in (program.row_lower, program.row_upper)]
-    ray = Solver().convex(replace(capped, row_lower=sides[0], row_upper=sides[1])).x
+    ray = None
+    with suppress(SolverError):  # the network is unbounded, whether or not anyone can be named
+        ray = Solver().convex(replace(capped, row_lower=sides[0], row_upper=sides[1])).x
     if ray is None:
         return ""
     gaining = np.flatnonzero(market.total_by_owner(np.abs(ray)) > 1.0)

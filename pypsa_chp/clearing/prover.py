@@ -41,6 +41,7 @@ class Prover:
     def __init__(self, compact: Compact, guide: Guide, board: Board, gap: float) -> None:
         self._compact, self._guide, self._board, self._gap = compact, guide, board, gap
         self.is_complete = False  # whether a final round has run to its end
+        self.reason = ""  # why the last round ended early, in the solver's words
 
     def next_round(self, count: float = np.inf) -> Round:
         """Free about `count` statuses, or all that may stand between the board and the gap."""
@@ -89,6 +90,7 @@ class Prover:
         if is_empty and round_.is_final:
             raise InfeasibleError
         self.is_complete = round_.is_final and found.status == "optimal"
+        self.reason = found.reason if found.status == "limit" else ""
         point = None if found.x is None else Point(found.x, found.objective)
         inside = np.inf if is_empty else found.bound
         self._board.record(point, outcome.limits.keys, min(inside, round_.outside))
@@ -100,8 +102,8 @@ class Prover:
         last_chance: Deadline,
         *,
         any_will_do: bool = False,
-    ) -> str:
-        """Solve ever larger rounds. Return the solver's words, if it ended the last one early.
+    ) -> None:
+        """Solve ever larger rounds.
 
         Past the deadline, or if `any_will_do`, the search is only for a first schedule.
         """
@@ -121,5 +123,5 @@ class Prover:
                 is_late = not last_chance.left and outcome.solution.status != "infeasible"
                 is_over = is_late or (round_.is_final and limit.left > 0)
             if is_over:
-                return outcome.solution.reason
+                return
             count *= GROWTH

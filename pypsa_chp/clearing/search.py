@@ -48,6 +48,7 @@ class Goal:
 class Found:
     schedule: Schedule
     is_late: bool  # whether the time ran out
+    reason: str  # the solver's words, if it ended the proof early
 
 
 def find_schedule(
@@ -89,14 +90,15 @@ class _Search:
             self._prove(briefly=True)
         improver = self._search_locally()
         if not board.best.is_schedule:
-            reason = "" if self._is_late() else self._prove(briefly=False, any_will_do=True)
+            if not self._is_late():
+                self._prove(briefly=False, any_will_do=True)
             if not board.best.is_schedule:
-                raise PricingError(self._failure(reason))
+                raise PricingError(self._failure())
             improver = self._search_locally()
         if not self._is_over():
             self._close_gap(improver, has_tried=is_small)
         schedule = Schedule.at(self._compact.market, board.best.x, board.bound, solved=True)
-        return Found(schedule, is_late=not self._deadline.left)
+        return Found(schedule, is_late=not self._deadline.left, reason=self._prover.reason)
 
     @property
     def _is_own_solver(self) -> bool:
@@ -116,13 +118,13 @@ class _Search:
     def _counted(self, effort: Effort) -> Solver:
         return replace(self._solver, options={**QUICK, **self._solver.options}, effort=effort)
 
-    def _prove(self, *, briefly: bool, any_will_do: bool = False) -> str:
+    def _prove(self, *, briefly: bool, any_will_do: bool = False) -> None:
         solver = self._solver
         if briefly and self._is_own_solver:
             solver = self._counted(self._lanes.effort(BRIEF_WORK))
         elif briefly:
             solver = replace(solver, nodes=BRIEF_NODES)
-        return self._prover.run(solver, self._deadline, self._last_chance, any_will_do=any_will_do)
+        self._prover.run(solver, self._deadline, self._last_chance, any_will_do=any_will_do)
 
     def _search_locally(self) -> Improver | None:
         """Start from the rounded hull solution or, if that is far from a schedule, from steps."""
@@ -192,10 +194,11 @@ class _Search:
         if proof.done() and (self._is_late() or not is_ahead()):
             self._prover.take(round_, proof.result())
 
-    def _failure(self, reason: str) -> str:
+    def _failure(self) -> str:
         if self._is_late():
             return "No feasible schedule was found in time. Raise schedule_time_limit."
+        remedy = " Relax any limit in solver_options." if self._solver.options else ""
         return (
             f"The solver '{self._solver.name}' stopped without a schedule, before "
-            f"schedule_time_limit: {reason}. Relax any limit in solver_options."
+            f"schedule_time_limit: {self._prover.reason}.{remedy}"
         )

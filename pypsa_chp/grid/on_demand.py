@@ -96,7 +96,7 @@ def solve_reduced(
         if found.status == "unbounded":
             found, is_bounded = rounds.solve(keys, FAR), False
         if found.x is None or found.duals is None:
-            return Secure(found if is_bounded else Solution("unbounded"))
+            return Secure(found if is_bounded or found.status == "limit" else Solution("unbounded"))
         x = reduction.completed(small.expand(found.x[: small.program.n_columns]))
         own_duals, limit_duals = np.split(found.duals, [small.program.n_rows])
         prices = reduction.admissible(LimitPrices(keys, limit_duals))

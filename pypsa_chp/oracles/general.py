@@ -74,7 +74,9 @@ class GeneralOracle:
                 f"The network is infeasible: no schedule meets the own limits of {self._name}."
             )
         if best.status == "limit":
-            raise PricingError(f"The best response of {self._name} could not be proven optimal.")
+            raise PricingError(
+                f"The best response of {self._name} could not be proven optimal: {best.reason}."
+            )
         self._answered = [*self._answered[1 - REMEMBERED :], (cost, best)]
         return best
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import replace
 
 import clarabel
@@ -10,6 +11,7 @@ import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import SolverError
+from pypsa_chp.solvers.highs import without_optimum
 from pypsa_chp.solvers.program import Program, Solution, Status
 from pypsa_chp.tolerances import CONSISTENCY, FEASIBILITY, TIGHT
 
@@ -42,11 +44,20 @@ def solve_conic(program: Program, time_limit: float, verbose: bool) -> Solution:
 
 
 def _solve_near_first(program: Program, time_limit: float, verbose: bool) -> Solution:
-    solution = _solve(program, FAR, time_limit, verbose)
+    end = time.monotonic() + time_limit
+    solution = _solve(program, FAR, end, verbose)
     x = solution.x
     if solution.status == "unbounded" or (x is not None and np.abs(x).max(initial=0) >= FAR):
-        return _solve(program, np.inf, time_limit, verbose)
-    return solution
+        solution = _solve(program, np.inf, end, verbose)
+    if not solution.reason.startswith("Almost"):
+        return solution
+    # Clarabel also gives these verdicts, on looser tolerances, when it stalls or meets a limit.
+    if (verdict := without_optimum(program, max(end - time.monotonic(), 0.0))) is None:
+        raise SolverError(
+            f"Clarabel failed with the status '{solution.reason}' on a problem that has an "
+            f"optimum. {program.magnitudes()}"
+        )
+    return verdict
 
 
 def _per_unit(program: Program) -> tuple[Program, Array, Array, float]:
@@ -92,7 +103,8 @@ def _cones(program: Program, switched: Array) -> tuple[Program, sp.csr_array]:
     return lifted, sp.csr_array((-values, (rows, columns)), shape=(3 * count, lifted.n_columns))
 
 
-def _solve(program: Program, far: float, time_limit: float, verbose: bool) -> Solution:
+def _solve(program: Program, far: float, end: float, verbose: bool) -> Solution:
+    """Solve without the bounds beyond `far`, until `end` on the monotonic clock."""
     switched = np.flatnonzero((program.quadratic > 0) & (program.switch >= 0))
     lifted, cone_rows = _cones(program, switched)
     matrix = sp.vstack([lifted.matrix, sp.eye_array(lifted.n_columns, format="csr")], format="csr")
@@ -108,7 +120,6 @@ def _solve(program: Program, far: float, time_limit: float, verbose: bool) -> So
 
     settings = clarabel.DefaultSettings()
     settings.verbose = verbose
-    settings.time_limit = time_limit
     settings.direct_solve_method = "qdldl"  # faer is slower on these very sparse systems
     # Cones cannot be solved as finely as a plain QP.
     settings.tol_feas = TIGHT * 10 if len(switched) else TIGHT
@@ -118,10 +129,11 @@ def _solve(program: Program, far: float, time_limit: float, verbose: bool) -> So
     curvature = sp.diags_array(2 * lifted.quadratic, format="csc")
     for regularisation in (1e-8, 1e-7, 1e-10):
         settings.static_regularization_constant = regularisation
+        settings.time_limit = max(end - time.monotonic(), 0.0)
         found = clarabel.DefaultSolver(
             curvature, lifted.cost, stacked, sides, cones, settings
         ).solve()
-        if str(found.status) in _STATUS:
+        if str(found.status) in _STATUS and (str(found.status) != "MaxTime" or end < np.inf):
             break
     else:
         raise SolverError(

@@ -18,24 +18,46 @@ CUSTOMARY_GAP = 1e-4  # of a solver whose gap we have no way to set
 
 @dataclass(frozen=True)
 class _Dialect:
-    """A solver's names for the relative gap and the limits, and the options that mute it."""
+    """A solver's names for the relative gap and the limits, and the options that mute it.
+
+    With a `cutoff` it calls a MILP infeasible if no solution is cheaper, and with an `absolute_gap`
+    it calls a solution optimal that is this much dearer than the bound.
+    """
 
     gap: str
     seconds: str
     nodes: str | None
     mute: Mapping[str, Any] = field(default_factory=dict)
+    absolute_gap: str | None = None
+    cutoff: str | None = None
 
 
 _DIALECTS = {
-    "scip": _Dialect("limits/gap", "limits/time", "limits/totalnodes", {"display/verblevel": 0}),
-    "gurobi": _Dialect("MIPGap", "TimeLimit", "NodeLimit", {"OutputFlag": 0}),
-    "cplex": _Dialect("mip.tolerances.mipgap", "timelimit", "mip.limits.nodes"),
-    "xpress": _Dialect("miprelstop", "timelimit", "maxnode", {"outputlog": 0}),
-    "copt": _Dialect("RelGap", "TimeLimit", "NodeLimit", {"Logging": 0}),
-    "mosek": _Dialect(
-        "MSK_DPAR_MIO_TOL_REL_GAP", "MSK_DPAR_OPTIMIZER_MAX_TIME", "MSK_IPAR_MIO_MAX_NUM_BRANCHES"
+    "scip": _Dialect(
+        "limits/gap", "limits/time", "limits/totalnodes", {"display/verblevel": 0}, "limits/absgap"
     ),
-    "cbc": _Dialect("ratioGap", "seconds", "maxNodes"),
+    "gurobi": _Dialect(
+        "MIPGap", "TimeLimit", "NodeLimit", {"OutputFlag": 0}, "MIPGapAbs", "Cutoff"
+    ),
+    "cplex": _Dialect(
+        "mip.tolerances.mipgap",
+        "timelimit",
+        "mip.limits.nodes",
+        absolute_gap="mip.tolerances.absmipgap",
+        cutoff="mip.tolerances.uppercutoff",
+    ),
+    "xpress": _Dialect(
+        "miprelstop", "timelimit", "maxnode", {"outputlog": 0}, "mipabsstop", "mipabscutoff"
+    ),
+    "copt": _Dialect("RelGap", "TimeLimit", "NodeLimit", {"Logging": 0}, "AbsGap"),
+    "mosek": _Dialect(
+        "MSK_DPAR_MIO_TOL_REL_GAP",
+        "MSK_DPAR_OPTIMIZER_MAX_TIME",
+        "MSK_IPAR_MIO_MAX_NUM_BRANCHES",
+        absolute_gap="MSK_DPAR_MIO_TOL_ABS_GAP",
+        cutoff="MSK_DPAR_UPPER_OBJ_CUT",
+    ),
+    "cbc": _Dialect("ratioGap", "seconds", "maxNodes", {}, "allowableGap", "cutoff"),
     "glpk": _Dialect("mipgap", "tmlim", None),
 }
 # The keyword that names a file with a start, the file, and its line for one variable.
@@ -66,6 +88,24 @@ class Call:
         if time_limit < seconds:
             settings[dialect.seconds] = seconds = max(int(np.ceil(time_limit)), 1)
         return cls(name, settings, float(settings[dialect.gap]), seconds)
+
+    @property
+    def is_known(self) -> bool:
+        return self.name in _DIALECTS
+
+    @property
+    def absolute_gap(self) -> float:
+        """The absolute gap that the options allow a solution which the solver calls optimal."""
+        return float(self._given(_DIALECTS[self.name].absolute_gap) or 0) if self.is_known else 0.0
+
+    @property
+    def has_cutoff(self) -> bool:
+        return self.is_known and self._given(_DIALECTS[self.name].cutoff) is not None
+
+    def _given(self, option: str | None) -> Any:
+        """Return an option's value, or None. Several solvers take its name in either case."""
+        values = {name.lower(): value for name, value in self.options.items()}
+        return None if option is None else values.get(option.lower())
 
     @property
     def reads_start(self) -> bool:

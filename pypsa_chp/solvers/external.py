@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import re
 import time
-import traceback
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import linopy
 import numpy as np
@@ -17,20 +18,47 @@ import xarray as xr
 from linopy.constants import TERM_DIM
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.errors import PricingError
+from pypsa_chp.errors import PricingError, SolverError
 from pypsa_chp.solvers.dialects import Call, seen_from
-from pypsa_chp.solvers.program import Program, Solution, relative_gap
+from pypsa_chp.solvers.endings import Ending, ending_of
+from pypsa_chp.solvers.highs import without_optimum
+from pypsa_chp.solvers.program import Program, Solution, relative_gap, unbounded_if
 from pypsa_chp.tolerances import FEASIBILITY, STORED
 
-_GUROBI_SOLUTION_LIMIT = "10"  # which linopy calls optimal
-# Words of CBC, CPLEX and GLPK for endings that linopy does not know.
-_UNMAPPED = {
-    "infeasible or unbounded": "infeasible_or_unbounded",
-    "integer infeasible": "infeasible",
-    "integer empty": "infeasible",
-    "infeasible (final)": "infeasible",
-    "unbounded": "unbounded",
-}
+_NO_OPTIMUM = ("infeasible", "unbounded", "infeasible_or_unbounded", "undefined")
+
+
+class _Model(linopy.Model):
+    """A model whose solver may stop at a limit without a solution.
+
+    After any limit linopy reads the solution, and if there is none, the solver's exception is all
+    that remains of its status. So the reading is guarded, on this model's solver alone.
+    """
+
+    @property
+    def solver(self) -> Any:
+        return super().solver
+
+    @solver.setter
+    def solver(self, solver: Any) -> None:
+        vars(linopy.Model)["solver"].fset(self, solver)
+        if solver is not None:
+            name = solver.solver_name.value
+            solver.safe_get_solution = partial(_read_if_any, name, solver.safe_get_solution)
+
+
+def _read_if_any(name: str, read: Callable[..., Any], status: Any, func: Callable[[], Any]) -> Any:
+    """Read a solution as linopy does. It may be missing only if the solver reports a limit."""
+    try:
+        return read(status, func)
+    except Exception as error:
+        if isinstance(error, MemoryError) or _ending(name, status)[0] != "limit":
+            raise
+        return linopy.constants.Solution()
+
+
+def _ending(name: str, status: Any) -> tuple[Ending, str]:
+    return ending_of(name, str(status.termination_condition), status.legacy_status)
 
 
 def installed_solvers() -> list[str]:
@@ -52,9 +80,9 @@ def _expression(m: linopy.Model, matrix: sp.csr_array, labels: Array) -> linopy.
     return linopy.LinearExpression(xr.Dataset(data, {"row": np.arange(matrix.shape[0])}), m)
 
 
-def _as_model(program: Program) -> tuple[linopy.Model, Array, dict[str, Array]]:
+def _as_model(program: Program) -> tuple[_Model, Array, dict[str, Array]]:
     """Build the linopy model. Also return each column's label and each constraint's rows."""
-    m = linopy.Model()
+    m = _Model()
     labels = np.empty(program.n_columns, dtype=np.int64)
     for name, integer in (("continuous", False), ("integer", True)):
         index = pd.Index(np.flatnonzero(program.integer == integer), name=f"{name}_column")
@@ -108,31 +136,6 @@ def _dual_program(program: Program) -> tuple[Program, sp.csr_array]:
     return dual, spread[: program.n_rows]
 
 
-def _ending(m: linopy.Model) -> tuple[str, str]:
-    """Return how a solve ended, and the solver's words for it, which linopy misreads in places."""
-    condition = str(m.termination_condition)
-    status = getattr(m.solver, "status", None)
-    words = str(getattr(status, "legacy_status", condition)).strip()
-    if words.isdigit():
-        words = "solution limit" if words == _GUROBI_SOLUTION_LIMIT else condition
-    if condition == "user_interrupt":
-        raise KeyboardInterrupt  # the solver took the signal
-    if words == "gaplimit":
-        return "optimal", words
-    if re.search("limit|stopped", words, re.IGNORECASE):
-        return "limit", words
-    if condition == "unknown":
-        found = (ending for text, ending in _UNMAPPED.items() if text in words.lower())
-        return next(found, "limit"), words
-    return condition, words
-
-
-def _found_nothing(error: Exception) -> bool:
-    """Tell whether the solver ran, and linopy then failed to read a solution that is not there."""
-    frames = traceback.extract_tb(error.__traceback__)
-    return any(frame.name == "safe_get_solution" for frame in frames)
-
-
 def _run(program: Program, call: Call, start: Array | None = None) -> Solution:
     m, labels, groups = _as_model(program)
     began = time.monotonic()
@@ -140,39 +143,58 @@ def _run(program: Program, call: Call, start: Array | None = None) -> Solution:
         with TemporaryDirectory() as folder:
             own = call if start is None else call.starting(labels, start, Path(folder))
             m.solve(solver_name=call.name, progress=False, **own.options)
+    except MemoryError:
+        raise
     except Exception as error:
-        if _found_nothing(error):
-            return Solution("limit", reason="a limit was reached")
         raise PricingError(f"The solver '{call.name}' failed: {error!r}.") from error
-    ending, words = _ending(m)
-    if ending in ("infeasible", "unbounded", "infeasible_or_unbounded"):
-        # CBC and GLPK give these verdicts also when their time runs out.
-        if time.monotonic() - began >= call.seconds:
-            return Solution("limit", reason="time limit")
-        if ending == "infeasible_or_unbounded" and program.cost.any():
-            feasible = _run(program.without_costs(), call)
-            return feasible if feasible.x is None else Solution("unbounded")
-        return Solution("unbounded" if ending == "unbounded" else "infeasible")
+    ending, words = _ending(call.name, m.solver.status)
+    if ending == "interrupted":
+        raise KeyboardInterrupt  # the solver took the signal
+    if ending in _NO_OPTIMUM:
+        return _verdict(program, call, ending, words, call.seconds - (time.monotonic() - began))
     values = np.concatenate(
         [np.ravel(v.data.get("solution", np.full(v.shape, np.nan))) for _, v in m.variables.items()]
     )
     if np.isnan(values).all():
-        return Solution("limit", reason=words)
+        return _stopped(call, ending, words)
     x = np.clip(np.nan_to_num(values[labels]), program.lower, program.upper)
     objective = program.value(x)
+    if ending != "optimal" and not program.admits(x, STORED):
+        return _stopped(call, ending, words)
     if program.integer.any():
-        if ending == "optimal":
-            bound = objective - call.gap * abs(objective - program.offset)
-            return Solution("optimal", x, objective, bound)
-        if program.admits(x, STORED):
+        if ending != "optimal":
             return Solution("limit", x, objective, reason=words)
-    if program.integer.any() or ending not in ("optimal", "suboptimal"):
-        return Solution("limit", reason=words)
+        gap = max(call.gap * abs(objective - program.offset), call.absolute_gap)
+        return Solution("optimal", x, objective, objective - gap)
+    if ending not in ("optimal", "suboptimal"):
+        return _stopped(call, ending, words)
     duals = np.zeros(program.n_rows)
     for group, rows in groups.items():
         if "dual" in m.constraints[group].data:
             duals[rows] += np.nan_to_num(m.constraints[group].dual.values)
     return Solution("optimal", x, objective, objective, duals)
+
+
+def _stopped(call: Call, ending: Ending, words: str) -> Solution:
+    """Report a solve that left no usable point: at a limit, or else as a failure."""
+    if ending != "limit":
+        raise SolverError(f"The solver '{call.name}' gave no solution, with the status '{words}'.")
+    return Solution("limit", reason=words)
+
+
+def _verdict(program: Program, call: Call, ending: Ending, words: str, seconds: float) -> Solution:
+    """Judge a solver's claim that there is no optimum, made with these `seconds` still left."""
+    if seconds <= 0:  # CBC and GLPK make it also when their time runs out
+        return Solution("limit", reason="time limit")
+    if ending == "undefined" or not call.is_known:
+        return without_optimum(program, seconds) or _stopped(call, ending, words)
+    if ending == "unbounded":
+        return Solution("unbounded")
+    if call.has_cutoff:
+        return Solution("limit", reason="no solution is below the cutoff")
+    if ending == "infeasible_or_unbounded" and program.cost.any():
+        return unbounded_if(_run(program.without_costs(), call))
+    return Solution("infeasible")
 
 
 def _run_from(program: Program, call: Call, start: Array) -> Solution:

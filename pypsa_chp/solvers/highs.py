@@ -17,7 +17,7 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.compiling import wait_for
 from pypsa_chp.errors import PricingError, SolverError
 from pypsa_chp.solvers.effort import Effort
-from pypsa_chp.solvers.program import Program, Solution
+from pypsa_chp.solvers.program import Program, Solution, unbounded_if
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, TIGHT
 
 PRECISE = {"primal_feasibility_tolerance": TIGHT, "dual_feasibility_tolerance": TIGHT}
@@ -27,16 +27,24 @@ WARM = PRECISE | {"simplex_dual_edge_weight_strategy": 1, "small_matrix_value": 
 _Model = highspy.HighsModelStatus
 _Basis = highspy.HighsBasisStatus
 _BASIS_CODES = np.array([_Basis.kLower, _Basis.kUpper, _Basis.kZero, _Basis.kBasic], dtype=object)
-_LIMITS = (
-    _Model.kTimeLimit,
-    _Model.kIterationLimit,
-    _Model.kSolutionLimit,
-    _Model.kObjectiveTarget,
-    _Model.kObjectiveBound,
-    _Model.kMemoryLimit,
-    _Model.kInterrupt,
+# Each limit, and the ending of the names of the options that set it. No option limits memory.
+_LIMITS = {
+    _Model.kTimeLimit: ("time_limit",),
+    _Model.kIterationLimit: ("iteration_limit",),
+    _Model.kSolutionLimit: ("max_nodes", "max_stall_nodes", "max_leaves", "max_improving_sols"),
+    _Model.kObjectiveTarget: ("objective_target",),
+    _Model.kObjectiveBound: ("objective_bound",),
+    _Model.kMemoryLimit: (),
+    _Model.kInterrupt: (),
+}
+# Any other status is numerical trouble, which other settings may get round.
+_ENDINGS = (
+    _Model.kOptimal,
+    _Model.kInfeasible,
+    _Model.kUnbounded,
+    _Model.kUnboundedOrInfeasible,
+    *_LIMITS,
 )
-_ANSWERS = (_Model.kOptimal, _Model.kInfeasible, _Model.kUnbounded, *_LIMITS)
 # With shift factors pivots are dear, so the weights pay. Scaling would magnify the tiny factors.
 DENSE = {
     "simplex_dual_edge_weight_strategy": 2,
@@ -78,6 +86,7 @@ class Highs:
     def __init__(self, program: Program, options: Mapping[str, Any]) -> None:
         self.program = program
         self._options = options
+        self._effort: Effort | None = None
         self._solver: Any = configured(options)
         matrix = program.matrix
         status = self._solver.passModel(
@@ -132,7 +141,10 @@ class Highs:
         return columns, rows
 
     def solve(self, *, interruptible: bool = False) -> Solution:
-        """Solve. A MILP that is `interruptible` heeds Ctrl-C, at the price of a thread."""
+        """Solve. A MILP that is `interruptible` heeds Ctrl-C, at the price of a thread.
+
+        The status is "limit" only at a limit that the options set. Any other early end raises.
+        """
         program, solver = self.program, self._solver
         if program.n_columns == 0:
             if ((program.row_lower > FEASIBILITY) | (program.row_upper < -FEASIBILITY)).any():
@@ -140,23 +152,46 @@ class Highs:
             nothing = np.zeros(program.n_rows)
             return Solution("optimal", np.zeros(0), program.offset, program.offset, nothing)
         status = self._run(interruptible and bool(program.integer.any()))
-        if status == _Model.kUnboundedOrInfeasible:
-            feasible = Highs(program.without_costs(), self._options).solve(
-                interruptible=interruptible
-            )
-            return feasible if feasible.x is None else Solution("unbounded")
-        if status == _Model.kInfeasible:
+        if status == _Model.kUnboundedOrInfeasible and program.cost.any():
+            options = {k: v for k, v in self._options.items() if not k.startswith("objective_")}
+            feasible = Highs(program.without_costs(), options).solve(interruptible=interruptible)
+            return unbounded_if(feasible)
+        if status in (_Model.kInfeasible, _Model.kUnboundedOrInfeasible):
+            if self._cutoff < np.inf:
+                return Solution("limit", reason="no solution is below objective_bound")
             return Solution("infeasible")
         if status == _Model.kUnbounded:
             return Solution("unbounded")
         words = solver.modelStatusToString(status)
-        if status not in _ANSWERS:
-            raise SolverError(f"HiGHS failed with the status '{words}'. {program.magnitudes()}")
+        if status == _Model.kMemoryLimit:
+            raise SolverError(
+                f"HiGHS ran out of memory ('{words}') on a problem of {program.n_rows:,} rows and "
+                f"{program.n_columns:,} columns. Free some, or price fewer snapshots at a time."
+            )
+        if status != _Model.kOptimal and not self._was_asked_for(status):
+            numbers = "" if status in _LIMITS else f" {program.magnitudes()}"
+            raise SolverError(f"HiGHS failed with the status '{words}'.{numbers}")
         return replace(self._solution(optimal=status == _Model.kOptimal), reason=words)
+
+    @property
+    def _cutoff(self) -> float:
+        """The cost above which a MILP's search discards solutions, and so proves nothing."""
+        is_milp = self.program.integer.any()
+        return float(self._options.get("objective_bound", np.inf)) if is_milp else np.inf
+
+    def _was_asked_for(self, status: highspy.HighsModelStatus) -> bool:
+        """Tell whether this status is a limit that the options or the effort have set."""
+        if status == _Model.kInterrupt:
+            return self._effort is not None and self._effort.is_over
+        return any(
+            name.endswith(_LIMITS.get(status, ())) and np.isfinite(float(value))
+            for name, value in self._options.items()
+        )
 
     def solve_counting(self, effort: Effort, *, interruptible: bool) -> Solution:
         """Solve, and add up the work. A MILP ends once the effort is over."""
         solver, entries = self._solver, self.program.matrix.nnz
+        self._effort = effort
 
         def tick(event: Any) -> None:
             effort.tick(entries, event.data_out.mip_dual_bound)
@@ -185,7 +220,7 @@ class Highs:
             {"solver": "ipm"},
         )
         for retry in retries:
-            if solver.getModelStatus() in (*_ANSWERS, _Model.kUnboundedOrInfeasible):
+            if solver.getModelStatus() in _ENDINGS:
                 break
             solver.clearSolver()
             for name, value in retry.items():
@@ -220,10 +255,29 @@ class Highs:
                 return Solution("limit")
             x, duals = np.array(found.col_value), np.array(found.row_dual)
             return Solution("optimal", x, objective, objective, duals)
+        bound = min(info.mip_dual_bound, self._cutoff)
         if not optimal and info.primal_solution_status != highspy.kSolutionStatusFeasible:
-            return Solution("limit", bound=info.mip_dual_bound)
-        x = np.array(found.col_value)
-        return Solution("optimal" if optimal else "limit", x, objective, info.mip_dual_bound)
+            return Solution("limit", bound=bound)
+        is_proven = optimal and objective <= self._cutoff
+        return Solution(
+            "optimal" if is_proven else "limit", np.array(found.col_value), objective, bound
+        )
+
+
+def without_optimum(program: Program, seconds: float = np.inf) -> Solution | None:
+    """Check another solver's doubtful claim that a program is infeasible or unbounded.
+
+    Return the status that HiGHS proves, or "limit" after `seconds`. None if there is an optimum.
+    """
+    options = {"time_limit": seconds}
+    feasible = Highs(program.without_costs(), options).solve(interruptible=True)
+    if feasible.x is None:
+        return unbounded_if(feasible)
+    # A squared column's cost grows either way, so only the others can lower the cost without end.
+    is_squared = program.quadratic > 0
+    linear = program.relaxed().fixed(is_squared, feasible.x[is_squared])
+    found = Highs(linear, options).solve()
+    return found if found.x is None else None
 
 
 def _statuses(basic: Array, value: Array, lower: Array, upper: Array) -> list[Any]:

@@ -250,7 +250,12 @@ Status = Literal["optimal", "limit", "infeasible", "unbounded"]
 
 @dataclass(frozen=True)
 class Solution:
-    """What a solver found. `duals` are derivatives of the objective by the row bounds."""
+    """What a solver found. `duals` are derivatives of the objective by the row bounds.
+
+    The status is "limit" only at a limit that the caller has set, or for a MILP whose optimum is
+    not proven. A solver that fails, or stops of its own accord, raises `SolverError`. So for an LP
+    or a QP without limits, `x` is None only if it is proven infeasible or unbounded.
+    """
 
     status: Status
     x: Array | None = None
@@ -258,6 +263,13 @@ class Solution:
     bound: float = -np.inf
     duals: Array | None = None
     reason: str = ""  # at a limit: the solver's own words for why it stopped
+
+
+def unbounded_if(feasible: Solution) -> Solution:
+    """Decide between infeasible and unbounded, given the solution of the program without costs."""
+    if feasible.x is not None:
+        return Solution("unbounded")
+    return Solution(feasible.status, reason=feasible.reason)  # its bound is not the program's
 
 
 def relative_gap(upper: float, lower: float) -> float:

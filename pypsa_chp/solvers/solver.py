@@ -139,12 +139,14 @@ class Solver:
             found = self._linear(outer, inner_gap, deadline, start, target)
             bound = max(bound, found.bound)
             if found.x is None:
-                return found if best.x is None else replace(best, bound=bound)
+                return found if best.x is None else replace(best, bound=bound, reason=found.reason)
             true = self._dispatch(program, outer, found.x)
+            if true.x is None and true.status == "limit":
+                return replace(best, bound=bound, reason=true.reason)
             if true.x is None:
                 # Whole only within the solver's tolerance, as a large big-M allows.
                 if self.name != "highs" or "mip_feasibility_tolerance" in self.options:
-                    reason = true.reason or "its solution is whole only within its tolerance"
+                    reason = "its solution is whole only within its tolerance"
                     return replace(best, bound=bound, reason=reason)
                 strict = replace(self, options={**self.options, "mip_feasibility_tolerance": TIGHT})
                 return strict._approximate_outer(program, gap, deadline, best, points, target)  # noqa: SLF001
@@ -156,9 +158,15 @@ class Solver:
                 return replace(best, status="optimal", bound=min(bound, best.objective))
             if closed or best.objective <= target or not deadline.left:
                 break
-            seen.add(decisions)
+            # After a failed dispatch, the tangents are not yet exact for these decisions.
+            if (
+                true.status == "optimal"
+                or relative_gap(true.objective, found.objective) <= FEASIBILITY
+            ):
+                seen.add(decisions)
             points = [true.x]
-        return replace(best, bound=bound, reason=found.reason)
+        reason = found.reason if found.status == "limit" else "the tangents left a gap"
+        return replace(best, bound=bound, reason=reason)
 
     def _dispatch(self, program: Program, outer: Program, x: Array) -> Solution:
         """Solve the rest, given the integers of a point of the `outer` MILP."""
