@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
+from contextvars import copy_context
 from typing import Any
 
 import numba
@@ -50,7 +51,9 @@ def in_threads(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     if threads <= 1:
         return [work(item) for item in items]
     with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(work, items))
+        # A new thread would start without the caller's context, which holds the time limit.
+        contexts = [copy_context() for _ in items]
+        return list(pool.map(lambda context, item: context.run(work, item), contexts, items))
 
 
 def wait_for(future: Future[Any], unless: Callable[[], bool] = lambda: False) -> bool:

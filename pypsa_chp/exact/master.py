@@ -26,6 +26,7 @@ from pypsa_chp.grid.survey import survey
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.factored import Estimate
 from pypsa_chp.solvers.interior import Guess
+from pypsa_chp.solvers.time_limit import check_time, with_grace
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 
 PATIENCE = 4  # solves for which an unused patch or limit is kept
@@ -68,7 +69,8 @@ class Master:
         cost = market.coupling.reduced_cost(merit.duals[market.system])
         self._patches = Patches(market, oracles.thermal.respond(cost)[0])
         self._schedules = Schedules(oracles)
-        self._schedules.probe(cost)
+        with with_grace():
+            self._schedules.probe(cost)
         self._sieve = Sieve(convex.program.n_columns, merit.price, is_on=self.is_dense)
         self._solves = 0
 
@@ -98,6 +100,7 @@ class Master:
 
         def plans() -> Iterator[Array]:
             for k, duals in enumerate(system_duals):
+                check_time()
                 cost = coupling.reduced_cost(coupling.admissible(duals))
                 if k < n_general:
                     self._schedules.probe(cost)
@@ -107,6 +110,7 @@ class Master:
 
     def collect(self, system_duals: Array) -> tuple[float, int]:
         """Add the non-convex owners' responses. Return their total value, and how many are new."""
+        check_time()  # the thermal oracle calls no solver that would
         market = self._oracles.market
         cost = market.coupling.reduced_cost(system_duals)
         plan, thermal = self._oracles.thermal.respond(cost)
@@ -147,6 +151,7 @@ class Master:
 
         Given a relative `accuracy`, a master that suits the interior point method uses that.
         """
+        check_time()
         space, patches = self.space, self._patches
         self._solves += 1
         priced = np.abs(box.centre) > TIGHT * box.scale

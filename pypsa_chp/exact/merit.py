@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Market
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.simplex import Vertex
 from pypsa_chp.solvers.solver import Solver
+from pypsa_chp.solvers.time_limit import TimeLimitError, with_grace, with_overtime
 from pypsa_chp.tolerances import NEGLIGIBLE_POWER
 
 
@@ -67,7 +69,7 @@ def divisible(market: Market) -> Program:
 
 def merit_order(market: Market) -> Merit:
     program = divisible(market)
-    cost, found = program.cost, _solve(market, program)
+    cost, found = program.cost, _solve_in_time(market, program)
     solution = found.solution
     if solution.status == "infeasible":
         raise InfeasibleError
@@ -82,6 +84,20 @@ def merit_order(market: Market) -> Merit:
         limits = replace(limits, duals=np.zeros(len(limits.keys)))
     basis = found.basis or Basis(replace(Vertex.unknown(program), x=x))
     return Merit(duals, limits, *_scale(market, duals[market.system], cost), x, basis)
+
+
+def _solve_in_time(market: Market, program: Program) -> Secure:
+    """Solve within the grid's limits, or without them if time runs out: any start is valid."""
+    if not market.grid.has_limits:
+        with with_grace():
+            return _solve(market, program)
+    with suppress(TimeLimitError), with_overtime():
+        return _solve(market, program)
+    reduction, investments = Reduction(program, market.grid), market.investments
+    with with_grace():
+        return solve_reduced(
+            Solver(), reduction, market.system, investments=investments, adds_limits=False
+        )
 
 
 def _solve(market: Market, program: Program) -> Secure:

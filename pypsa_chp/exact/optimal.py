@@ -8,6 +8,7 @@ they reject it shrink the face.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,6 +23,7 @@ from pypsa_chp.market.market import Market
 from pypsa_chp.progress import counting
 from pypsa_chp.solvers.dual_face import REACH, varying
 from pypsa_chp.solvers.mixing import Extreme
+from pypsa_chp.solvers.time_limit import TimeLimitError
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING
 
 MOST_ROUNDS = 500
@@ -46,16 +48,25 @@ class OptimalPrices:
         return self._confirmed(lambda face: face.least(direction, reach))
 
     def ranges(self, rows: Array) -> Array:
-        """Return the least and the greatest optimal dual, by (end, row); NaN for other rows."""
+        """Return the least and the greatest optimal dual, by (end, row).
+
+        They are NaN for other rows, and for those that the time limit leaves open.
+        """
         ends = np.full((2, len(self._duals)), np.nan)
-        ends[:, rows] = self._duals[rows]
-        kinds, loose = self._face.kinds(), varying(self._least, len(self._duals), rows, FEASIBILITY)
-        for kind in counting(np.unique(kinds[loose]).tolist(), "ranges"):
-            alike = loose[kinds[loose] == kind]
-            for end, way in enumerate((1, -1)):
-                duals, is_bounded = self._least(way * (np.arange(len(kinds)) == alike[0]))
-                ends[end, alike] = duals[alike] if is_bounded else -way * np.inf
+        with suppress(TimeLimitError):
+            kinds = self._face.kinds()
+            loose = varying(self._least, len(self._duals), rows, FEASIBILITY)
+            firm = np.setdiff1d(rows, loose)
+            ends[:, firm] = self._duals[firm]
+            for kind in counting(np.unique(kinds[loose]).tolist(), "ranges"):
+                alike = loose[kinds[loose] == kind]
+                ends[:, alike] = [self._end(alike, way) for way in (1, -1)]
         return ends
+
+    def _end(self, alike: Array, way: int) -> Array:
+        """Return the least duals of rows that always have equal ones; the greatest for way -1."""
+        duals, is_bounded = self._least(way * (np.arange(len(self._duals)) == alike[0]))
+        return duals[alike] if is_bounded else np.full(len(alike), -way * np.inf)
 
 
 class OptimalHullPrices(OptimalPrices):

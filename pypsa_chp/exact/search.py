@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +19,7 @@ from pypsa_chp.grid.reduction import Reduction
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.program import relative_gap
 from pypsa_chp.solvers.solver import Deadline
+from pypsa_chp.solvers.time_limit import TimeLimitError, with_grace, with_overtime
 from pypsa_chp.tolerances import FEASIBILITY, INTERIOR_GAP, ROUNDING
 
 WIDEST = 1e9  # a box this wide that still binds means that no price clears the market
@@ -33,6 +34,8 @@ WIDEST_INTERIOR = 1e4  # only the simplex method can tell whether a wider box tr
 # Prices converge more slowly than the value. Where iterations are cheap, some more are spent.
 CHEAP_COLUMNS = 3000
 POLISHING_ITERATIONS = 12
+
+LATE = "at time_limit"
 
 Report = Callable[[float], None]  # is told the gap
 
@@ -72,7 +75,8 @@ class Search:
         self._at_edge = np.zeros(0, dtype=bool)
         self._random = np.random.default_rng(0)
         shifts = [share * FIRST_WIDTH * merit.scale for share in (-1.0, -0.3, 0.3, 1.0)]
-        self.master.explore((merit.duals[market.system] + shift for shift in shifts), len(shifts))
+        with suppress(TimeLimitError), with_overtime():
+            self.master.explore((merit.duals[market.system] + s for s in shifts), len(shifts))
 
     @property
     def is_interior(self) -> bool:
@@ -183,11 +187,19 @@ class Search:
         self.master.explore((best + shift * is_priced for shift in shifts), EXPLORING_PROBES)
 
     def run(self, tolerance: float, spare: int, deadline: Deadline, report: Report) -> Hull:
-        """Search for `spare` iterations beyond the `tolerance`, unless the gap closes sooner."""
+        """Search for `spare` iterations beyond the `tolerance`, unless the gap closes sooner.
+
+        No iteration begins after the `deadline`, and the time limit ends one that is under way.
+        The bounds change only when a solve or a round of responses is complete, so they stay true.
+        """
         ending = f"after {MOST_ITERATIONS} iterations"
         for _ in range(MOST_ITERATIONS):
             try:
-                more = self.step()
+                with nullcontext() if self._history else with_overtime():
+                    more = self.step()
+            except TimeLimitError:
+                ending = LATE
+                break
             except SolverError as error:
                 if not self._history:
                     raise
@@ -199,11 +211,20 @@ class Search:
             # Half the tolerance leaves room for the final, separate evaluation of the lower bound.
             spare -= gap <= tolerance / 2
             if spare < 0 or gap <= ROUNDING or not more or not deadline.left:
-                ending = Hull.ending if deadline.left else "at time_limit"
+                ending = Hull.ending if deadline.left else LATE
                 break
-        self.tidy()
-        if np.isinf(self.upper):
-            self.find_hull_point()
+        if ending == LATE and np.isinf(self.lower):
+            with with_grace():
+                self._try(self.box.centre)
+        lacks_upper = np.isinf(self.upper)
+        try:
+            with with_overtime():
+                self.tidy()
+                if lacks_upper:
+                    self.find_hull_point()
+        except TimeLimitError:
+            ending = LATE
+        if lacks_upper or ending == LATE:
             self._history.append((self.lower, self.upper))
         return self._hull(ending)
 
@@ -215,14 +236,18 @@ class Search:
     def finish(self, deadline: Deadline, report: Report) -> Hull:
         """Go on to an optimal vertex, as far as precision allows. Duals that are optimal stay."""
         self._handed_over, before, more = True, self.box.centre, True
-        for _ in range(MOST_ITERATIONS):
-            if self.vertex_gap <= ROUNDING or not more or not deadline.left:
-                break
-            more = self.step()
-            self._history.append((self.lower, self.upper))
-            report(self.vertex_gap)
-        self._try(self.master.space.padded(before))
-        return self._hull(Hull.ending if deadline.left else "at time_limit")
+        try:
+            for _ in range(MOST_ITERATIONS):
+                if self.vertex_gap <= ROUNDING or not more or not deadline.left:
+                    break
+                more = self.step()
+                self._history.append((self.lower, self.upper))
+                report(self.vertex_gap)
+            self._try(self.master.space.padded(before))
+        except TimeLimitError:
+            self._vertex_cost = np.inf  # the master may have been left between two solutions
+            return self._hull(LATE)
+        return self._hull(Hull.ending if deadline.left else LATE)
 
     def _hull(self, ending: str) -> Hull:
         best, history = self.master.space.priced(self.box.centre), np.array(self._history)

@@ -72,11 +72,13 @@ def solve_reduced(
     slack: float = FEASIBILITY,
     investments: Array | None = None,
     spare: Array | None = None,
+    adds_limits: bool = True,
 ) -> Secure:
     """Do as `solve_convex`. Where HiGHS solves it, also return a basis of the reduction's base.
 
     `investments` are the columns of capacities, which it leaves dormant until they would gain.
     Of many optimal points it takes the least in the squares that `spare` weighs, by column.
+    Unless it `adds_limits`, the solution may break all but the `known` ones.
     """
     keep = np.zeros(reduction.program.n_rows, dtype=bool)
     keep[priced] = True
@@ -102,7 +104,7 @@ def solve_reduced(
         prices = reduction.admissible(LimitPrices(keys, limit_duals))
         charge, seen = reduction.charge(prices), survey(reduction, x, keys, slack=slack)
         widened = rounds.widen(found.x, small.program.cost + charge.cost[small.columns], own_duals)
-        if not (seen.broken or widened):
+        if not (adds_limits and (seen.broken or widened)):
             break
         keys = np.append(keys, seen.wanted)
         note(f"{len(keys):,} limits, {seen.broken:,} broken")

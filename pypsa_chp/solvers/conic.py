@@ -13,6 +13,7 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.errors import SolverError
 from pypsa_chp.solvers.highs import without_optimum
 from pypsa_chp.solvers.program import Program, Solution, Status
+from pypsa_chp.solvers.time_limit import check_time, out_of_time
 from pypsa_chp.tolerances import CONSISTENCY, FEASIBILITY, TIGHT
 
 _STATUS: dict[str, Status] = {
@@ -129,10 +130,13 @@ def _solve(program: Program, far: float, end: float, verbose: bool) -> Solution:
     curvature = sp.diags_array(2 * lifted.quadratic, format="csc")
     for regularisation in (1e-8, 1e-7, 1e-10):
         settings.static_regularization_constant = regularisation
-        settings.time_limit = max(end - time.monotonic(), 0.0)
+        own, left = max(end - time.monotonic(), 0.0), check_time()
+        settings.time_limit = min(own, left)
         found = clarabel.DefaultSolver(
             curvature, lifted.cost, stacked, sides, cones, settings
         ).solve()
+        if str(found.status) == "MaxTime" and left < own:
+            raise out_of_time()
         if str(found.status) in _STATUS and (str(found.status) != "MaxTime" or end < np.inf):
             break
     else:

@@ -18,6 +18,7 @@ from pypsa_chp.compiling import wait_for
 from pypsa_chp.errors import PricingError, SolverError
 from pypsa_chp.solvers.effort import Effort
 from pypsa_chp.solvers.program import Program, Solution, unbounded_if
+from pypsa_chp.solvers.time_limit import check_time, out_of_time
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, TIGHT
 
 PRECISE = {"primal_feasibility_tolerance": TIGHT, "dual_feasibility_tolerance": TIGHT}
@@ -151,7 +152,15 @@ class Highs:
                 return Solution("infeasible")
             nothing = np.zeros(program.n_rows)
             return Solution("optimal", np.zeros(0), program.offset, program.offset, nothing)
+        # HiGHS holds its limit against the time of all its runs together.
+        own, end = (
+            float(self._options.get("time_limit", np.inf)),
+            check_time() + solver.getRunTime(),
+        )
+        solver.setOptionValue("time_limit", min(own, end))
         status = self._run(interruptible and bool(program.integer.any()))
+        if status == _Model.kTimeLimit and end < own:
+            raise out_of_time()
         if status == _Model.kUnboundedOrInfeasible and program.cost.any():
             options = {k: v for k, v in self._options.items() if not k.startswith("objective_")}
             feasible = Highs(program.without_costs(), options).solve(interruptible=interruptible)

@@ -17,6 +17,7 @@ from pypsa_chp.arrays import Array, dot
 from pypsa_chp.solvers.factored import Estimate, Factored
 from pypsa_chp.solvers.normal import PRIVATE, NormalEquations
 from pypsa_chp.solvers.simplex import Vertex
+from pypsa_chp.solvers.time_limit import check_time
 from pypsa_chp.tolerances import FEASIBILITY, INTERIOR_GAP, ROUNDING, TIGHT
 
 MOST_STEPS = 60
@@ -55,6 +56,7 @@ def approach(lp: Factored, stage: Array, guess: Guess, accuracy: float) -> Estim
             for _ in range(MOST_STEPS):
                 if path.has_arrived():
                     return path.estimate()
+                check_time()
                 path.step()
     except (np.linalg.LinAlgError, FloatingPointError):
         pass

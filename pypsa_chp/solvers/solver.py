@@ -19,6 +19,7 @@ from pypsa_chp.solvers.external import solve_external
 from pypsa_chp.solvers.highs import Highs
 from pypsa_chp.solvers.program import Program, Solution, relative_gap
 from pypsa_chp.solvers.shrink import shrink
+from pypsa_chp.solvers.time_limit import check_time
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 
 FIRST_TANGENTS = 4
@@ -191,8 +192,11 @@ class Solver:
         target: float = -np.inf,
     ) -> Solution:
         if self.name != "highs" and program.matrix.nnz:
-            call = Call.of(self.name, self.options, gap, deadline.left, self.nodes)
-            return solve_external(program, call, start)
+            seconds = min(deadline.left, check_time())
+            call = Call.of(self.name, self.options, gap, seconds, self.nodes)
+            if (found := solve_external(program, call, start)).status == "limit":
+                check_time()
+            return found
         own = self.options if self.name == "highs" else {}
         options = {"mip_rel_gap": gap, "mip_abs_gap": TIGHT}
         if program.integer.any():
