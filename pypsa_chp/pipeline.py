@@ -80,7 +80,7 @@ def price_schemes(case: Case) -> dict[str, Prices]:
         if case.options.schedule is not None:
             case.schedule  # noqa: B018 (its errors should come before any time is spent on prices)
         for scheme in case.options.schemes:
-            with stage(f"{scheme} prices", case.options.progress):
+            with stage(f"{scheme} prices", case.options.progress), case.timed(scheme):
                 prices[scheme] = RULES[scheme](case)
     return prices
 

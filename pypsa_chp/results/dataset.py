@@ -221,7 +221,8 @@ def _certificate(market: Market, schedule: Schedule | None, chp: Settlement | No
     if chp is None or chp.prices.hull is None:
         return data
     hull = chp.prices.hull
-    data |= _operation(market, hull.x, "hull_")
+    # Without an upper bound, the search has not found a point that meets the system-wide rows.
+    data |= _operation(market, hull.x * (np.nan if np.isinf(hull.upper) else 1.0), "hull_")
     if chp.prices.primal_objective is not None:
         data["primal_objective"] = ((), chp.prices.primal_objective)
     if not np.isnan(hull.upper):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -28,6 +28,7 @@ from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.progress import stage
 from pypsa_chp.solvers.program import Program, relative_gap
 from pypsa_chp.solvers.solver import NEVER, Deadline
+from pypsa_chp.solvers.time_limit import TimeLimit, seconds_left, with_grace, without_time_limit
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 
 
@@ -66,6 +67,11 @@ class Case:
     committed_limits: dict[str, LimitPrices | None] = field(default_factory=dict)
     chp: Prices | None = None  # of the market as it is, once they are known
     _dispatched: tuple[Schedule, Hull] | None = None
+    _time_limits: dict[str, TimeLimit] = field(default_factory=dict)
+
+    def timed(self, scheme: str) -> AbstractContextManager[None]:
+        """Spend a block's time from the `time_limit` that this scheme has for all its work."""
+        return self._time_limits.setdefault(scheme, TimeLimit(self.options.time_limit)).running()
 
     @cached_property
     def oracles(self) -> Oracles:
@@ -73,7 +79,10 @@ class Case:
 
     @cached_property
     def hull(self) -> Hull:
-        return self.maximise(self.market, self.options.tolerance, is_chp=True)
+        # If "chp" needs a search of its own, this one must not use up its time.
+        is_chp = self.options.method == "exact" and "chp" not in self.committed
+        with self.timed("chp" if is_chp else "hull"):
+            return self.maximise(self.market, self.options.tolerance, is_chp=True)
 
     @cached_property
     def compact(self) -> Compact:
@@ -95,7 +104,8 @@ class Case:
         Those are the committed ones, and the zeros of snapshots without weight.
         """
         duals = np.where(row_weighting(market) == 0, 0.0, self.committed.get(scheme, np.nan))
-        return committed_to(market, duals, self.committed_limits.get(scheme))
+        with with_grace():
+            return committed_to(market, duals, self.committed_limits.get(scheme))
 
     def maximise(self, market: Market, tolerance: float, *, is_chp: bool = False) -> Hull:
         """Return the exact hull prices of this market or of one derived from it."""
@@ -103,7 +113,7 @@ class Case:
             return self.solve_convex(market, market.program.relaxed())
         oracles = self.oracles if market is self.market else Oracles(market)
         with stage("hull prices", self.options.progress) as report:
-            deadline = Deadline.after(self.options.time_limit)
+            deadline = Deadline.after(seconds_left())
             keeps = is_chp and self.options.asks_firmness
             hull = maximise_dual(oracles, tolerance, deadline, report, keeps_search=keeps)
         return with_settled(market, hull)
@@ -123,9 +133,16 @@ class Case:
     ) -> Hull:
         """Solve a convex program of a market, which is its own hull, from the `known` limits."""
         solver, grid = self.options.solver, market.grid
-        found = solve_convex(
-            solver, program, grid, market.system, known, deadline, investments=market.investments
-        )
+        with with_grace():
+            found = solve_convex(
+                solver,
+                program,
+                grid,
+                market.system,
+                known,
+                deadline,
+                investments=market.investments,
+            )
         solution = found.solution
         if solution.status == "infeasible":
             raise InfeasibleError
@@ -156,7 +173,8 @@ class Case:
             market = self.market
             program = self.compact.committed(schedule.x)
             known = limits_near(market.program, market.grid, schedule.x)
-            self._dispatched = schedule, self.solve_convex(market, program, known=known)
+            with without_time_limit():  # it belongs to the schedule
+                self._dispatched = schedule, self.solve_convex(market, program, known=known)
         return self._dispatched[1]
 
     @cached_property
@@ -178,9 +196,10 @@ class Case:
             self._dispatched = schedule, dispatch
         gap = relative_gap(schedule.cost, schedule.bound)
         if gap > goal.gap + TIGHT and (found.is_late or not goal.may_stall):
-            cause = (
-                "at schedule_time_limit" if found.is_late else "early, by the solver's decision,"
+            early = "early, by the solver's decision" + (
+                f" ({found.reason})," if found.reason else ","
             )
+            cause = "at schedule_time_limit" if found.is_late else early
             above = "" if goal.may_stall else f", above mip_gap={goal.gap:g}"
             warn(
                 f"The search for a schedule stopped {cause} with a gap of {gap:.2g}{above}. LMPs "

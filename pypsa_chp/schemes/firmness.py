@@ -9,7 +9,7 @@ import numpy as np
 from pypsa_chp.errors import warn
 from pypsa_chp.exact.optimal import OptimalHullPrices, OptimalPrices
 from pypsa_chp.exact.price_face import PriceFace, Surroundings
-from pypsa_chp.exact.search import Hull
+from pypsa_chp.exact.search import LATE, Hull
 from pypsa_chp.grid.reduction import Reduction
 from pypsa_chp.market.market import Market
 from pypsa_chp.market.places import asked_rows
@@ -18,16 +18,19 @@ from pypsa_chp.progress import stage
 from pypsa_chp.schemes.case import Case, Prices, with_settled
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.solver import Deadline
+from pypsa_chp.solvers.time_limit import TimeLimitError, seconds_left
 from pypsa_chp.tolerances import TIGHT
 
 
 def firm_dispatch(case: Case, market: Market, program: Program, found: Hull) -> Prices:
     """Answer the options for the solution of a convex program of a market."""
     around = Surroundings.in_convex(Reduction(program, market.grid), found.x, market.system)
-    optimal = OptimalPrices(
-        PriceFace(around, len(market.system)), found.duals, row_weighting(market)
-    )
-    return _answered(case, market, optimal, Prices.of(found))
+    try:
+        face = PriceFace(around, len(market.system))
+        optimal = OptimalPrices(face, found.duals, row_weighting(market))
+        return _answered(case, market, optimal, Prices.of(found))
+    except TimeLimitError:
+        return _unanswered(case, market, Prices.of(found), f"prices stopped {LATE}")
 
 
 def firm_hull(case: Case, market: Market, hull: Hull) -> Prices:
@@ -35,17 +38,26 @@ def firm_hull(case: Case, market: Market, hull: Hull) -> Prices:
     if (search := hull.search) is None:
         return replace(firm_dispatch(case, market, market.program.relaxed(), hull), hull=hull)
     with stage("optimal prices", case.options.progress) as report:
-        finished = search.finish(Deadline.after(case.options.time_limit), report)
+        finished = search.finish(Deadline.after(seconds_left()), report)
         hull = with_settled(market, finished)
-        if search.vertex_gap <= TIGHT:
-            optimal = OptimalHullPrices(market, search, finished.duals, row_weighting(market))
-            return _answered(case, market, optimal, Prices.of(hull, hull=hull))
+        found, gap = Prices.of(hull, hull=hull), search.vertex_gap
+        ending = hull.ending + (f", with a gap of {gap:.2g}" if np.isfinite(gap) else "")
+        if gap <= TIGHT:
+            try:
+                optimal = OptimalHullPrices(market, search, finished.duals, row_weighting(market))
+                return _answered(case, market, optimal, found)
+            except TimeLimitError:
+                ending = LATE
+    return _unanswered(case, market, found, f"hull prices stopped {ending}")
+
+
+def _unanswered(case: Case, market: Market, found: Prices, why: str) -> Prices:
     warn(
-        f"The search for all optimal hull prices stopped {hull.ending}, with a gap of "
-        f"{search.vertex_gap:.2g}. So `ties` is not applied to them, and their ranges are NaN."
+        f"The search for all optimal {why}. So `ties` is not applied to them, and their ranges "
+        "are NaN."
     )
     unknown = None if case.options.ranges is None else np.full((2, len(market.system)), np.nan)
-    return Prices.of(hull, hull=hull, ranges=unknown)
+    return replace(found, ranges=unknown)
 
 
 def _answered(case: Case, market: Market, optimal: OptimalPrices, found: Prices) -> Prices:
@@ -55,7 +67,10 @@ def _answered(case: Case, market: Market, optimal: OptimalPrices, found: Prices)
         found = with_settled(market, replace(found, duals=duals, limits=limits))
     if options.ranges is None:
         return found
-    lower, upper = optimal.ranges(asked_rows(market, options.ranges))
+    rows = asked_rows(market, options.ranges)
+    lower, upper = optimal.ranges(rows)
+    if left := np.count_nonzero(np.isnan(lower[rows])):
+        warn(f"The search for ranges stopped {LATE}, so {left} of {len(rows)} are NaN.")
     if market.settled is not None:
         is_settled = ~np.isnan(market.settled.duals + lower)
         lower[is_settled] = upper[is_settled] = found.duals[is_settled]

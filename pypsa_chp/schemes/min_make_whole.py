@@ -21,6 +21,7 @@ from pypsa_chp.schemes.case import Case, Prices, with_settled
 from pypsa_chp.solvers.dual_face import per_unit
 from pypsa_chp.solvers.highs import DENSE, PRECISE, Highs
 from pypsa_chp.solvers.program import Program
+from pypsa_chp.solvers.time_limit import with_grace
 from pypsa_chp.tolerances import FEASIBILITY, NEGLIGIBLE_POWER
 
 
@@ -79,6 +80,11 @@ def _withdrawals(market: Market, x: Array) -> Surroundings:
 def prices(case: Case) -> Prices:
     market = case.pinned(case.market, "min_make_whole")
     target = np.nan_to_num(chp.prices_of(case, market).duals)
+    with with_grace():
+        return _nearest_to(target, case, market)
+
+
+def _nearest_to(target: Array, case: Case, market: Market) -> Prices:
     x = np.pad(case.schedule.x, (0, market.program.n_columns - len(case.schedule.x)))
     around = _withdrawals(market, x)
     lp = per_unit(around.moves, around.is_priced(len(market.system)))
