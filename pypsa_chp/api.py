@@ -130,8 +130,8 @@ def price(
         with keeping_hull_prices(case):
             prices = price_schemes(case)
             result = settle_all(case, prices)
-        if assign:
-            request.write_back(case, prices, result)
+            if assign:
+                request.write_back(case, prices, result)
     return result
 
 

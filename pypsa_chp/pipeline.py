@@ -67,8 +67,12 @@ def keeping_hull_prices(case: Case) -> Iterator[None]:
     try:
         yield
     except (Exception, KeyboardInterrupt) as error:
-        if (alone := case.without_schedule()) is not None:
-            with suppress(PricingError):
+        if not isinstance(error, PricingError) and hasattr(error, "result"):
+            raise  # the attribute is someone else's
+        vars(error).pop("result", None)
+        in_haste = isinstance(error, KeyboardInterrupt)
+        with suppress(Exception):  # the first failure is the one to report
+            if case.options.schedule and (alone := case.without_schedule(in_haste=in_haste)):
                 vars(error)["result"] = settle_all(alone, price_schemes(alone))
                 error.add_note("The hull prices are in the attribute `result` of this exception.")
         raise
@@ -80,8 +84,9 @@ def price_schemes(case: Case) -> dict[str, Prices]:
         if case.options.schedule is not None:
             case.schedule  # noqa: B018 (its errors should come before any time is spent on prices)
         for scheme in case.options.schemes:
+            known = case.found.setdefault(scheme, None)
             with stage(f"{scheme} prices", case.options.progress), case.timed(scheme):
-                prices[scheme] = RULES[scheme](case)
+                prices[scheme] = case.found[scheme] = known or RULES[scheme](case)
     return prices
 
 

@@ -23,7 +23,8 @@ def blaming(culprit: str) -> Iterator[None]:
     """Turn an error in someone else's code into a `PricingError` that says whose it was."""
     try:
         yield
-    except (PricingError, MemoryError):
+    except (PricingError, MemoryError) as error:
+        vars(error).pop("result", None)  # if the user's function prices a market, it is that one's
         raise
     except Exception as error:
         raise PricingError(f"{culprit}: {type(error).__name__}: {error}") from error

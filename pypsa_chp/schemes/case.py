@@ -66,6 +66,7 @@ class Case:
     committed: dict[str, Array] = field(default_factory=dict)
     committed_limits: dict[str, LimitPrices | None] = field(default_factory=dict)
     chp: Prices | None = None  # of the market as it is, once they are known
+    found: dict[str, Prices | None] = field(default_factory=dict)  # by scheme; None while sought
     _dispatched: tuple[Schedule, Hull] | None = None
     _time_limits: dict[str, TimeLimit] = field(default_factory=dict)
 
@@ -77,11 +78,14 @@ class Case:
     def oracles(self) -> Oracles:
         return Oracles(self.market)
 
+    @property
+    def _hull_is_chp(self) -> bool:
+        return self.options.method == "exact" and "chp" not in self.committed
+
     @cached_property
     def hull(self) -> Hull:
         # If "chp" needs a search of its own, this one must not use up its time.
-        is_chp = self.options.method == "exact" and "chp" not in self.committed
-        with self.timed("chp" if is_chp else "hull"):
+        with self.timed("chp" if self._hull_is_chp else "hull"):
             return self.maximise(self.market, self.options.tolerance, is_chp=True)
 
     @cached_property
@@ -89,13 +93,29 @@ class Case:
         """The market's MILP, which the schedule and the LMPs share."""
         return compact_market(self.market, 3)
 
-    def without_schedule(self) -> Case | None:
-        """Return the case of the hull prices alone, if they are known and more was asked."""
-        if "hull" not in vars(self) or self.options.schedule is None:
-            return None
+    def without_schedule(self, *, in_haste: bool) -> Case | None:
+        """Return the case of the hull prices alone, after a failure; None if they are not at hand.
+
+        They are the prices that were asked for. Only their ranges may be left out: `in_haste`, or
+        if the failure came in the search for them.
+        """
         options = replace(self.options, schedule=None, schemes=("chp",), qualified=None)
-        alone = replace(self, options=replace(options, ranges=None, ties="any"), chp=None)
-        alone.oracles, alone.hull = self.oracles, self.hull
+        if options.method != "exact":  # then ranges and ties were meant for the LMPs
+            options = replace(options, ranges=None, ties="any")
+        alone = replace(self, options=options, found=dict(self.found))
+        alone.oracles = self.oracles
+        if self.found.get("chp") is not None:
+            return alone
+        if "hull" not in vars(self):
+            return None
+        # These two rules carry the hull's search on, and it cannot resume from within a step.
+        is_cut = any(self.found.get(s, True) is None for s in ("chp", "min_make_whole"))
+        is_cut = is_cut and self.chp is None
+        if is_cut and (options.ties == "even" or not self._hull_is_chp):
+            return None
+        if self.chp is None and (is_cut or in_haste):
+            alone.options = replace(options, ranges=None)
+        alone.hull = self.hull
         return alone
 
     def pinned(self, market: Market, scheme: str) -> Market:
