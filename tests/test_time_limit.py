@@ -121,6 +121,7 @@ def test_wherever_the_search_is_cut_its_result_is_true(clock, limit):
         assert result.hull_dispatch.sum().item() == close(90)
 
 
+@pytest.mark.slow
 def test_a_search_without_one_iteration_can_be_settled_and_shown(clock, tmp_path, monkeypatch):
     monkeypatch.setattr(time_limit, "LEAST_OVERTIME", 0.0)
     result, said = heard(small_market(), time_limit=0, schedule_time_limit=None)
@@ -141,6 +142,7 @@ def test_a_merit_order_that_is_out_of_time_leaves_the_grids_limits_out(clock, re
     assert value(result, "dual_value") == close(Plain(n).lagrangian(result))
 
 
+@pytest.mark.slow
 def test_every_rule_tells_every_solver_the_limit(clock):
     rules = ["chp", "chp_committed", "join", "min_make_whole", "aic", "fast_start", "relaxed"]
     n = small_market()
@@ -174,6 +176,7 @@ def test_ranges_share_the_limit_and_those_found_in_time_are_kept(clock, scheme):
     assert ends[~np.isnan(ends)] == close([10, 10, 50, 50])
 
 
+@pytest.mark.slow
 def test_ties_that_are_out_of_time_are_not_applied(clock):
     result, said = heard(open_prices(), ties="even", time_limit=0)
     assert "optimal prices stopped at time_limit" in said
@@ -181,6 +184,7 @@ def test_ties_that_are_out_of_time_are_not_applied(clock):
     assert ((result.marginal_price >= 10) & (result.marginal_price <= 50)).all()
 
 
+@pytest.mark.slow
 def test_the_search_for_the_schedules_hull_leaves_committed_prices_their_time(clock):
     n = small_market()
     options = {"committed_prices": pd.DataFrame({"bus": [30.0]}, n.snapshots[:1])}
@@ -189,6 +193,7 @@ def test_the_search_for_the_schedules_hull_leaves_committed_prices_their_time(cl
     assert result.marginal_price.values == close(exact.marginal_price.values)
 
 
+@pytest.mark.slow
 def test_a_convex_market_without_prices_in_time_is_an_error(clock, reduced):
     assert value(price(triangle(), time_limit=0), "marginal_price") == close([50, 10, 30])
     clock.pace = 10.0

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import traceback
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -41,7 +43,7 @@ _KEYWORDS = (
 def run(arguments: Namespace) -> None:
     """Check the outputs, get the result, then write and show it."""
     _check_outputs(arguments)
-    n = None
+    n, prices_one_window = None, False
     try:
         with processes.interruptible():
             if arguments.command == "report":
@@ -50,28 +52,57 @@ def run(arguments: Namespace) -> None:
             else:
                 demo = arguments.command == "demo"
                 n = examples.day_ahead(arguments.days) if demo else read_network(arguments.source)
+                prices_one_window = arguments.horizon is None
                 result = _price(n, arguments)
     except (Exception, KeyboardInterrupt) as error:
-        if isinstance(alone := getattr(error, "result", None), xr.Dataset):
-            console.say("warning", "Only the hull prices are kept: no schedule, LMPs or uplift.")
-            # The network has received nothing.
-            for failure in _deliver(Namespace(**vars(arguments) | {"network_out": None}), alone, n):
-                console.say("error", failure)
+        if prices_one_window and (alone := _hull_prices_on(error)) is not None:
+            _keep(arguments, alone, _title(arguments, n))
         raise
-    if failures := _deliver(arguments, result, n):
+    # Files come first, so that a closed terminal or pipe cannot cost the result.
+    title = _title(arguments, n)
+    written, failures = _write(arguments, result, n, title)
+    _show(arguments, result, title, written)
+    if failures:
         raise PricingError(" ".join(failures))
 
 
-def _deliver(arguments: Namespace, result: xr.Dataset, n: pypsa.Network | None) -> list[str]:
-    """Write and show a result. Return what could not be written."""
-    title = n.name if n is not None and "source" not in arguments else _name(arguments.source)
-    # Files come first, so that a closed terminal or pipe cannot cost the result.
-    written, failures = _write(arguments, result, n, title)
+def _hull_prices_on(error: BaseException) -> xr.Dataset | None:
+    """Return the hull prices that `price` has left on an exception. Others have a `result` too."""
+    result = getattr(error, "result", None)
+    if not isinstance(result, xr.Dataset) or result.attrs.get("schedule_source") != "none":
+        return None
+    return result
+
+
+def _keep(arguments: Namespace, alone: xr.Dataset, title: str) -> None:
+    """Write the hull prices of a run that failed, and say what has become of them."""
+    # The network has received nothing.
+    outputs = Namespace(**vars(arguments) | {"network_out": None})
+    written, failures = _write(outputs, alone, None, title)
+    if written:
+        text = (
+            f"Only the hull prices are kept, in {', '.join(written)}: no schedule, LMPs or uplift."
+        )
+    elif failures:
+        text = "The hull prices were found, but could not be written."
+    else:
+        text = "The hull prices were found, but not saved. That takes -o, --csv or --report."
+    console.say("warning", text)
+    for failure in failures:
+        console.say("error", failure)
+    with suppress(BrokenPipeError):  # the run's own failure is the one to report
+        _show(arguments, alone, title, written)
+
+
+def _show(arguments: Namespace, result: xr.Dataset, title: str, written: list[str]) -> None:
     if not arguments.quiet:
         console.show_result(result, title)
         if written:
             console.show(f"Wrote {', '.join(written)}.")
-    return failures
+
+
+def _title(arguments: Namespace, n: pypsa.Network | None) -> str:
+    return n.name if n is not None and "source" not in arguments else _name(arguments.source)
 
 
 def _name(source: str) -> str:
@@ -177,6 +208,10 @@ def _write(
                 written.append(path)
             except PricingError as error:
                 failures.append(str(error))
+            except Exception as error:
+                if arguments.verbose:
+                    traceback.print_exc()
+                failures.append(f"Cannot write {path}: {type(error).__name__}: {error}.")
     return written, failures
 
 
