@@ -73,7 +73,9 @@ def price(
     schedule_time_limit : float
         The seconds after which that search ends, if it has a schedule.
     tolerance, time_limit : float
-        The relative certificate gap and the seconds at which a search for prices stops.
+        The relative certificate gap and the seconds at which a search for prices stops. Each
+        scheme has these seconds once, for its ranges and ties too. Building the model, the
+        schedule and settlement are not counted, and a first result may take somewhat longer.
     ranges : bool or sequence of (snapshot, bus), optional
         Add `price_lower` and `price_upper`, the least and the greatest optimal price of "lmp" and
         "chp", at these places. True, for all, is refused beyond 5,000 prices.
