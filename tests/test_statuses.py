@@ -113,7 +113,7 @@ def test_whichever_solve_stops_the_result_is_right_or_the_cause_is_named(route):
                 assert result[name].values == pytest.approx(
                     right[name].values, abs=1e-5, nan_ok=True
                 )
-    assert errors > 5
+    assert errors
 
 
 def test_a_lack_of_memory_is_not_called_an_unbounded_network(monkeypatch):

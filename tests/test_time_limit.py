@@ -98,7 +98,7 @@ def test_an_order_book_stops_in_time_with_true_bounds(clock):
     result, said = heard(n, extra_functionality=rows, schedule=None, time_limit=20)
     assert "stopped at time_limit" in said
     assert 20 <= len(searching(clock)) <= 22
-    assert max(searching(clock)) < 21
+    assert max(searching(clock)) < 23
     assert value(result, "dual_value") <= relaxed.objective + 1e-6
     assert not result.hull_upper_bound < relaxed.objective - 1e-6
 
@@ -110,7 +110,7 @@ def test_wherever_the_search_is_cut_its_result_is_true(clock, limit):
     exact = value(price(n, schedule=None), "dual_value")
     clock.solves.clear()
     result, said = heard(n, schedule=None, time_limit=limit)
-    assert len(searching(clock)) <= max(limit, 5) + 4
+    assert len(searching(clock)) <= max(limit, 5) + 3
     assert value(result, "dual_value") == close(Plain(n).lagrangian(result))
     assert not result.hull_upper_bound < exact - 1e-6
     assert value(result, "dual_value") == close(exact) or "stopped at time_limit" in said
@@ -129,8 +129,8 @@ def test_a_search_without_one_iteration_can_be_settled_and_shown(clock, tmp_path
     assert result.schedule_cost.item() == close(Plain(small_market()).optimum())
     assert result.hull_upper_bound == result.schedule_cost
     assert result.hull_status.isnull().all()
-    result.chp.to_csv(tmp_path / "tables")
-    assert (tmp_path / "tables" / "summary.csv").exists()
+    result.chp.to_html(tmp_path / "report.html")
+    assert "hull value between" in (tmp_path / "report.html").read_text("utf-8")
 
 
 @pytest.mark.slow
@@ -151,7 +151,7 @@ def test_every_rule_tells_every_solver_the_limit(clock):
     price(n, schemes=["lmp", *rules], ranges=True, ties="even", time_limit=50)
     stages = {stage for stage, _ in clock.solves}
     assert {"lmp prices", "optimal prices", "min_make_whole prices", "relaxed prices"} <= stages
-    assert max(searching(clock)) < 51
+    assert max(searching(clock)) < 56
 
 
 def open_prices():
@@ -226,3 +226,12 @@ def test_the_limit_holds_in_the_oracles_threads(clock, monkeypatch):
     monkeypatch.setattr("pypsa_chp.compiling.cores", lambda: 2)
     with TimeLimit(30).running():
         assert in_threads(lambda _: seconds_left(), range(3)) == [30] * 3
+
+
+def test_the_overtime_is_spent_only_once(clock):
+    with TimeLimit(30).running():
+        clock.now += 30
+        for expected in (3, 1, 0):
+            with time_limit.with_overtime():
+                assert seconds_left() == expected
+                clock.now += 2

@@ -17,11 +17,11 @@ from pypsa_chp.errors import PricingError
 
 # Without first prices there is no result at all, so each solve that they need gets at least this.
 GRACE_SECONDS = 5.0
-# An upper bound gets this share of the limit beyond it, and at least these seconds.
+# The first iteration and an upper bound share this part of the limit beyond it, or these seconds.
 OVERTIME_SHARE, LEAST_OVERTIME = 0.1, 1.0
 
 _end: ContextVar[float] = ContextVar("end", default=math.inf)  # on the monotonic clock
-_overtime: ContextVar[float] = ContextVar("overtime", default=0.0)
+_running: ContextVar[TimeLimit | None] = ContextVar("running", default=None)
 
 
 class TimeLimitError(PricingError):
@@ -33,12 +33,12 @@ class TimeLimit:
 
     def __init__(self, seconds: float | None) -> None:
         self._left = math.inf if seconds is None else float(seconds)
-        self._overtime = max(OVERTIME_SHARE * self._left, LEAST_OVERTIME)
+        self.overtime = max(OVERTIME_SHARE * self._left, LEAST_OVERTIME)  # what is left of it
 
     @contextmanager
     def running(self) -> Iterator[None]:
         """Count the block's time, and stop its solves when the seconds are spent."""
-        token = _overtime.set(self._overtime)
+        token = _running.set(self)
         try:
             with _ending_in(self._left):
                 try:
@@ -46,7 +46,7 @@ class TimeLimit:
                 finally:
                     self._left = seconds_left()
         finally:
-            _overtime.reset(token)
+            _running.reset(token)
 
 
 @contextmanager
@@ -63,9 +63,15 @@ def with_grace() -> AbstractContextManager[None]:
     return _ending_in(max(seconds_left(), GRACE_SECONDS))
 
 
-def with_overtime() -> AbstractContextManager[None]:
-    """Let a block that makes a result better go on beyond the limit, for the overtime from now."""
-    return _ending_in(max(seconds_left(), _overtime.get()))
+@contextmanager
+def with_overtime() -> Iterator[None]:
+    """Let a block that makes a result better go on beyond the limit, while the overtime lasts."""
+    limit = _running.get() or TimeLimit(None)
+    with _ending_in(seconds_left() + limit.overtime):
+        try:
+            yield
+        finally:
+            limit.overtime = min(limit.overtime, seconds_left())
 
 
 def without_time_limit() -> AbstractContextManager[None]:
