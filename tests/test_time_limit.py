@@ -235,3 +235,12 @@ def test_the_overtime_is_spent_only_once(clock):
             with time_limit.with_overtime():
                 assert seconds_left() == expected
                 clock.now += 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["chp_qualified", "chp_committed", "join", "aic", "aic_cycle"])
+def test_a_rule_that_is_out_of_time_still_gives_prices(clock, scheme):
+    n = mixed_market()
+    result, _ = heard(n, schemes=[scheme], time_limit=0, schedule_time_limit=None)
+    assert np.isfinite(result.marginal_price).all()
+    assert value(result, "total_uplift", scheme) >= -1e-6

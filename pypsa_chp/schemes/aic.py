@@ -10,6 +10,7 @@ from pypsa_chp.market.market import DISPATCH, Market
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.schemes.case import Case, Prices
 from pypsa_chp.schemes.committed import without_idle_units
+from pypsa_chp.solvers.time_limit import without_time_limit
 from pypsa_chp.tolerances import AIC_EPSILON, AIC_GAP, AIC_REMAINDER, CONSISTENCY, FEASIBILITY
 
 
@@ -53,7 +54,8 @@ def capped_prices(case: Case, market: Market, scheme: str) -> Prices:
     revenue = market.total_by_owner((found.duals @ market.coupling.matrix) * x)[:-1]
     remainder = AIC_REMAINDER * (np.abs(cost) + np.abs(revenue)) + CONSISTENCY
     if (loses := cost - revenue > remainder).any():
-        best = Oracles(market).respond(found.duals, found.limits).max_profit[:-1]
+        with without_time_limit():  # like settlement, this comes after the search
+            best = Oracles(market).respond(found.duals, found.limits).max_profit[:-1]
         if len(losers := np.flatnonzero(loses & (best > -remainder))):
             warn(
                 f"'{scheme}' leaves a loss of {(cost - revenue)[losers].sum():.6g} to "

@@ -80,7 +80,9 @@ class Case:
 
     @property
     def _hull_is_chp(self) -> bool:
-        return self.options.method == "exact" and "chp" not in self.committed
+        """Whether the market's own hull prices are those of the scheme "chp"."""
+        is_pinned = "chp" in self.committed or not row_weighting(self.market).all()
+        return self.options.method == "exact" and not is_pinned
 
     @cached_property
     def hull(self) -> Hull:
