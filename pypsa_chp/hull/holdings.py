@@ -28,18 +28,21 @@ class Holdings:
     way: Array  # (unit, slot)
     is_ramped: Array  # (unit, slot)
     idle_capacity: Array  # (unit, snapshot): what all slots share while the unit is off
+    # (unit, snapshot): by how much called output may exceed the shut-down limit of a stop there
+    stop_headroom: Array
     is_seam: Array  # (snapshot,): a stop there was unforeseen, so it limits no earlier reserve
 
     @classmethod
     def none(cls, n_units: int, n_snapshots: int) -> Holdings:
         amounts, kinds = np.zeros((n_units, n_snapshots, 0)), np.zeros((n_units, 0), dtype=bool)
         idle, seams = np.zeros((n_units, n_snapshots)), np.zeros(n_snapshots, dtype=bool)
-        return cls(amounts, amounts, kinds.astype(int), kinds, idle, seams)
+        return cls(amounts, amounts, kinds.astype(int), kinds, idle, idle, seams)
 
     def take(self, index: Array) -> Holdings:
         arrays = self.least, self.most, self.way, self.is_ramped, self.idle_capacity
         least, most, way, is_ramped, idle_capacity = (a[index] for a in arrays)
-        return Holdings(least, most, way, is_ramped, idle_capacity, self.is_seam)
+        headroom = self.stop_headroom[index]
+        return Holdings(least, most, way, is_ramped, idle_capacity, headroom, self.is_seam)
 
     def slots(self, way: int, *, ramped: bool = False) -> Array:
         """Flag the slots of one way, or those of them within the ramp, over (unit, 1, slot)."""
@@ -77,7 +80,8 @@ class Holdings:
         if way == DOWN:
             always = -units.called_lower
             return always, np.minimum(always, -units.start_floor), always
-        stop = np.roll(np.where(self.is_seam, np.inf, units.stop_ramp), -1, axis=1)
+        stop = np.where(self.is_seam, np.inf, units.stop_ramp + self.stop_headroom)
+        stop = np.roll(stop, -1, axis=1)
         always = units.called_upper
         return always, np.minimum(always, units.start_ramp), np.minimum(always, stop)
 

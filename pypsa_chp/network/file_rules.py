@@ -17,6 +17,10 @@ from pypsa_chp.network.window import Window
 
 FIXED_STATUS = "fixed_status"  # of a generator: 0 or 1
 
+# Of a generator, per unit of p_nom: by how much output plus reserve within the ramp may exceed
+# `ramp_limit_shut_down` before a stop. The reserves read it, so it needs no `file_rules`.
+SHUT_DOWN_HEADROOM = "shut_down_headroom"
+
 # Of a storage unit: MWh, money per MWh charged, MW while it charges or discharges at all, and 1
 # where it may not do both at once.
 LEVEL_MIN, LEVEL_MAX, CHARGE_COST = "level_min", "level_max", "charge_cost"

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.errors import PricingError
 from pypsa_chp.hull.holdings import DOWN, IDLE, UP, Holdings
 from pypsa_chp.market.reserves.product import Reserve, by_snapshot, refusal
 from pypsa_chp.market.reserves.providers import Providers, named_owners, providing
+from pypsa_chp.network.file_rules import SHUT_DOWN_HEADROOM
 
 
 @dataclass(frozen=True)
@@ -54,10 +56,28 @@ class Offers:
             by_unit(self.way[:, :, 0]),
             by_unit(is_ramped),
             by_unit(idle),
+            by_unit(headroom_share(providers) * np.nan_to_num(providers.size, posinf=0.0)),
             window.snapshots.isin(window.seams)
             if window.seams
             else np.zeros(providers.shape[2], bool),
         )
+
+
+def headroom_share(providers: Providers) -> Array:
+    """Return by how much output plus reserve may exceed the shut-down limit, per unit of size.
+
+    The array runs over (scenario, provider, snapshot of the stop), and is 0 where nothing is set.
+    """
+    try:
+        share = providers.series(SHUT_DOWN_HEADROOM)
+    except (TypeError, ValueError) as error:
+        raise PricingError(f"{SHUT_DOWN_HEADROOM} is not a number: {error}.") from error
+    if (is_bad := (share < 0) | np.isinf(share)).any():
+        raise PricingError(
+            f"{providers.names(is_bad.any(axis=(0, 2)))}: {SHUT_DOWN_HEADROOM} is "
+            f"{share[is_bad][0]:g}. Give a share of p_nom, 0 or more, or NaN."
+        )
+    return np.nan_to_num(share)
 
 
 def by_unit(values: Array) -> Array:

@@ -16,7 +16,7 @@ from pypsa_chp.hull.algebra import Linear, Rows
 from pypsa_chp.hull.holdings import DOWN, UP, Holdings
 from pypsa_chp.market.extension import Extension
 from pypsa_chp.market.market import Market
-from pypsa_chp.market.reserves.offers import Offers, by_unit
+from pypsa_chp.market.reserves.offers import Offers, by_unit, headroom_share
 from pypsa_chp.market.reserves.providers import Providers
 from pypsa_chp.network.limit_rows import LimitRows
 from pypsa_chp.tolerances import ROUNDING
@@ -72,6 +72,7 @@ class OwnRows:
         (up, has_up), (down, has_down) = self._sum(UP), self._sum(DOWN)
         ramped, has_ramped = self._sum(UP, ramped=True)
         is_foreseen = np.roll(has_ramped, 1, axis=1) & ~self._holdings.is_seam
+        headroom = Linear.of(self._columns("p_nom")) * by_unit(headroom_share(self._providers))
         discharge, charge = (Linear.of(self._columns(a)) for a in ("p_dispatch", "p_store"))
         drawn, stored = (self._sum(way, hours=True)[0] for way in (UP, DOWN))
         out, into = (self._series(f"efficiency_{a}", 1.0) for a in ("dispatch", "store"))
@@ -80,7 +81,7 @@ class OwnRows:
             "lower": (down, has_down),
             "ramp-up": (ramped, has_ramped),
             "ramp-down": self._sum(DOWN, ramped=True),
-            "stop": (ramped.lag(), is_foreseen),
+            "stop": (ramped.lag() - headroom, is_foreseen),
             "discharge": (up - charge, has_up),
             "charge": (down - discharge, has_down),
             "empty": (drawn * (1 / np.maximum(out, ROUNDING)), has_up),
@@ -102,6 +103,8 @@ class OwnRows:
         ramped, has_ramped = self._sum(UP, ramped=True)
         running, stopping = (self._series(f"ramp_limit_{a}") for a in ("down", "shut_down"))
         stop = np.where(np.isnan(stopping), np.where(np.isnan(running), np.inf, 1.0), stopping)
+        # Each cell's row is about a stop in the next snapshot.
+        stop = np.roll(stop + by_unit(headroom_share(self._providers)), -1, axis=1)
         size, top = by_unit(self._providers.size), self._series("p_max_pu")
         has_next = np.roll((status >= 0) & self._follows_on(), -1, axis=1)
         where = has_ramped & (status >= 0) & has_next & np.isfinite(size) & (stop < top)
