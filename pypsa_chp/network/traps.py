@@ -35,8 +35,13 @@ def _warn_of_units(window: Window) -> None:
         up, down, start, stop = (
             np.nan_to_num(window.series(component, attribute), nan=1.0) for attribute in RAMPS
         )
-        reverse = np.maximum(start - up, stop - down) > np.maximum(floor, 0) + FEASIBILITY
         both = [window.static(component, f"{a}_time_before") > 0 for a in ("up", "down")]
+        # A stop's ramp-up row limits the output before it, and a unit that begins off has no stop
+        # in the network's first snapshot.
+        floor_before = window.series(component, "p_min_pu", np.maximum(window.positions - 1, 0))
+        can_stop = (both[0] & ~both[1])[..., None] | (window.positions > 0)
+        reverse = can_stop & (start - up > np.maximum(floor_before, 0) + FEASIBILITY)
+        reverse |= stop - down > np.maximum(floor, 0) + FEASIBILITY
         traps = {
             "can never start: ramp_limit_start_up is below p_min_pu. Raise it to p_min_pu or "
             "more": (start < np.minimum(floor, 1) - FEASIBILITY).all(axis=2),
