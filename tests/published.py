@@ -1,4 +1,4 @@
-"""UnitCommitment.jl's problem as its documentation defines it, for SCIP, and random instances."""
+"""UnitCommitment.jl's problem as its code defines it, for SCIP, and random instances."""
 
 import numpy as np
 from pyscipopt import Model, quicksum
@@ -108,11 +108,71 @@ def random_instance(seed, step=60, periods=6):
     }
 
 
-class Published:
-    """Reserve counts against the shut-down limit too, as `within_ramp` has it."""
+def random_fleet(seed, step=60, periods=6):
+    """One bus whose load swings, and units with the odd data that the package accepts."""
+    rng = np.random.default_rng(seed)
 
-    def __init__(self, file):
-        self.file, self.scip, self.cost = file, Model(), 0
+    def sometimes(chance, entries):
+        return entries if rng.random() < chance else {}
+
+    generators = {}
+    for k in range(5):
+        outputs = np.cumsum(rng.uniform(8, 25, rng.integers(1, 5))).tolist()
+        costs = 200 + np.cumsum(rng.uniform(10, 60, len(outputs)) * np.diff(outputs, prepend=0))
+        least, rise, fall = outputs[0], rng.uniform(8, 25), rng.uniform(5, 25)
+        down, was_on = int(rng.integers(1, 3)), rng.random() < 0.5
+        # The second set of delays leaves room for a start sooner than the first.
+        delays = [down, *rng.integers(1, 6, 2).tolist()], [down + 1, 2 * down + 1]
+        delays = delays[rng.integers(2)]
+        power = rng.uniform(max(least - 8, 0), min(outputs[-1] + 4, least + fall + 4))
+        generators[f"g{k}"] = unit = {
+            "Bus": "b",
+            "Type": "Thermal",
+            "Production cost curve (MW)": outputs,
+            "Production cost curve ($)": costs.tolist(),
+            "Startup delays (h)": delays,
+            "Startup costs ($)": rng.uniform(0, 400, len(delays)).tolist(),
+            "Minimum uptime (h)": int(rng.choice([1, 1, 2])),
+            "Minimum downtime (h)": down,
+            "Initial status (h)": int(rng.integers(1, 4)) * (1 if was_on else -1),
+            "Initial power (MW)": power * was_on,
+            "Reserve eligibility": ["r"],
+            **sometimes(0.7, {"Ramp up limit (MW)": rise}),
+            **sometimes(0.7, {"Ramp down limit (MW)": fall}),
+            **sometimes(0.6, {"Startup limit (MW)": least + rng.uniform(-5, 40)}),
+            **sometimes(0.7, {"Shutdown limit (MW)": least + rng.uniform(-1, 15)}),
+            **sometimes(0.2, {"Commitment status": [*[None] * (periods - 1), True]}),
+        }
+        if len(outputs) == 2 and rng.random() < 0.6:
+            outputs[0] = (least - rng.integers(0, 2, periods)).tolist()
+            unit |= {"Startup limit (MW)": least + rng.uniform(-3, 6), "Shutdown limit (MW)": least}
+    dump = {"Minimum power (MW)": -300, "Maximum power (MW)": 0, "Cost ($/MW)": -30}
+    reserve = {"Amount (MW)": rng.uniform(0, 60, periods).tolist(), "Shortfall penalty ($/MW)": 90}
+    load = rng.uniform(60, 160, periods) * rng.choice([0.2, 1], periods)
+    return {
+        "Parameters": {
+            "Version": "0.4",
+            "Time horizon (h)": periods * step // 60,
+            "Time step (min)": step,
+            "Power balance penalty ($/MW)": 200,
+        },
+        "Buses": {"b": {"Load (MW)": load.tolist()}},
+        "Generators": generators | {"dump": {"Bus": "b", "Type": "Profiled", **dump}},
+        "Reserves": {"r": {"Type": "spinning", **reserve}},
+    }
+
+
+class Published:
+    """The package's default formulation, after the repairs that it makes on reading.
+
+    Reserve counts against the next ramp down only before a stop, as the manual says, unless
+    `in_every_ramp_down` asks for the package's own row.
+    """
+
+    def __init__(self, file, *, in_every_ramp_down=False):
+        optional = ("Price-sensitive loads", "Storage units", "Transmission lines", "Contingencies")
+        self.file, self.scip, self.cost = {key: {} for key in optional} | file, Model(), 0
+        self.in_every_ramp_down = in_every_ramp_down
         self.per_hour = 60 // file["Parameters"]["Time step (min)"]
         self.times = range(file["Parameters"]["Time horizon (h)"] * self.per_hour)
         self.injected = {bus: [[] for _ in self.times] for bus in file["Buses"]}
@@ -141,7 +201,10 @@ class Published:
             short = self._paid(0, np.inf, reserve["Shortfall penalty ($/MW)"])
             for t, amount in enumerate(self._series(reserve["Amount (MW)"])):
                 self.scip.addCons(quicksum(self.held[name][t]) + short[t] >= amount)
-        self._grid()
+        if file["Transmission lines"]:
+            self._grid()
+        for t in self.times:
+            self.scip.addCons(quicksum(quicksum(at[t]) for at in self.injected.values()) == 0)
         self.scip.hideOutput()
         self.scip.setObjective(self.cost)
         self.scip.optimize()
@@ -161,60 +224,82 @@ class Published:
         for t, x in enumerate(self._paid(least, most, price)):
             self.injected[bus][t].append(x)
 
+    def _commitment(self, unit, running_cost):
+        """Return the statuses, the starts and the stops."""
+        add, get = self.scip.addCons, unit.get
+        up, down, before = (
+            get(key, 1) * self.per_hour
+            for key in ("Minimum uptime (h)", "Minimum downtime (h)", "Initial status (h)")
+        )
+        fixed = get("Commitment status", [get("Must run?") or None] * len(self.times))
+        bounds = [a is True for a in fixed], [a is not False for a in fixed]
+        on = self._paid(*bounds, running_cost, "B")
+        starts, stops = (self._paid(0, 1, 0, "B") for _ in range(2))
+
+        def within(switches, first, last, *, initial):
+            """Count the switches in some steps, and the one that began the initial state."""
+            known = initial and first <= -abs(before) <= last
+            return quicksum(switches[max(first, 0) : max(last + 1, 0)]) + int(known)
+
+        delays = [hours * self.per_hour for hours in get("Startup delays (h)", [1])]
+        costs = list(get("Startup costs ($)", [0]))
+        for k in range(1, len(delays)):
+            delays[k], costs[k] = max(delays[k], delays[k - 1] + 1), max(costs[k], costs[k - 1])
+        categories = [self._paid(0, 1, cost, "B") for cost in costs]
+        for t in self.times:
+            add(on[t] - (on[t - 1] if t else int(before > 0)) == starts[t] - stops[t])
+            add(starts[t] + stops[t] <= 1)
+            add(within(starts, t - up + 1, t, initial=before > 0) <= on[t])
+            add(within(stops, t - down + 1, t, initial=before < 0) <= 1 - on[t])
+            add(quicksum(category[t] for category in categories) == starts[t])
+            for k, category in enumerate(categories[:-1]):
+                first, last = t - delays[k + 1] + 1, t - delays[k]
+                add(category[t] <= within(stops, first, last, initial=before < 0))
+        return on, starts, stops
+
     def _thermal(self, unit):
         add, get = self.scip.addCons, unit.get
         outputs, costs = (
             np.array([self._series(a) for a in unit[f"Production cost curve ({b})"]])
             for b in ("MW", "$")
         )
+        least, most = outputs[0], outputs[-1]
         rise, fall, start, stop = (
-            get(f"{a} limit (MW)", 1e4) for a in ("Ramp up", "Ramp down", "Startup", "Shutdown")
+            get(f"{a} limit (MW)", 1e3) for a in ("Ramp up", "Ramp down", "Startup", "Shutdown")
         )
-        up, down, before = (
-            get(key, 1) * self.per_hour
-            for key in ("Minimum uptime (h)", "Minimum downtime (h)", "Initial status (h)")
-        )
-        fixed = get("Commitment status", [get("Must run?")] * len(self.times))
-        on = self._paid([a is True for a in fixed], [a is not False for a in fixed], costs[0], "B")
-        widths = np.diff(outputs, axis=0)
-        segments = [
-            self._paid(0, a, b)
-            for a, b in zip(widths, np.diff(costs, axis=0) / widths, strict=True)
-        ]
-        above = [quicksum(segment[t] for segment in segments) for t in self.times]
-        above.append(unit["Initial power (MW)"] - outputs[0, 0] if before > 0 else 0)
+        start = max(start, *least)
+        on, starts, stops = self._commitment(unit, costs[0])
+        segments, slope = [], -np.inf
+        for width, cost in zip(np.diff(outputs, axis=0), np.diff(costs, axis=0), strict=True):
+            slope = np.maximum(slope, cost / width)
+            segments.append(self._paid(0, width, slope))
+        above = [quicksum(segment[t] for segment in segments) + 0 * on[t] for t in self.times]
+        power = [above[t] + least[t] * on[t] for t in self.times]
+        reserve = [0] * len(self.times)
+        for name in get("Reserve eligibility", []):
+            for t, held in enumerate(self._paid(0, np.inf, 0)):
+                self.held[name][t].append(held)
+                reserve[t] = reserve[t] + held
 
-        def status(t):
-            return on[t] if t >= 0 else int((before > 0) == (-t <= abs(before)))
-
-        steps = [
-            (delay * self.per_hour, cost)
-            for delay, cost in zip(
-                get("Startup delays (h)", [1]), get("Startup costs ($)", [0]), strict=True
-            )
-        ]
-        for t, starting in enumerate(self._paid(0, np.inf, 1)):
-            for delay, cost in [(1, steps[0][1]), *steps[1:]]:
-                add(
-                    starting
-                    >= cost * (on[t] - quicksum(status(t - k) for k in range(1, delay + 1)))
-                )
-            for k in range(up):
-                add(on[t] >= status(t - k) - status(t - k - 1))
-            for k in range(down):
-                add(1 - on[t] >= status(t - k - 1) - status(t - k))
-            called = above[t]
-            for name in get("Reserve eligibility", []):
-                self.held[name][t].append(self.scip.addVar())
-                called = called + self.held[name][t][-1]
-            least, most = outputs[0, t], outputs[-1, t]
-            add(called <= (most - least) * on[t])
-            add(called + 0 * on[t] <= above[t - 1] + rise)
-            add(above[t] + 0 * on[t] >= above[t - 1] - fall)
-            add(called + least * on[t] <= start + most * status(t - 1))
-            if t < self.times[-1]:
-                add(called + least * on[t] <= stop + most * on[t + 1])
-            self.injected[unit["Bus"]][t].append(above[t] + least * on[t])
+        if unit["Initial status (h)"] > 0:
+            initial = unit["Initial power (MW)"]
+            add(least[0] + above[0] + reserve[0] <= initial + rise)
+            add(least[0] + above[0] >= initial - fall)
+            add(stops[0] <= int(initial <= stop))
+        for t in self.times:
+            self.injected[unit["Bus"]][t].append(power[t])
+            add(power[t] + reserve[t] <= most[t] * on[t] - max(most[t] - start, 0) * starts[t])
+            if t == 0:
+                continue
+            add(power[t - 1] <= most[t - 1] * on[t - 1] - max(most[t - 1] - stop, 0) * stops[t])
+            if least[t] == least[t - 1]:
+                add(above[t] + reserve[t] - above[t - 1] <= rise)
+                excess = above[t - 1] - above[t] - fall
+            else:
+                add(power[t] + reserve[t] - power[t - 1] <= rise * on[t - 1] + start * starts[t])
+                excess = power[t - 1] - power[t] - fall * on[t] - stop * stops[t]
+            add(excess <= 0)
+            add(excess + reserve[t - 1] <= (0 if self.in_every_ramp_down else most[t - 1] * on[t]))
 
     def _storage(self, store):
         add, given = self.scip.addCons, {key: self._series(a) for key, a in store.items()}
@@ -262,5 +347,3 @@ class Published:
                     )
                     self.scip.addCons(flow <= most + excess[t])
                     self.scip.addCons(-flow <= most + excess[t])
-        for t in self.times:
-            self.scip.addCons(quicksum(quicksum(self.injected[b][t]) for b in buses) == 0)

@@ -112,20 +112,25 @@ def test_without_lines_all_buses_share_one_balance(tmp_path):
         ("Generators/dear", {"Minimum uptime (h)": 1.5}, "whole time steps"),
         ("Generators/dear", {"Initial status (h)": 0}, "Initial status"),
         ("Generators/dear", {"Must run?": "yes"}, "true or false"),
+        ("Generators/dear", {"Startup costs ($)": [1, 2]}, "same length"),
         (
             "Generators/dear",
-            {"Startup delays (h)": [2, 2], "Startup costs ($)": [1, 2]},
-            "must rise",
-        ),
-        (
-            "Generators/dear",
-            {"Startup delays (h)": [2, 3], "Startup costs ($)": [1, 2]},
+            {"Startup delays (h)": [2, 4], "Startup costs ($)": [1, 2]},
             "must not exceed",
         ),
         (
             "Generators/dear",
-            {"Production cost curve (MW)": [0, 1, 2], "Production cost curve ($)": [0, 9, 10]},
-            "not convex",
+            {"Production cost curve (MW)": [1, 1, 2], "Production cost curve ($)": [0, 9, 10]},
+            "jumps where two points",
+        ),
+        (
+            "Generators/dear",
+            {
+                "Production cost curve (MW)": [10, 100],
+                "Initial status (h)": 1,
+                "Ramp up limit (MW)": 9,
+            },
+            "leaves the unit no schedule",
         ),
         (
             "Generators/dear",

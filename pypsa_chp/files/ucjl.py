@@ -12,6 +12,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.errors import listing, warn
 from pypsa_chp.files import ucjl_units
 from pypsa_chp.files.record import Record
 from pypsa_chp.files.thermal import Curve, add_thermal, set_series, split_series
@@ -39,9 +40,37 @@ def read_instance(path: Path, content: Any) -> pypsa.Network:
     _add(n, "Load", {name: {"bus": name, "p_set": mw} for name, mw in loads.items() if mw.any()})
     thermal = _add_participants(n, file, loads)
     _add_lines(n, file)
-    n.meta[KEY] = {"reserves": _reserves(file, thermal), "outages": _outages(file)}
+    entries = {name: file.sections["Generators"][name] for name in thermal}
+    reserves = _reserves(file, entries)
+    n.meta[KEY] = {"reserves": reserves, "outages": _outages(file)}
     file.refuse_unread()
+    _warn_of_repairs(entries)
+    _warn_of_ramps_down(thermal, reserves)
     return n
+
+
+def _warn_of_repairs(thermal: Mapping[str, Entry]) -> None:
+    repaired: dict[str, list[str]] = {}
+    for name, unit in thermal.items():
+        for repair in unit.repairs:
+            repaired.setdefault(repair, []).append(name)
+    for repair, names in repaired.items():
+        warn(f"As in UnitCommitment.jl, {repair}, for {listing(names, 3)}.")
+
+
+def _warn_of_ramps_down(thermal: Mapping[str, Attributes], reserves: list[dict[str, Any]]) -> None:
+    """Name the units in which the market lacks a row of the package's default formulation.
+
+    That row ties a unit's reserve to its next output, as the ramp up ties it to its last. The
+    thermal oracle remembers one output, so it cannot hold both.
+    """
+    providers = dict.fromkeys(name for product in reserves for name in product["providers"])
+    if names := [name for name in providers if ucjl_units.can_exceed_ramp_down(thermal[name])]:
+        warn(
+            "UnitCommitment.jl counts reserve against the next ramp down. Here it counts only "
+            "before a stop, so reserve may cost less than in that package, for "
+            f"{listing(names, 3)}."
+        )
 
 
 def _add(
@@ -53,8 +82,10 @@ def _add(
         set_series(n, component, series)
 
 
-def _add_participants(n: pypsa.Network, file: File, loads: Mapping[str, Array]) -> dict[str, Entry]:
-    """Return the entries of the thermal units."""
+def _add_participants(
+    n: pypsa.Network, file: File, loads: Mapping[str, Array]
+) -> dict[str, Attributes]:
+    """Return the attributes of the thermal units."""
     generators, thermal, others = file.sections["Generators"], {}, {}
     curves: dict[str, Curve] = {}
     for name, unit in generators.items():
@@ -83,7 +114,7 @@ def _add_participants(n: pypsa.Network, file: File, loads: Mapping[str, Array]) 
     stores = file.sections["Storage units"].items()
     stored = {name: {"bus": unit.bus(loads)} | ucjl_units.storage(unit) for name, unit in stores}
     _add(n, "StorageUnit", stored, carrier="storage")
-    return {name: generators[name] for name in thermal}
+    return thermal
 
 
 def _add_lines(n: pypsa.Network, file: File) -> None:
@@ -142,10 +173,15 @@ def _reserves(file: File, thermal: Mapping[str, Entry]) -> list[dict[str, Any]]:
     """Describe each product by plain lists, which `n.meta` can hold."""
     former_penalty = file.parameters.over_time("Reserve shortfall penalty ($/MW)", -1.0, -math.inf)
     file.parameters.has("Flexiramp penalty ($/MW)")  # of a product that is refused
+    for unit in thermal.values():
+        unit.has("Provides flexible capacity?")  # likewise
     section = Record(file.top.value("Reserves", {}), f"{file.top.place}, Reserves")
     if any(key.endswith("(MW)") for key in section.content):
         file.sections["Reserves"] = {"": (entry := file.entry(section))}
-        return _reserves_before_0_3(entry, thermal, former_penalty)
+        described = _reserves_before_0_3(entry, thermal, former_penalty)
+        if described and file.parameters.has("Version"):
+            _warn_of_migration(thermal, former_penalty)
+        return described
     products = file.read_section("Reserves", "reserve")
     providers: dict[str, list[str]] = {name: [] for name in products}
     for name, unit in thermal.items():
@@ -169,8 +205,6 @@ def _reserves_before_0_3(
         if section.over_time(key, 0.0).any():
             raise section.error(f"{key!r} is not supported, only spinning reserve")
     may = {name: unit.flags("Provides spinning reserves?", 1) for name, unit in thermal.items()}
-    for unit in thermal.values():
-        unit.has("Provides flexible capacity?")
     providers = [name for name in thermal if may[name].any()]
     barred = {
         name: np.flatnonzero(may[name] == 0).tolist() for name in providers if not may[name].all()
@@ -179,6 +213,17 @@ def _reserves_before_0_3(
     return [
         p | {"barred": barred} for p in _product(section, "spinning", amount, penalty, providers)
     ]
+
+
+def _warn_of_migration(thermal: Mapping[str, Entry], penalty: Array) -> None:
+    """Say where the package's versions disagree. Later ones open only files with a 'Version'."""
+    flags = (unit.content.get("Provides spinning reserves?") for unit in thermal.values())
+    if (penalty >= 0).any() or not all(isinstance(flag, bool) for flag in flags):
+        warn(
+            "'Spinning (MW)' is read as in UnitCommitment.jl 0.2. Later versions ignore 'Reserve "
+            "shortfall penalty ($/MW)', and take reserve only from units whose 'Provides spinning "
+            "reserves?' is the single value true."
+        )
 
 
 def _product(

@@ -25,8 +25,12 @@ SECTIONS = {
     "Transmission lines": "line",
     "Contingencies": "contingency",
 }
-# Keys that describe, and change nothing in the market.
-_REMARKS = ("SOURCE", "Name", "Description", "Comment", "Scenario name", "Reactance (ohms)")
+# Keys that describe, and change nothing in the market, whatever their value and letter case.
+_REMARKS = re.compile(
+    r"(source|licen[cs]e|copyright|author|citation|reference|name|description|comment|note)s?"
+    r"|metadata|scenario name|reactance \(ohms\)",
+    re.IGNORECASE,
+)
 _HORIZONS = {"Time horizon (h)": 60, "Time (h)": 60, "Time horizon (min)": 1}  # in minutes
 
 
@@ -40,7 +44,8 @@ class Entry(Record):
         given = {key: value for key, value in record.content.items() if value is not None}
         super().__init__(given, record.place)
         self.periods, self.hours = periods, hours  # hours of one time step
-        self._asked = set(_REMARKS)
+        self._asked: set[str] = set()
+        self.repairs: list[str] = []  # what was changed on reading, as a warning words it
 
     def value(self, key: str, default: Any = None) -> Any:
         self._asked.add(key)
@@ -51,9 +56,16 @@ class Entry(Record):
         return key in self.content
 
     def refuse_unread(self) -> None:
-        for key in self.content:
-            if key not in self._asked and self.content[key] not in ({}, []):
-                close = difflib.get_close_matches(key, sorted(self._asked), 1, 0.8)
+        """Refuse any key that was not asked for, unless it is a remark.
+
+        UnitCommitment.jl skips such keys, but a number that is skipped may be a mistyped limit, or
+        a feature of another version. Text is a remark unless its key resembles a known one.
+        """
+        for key, value in self.content.items():
+            if key in self._asked or value in ({}, []) or _REMARKS.fullmatch(key):
+                continue
+            close = difflib.get_close_matches(key, sorted(self._asked), 1, 0.8)
+            if close or not isinstance(value, str):
                 hint = f"Did you mean {close[0]!r}?" if close else "Remove it to price the rest."
                 raise PricingError(f"{self.place}: {key!r} is not supported. {hint}")
 

@@ -1,11 +1,13 @@
 """UnitCommitment.jl's generators, storage and flexible loads, as PyPSA's attributes.
 
-The file's costs are per time step, and PyPSA's per hour.
+The meaning is that of the package's code: the repairs that it makes on reading, and the rows of its
+default formulation. The file's costs are per time step, and PyPSA's per hour.
 """
 
 from __future__ import annotations
 
 import math
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,7 @@ from pypsa_chp.tolerances import FEASIBILITY, STORED, TIGHT
 OUTPUTS, COSTS = "Production cost curve (MW)", "Production cost curve ($)"
 RAMPS = ("Ramp up", "Ramp down", "Startup", "Shutdown")
 CONVEX = 1e-5  # the dip of a slope that UnitCommitment.jl lets pass, per MW
+STEADY = 1e-7  # MW by which a minimum output may change, and count as constant there
 OFF = 1e-3  # MW that it allows a unit which is off before the horizon
 
 Attributes = dict[str, Any]  # numbers, or arrays over the time steps
@@ -58,11 +61,11 @@ def _points(unit: Entry) -> tuple[Array, Array]:
 
 def _segments(unit: Entry, outputs: Array, costs: Array) -> tuple[Array, Array]:
     """Return the slopes by (segment, time step), and the outputs at which they change."""
-    widths = np.diff(outputs, axis=0)
-    is_used = np.any(widths > TIGHT, axis=1)
+    is_wide = np.diff(outputs, axis=0) > TIGHT
+    is_used = np.any(is_wide, axis=1)
     if not is_used.any():
         return np.zeros((1, unit.periods)), np.zeros(0)
-    slopes = (np.diff(costs, axis=0) / np.where(widths > TIGHT, widths, np.nan))[is_used]
+    slopes = np.where(is_wide, _convex_slopes(unit, outputs, costs), np.nan)[is_used]
     if len(slopes) == 1:
         return np.nan_to_num(slopes), np.zeros(0)
     kinks, slope = outputs[1:][is_used][:-1], np.nanmin(slopes, axis=1, keepdims=True)
@@ -71,9 +74,30 @@ def _segments(unit: Entry, outputs: Array, costs: Array) -> tuple[Array, Array]:
             "a cost curve of several segments may vary in time only at its ends and by a constant, "
             f"so this {OUTPUTS!r} cannot be priced"
         )
-    if (np.diff(slope, axis=0) < -CONVEX).any():
-        raise unit.error(f"{COSTS!r} is not convex")
-    return np.maximum.accumulate(slope).repeat(unit.periods, axis=1), kinks[:, 0]
+    rising = np.maximum.accumulate(slope)
+    if (rising - slope > CONVEX).any():  # segments that never have a width in the same time step
+        raise unit.error(f"the slopes of {COSTS!r} vary in time, so it cannot be priced")
+    return rising.repeat(unit.periods, axis=1), kinks[:, 0]
+
+
+def _convex_slopes(unit: Entry, outputs: Array, costs: Array) -> Array:
+    """Return the slopes by (segment, time step), each raised to the greatest one before it.
+
+    As in UnitCommitment.jl, a repeated point makes a segment of slope 0. If the two costs differ,
+    its slope is infinite.
+    """
+    widths, rises = np.diff(outputs, axis=0), np.diff(costs, axis=0)
+    is_wide = widths > TIGHT
+    upright = np.where(np.abs(rises) > STORED, np.copysign(np.inf, rises), 0.0)
+    given = np.divide(rises, widths, out=upright, where=is_wide)
+    slopes = np.maximum.accumulate(given)
+    if np.isinf(slopes[is_wide]).any():
+        raise unit.error(
+            f"{COSTS!r} jumps where two points of {OUTPUTS!r} are equal. Remove one of them"
+        )
+    if (slopes[is_wide] - given[is_wide] > CONVEX).any():
+        unit.repairs.append("a falling slope of the cost curve is raised to the one before")
+    return slopes
 
 
 def _commitment(unit: Entry) -> Attributes:
@@ -91,7 +115,7 @@ def _commitment(unit: Entry) -> Attributes:
         "up_time_before": max(before, 0),
         "down_time_before": max(-before, 0),
         "p_init": power if before > 0 else np.nan,
-        **_starts(unit, down),
+        **_starts(unit, max(up, 1), max(down, 1)),
     }
     must_run, status = unit.flags("Must run?", 0) > 0, unit.flags("Commitment status", np.nan)
     if (must_run & (status == 0)).any():
@@ -104,34 +128,87 @@ def _commitment(unit: Entry) -> Attributes:
     return attributes
 
 
-def _starts(unit: Entry, min_down: int) -> Attributes:
+def _starts(unit: Entry, min_up: int, min_down: int) -> Attributes:
+    """Return the columns of the start-up costs. The minimum times are in time steps."""
     delays, prices = "Startup delays (h)", "Startup costs ($)"
-    lags = [unit.steps(delay, delays) for delay in unit.listed(delays, [1])]
-    costs = [unit.checked(cost, repr(prices), 0.0) for cost in unit.listed(prices, [0.0])]
-    if not lags or len(lags) != len(costs) or (np.diff(lags) <= 0).any():
-        raise unit.error(f"{delays!r} must rise, and have one of {prices!r} each")
-    if len(lags) > 1 and lags[0] > max(min_down, 1):
-        raise unit.error(f"the first of {delays!r} must not exceed 'Minimum downtime (h)'")
+    given_lags = [unit.steps(delay, delays) for delay in unit.listed(delays, [1])]
+    given_costs = [unit.checked(cost, repr(prices), 0.0) for cost in unit.listed(prices, [0.0])]
+    if not given_lags or len(given_lags) != len(given_costs):
+        raise unit.error(f"{delays!r} and {prices!r} must have the same length, 1 or more")
+    lags = list(accumulate(given_lags, lambda previous, lag: max(lag, previous + 1)))
+    costs = list(accumulate(given_costs, max))
+    if lags != given_lags:
+        unit.repairs.append("a start-up delay that does not rise is set one step after the last")
+    if costs != given_costs:
+        unit.repairs.append("a falling start-up cost is raised to the one before")
+    if lags[0] > min_down and costs[0] < costs[-1]:
+        # A start sooner than the first delay fits no category, so it pays for the coldest. But the
+        # package lets any earlier stop choose the category, which time off alone cannot express.
+        warm_until = lags[costs.index(costs[-1])]
+        if min_down + min_up + min_down < warm_until:
+            raise unit.error(
+                f"the first of {delays!r} must not exceed 'Minimum downtime (h)' in a unit that "
+                "can stop twice within its delays, since a start's cost then depends on both stops"
+            )
+        lags, costs = [min_down, *lags], [costs[-1], *costs]
     return start_up_columns(lags, costs)
 
 
 def _ramps(unit: Entry, least: Array, size: float, before: float) -> Attributes:
-    up, down, start, stop = given = [unit.scalar(f"{a} limit (MW)", math.inf) for a in RAMPS]
+    """Return the limits on ramps, starts and stops, per unit of `size`.
+
+    `least` is the minimum output by time step, and `before` the initial output, or NaN if the unit
+    was off. The package's default rows are those of Morales-España, Latorre and Ramos (2013), which
+    ramp the output above the minimum. So the ordinary limits hold in starts and stops too, except
+    in a time step in which that minimum changes.
+    """
+    up, down, start, stop = (unit.scalar(f"{a} limit (MW)", math.inf) for a in RAMPS)
+    if start < least.max():
+        unit.repairs.append("a start-up limit below the minimum output is raised to it")
+        start = float(least.max())
     widest = float(np.fmax(size, before))
-    if not size or min(given) >= widest:
+    if not size or min(up, down, start, stop) >= widest:
         return {}
-    if np.ptp(least) > 0:
+    up, down = min(up, widest), min(down, widest)
+    is_steady = np.abs(np.diff(least, prepend=least[0])) < STEADY
+    starts = np.minimum(np.where(is_steady, least + up, np.inf), min(start, size))
+    # Before a stop, the ramp down limits output plus reserve, and the shut-down limit output alone.
+    with_reserve = np.minimum(np.where(is_steady, least + down, stop), widest)
+    stops = np.minimum(with_reserve, stop)
+
+    # PyPSA's rows also bind in reverse: a stop needs an output of the start-up limit less the ramp
+    # up, and a start one of the shut-down limit less the ramp down.
+    if (np.maximum(starts[1:] - up - least[:-1], (stops - down - least)[1:]) > STORED).any():
         raise unit.error(
-            f"a first point of {OUTPUTS!r} that varies in time cannot be priced with ramp limits"
+            f"a first point of {OUTPUTS!r} that varies in time can be priced with ramp limits only "
+            "if the start-up and shut-down limits are within one ramp of it"
         )
-    # The ordinary ramp limits, counted from minimum output, hold for starts and stops too.
-    limits = up, down, min(start, least[0] + up, size), min(stop, least[0] + down)
-    if before < limits[2] - up - STORED:
+    if math.isnan(before):  # only a unit that was on has a ramp into the first time step
+        starts[0] = min(start, size)
+    elif before + up < least[0] - STORED:
         raise unit.error(
-            "'Initial power (MW)' is too far below the minimum output for these ramp limits"
+            "'Initial power (MW)' is more than 'Ramp up limit (MW)' below the minimum output, "
+            "which leaves the unit no schedule"
         )
-    names = ("up", "down", "start_up", "shut_down")
-    return {f"ramp_limit_{a}": min(mw, widest) / size for a, mw in zip(names, limits, strict=True)}
+    elif before + up < starts[0] - STORED:  # it cannot start there, so this only frees its stop
+        starts[0] = before + up
+    limits = {
+        "ramp_limit_up": up,
+        "ramp_limit_down": down,
+        "ramp_limit_start_up": starts,
+        "ramp_limit_shut_down": stops,
+    }
+    if (with_reserve > stops).any():
+        limits[file_rules.SHUT_DOWN_HEADROOM] = with_reserve - stops
+    return {name: mw / size for name, mw in limits.items()}
+
+
+def can_exceed_ramp_down(attributes: Attributes) -> bool:
+    """Tell whether a thermal unit's output plus reserve can be over one ramp down from its next."""
+    if "ramp_limit_down" not in attributes:
+        return False
+    fall = attributes["p_max_pu"][:-1] - attributes["p_min_pu"][1:] - attributes["ramp_limit_down"]
+    return bool((fall * attributes["p_nom"] > FEASIBILITY).any())
 
 
 def between(least: Array, most: Array, cost: Array) -> Attributes:
