@@ -192,7 +192,7 @@ def _ramps(unit: Entry, least: Array, size: float, before: float) -> Attributes:
         )
     elif before + up < starts[0] - STORED:  # it cannot start there, so this only frees its stop
         starts[0] = before + up
-    limits = {
+    limits: Attributes = {
         "ramp_limit_up": up,
         "ramp_limit_down": down,
         "ramp_limit_start_up": starts,

@@ -72,9 +72,10 @@ def headroom_share(providers: Providers) -> Array:
         share = providers.series(SHUT_DOWN_HEADROOM)
     except (TypeError, ValueError) as error:
         raise PricingError(f"{SHUT_DOWN_HEADROOM} is not a number: {error}.") from error
-    if (is_bad := (share < 0) | np.isinf(share)).any():
+    is_bad: Array = (share < 0) | np.isinf(share)
+    if is_bad.any():
         raise PricingError(
-            f"{providers.names(is_bad.any(axis=(0, 2)))}: {SHUT_DOWN_HEADROOM} is "
+            f"{providers.names(is_bad.sum(axis=(0, 2)) > 0)}: {SHUT_DOWN_HEADROOM} is "
             f"{share[is_bad][0]:g}. Give a share of p_nom, 0 or more, or NaN."
         )
     return np.nan_to_num(share)
