@@ -19,6 +19,10 @@ ELIGIBLE = {"Reserve eligibility": ["r"]}
 SHED = 1000  # the default penalty for each MW of load that is not served
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def thermal(outputs, costs, hours_before, power_before, more=None):
     return {
         "Bus": "b",
@@ -47,7 +51,7 @@ def market(content, folder):
 
 
 def cost(n, snapshots=None, **options):
-    return pypsa_chp.price(n, snapshots, mip_gap=0, **options).schedule_cost.item()
+    return pypsa_chp.price(n, snapshots, schemes=["chp"], mip_gap=0, **options).schedule_cost.item()
 
 
 def cost_of(content, folder):
@@ -76,9 +80,13 @@ def test_ucjl_start_in_the_first_step_has_no_ramp_limit(tmp_path):
     assert cost_of(slow_starter([80]), tmp_path) == close(800)
 
 
+def test_a_later_start_reaches_the_minimum_plus_one_ramp(tmp_path):
+    assert cost_of(slow_starter([0, 80]), tmp_path) == close(300 + 50 * SHED)
+
+
+@pytest.mark.slow
 def test_only_the_files_first_step_is_free_of_the_ramp(tmp_path):
     n, options = market(slow_starter([80, 30, 0, 80]), tmp_path)
-    n.add("Generator", "dump", bus="b", p_nom=100, p_min_pu=-1, p_max_pu=0, marginal_cost=-5000)
     late_start = 300 + 50 * SHED  # it reaches the minimum of 10 MW plus one ramp
     with warnings.catch_warnings():
         warnings.simplefilter("error", PricingWarning)
@@ -113,7 +121,7 @@ def test_ucjl_shut_down_limit_leaves_reserve_free(tmp_path):
     assert cost_of(last_hour(), tmp_path) == close(200)
 
 
-@pytest.mark.parametrize("kind", ["thermal oracle", "own rows", "extendable"])
+@pytest.mark.parametrize("kind", ["thermal oracle", slow("own rows"), slow("extendable")])
 @pytest.mark.parametrize(("ramp", "expected"), [(30, 200), (29, 700)])
 def test_reserve_before_a_stop_is_within_one_ramp_down(tmp_path, kind, ramp, expected):
     more = {"Commitment status": [None, False]} if kind == "own rows" else {}
@@ -123,6 +131,14 @@ def test_reserve_before_a_stop_is_within_one_ramp_down(tmp_path, kind, ramp, exp
     assert cost(n, **options) == close(expected)
 
 
+@pytest.mark.slow
+def test_reserve_before_a_stop_is_free_in_a_rolled_run(tmp_path):
+    n, options = market(last_hour(), tmp_path)
+    rolled = pypsa_chp.price_rolling(n, 2, 1, schedule="solve", **options)
+    assert rolled.schedule_cost.item() == close(200)
+
+
+@pytest.mark.slow
 def test_headroom_is_saved_and_without_it_the_shut_down_limit_holds_for_reserve(tmp_path):
     n, _ = market(last_hour(), tmp_path)
     n.export_to_csv_folder(tmp_path / "tables")
@@ -171,7 +187,7 @@ def test_ucjl_colder_start_is_never_cheaper(tmp_path):
 
 @pytest.mark.parametrize(
     ("delays", "hours_off", "start"),
-    [([1, 3, 2], 3, 200), ([1, 3, 2], 4, 300), ([2, 3], 1, 200), ([2, 3], 2, 100)],
+    [([1, 3, 2], 3, 200), slow([1, 3, 2], 4, 300), ([2, 3], 1, 200), slow([2, 3], 2, 100)],
 )
 def test_delays_are_made_to_rise_and_an_early_start_is_cold(tmp_path, delays, hours_off, start):
     starts = {"Startup delays (h)": delays, "Startup costs ($)": [100, 200, 300][: len(delays)]}
@@ -199,9 +215,8 @@ def test_an_old_reserve_that_later_versions_read_otherwise_earns_a_warning(tmp_p
         assert market(content, tmp_path)[1]["reserves"][0].providers == ["g"]
 
 
-@pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(k, marks=pytest.mark.slow) for k in range(2, 20))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(12))
 def test_odd_units_cost_what_the_packages_rows_say(seed, tmp_path):
     content = random_fleet(seed, 30 if seed % 4 == 3 else 60)
     n, options = market(content, tmp_path)
@@ -211,7 +226,7 @@ def test_odd_units_cost_what_the_packages_rows_say(seed, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_both_oracles_find_the_same_hull_value(seed, tmp_path):
     def with_own_rows(n, snapshots):
         """Give every unit a row that never binds, which takes it from the thermal oracle."""

@@ -13,6 +13,7 @@ from pypsa_chp.errors import PricingError
 from pypsa_chp.files import pglib, ucjl
 from pypsa_chp.files.network import read_network
 from pypsa_chp.market.reserves.product import Reserve
+from pypsa_chp.network.file_marks import check_meta
 from pypsa_chp.network.file_rules import file_rules, has_file_rules
 
 
@@ -46,6 +47,7 @@ def market_options(n: pypsa.Network, *, with_reserves: bool = True) -> dict[str,
     """Return what the readers of other formats left on a network, as keywords of `price`."""
     options: dict[str, Any] = {}
     try:
+        check_meta(n)
         kept = n.meta.get(ucjl.KEY, {})
         if with_reserves:
             options["reserves"] = [_reserve(n, **product) for product in kept.get("reserves", [])]

@@ -14,7 +14,8 @@ from pypsa_chp.disk.text import PathLike, local_path, read_json
 from pypsa_chp.errors import PricingError, listing, warn
 from pypsa_chp.files.pglib_format import SAME_OUTPUT, Instance, Thermal, parse
 from pypsa_chp.files.thermal import add_thermal, start_up_columns
-from pypsa_chp.network.file_rules import FIXED_STATUS
+from pypsa_chp.network.file_marks import mark_meta, mark_tables
+from pypsa_chp.network.file_rules import FIXED_STATUS, has_file_rules
 
 _RESERVE_KEY = "reserve_requirement"
 
@@ -102,6 +103,9 @@ def read_instance(path: Path, content: Any, *, forces_starts: bool = True) -> py
     )
     _add_renewable(n, instance)
     n.meta["pglib"] = {_RESERVE_KEY: instance.reserves.tolist()} if instance.reserves.any() else {}
+    mark_tables(n)
+    if n.meta["pglib"] or has_file_rules(n):
+        mark_meta(n, "pglib")
     return n
 
 

@@ -19,6 +19,8 @@ from pypsa_chp.files.thermal import Curve, add_thermal, set_series, split_series
 from pypsa_chp.files.ucjl_format import Entry, File
 from pypsa_chp.files.ucjl_units import Attributes
 from pypsa_chp.grid.topology import islands
+from pypsa_chp.network.file_marks import mark_meta, mark_tables
+from pypsa_chp.network.file_rules import has_file_rules
 
 KEY = "ucjl"  # of `n.meta`
 CARRIERS = ("AC", "thermal", "profiled", "storage", "price-sensitive load", "curtailment")
@@ -44,6 +46,9 @@ def read_instance(path: Path, content: Any) -> pypsa.Network:
     reserves = _reserves(file, entries)
     n.meta[KEY] = {"reserves": reserves, "outages": _outages(file)}
     file.refuse_unread()
+    mark_tables(n)
+    if any(n.meta[KEY].values()) or has_file_rules(n):
+        mark_meta(n, KEY)
     _warn_of_repairs(entries)
     _warn_of_ramps_down(thermal, reserves)
     return n

@@ -21,6 +21,7 @@ from pypsa_chp.network.components import (
     LEVELS,
     PARTICIPANTS,
 )
+from pypsa_chp.network.file_marks import check_tables
 from pypsa_chp.network.starts import read_steps
 from pypsa_chp.network.window import Window
 
@@ -84,6 +85,7 @@ def check_inputs(window: Window, *, has_losses: bool) -> None:
     for component in (*PARTICIPANTS, *BRANCHES, "Load"):
         if len(window.names(component)):
             _check_numbers(window, component, has_losses)
+    check_tables(window)
     check_limit_columns(window)
     for component in COMMITTABLE:
         read_steps(window, component)
