@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array, ranges
+from pypsa_chp.tolerances import ROUNDING, TIGHT
 
 
 @dataclass(frozen=True)
@@ -74,8 +75,17 @@ class Linear:
         return Linear(self.shape, ranges(self.cell, reach), column, coefficient)
 
     def matrix(self, n_columns: int) -> sp.csr_array:
+        """Return one row for each cell, without the coefficients that are rounding error.
+
+        Terms that cancel leave such coefficients. Presolve would take them at their word, and
+        fix their columns in a row that is tight, which cuts off feasible schedules.
+        """
         shape = (self.shape[0] * self.shape[1], n_columns)
         matrix = sp.csr_array((self.coefficient, (self.cell, self.column)), shape=shape)
+        size = np.abs(matrix.data)
+        row = np.repeat(np.arange(shape[0]), np.diff(matrix.indptr))
+        total = np.bincount(row, size, shape[0])
+        matrix.data[size <= np.minimum(ROUNDING * total, TIGHT)[row]] = 0.0
         matrix.eliminate_zeros()
         return matrix
 
