@@ -22,6 +22,9 @@ INTEGRALITY = 1e-6
 # Relative size of the rounding error in a sum of doubles of mixed magnitude.
 ROUNDING = 1e-12
 
+# linopy drops smaller coefficients before a solve. Presolve would take such noise at its word.
+NEGLIGIBLE_COEFFICIENT = 1e-10
+
 # Relative disagreement between two routes to one amount of money that signals a fault.
 CONSISTENCY = 1e-6
 

@@ -15,6 +15,7 @@ from pypsa_chp.errors import PricingError
 from pypsa_chp.network import private
 from pypsa_chp.network.window import Window
 from pypsa_chp.solvers.program import Program
+from pypsa_chp.tolerances import NEGLIGIBLE_COEFFICIENT
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ def extract(m: linopy.Model) -> Extract:
     row_scale = row_scale[:-1]
     matrix = sp.csr_array((0, count)) if found.A is None else found.A
     matrix = sp.csr_array(sp.diags_array(1 / row_scale) @ matrix @ sp.diags_array(scale))
+    matrix.data[np.abs(matrix.data) <= NEGLIGIBLE_COEFFICIENT] = 0.0
+    matrix.eliminate_zeros()
     side = found.b / row_scale
     program = Program(
         matrix,

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import SolverError
 from pypsa_chp.solvers.highs import without_optimum
+from pypsa_chp.solvers.penalties import solve_beside_penalties
 from pypsa_chp.solvers.program import Program, Solution, Status
 from pypsa_chp.solvers.time_limit import check_time, out_of_time
 from pypsa_chp.tolerances import CONSISTENCY, FEASIBILITY, TIGHT
@@ -34,6 +35,10 @@ LARGEST_UNIT = 1e3  # MW; a wider range is a slack limit, and says nothing of th
 
 def solve_conic(program: Program, time_limit: float, verbose: bool) -> Solution:
     """Solve the continuous program, each switched square replaced by its perspective."""
+    return solve_beside_penalties(program, lambda part: _solve_scaled(part, time_limit, verbose))
+
+
+def _solve_scaled(program: Program, time_limit: float, verbose: bool) -> Solution:
     if program.has_switched_square:
         scaled, size, dual_size, money = _per_unit(program)
         found = _solve_near_first(scaled, time_limit, verbose)
@@ -50,9 +55,9 @@ def _solve_near_first(program: Program, time_limit: float, verbose: bool) -> Sol
     x = solution.x
     if solution.status == "unbounded" or (x is not None and np.abs(x).max(initial=0) >= FAR):
         solution = _solve(program, np.inf, end, verbose)
-    if not solution.reason.startswith("Almost"):
+    if solution.status in ("optimal", "limit"):
         return solution
-    # Clarabel also gives these verdicts, on looser tolerances, when it stalls or meets a limit.
+    # Clarabel also gives these verdicts when it stalls, meets a limit, or has very large costs.
     if (verdict := without_optimum(program, max(end - time.monotonic(), 0.0))) is None:
         raise SolverError(
             f"Clarabel failed with the status '{solution.reason}' on a problem that has an "

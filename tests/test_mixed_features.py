@@ -1,0 +1,147 @@
+"""Every rule keeps its guarantee in markets that mix all features, however they are written."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from mixed import draw, seeds
+from reference import heard, reloaded
+
+from pypsa_chp import evaluate, price, price_rolling
+from pypsa_chp.options import SCHEMES
+
+MONEY = ["revenue", "lost_opportunity_cost", "local_lost_opportunity_cost", "total_uplift"]
+EXPECTED_WARNINGS = ("no objective weighting", "could have done nothing", "more warnings")
+
+
+def priced(market, n, options, **more):
+    options = {"schemes": SCHEMES, "ties": "even"} | market.rolling | options | more
+    result, said = heard(price_rolling if market.rolling else price, n, **options)
+    for line in said.splitlines():
+        assert any(words in line for words in EXPECTED_WARNINGS), line
+    return result, said
+
+
+def noise(result):
+    """The money within which the default tolerance, and a solver's own, leave a figure."""
+    return 1e-6 * (abs(result.schedule_cost.item()) + abs(result.revenue).max().item())
+
+
+def measures(result):
+    """By rule: the measure that it promises to minimise, under every scheme's prices."""
+    larger = np.maximum(result.make_whole, result.local_lost_opportunity_cost)
+    lost = result.max_profit - result.profit
+    qualifies = result.lost_opportunity_cost.sel(scheme="chp_qualified", drop=True).notnull()
+    # Under "chp_qualified" the others' best responses are not worked out.
+    full = {
+        "chp": result.total_uplift,
+        "join": larger.sum("participant") + result.network_shortfall,
+    }
+    return {rule: values.drop_sel(scheme="chp_qualified") for rule, values in full.items()} | {
+        "chp_qualified": lost.where(qualifies).sum("participant") + result.network_shortfall,
+        "min_make_whole": result.make_whole.sum("participant").sel(
+            scheme=["min_make_whole", "lmp"]
+        ),
+    }
+
+
+def assert_guarantees(market, n, options, result, said):
+    slack, is_paid = noise(result), "weightless" not in market.features
+    assert result.certificate_gap <= 1e-7
+    for rule, values in measures(result).items():
+        if is_paid or rule != "min_make_whole":  # else the LMPs need not fit the grid
+            assert values.sel(scheme=rule) <= values.min() + slack, rule
+    if is_paid:
+        lmp = result.sel(scheme="lmp")
+        assert lmp.local_lost_opportunity_cost.sum() + lmp.network_shortfall <= slack
+
+    table = n.generators.groupby("name").first()
+    may_idle = "Generator/" + table.index[~table.committable | (table.up_time_before == 0)]
+    has_fixed_demand = (
+        is_paid and (result.dispatch >= -1e-9).all() and "heat" not in market.features
+    )
+    for rule in ("aic", "aic_cycle"):
+        own = result.sel(scheme=rule, participant=may_idle)
+        is_warned = f"'{rule}' leaves a loss" in said
+        loses = (own.make_whole > 1e-4 * (abs(own.revenue) + abs(own.cost)) + slack).any()
+        assert is_warned or not loses or not is_paid, rule
+        assert not (is_warned and has_fixed_demand and "storage" not in market.features), rule
+
+    def without_idle_units(n, snapshots):
+        if options["extra_functionality"]:
+            options["extra_functionality"](n, snapshots)
+        for component in {"Generator", "Link"} & set(result.component.values):
+            status = n.model[f"{component}-status"]
+            labels = status.labels.transpose(..., "snapshot", "name")
+            most = result.status.sel(
+                participant=[f"{component}/{a}" for a in labels["name"].values]
+            )
+            status.upper = labels.copy(data=most.fillna(1).values).transpose(*status.dims)
+
+    capped = options | {"schedule": None, "extra_functionality": without_idle_units}
+    values = heard(evaluate, n, result.drop_sel(scheme="chp_qualified"), **capped)[0].dual_value
+    assert values.sel(scheme="chp_committed") >= values.max() - slack
+
+
+def assert_same(ours, theirs, slack, names):
+    for name in names:
+        xr.testing.assert_allclose(ours[name], theirs[name], rtol=0, atol=slack)
+
+
+@pytest.mark.parametrize("seed", seeds(4))
+def test_the_guarantees_hold_for_any_mix_of_features(seed, tmp_path, monkeypatch):
+    market = draw(seed)
+    n, options = market.build()
+    result, said = priced(market, n, options)
+    slack = noise(result)
+    uplift = (result.schedule_cost - result.dual_value).rename("total_uplift")
+    assert_same(result, uplift.to_dataset(), slack, ["total_uplift"])
+    unpaid = (result.weighting == 0).values
+    assert result.marginal_price.isel(snapshot=unpaid).isnull().all()
+    assert result.marginal_price.isel(snapshot=~unpaid).notnull().all()
+
+    n = reloaded(n, tmp_path)
+    if market.rolling:
+        # Each window is a market of its own, so only the first can be compared with `price`.
+        again, _ = priced(market, n, options, schemes=["chp"])
+        assert again.schedule_source == "stored"
+        assert_same(again, result, slack, ["schedule_cost"])
+        first, count = market.build()[0], market.rolling["horizon"]
+        cut = options | {"schemes": SCHEMES, "ties": "even"}
+        window, said = heard(price, first, first.snapshots[:count], **cut)
+        kept = {"snapshot": slice(3), "scheme": [0, 1]}
+        assert_same(
+            result.isel(kept),
+            window.isel(kept),
+            1e-6 * abs(result.marginal_price).max().item() + 1e-2,
+            ["marginal_price"],
+        )
+        assert_guarantees(market, first, options, window, said)
+    else:
+        assert_guarantees(market, n, options, result, said)
+    has_ties = {"budgets", "emissions", "own rows"} & market.features
+    is_cyclic = n.storage_units.cyclic_state_of_charge.any()
+    is_ramped = any(reserve.within_ramp for reserve in options["reserves"])
+    if not (market.rolling and (has_ties or is_cyclic or is_ramped)):
+        mode = "stored" if market.rolling else "auto"
+        given, _ = heard(evaluate, n, result, schedule=mode, **options)
+        assert given.schedule_source == "stored"
+        assert_same(given, result, slack, MONEY)
+
+    # The twin also takes the other route through the grid.
+    monkeypatch.setattr("pypsa_chp.network.grid_plan.LEAST_BRANCHES", 1)
+    disguised = market.disguised(np.random.default_rng(seed))
+    twin, _ = priced(disguised, *disguised.build())
+    assert twin.schedule_cost / disguised.money == pytest.approx(
+        result.schedule_cost.item(), abs=slack
+    )
+    if "weightless" in market.features:
+        return  # its dispatch is free there, so the schedule is not unique
+    if not market.rolling:
+        ours, theirs = measures(result), measures(twin)
+        for rule in ours:
+            least = theirs[rule].sel(scheme=rule).item() / disguised.money
+            assert least == pytest.approx(ours[rule].sel(scheme=rule).item(), abs=slack), rule
+    even = result.marginal_price.sel(scheme=["lmp", "chp"])
+    in_twin = twin.marginal_price.reindex_like(even) * disguised.power / disguised.money
+    precision = 5e-2 if "squares" in market.features else 1e-3
+    xr.testing.assert_allclose(in_twin, even, rtol=1e-6, atol=precision)
