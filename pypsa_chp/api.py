@@ -61,7 +61,8 @@ def price(
         Any of "lmp", "chp", "chp_qualified", "chp_committed", "join", "min_make_whole", "aic",
         "aic_cycle", "fast_start" and "relaxed".
     method : {"exact", "primal"}
-        "primal" takes the duals of the paper's CHP-Primal, which ramp limits make approximate.
+        "primal" takes the duals of the paper's CHP-Primal, which ramp limits and energy budgets
+        make approximate.
     ramp_window : {1, 2, 3}
         For "primal": how many consecutive snapshots the hull describes together.
     schedule : {"auto", "solve", "stored", None}

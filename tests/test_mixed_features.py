@@ -141,7 +141,10 @@ def test_the_guarantees_hold_for_any_mix_of_features(seed, tmp_path, monkeypatch
         for rule in ours:
             least = theirs[rule].sel(scheme=rule).item() / disguised.money
             assert least == pytest.approx(ours[rule].sel(scheme=rule).item(), abs=slack), rule
-    even = result.marginal_price.sel(scheme=["lmp", "chp"])
-    in_twin = twin.marginal_price.reindex_like(even) * disguised.power / disguised.money
+    # Beside a cost of 1e11, schedules that differ by a few units of money are equally good.
+    compared = ["chp"] if "dear shedding" in market.features else ["lmp", "chp"]
+    even = result.marginal_price.sel(scheme=compared).drop_vars("area")
+    in_twin = twin.marginal_price.drop_vars("area").reindex_like(even)
+    in_twin = in_twin * disguised.power / disguised.money
     precision = 5e-2 if "squares" in market.features else 1e-3
     xr.testing.assert_allclose(in_twin, even, rtol=1e-6, atol=precision)

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.clearing.allocation import with_least_reserve
@@ -81,6 +82,20 @@ def _decided(market: Market, decisions: Decisions) -> Array:
     return x
 
 
+def _with_voltage_law_in_mw(market: Market, program: Program) -> Program:
+    """Scale the voltage law's rows, whose large coefficients would magnify a file's rounding."""
+    law, scale = np.flatnonzero(market.is_voltage_law), np.ones(program.n_rows)
+    if not len(law):
+        return program
+    scale[law] = 1 / np.maximum(abs(program.matrix[law]).max(axis=1).toarray().ravel(), 1.0)
+    return replace(
+        program,
+        matrix=sp.csr_array(sp.diags_array(scale) @ program.matrix),
+        row_lower=scale * program.row_lower,
+        row_upper=scale * program.row_upper,
+    )
+
+
 def _completed(
     market: Market,
     program: Program,
@@ -91,7 +106,7 @@ def _completed(
 ) -> Schedule:
     """Fill in what is open, at least cost."""
     given = np.flatnonzero(~np.isnan(x))
-    rest = program.fixed(given, x[given])
+    rest = _with_voltage_law_in_mw(market, program).fixed(given, x[given])
     # The loosest tolerance comes last, since the solver would spend it on savings.
     for slack in (TIGHT * 100, STORED, STORED * 100):
         solver = Solver(options={"primal_feasibility_tolerance": slack}, nodes=nodes)

@@ -81,7 +81,10 @@ def check_inputs(window: Window, *, has_losses: bool) -> None:
             )
     if (window.weighting == 0).any():
         weightless = listing(window.snapshots[window.weighting == 0])
-        warn(f"These snapshots have no objective weighting, so their prices are NaN: {weightless}.")
+        warn(
+            "These snapshots have no objective weighting, so their prices are NaN: "
+            f"{weightless}. Nothing is paid in them."
+        )
     for component in (*PARTICIPANTS, *BRANCHES, "Load"):
         if len(window.names(component)):
             _check_numbers(window, component, has_losses)
