@@ -127,7 +127,8 @@ def draw(seed, *, having=(), lacking=()):
     features = (features | set(having)) - set(lacking)
     for feature, bars in {
         "rolling": {"periods", "investment"},
-        "scenarios": {"curves"},  # PyPSA has no curves in a stochastic network
+        "scenarios": {"curves"},  # PyPSA cannot build curves with either of these
+        "periods": {"curves"},
         "weightless": {"dear shedding"},
     }.items():
         features -= bars if feature in features else set()

@@ -10,7 +10,8 @@ from pypsa_chp import evaluate, price, price_rolling
 from pypsa_chp.options import SCHEMES
 
 MONEY = ["revenue", "lost_opportunity_cost", "local_lost_opportunity_cost", "total_uplift"]
-EXPECTED_WARNINGS = ("no objective weighting", "could have done nothing", "more warnings")
+NOT_EVEN = "`ties` is not applied"  # where squares leave the search short of an optimal vertex
+EXPECTED_WARNINGS = ("no objective weighting", "could have done nothing", "more warnings", NOT_EVEN)
 
 
 def priced(market, n, options, **more):
@@ -130,21 +131,30 @@ def test_the_guarantees_hold_for_any_mix_of_features(seed, tmp_path, monkeypatch
     # The twin also takes the other route through the grid.
     monkeypatch.setattr("pypsa_chp.network.grid_plan.LEAST_BRANCHES", 1)
     disguised = market.disguised(np.random.default_rng(seed))
-    twin, _ = priced(disguised, *disguised.build())
-    assert twin.schedule_cost / disguised.money == pytest.approx(
-        result.schedule_cost.item(), abs=slack
-    )
-    if "weightless" in market.features:
-        return  # its dispatch is free there, so the schedule is not unique
-    if not market.rolling:
+    twin, said = priced(disguised, *disguised.build())
+    # Where the dispatch is free, or one limit spans several hours, a window has several cheapest
+    # schedules. They cost the same, but leave other losses, and another state to the next window.
+    is_unique = "weightless" not in market.features and not (market.rolling and has_ties)
+    if is_unique or not market.rolling:
+        assert twin.schedule_cost.item() / disguised.money == pytest.approx(
+            result.schedule_cost.item(), abs=slack
+        )
+    if is_unique and not market.rolling:
         ours, theirs = measures(result), measures(twin)
         for rule in ours:
             least = theirs[rule].sel(scheme=rule).item() / disguised.money
             assert least == pytest.approx(ours[rule].sel(scheme=rule).item(), abs=slack), rule
+    if NOT_EVEN in said:
+        assert "squares" in market.features
+        return
     # Beside a cost of 1e11, schedules that differ by a few units of money are equally good.
-    compared = ["chp"] if "dear shedding" in market.features else ["lmp", "chp"]
-    even = result.marginal_price.sel(scheme=compared).drop_vars("area")
+    has_same_lmps = is_unique and "dear shedding" not in market.features
+    even = result.marginal_price.sel(scheme=["lmp", "chp"] if has_same_lmps else ["chp"])
+    even = even.isel(snapshot=slice(3 if market.rolling and not is_unique else None))
     in_twin = twin.marginal_price.drop_vars("area").reindex_like(even)
-    in_twin = in_twin * disguised.power / disguised.money
-    precision = 5e-2 if "squares" in market.features else 1e-3
-    xr.testing.assert_allclose(in_twin, even, rtol=1e-6, atol=precision)
+    xr.testing.assert_allclose(
+        in_twin * disguised.power / disguised.money,
+        even.drop_vars("area"),
+        rtol=1e-6,
+        atol=5e-2 if "squares" in market.features else 1e-3,
+    )

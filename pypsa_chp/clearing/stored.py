@@ -19,7 +19,7 @@ from pypsa_chp.market.market import DISPATCH, STATUS, Market
 from pypsa_chp.network.solution import LEVEL_SERIES, Decisions
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.solver import NEVER, Deadline, Solver
-from pypsa_chp.tolerances import STORED, TIGHT
+from pypsa_chp.tolerances import INTEGRALITY, STORED, TIGHT
 
 
 class UnusableSolutionError(PricingError):
@@ -109,7 +109,10 @@ def _completed(
     rest = _with_voltage_law_in_mw(market, program).fixed(given, x[given])
     # The loosest tolerance comes last, since the solver would spend it on savings.
     for slack in (TIGHT * 100, STORED, STORED * 100):
-        solver = Solver(options={"primal_feasibility_tolerance": slack}, nodes=nodes)
+        options = {"primal_feasibility_tolerance": slack}
+        if slack > INTEGRALITY:  # a MILP has a tolerance of its own, which is that by default
+            options["mip_feasibility_tolerance"] = slack
+        solver = Solver(options=options, nodes=nodes)
         found = solve_mixed(solver, rest, market.grid, gap, deadline, slack=slack).solution
         if found.x is not None:
             return with_least_reserve(market, Schedule.at(market, found.x, -np.inf, solved=False))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -131,6 +132,16 @@ class Program:
             np.where(rows, np.inf, self.row_upper),
         )
         return replace(self, row_lower=lower, row_upper=upper)
+
+    def with_bounds(self, change: Callable[[Array], Array]) -> Program:
+        """Apply a function to the bounds of the columns and of the rows."""
+        return replace(
+            self,
+            lower=change(self.lower),
+            upper=change(self.upper),
+            row_lower=change(self.row_lower),
+            row_upper=change(self.row_upper),
+        )
 
     def capped(self, reach: float) -> Program:
         """Return the program with this distance from zero in the place of infinite bounds."""

@@ -15,13 +15,16 @@ from pypsa_chp.solvers.program import Program
 from pypsa_chp.tolerances import TIGHT
 
 NEAR = 1e-3  # an interior point may stop this far from a bound that holds without any pressure
+LARGEST_OFFSET = 1e3  # larger ones are scaled down, as Clarabel takes them for an unbounded cost
 
 
 def nearest_point(region: Program, image: sp.csr_array, offset: Array) -> Array | None:
     """Minimise the norm of `offset + image @ x` over a program's feasible set, which holds zero."""
     if not image.nnz:
         return np.zeros(region.n_columns)
-    image, offset = _compressed(image, offset)
+    scale = max(np.abs(offset).max() / LARGEST_OFFSET, 1.0)
+    region = region.with_bounds(lambda bounds: bounds / scale)
+    image, offset = _compressed(image, offset / scale)
     count = len(offset)
     squares = region.with_columns(np.full(count, -np.inf), np.inf, 2 * offset)
     squares = squares.with_rows(sp.hstack([image, -sp.eye_array(count)]), 0.0, 0.0)
@@ -36,7 +39,7 @@ def nearest_point(region: Program, image: sp.csr_array, offset: Array) -> Array 
         ):
             found = exact
     assert found.x is not None
-    return found.x[: region.n_columns]
+    return scale * found.x[: region.n_columns]
 
 
 def _compressed(image: sp.csr_array, offset: Array) -> tuple[sp.csr_array, Array]:

@@ -171,13 +171,14 @@ class Solver:
 
     def _dispatch(self, program: Program, outer: Program, x: Array) -> Solution:
         """Solve the rest, given the integers of a point of the `outer` MILP."""
+        slack = max(float(self.options.get("primal_feasibility_tolerance", 0.0)), FEASIBILITY)
         try:
-            return self.convex(program.with_integers_at(x[: program.n_columns]))
+            return self.convex(program.with_integers_at(x[: program.n_columns]), slack=slack)
         except SolverError:
             if not program.quadratic.any():
                 raise
         # The optimum on the tangents is at least feasible.
-        found = self.convex(outer.with_integers_at(x))
+        found = self.convex(outer.with_integers_at(x), slack=slack)
         if found.x is None:
             return found
         x = found.x[: program.n_columns]

@@ -7,7 +7,6 @@ the target of a search among the rest. This is iterative refinement.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -37,22 +36,16 @@ def nearest_duals(face: DualFace, image: sp.csr_array, target: Array) -> Array:
         miss = image @ _scaled(face, 1 / size).nearest(image, target / size) * size - target
         target = target + np.where(np.abs(miss) > size * RESOLUTION, miss, 0.0)
     # Far bounds spoil a solver's scaling too, so they count only if a far move could cross them.
-    near = _with_bounds(face, lambda a: np.where(np.abs(a) > FAR, np.copysign(np.inf, a), a))
-    duals = near.nearest(image, target)
+    near = face.changes.with_bounds(lambda a: np.where(np.abs(a) > FAR, np.copysign(np.inf, a), a))
+    duals = replace(face, changes=near).nearest(image, target)
     change = (duals - face.duals)[face.free]
     is_far = np.abs(np.append(change, face.changes.matrix @ change)).max(initial=0.0) > FAR
     return face.nearest(image, target) if is_far else duals
 
 
-def _with_bounds(face: DualFace, change: Callable[[Array], Array]) -> DualFace:
-    """Apply a function to every bound on the changes of the duals."""
-    names = "lower", "upper", "row_lower", "row_upper"
-    bounds: dict = {name: change(getattr(face.changes, name)) for name in names}
-    return replace(face, changes=replace(face.changes, **bounds))
-
-
 def _scaled(face: DualFace, factor: float) -> DualFace:
-    return replace(_with_bounds(face, lambda bounds: bounds * factor), duals=face.duals * factor)
+    changes = face.changes.with_bounds(lambda bounds: bounds * factor)
+    return DualFace(face.duals * factor, face.free, changes)
 
 
 def _centred(face: DualFace, image: sp.csr_array, target: Array) -> DualFace:
