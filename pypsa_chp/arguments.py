@@ -1,29 +1,28 @@
 """Bring the arguments of public functions into one form, at the entrance."""
 
+import operator
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
+_READ_AS_ONE = (str, bytes, Mapping)
+
 
 def rereadable(value: Any) -> Any:
-    """Return a NumPy scalar as Python's, and any plain iterable as a list, nested ones too.
+    """Return an iterator, a set or a view as a list, also inside a list or a tuple.
 
-    An iterator is thus read once. Text, mappings, arrays and tables stay as they are, and so do
-    tuples, which may be labels.
+    An iterator is thus read once. Text, mappings, arrays and tables stay as they are, and so does
+    a list or a tuple that holds no such thing.
     """
-    if isinstance(value, np.number | np.bool_ | np.str_):
-        return value.item()
-    is_table = hasattr(value, "shape") or isinstance(value, Mapping)
-    if (
-        is_table
-        or callable(value)
-        or isinstance(value, str | bytes)
-        or not isinstance(value, Iterable)
-    ):
+    is_single = hasattr(value, "shape") or callable(value) or isinstance(value, _READ_AS_ONE)
+    if is_single or not isinstance(value, Iterable):
         return value
-    items = [rereadable(item) for item in value]
-    return tuple(items) if isinstance(value, tuple) else items
+    given = list(value)
+    items = [rereadable(item) for item in given]
+    if isinstance(value, list | tuple) and all(map(operator.is_, items, given)):
+        return value
+    return items
 
 
 def whole(value: Any) -> Any:

@@ -222,7 +222,7 @@ class Options:
 
 def _plain(name: str, value: Any) -> Any:
     """Give an option one form, however it was written, which every stage can read again."""
-    value = rereadable(value)
+    value = value.item() if isinstance(value, np.generic) else rereadable(value)
     if name in _AMOUNTS and isinstance(value, Real) and not isinstance(value, bool):
         return float(value)
     return whole(value) if name in _COUNTS else value
