@@ -40,7 +40,7 @@ def assert_resumes(folder, tmp_path, n, keywords, expected):
     assert sorted(Path(name).suffix for name in written) == [".json", ".npz"]
 
 
-@pytest.mark.parametrize("name", some_slow(MADE["RUNS"], ["solving"]))
+@pytest.mark.parametrize("name", some_slow(MADE["RUNS"], []))
 def test_a_checkpoint_of_the_first_release_resumes(name, tmp_path):
     file, keywords = MADE["RUNS"][name]
     expected = xr.load_dataset(FIRST / f"{name}.nc")
@@ -121,6 +121,7 @@ def test_a_large_market_with_a_record_of_format_1_is_settled_without_a_search(mo
     assert price(MADE_SECOND["read"]("priced")[0]).schedule_source == "stored"
 
 
+@pytest.mark.slow
 def test_a_day_follows_on_from_one_with_a_record_of_format_1():
     n, fresh = (MADE_SECOND["read"](name)[0] for name in ("window", "fresh"))
     price(fresh, fresh.snapshots[:3])

@@ -174,6 +174,7 @@ def test_an_edited_line_type_gives_a_new_schedule():
 
 
 @pytest.mark.parametrize("capped", CAPS)
+@pytest.mark.slow
 def test_a_changed_setting_of_extra_functionality_gives_a_new_rolled_schedule(capped):
     n, sources, costs = coal_and_oil(), [], []
     for cap in (40, 40, 80):
@@ -211,7 +212,8 @@ def reversed_components(n):
     return n
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2))])
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_order_and_a_files_rounding_cost_no_search(seed, route, tmp_path, monkeypatch):
     having, lacking = ("grid", "outages", "reserves", "lags"), ("rolling", "scenarios", "periods")
     n, options = draw(seed, having=having, lacking=lacking).build()

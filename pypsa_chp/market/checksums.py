@@ -114,7 +114,7 @@ def _column_keys(market: Market) -> Array:
     """Key the columns by PyPSA's names and coordinates, and our own by their place in an owner."""
     layout = market.layout
     owner_keys = hashed([*layout.participants.index, ""])[market.owner]
-    keys = np.append(column_keys(layout.modelled.n, layout.labels), np.uint64(0))
+    keys = np.append(column_keys(layout.modelled, layout.labels), np.uint64(0))
     for variable, columns in layout.grids.items():
         names = hashed(list(layout.window.names(variable.split("-")[0]).astype(str)))
         by_name = columns.swapaxes(0, 1)

@@ -14,6 +14,7 @@ import pypsa
 from pypsa_chp.arrays import Array
 from pypsa_chp.network import private
 from pypsa_chp.network.extract import Extract, positions_along
+from pypsa_chp.network.window import Window
 
 
 @dataclass(frozen=True)
@@ -49,12 +50,11 @@ def _identify(items: Any, position_of: Array, count: int, snapshots: pd.Index) -
     return Identity(key[:-1], names[:-1], snapshot[:-1])
 
 
-def column_keys(n: pypsa.Network, labels: Array) -> Array:
-    """Return the keys of the variables of `n.model` with these labels; 0 for the label -1."""
-    count = max(variable.range[1] for _, variable in n.model.variables.items())
-    by_label = _identify(
-        n.model.variables, np.append(np.arange(count), -1), count, private.model_labels(n)
-    )
+def column_keys(modelled: Window, labels: Array) -> Array:
+    """Return the keys of the model's variables with these labels; 0 for the label -1."""
+    variables, snapshots = modelled.n.model.variables, private.model_labels(modelled.n)
+    count = max(variable.range[1] for _, variable in variables.items())
+    by_label = _identify(variables, np.append(np.arange(count), -1), count, snapshots)
     return np.append(by_label.key, np.uint64(0))[labels]
 
 
