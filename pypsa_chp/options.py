@@ -13,14 +13,14 @@ import numpy as np
 import pandas as pd
 
 from pypsa_chp.arguments import rereadable, whole
-from pypsa_chp.clearing.search import Goal
+from pypsa_chp.commitment.search import Goal
 from pypsa_chp.errors import PricingError, listing
 from pypsa_chp.market.places import Places, as_places
 from pypsa_chp.market.reserves.product import Reserve, check_settings, nesting
+from pypsa_chp.network.data.solution import was_multi_period
 from pypsa_chp.network.design import Design
-from pypsa_chp.network.solution import was_multi_period
-from pypsa_chp.solvers.external import installed_solvers
-from pypsa_chp.solvers.highs import configured
+from pypsa_chp.solvers.backends.external import installed_solvers
+from pypsa_chp.solvers.backends.highs import configured
 from pypsa_chp.solvers.solver import Solver
 from pypsa_chp.tolerances import TIGHT
 

@@ -8,20 +8,20 @@ from contextlib import contextmanager, suppress
 import numpy as np
 import xarray as xr
 
-from pypsa_chp.clearing.diagnosis import diagnosing
+from pypsa_chp.commitment.diagnosis import diagnosing
 from pypsa_chp.errors import PricingError, warn
 from pypsa_chp.market.build import build_market
 from pypsa_chp.market.prices import duals_from_prices
-from pypsa_chp.network.formulation import Formulation, formulate
+from pypsa_chp.network.model.formulation import Formulation, formulate
 from pypsa_chp.network.window import Window
 from pypsa_chp.options import Options
+from pypsa_chp.problem import Case, Prices
 from pypsa_chp.progress import quiet_libraries, stage
 from pypsa_chp.results.dataset import build_dataset
 from pypsa_chp.schemes import RULES
-from pypsa_chp.schemes.case import Case, Prices
-from pypsa_chp.schemes.qualified import named_participants
+from pypsa_chp.schemes.chp_qualified import named_participants
 from pypsa_chp.settlement import settle_schemes
-from pypsa_chp.solvers.highs import own_thread_pool
+from pypsa_chp.solvers.backends.highs import own_thread_pool
 from pypsa_chp.tolerances import CONSISTENCY, TIGHT
 
 

@@ -11,17 +11,17 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.clearing.allocation import with_least_reserve
-from pypsa_chp.clearing.schedule import Schedule
-from pypsa_chp.clearing.search import find_schedule
+from pypsa_chp.colgen.search import Hull, maximise_dual
+from pypsa_chp.commitment.reserve_allocation import with_least_reserve
+from pypsa_chp.commitment.schedule import Schedule
+from pypsa_chp.commitment.search import find_schedule
 from pypsa_chp.errors import InfeasibleError, PricingError, UnboundedError, warn
-from pypsa_chp.exact.search import Hull, maximise_dual
+from pypsa_chp.grid.lazy import limits_near, solve_convex
 from pypsa_chp.grid.limits import LimitPrices
-from pypsa_chp.grid.on_demand import limits_near, solve_convex
 from pypsa_chp.market.compact import Compact, compact_market
 from pypsa_chp.market.market import Market
 from pypsa_chp.market.prices import row_weighting
-from pypsa_chp.network.formulation import Formulation
+from pypsa_chp.network.model.formulation import Formulation
 from pypsa_chp.options import Options
 from pypsa_chp.oracles.network import committed_to
 from pypsa_chp.oracles.response import Oracles

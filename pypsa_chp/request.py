@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.clearing.diagnosis import diagnosing
-from pypsa_chp.clearing.schedule import Schedule
-from pypsa_chp.clearing.stored import UnusableSolutionError, stored_schedule
+from pypsa_chp.commitment.diagnosis import diagnosing
+from pypsa_chp.commitment.schedule import Schedule
+from pypsa_chp.commitment.stored import UnusableSolutionError, stored_schedule
 from pypsa_chp.errors import PricingError, collecting_warnings, warn
 from pypsa_chp.grid.branches import by_case
 from pypsa_chp.market.build import build_market
@@ -22,22 +22,22 @@ from pypsa_chp.market.market import Market
 from pypsa_chp.market.outputs import as_solved
 from pypsa_chp.market.places import located
 from pypsa_chp.market.prices import as_frame
-from pypsa_chp.network import solution
-from pypsa_chp.network.changes import Verdict, judge
-from pypsa_chp.network.checks import check_inputs, select_snapshots
 from pypsa_chp.network.components import PRICE_SERIES
-from pypsa_chp.network.formulation import formulate
-from pypsa_chp.network.origin import Origin, same_cost
-from pypsa_chp.network.record import Solve
-from pypsa_chp.network.state import State
-from pypsa_chp.network.traps import warn_of_traps
-from pypsa_chp.network.users_model import warn_of_additions
+from pypsa_chp.network.data import solution
+from pypsa_chp.network.data.checks import check_inputs, select_snapshots
+from pypsa_chp.network.data.traps import warn_of_traps
+from pypsa_chp.network.model.formulation import formulate
+from pypsa_chp.network.model.users_model import warn_of_additions
+from pypsa_chp.network.staleness import Verdict, judge
+from pypsa_chp.network.state.initial import State
+from pypsa_chp.network.state.provenance import Origin, same_cost
+from pypsa_chp.network.state.record import Solve
 from pypsa_chp.network.window import Window
 from pypsa_chp.network.writeback import Rolled, Update
 from pypsa_chp.options import Options
 from pypsa_chp.pipeline import open_case
-from pypsa_chp.schemes.case import Case, Prices
-from pypsa_chp.verification import bounded, why_wasteful
+from pypsa_chp.problem import Case, Prices
+from pypsa_chp.reuse import bounded, why_wasteful
 
 logger = logging.getLogger("pypsa_chp")
 

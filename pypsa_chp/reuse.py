@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.clearing.diagnosis import diagnosing
-from pypsa_chp.clearing.schedule import Schedule
-from pypsa_chp.clearing.search import SMALL
+from pypsa_chp.commitment.diagnosis import diagnosing
+from pypsa_chp.commitment.schedule import Schedule
+from pypsa_chp.commitment.search import SMALL
 from pypsa_chp.errors import collecting_warnings
-from pypsa_chp.schemes.case import Case, Prices
+from pypsa_chp.problem import Case, Prices
 from pypsa_chp.settlement import settle_schemes
 from pypsa_chp.solvers.program import relative_gap
 from pypsa_chp.tolerances import CONSISTENCY, TIGHT

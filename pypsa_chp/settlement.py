@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.clearing.schedule import Schedule
+from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.errors import PricingError, listing, warn
 from pypsa_chp.grid.limits import LimitPrices
-from pypsa_chp.oracles.local import LocalOracle
+from pypsa_chp.oracles.fixed_commitment import LocalOracle
 from pypsa_chp.oracles.response import Oracles
-from pypsa_chp.schemes.case import Prices
+from pypsa_chp.problem import Prices
 from pypsa_chp.tolerances import CONSISTENCY, STORED, TIGHT
 
 

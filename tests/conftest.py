@@ -14,13 +14,14 @@ for name in ("pypsa", "linopy"):
 def route(request, monkeypatch):
     """Take small grids either way, whatever their size."""
     monkeypatch.setattr(
-        "pypsa_chp.network.grid_plan.LEAST_BRANCHES", 1 if request.param == "shift factors" else 999
+        "pypsa_chp.network.model.grid_plan.LEAST_BRANCHES",
+        1 if request.param == "shift factors" else 999,
     )
-    monkeypatch.setattr("pypsa_chp.grid.on_demand.SIFTED_COLUMNS", 1)
+    monkeypatch.setattr("pypsa_chp.grid.lazy.SIFTED_COLUMNS", 1)
 
 
 @pytest.fixture
 def reduced(monkeypatch):
-    monkeypatch.setattr("pypsa_chp.network.grid_plan.LEAST_BRANCHES", 1)
-    monkeypatch.setattr("pypsa_chp.network.grid_plan.MOST_BRANCHES_IN_CYCLES", 0)
-    monkeypatch.setattr("pypsa_chp.grid.on_demand.SIFTED_COLUMNS", 1)
+    monkeypatch.setattr("pypsa_chp.network.model.grid_plan.LEAST_BRANCHES", 1)
+    monkeypatch.setattr("pypsa_chp.network.model.grid_plan.MOST_BRANCHES_IN_CYCLES", 0)
+    monkeypatch.setattr("pypsa_chp.grid.lazy.SIFTED_COLUMNS", 1)

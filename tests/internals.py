@@ -2,7 +2,7 @@
 
 from pypsa_chp.market.build import build_market
 from pypsa_chp.network.design import Design
-from pypsa_chp.network.formulation import formulate
+from pypsa_chp.network.model.formulation import formulate
 
 
 def market_of(n, reserves=(), thermal=True):

@@ -9,7 +9,7 @@ from test_cli import run  # noqa: F401
 import pypsa_chp
 from pypsa_chp import PricingError, examples, open_result
 from pypsa_chp.progress import announcing
-from pypsa_chp.solvers.dual_face import DualFace
+from pypsa_chp.solvers.dual_face.polyhedron import DualFace
 
 # ruff: noqa: F811 (the fixture `run` is imported)
 
@@ -124,7 +124,7 @@ def test_the_command_claims_to_keep_only_what_it_has_written(run, monkeypatch):
 def test_the_command_keeps_the_even_prices_that_were_asked_for(run):
     tied().export_to_netcdf("tied.nc")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("pypsa_chp.schemes.case.find_schedule", lambda *arguments: 1 / 0)
+        patch.setattr("pypsa_chp.problem.find_schedule", lambda *arguments: 1 / 0)
         assert run("price", "tied.nc", "--ties", "even", "-o", "out.nc")[0] == 1
     assert open_result("out.nc").marginal_price.values.ravel() == close([0, 50])
 

@@ -129,7 +129,7 @@ def test_the_guarantees_hold_for_any_mix_of_features(seed, tmp_path, monkeypatch
         assert_same(given, result, slack, MONEY)
 
     # The twin also takes the other route through the grid.
-    monkeypatch.setattr("pypsa_chp.network.grid_plan.LEAST_BRANCHES", 1)
+    monkeypatch.setattr("pypsa_chp.network.model.grid_plan.LEAST_BRANCHES", 1)
     disguised = market.disguised(np.random.default_rng(seed))
     twin, said = priced(disguised, *disguised.build())
     # Where the dispatch is free, or one limit spans several hours, a window has several cheapest

@@ -11,7 +11,6 @@ from reference import Plain, close, heard, optimum
 
 import pypsa_chp
 from pypsa_chp import PricingError, price, price_rolling
-from pypsa_chp.schemes import case
 
 FIRST, SECOND = (Path(__file__).parent / "data" / name for name in ("released", "second-release"))
 MADE, MADE_SECOND = (runpy.run_path(str(folder / "make.py")) for folder in (FIRST, SECOND))
@@ -116,8 +115,8 @@ def test_a_record_of_format_1_hides_no_edit():
 
 
 def test_a_large_market_with_a_record_of_format_1_is_settled_without_a_search(monkeypatch):
-    monkeypatch.setattr("pypsa_chp.verification.SMALL", 0)
-    monkeypatch.delattr(case, "find_schedule")
+    monkeypatch.setattr("pypsa_chp.reuse.SMALL", 0)
+    monkeypatch.delattr(problem, "find_schedule")
     assert price(MADE_SECOND["read"]("priced")[0]).schedule_source == "stored"
 
 

@@ -12,7 +12,6 @@ from towns import plant, prices, town, unit
 
 from pypsa_chp import PricingError, price, price_rolling
 from pypsa_chp.rolling import job
-from pypsa_chp.schemes import case
 
 config = ModuleType("config")  # a module of settings, as after `import config`
 
@@ -218,7 +217,7 @@ def test_order_and_a_files_rounding_cost_no_search(seed, route, tmp_path, monkey
     having, lacking = ("grid", "outages", "reserves", "lags"), ("rolling", "scenarios", "periods")
     n, options = draw(seed, having=having, lacking=lacking).build()
     cost = heard(price, n, **options)[0].schedule_cost.item()
-    monkeypatch.delattr(case, "find_schedule")
+    monkeypatch.delattr(problem, "find_schedule")
     n = reversed_components(reloaded(n, tmp_path, float32=True))
     result, _ = heard(price, n, **options)
     assert (result.schedule_source, result.schedule_cost.item()) == ("stored", close(cost))

@@ -9,7 +9,7 @@ from validate import violations
 import pypsa_chp
 from pypsa_chp.market.build import build_market
 from pypsa_chp.network.design import Design
-from pypsa_chp.network.formulation import formulate
+from pypsa_chp.network.model.formulation import formulate
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.progress import timing
 

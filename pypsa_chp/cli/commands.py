@@ -14,12 +14,12 @@ import xarray as xr
 import pypsa_chp
 from pypsa_chp import examples
 from pypsa_chp.cli import console, processes
-from pypsa_chp.disk import atomic
 from pypsa_chp.errors import PricingError
-from pypsa_chp.files import pglib
-from pypsa_chp.files.market import market_options
-from pypsa_chp.files.network import read_network
-from pypsa_chp.files.reserves import read_reserves
+from pypsa_chp.io import pglib
+from pypsa_chp.io.disk import atomic
+from pypsa_chp.io.market import market_options
+from pypsa_chp.io.network import read_network
+from pypsa_chp.io.reserves import read_reserves
 from pypsa_chp.results.storage import open_result
 from pypsa_chp.views.selection import check_result
 

@@ -9,12 +9,12 @@ import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError
-from pypsa_chp.grid.reduction import Reduction
+from pypsa_chp.grid.ptdf_formulation import Reduction
 from pypsa_chp.market.market import Market
-from pypsa_chp.network.ownership import SYSTEM
-from pypsa_chp.solvers.conic import FAR
+from pypsa_chp.network.model.ownership import SYSTEM
+from pypsa_chp.solvers.backends.conic import FAR
+from pypsa_chp.solvers.presolve import Shrunk, shrink
 from pypsa_chp.solvers.program import Program
-from pypsa_chp.solvers.shrink import Shrunk, shrink
 
 BREAKPOINTS = 12
 

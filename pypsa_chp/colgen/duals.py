@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pypsa_chp.arrays import Array, dot
-from pypsa_chp.exact.working_set import WorkingSet
+from pypsa_chp.colgen.working_set import WorkingSet
 from pypsa_chp.grid.limits import LimitPrices
-from pypsa_chp.grid.reduction import Charge, Reduction
+from pypsa_chp.grid.ptdf_formulation import Charge, Reduction
+from pypsa_chp.solvers.presolve import Shrunk
 from pypsa_chp.solvers.program import Program
-from pypsa_chp.solvers.shrink import Shrunk
 
 
 @dataclass(frozen=True)

@@ -9,23 +9,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array, dot, pick
+from pypsa_chp.colgen.convex import Chords, convex_part
+from pypsa_chp.colgen.duals import DualSpace, Priced
+from pypsa_chp.colgen.master_lp import Step
+from pypsa_chp.colgen.merit_order import Merit
+from pypsa_chp.colgen.patches import Patches, overlap_duals
+from pypsa_chp.colgen.restricted import Restricted
+from pypsa_chp.colgen.schedules import Schedules
+from pypsa_chp.colgen.sifting import Sieve
+from pypsa_chp.colgen.trust_region import Box
+from pypsa_chp.colgen.warm_start import LastSolve
+from pypsa_chp.colgen.working_set import WorkingSet
 from pypsa_chp.errors import InfeasibleError
-from pypsa_chp.exact.box import Box
-from pypsa_chp.exact.convex import Chords, convex_part
-from pypsa_chp.exact.duals import DualSpace, Priced
-from pypsa_chp.exact.last_solve import LastSolve
-from pypsa_chp.exact.merit import Merit
-from pypsa_chp.exact.patches import Patches, overlap_duals
-from pypsa_chp.exact.restricted import Restricted
-from pypsa_chp.exact.schedules import Schedules
-from pypsa_chp.exact.sieve import Sieve
-from pypsa_chp.exact.step import Step
-from pypsa_chp.exact.working_set import WorkingSet
-from pypsa_chp.grid.reduction import Reduction
-from pypsa_chp.grid.survey import survey
+from pypsa_chp.grid.ptdf_formulation import Reduction
+from pypsa_chp.grid.screening import survey
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.factored import Estimate
-from pypsa_chp.solvers.interior import Guess
+from pypsa_chp.solvers.ipm.predictor_corrector import Guess
 from pypsa_chp.solvers.time_limit import check_time, with_grace
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 

@@ -8,14 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.colgen.duals import DualSpace
+from pypsa_chp.colgen.restricted import Restricted
+from pypsa_chp.colgen.trust_region import Box
 from pypsa_chp.errors import InfeasibleError
-from pypsa_chp.exact.box import Box
-from pypsa_chp.exact.duals import DualSpace
-from pypsa_chp.exact.restricted import Restricted
+from pypsa_chp.solvers.backends.highs import DENSE, WARM
 from pypsa_chp.solvers.factored import Estimate, Factored
-from pypsa_chp.solvers.highs import DENSE, WARM
-from pypsa_chp.solvers.interior import Guess, approach
-from pypsa_chp.solvers.normal import PRIVATE
+from pypsa_chp.solvers.ipm.normal_equations import PRIVATE
+from pypsa_chp.solvers.ipm.predictor_corrector import Guess, approach
 from pypsa_chp.solvers.simplex import Vertex, pivot
 
 

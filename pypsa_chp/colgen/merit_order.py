@@ -10,9 +10,9 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError
 from pypsa_chp.grid.basis import Basis
+from pypsa_chp.grid.lazy import Secure, solve_reduced
 from pypsa_chp.grid.limits import LimitPrices
-from pypsa_chp.grid.on_demand import Secure, solve_reduced
-from pypsa_chp.grid.reduction import Reduction
+from pypsa_chp.grid.ptdf_formulation import Reduction
 from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Market
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.simplex import Vertex

@@ -15,14 +15,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array, dot
+from pypsa_chp.colgen.price_face import PriceFace, Surroundings
+from pypsa_chp.colgen.search import Search
 from pypsa_chp.errors import SolverError
-from pypsa_chp.exact.price_face import PriceFace, Surroundings
-from pypsa_chp.exact.search import Search
 from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.market.market import Market
 from pypsa_chp.progress import counting
-from pypsa_chp.solvers.dual_face import REACH, varying
-from pypsa_chp.solvers.mixing import Extreme
+from pypsa_chp.solvers.dual_face.min_norm_point import Extreme
+from pypsa_chp.solvers.dual_face.polyhedron import REACH, varying
 from pypsa_chp.solvers.time_limit import TimeLimitError
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING
 

@@ -21,7 +21,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array, pick, ranges
-from pypsa_chp.hull.holdings import DOWN, UP
+from pypsa_chp.hull.reserve_limits import DOWN, UP
 from pypsa_chp.hull.units import Units
 from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Fleet, Market
 from pypsa_chp.tolerances import TIGHT

@@ -10,12 +10,12 @@ import scipy.sparse as sp
 from pypsa_chp.arrays import Array
 from pypsa_chp.grid.binding import binding_limits
 from pypsa_chp.grid.limits import LimitPrices
-from pypsa_chp.grid.reduction import Reduction
-from pypsa_chp.solvers.dual_face import DualFace
-from pypsa_chp.solvers.mixing import Extreme
+from pypsa_chp.grid.ptdf_formulation import Reduction
+from pypsa_chp.solvers.dual_face.min_norm_point import Extreme
+from pypsa_chp.solvers.dual_face.polyhedron import DualFace
+from pypsa_chp.solvers.dual_face.wide_range import nearest_duals
+from pypsa_chp.solvers.presolve import shrink
 from pypsa_chp.solvers.program import Program
-from pypsa_chp.solvers.shrink import shrink
-from pypsa_chp.solvers.wide_range import nearest_duals
 from pypsa_chp.tolerances import NEGLIGIBLE_POWER, TIGHT
 
 

@@ -9,12 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array, dot
-from pypsa_chp.exact.convex import Chords
-from pypsa_chp.exact.duals import Priced
-from pypsa_chp.exact.patches import Patches
-from pypsa_chp.exact.schedules import Schedules
+from pypsa_chp.colgen.convex import Chords
+from pypsa_chp.colgen.duals import Priced
+from pypsa_chp.colgen.patches import Patches
+from pypsa_chp.colgen.schedules import Schedules
+from pypsa_chp.solvers.presolve import Shrunk
 from pypsa_chp.solvers.program import Program
-from pypsa_chp.solvers.shrink import Shrunk
 
 
 class Restricted:

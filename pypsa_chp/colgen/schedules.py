@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.oracles.general import GeneralOracle, respond_all
+from pypsa_chp.oracles.milp import GeneralOracle, respond_all
 from pypsa_chp.oracles.response import Oracles
 
 

@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.colgen.master import Master, Mix
+from pypsa_chp.colgen.master_lp import InteriorFailedError
+from pypsa_chp.colgen.merit_order import merit_order
+from pypsa_chp.colgen.trust_region import FIRST_WIDTH
 from pypsa_chp.errors import InfeasibleError, SolverError, UnboundedError
-from pypsa_chp.exact.box import FIRST_WIDTH
-from pypsa_chp.exact.master import Master, Mix
-from pypsa_chp.exact.merit import merit_order
-from pypsa_chp.exact.step import InteriorFailedError
 from pypsa_chp.grid.limits import LimitPrices
-from pypsa_chp.grid.reduction import Reduction
+from pypsa_chp.grid.ptdf_formulation import Reduction
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.program import relative_gap
 from pypsa_chp.solvers.solver import Deadline

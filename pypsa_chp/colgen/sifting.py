@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.exact.duals import Priced
-from pypsa_chp.exact.restricted import Restricted
-from pypsa_chp.exact.step import Step
+from pypsa_chp.colgen.duals import Priced
+from pypsa_chp.colgen.master_lp import Step
+from pypsa_chp.colgen.restricted import Restricted
 from pypsa_chp.tolerances import FEASIBILITY
 
 # How far from the margin a column must be, relative to a typical price. Interior points move all

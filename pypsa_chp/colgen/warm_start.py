@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.exact.step import Step
+from pypsa_chp.colgen.master_lp import Step
 from pypsa_chp.grid.basis import Basis
 from pypsa_chp.solvers.factored import Estimate
 from pypsa_chp.solvers.simplex import Vertex

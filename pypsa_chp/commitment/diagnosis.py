@@ -9,14 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.colgen.merit_order import divisible
 from pypsa_chp.errors import InfeasibleError, SolverError, UnboundedError, listing
-from pypsa_chp.exact.merit import divisible
+from pypsa_chp.grid.lazy import solve_convex
+from pypsa_chp.grid.lazy_milp import solve_mixed
 from pypsa_chp.grid.limits import LimitPrices, no_keys
-from pypsa_chp.grid.mixed import solve_mixed
-from pypsa_chp.grid.on_demand import solve_convex
 from pypsa_chp.market.compact import compact_program
 from pypsa_chp.market.market import Market
-from pypsa_chp.network.branches import branch_names
+from pypsa_chp.network.data.branches import branch_names
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.solver import Deadline, Solver

@@ -12,17 +12,17 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_chp.arrays import Array, rows_of
-from pypsa_chp.clearing.attempt import quick_solver
-from pypsa_chp.clearing.lanes import LANES, Lanes
+from pypsa_chp.commitment.lns.sub_mip import quick_solver
+from pypsa_chp.commitment.thread_pool import LANES, Lanes
 from pypsa_chp.compiling import wait_for
 from pypsa_chp.errors import PricingError
-from pypsa_chp.grid.mixed import solve_mixed
+from pypsa_chp.grid.lazy_milp import solve_mixed
 from pypsa_chp.market.compact import Compact
 from pypsa_chp.market.extension import Extension
 from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Market
-from pypsa_chp.solvers.effort import Effort
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.solver import Deadline, Solver
+from pypsa_chp.solvers.work_limit import Effort
 from pypsa_chp.tolerances import NEGLIGIBLE_POWER, STORED
 
 GAP = 2e-4  # of the cost of the whole horizon

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.clearing.board import Board, Point
-from pypsa_chp.clearing.guide import Guide
+from pypsa_chp.commitment.incumbent import Board, Point
+from pypsa_chp.commitment.reduced_costs import Guide
 from pypsa_chp.errors import InfeasibleError, SolverError, UnboundedError
-from pypsa_chp.grid.mixed import solve_mixed
-from pypsa_chp.grid.on_demand import Secure
+from pypsa_chp.grid.lazy import Secure
+from pypsa_chp.grid.lazy_milp import solve_mixed
 from pypsa_chp.market.compact import Compact
 from pypsa_chp.solvers.program import Solution
 from pypsa_chp.solvers.solver import Deadline, Solver

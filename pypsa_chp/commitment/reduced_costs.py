@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.exact.search import Hull
+from pypsa_chp.colgen.search import Hull
 from pypsa_chp.market.market import STATUS
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.solver import Deadline

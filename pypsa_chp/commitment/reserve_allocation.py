@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.clearing.schedule import Schedule
+from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.market.compact import with_reserve_limits
 from pypsa_chp.market.market import STATUS, Market
-from pypsa_chp.solvers.highs import Highs
+from pypsa_chp.solvers.backends.highs import Highs
+from pypsa_chp.solvers.presolve import carve
 from pypsa_chp.solvers.program import Program
-from pypsa_chp.solvers.shrink import carve
 from pypsa_chp.tolerances import FEASIBILITY
 
 

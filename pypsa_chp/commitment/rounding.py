@@ -13,11 +13,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.clearing.attempt import Ground
-from pypsa_chp.clearing.board import Point
-from pypsa_chp.clearing.guide import Guide
+from pypsa_chp.commitment.incumbent import Point
+from pypsa_chp.commitment.lns.sub_mip import Ground
+from pypsa_chp.commitment.reduced_costs import Guide
 from pypsa_chp.market.compact import Compact
-from pypsa_chp.oracles.general import respond_all
+from pypsa_chp.oracles.milp import respond_all
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.tolerances import FEASIBILITY, INTEGRALITY, STORED
 

@@ -8,23 +8,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.clearing.attempt import QUICK
-from pypsa_chp.clearing.board import Board
-from pypsa_chp.clearing.guide import Guide
-from pypsa_chp.clearing.improver import Improver
-from pypsa_chp.clearing.lanes import LANES, Lanes
-from pypsa_chp.clearing.prover import Prover
-from pypsa_chp.clearing.rounding import rounded
-from pypsa_chp.clearing.schedule import Schedule
-from pypsa_chp.clearing.stepping import stepped
+from pypsa_chp.colgen.search import Hull
+from pypsa_chp.commitment.incumbent import Board
+from pypsa_chp.commitment.lns.search import Improver
+from pypsa_chp.commitment.lns.sub_mip import QUICK
+from pypsa_chp.commitment.myopic import stepped
+from pypsa_chp.commitment.reduced_cost_fixing import Prover
+from pypsa_chp.commitment.reduced_costs import Guide
+from pypsa_chp.commitment.rounding import rounded
+from pypsa_chp.commitment.schedule import Schedule
+from pypsa_chp.commitment.thread_pool import LANES, Lanes
 from pypsa_chp.compiling import wait_for
 from pypsa_chp.errors import PricingError
-from pypsa_chp.exact.search import Hull
-from pypsa_chp.grid.on_demand import limits_near
+from pypsa_chp.grid.lazy import limits_near
 from pypsa_chp.market.compact import Compact
 from pypsa_chp.oracles.response import Oracles
-from pypsa_chp.solvers.effort import Effort
 from pypsa_chp.solvers.solver import Deadline, Solver
+from pypsa_chp.solvers.work_limit import Effort
 
 SMALL = 30_000  # entries of a MILP that is tried whole at once
 # A search of the whole MILP has stalled after this much work, or nodes of another solver.

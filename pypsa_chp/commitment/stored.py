@@ -9,14 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.clearing.allocation import with_least_reserve
-from pypsa_chp.clearing.schedule import Schedule
-from pypsa_chp.clearing.search import BRIEF_NODES, Goal
+from pypsa_chp.commitment.reserve_allocation import with_least_reserve
+from pypsa_chp.commitment.schedule import Schedule
+from pypsa_chp.commitment.search import BRIEF_NODES, Goal
 from pypsa_chp.errors import PricingError
-from pypsa_chp.grid.mixed import solve_mixed
+from pypsa_chp.grid.lazy_milp import solve_mixed
 from pypsa_chp.market.compact import with_reserve_limits
 from pypsa_chp.market.market import DISPATCH, STATUS, Market
-from pypsa_chp.network.solution import LEVEL_SERIES, Decisions
+from pypsa_chp.network.data.solution import LEVEL_SERIES, Decisions
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.solver import NEVER, Deadline, Solver
 from pypsa_chp.tolerances import INTEGRALITY, STORED, TIGHT

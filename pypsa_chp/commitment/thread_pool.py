@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Self, TypeVar
 
-from pypsa_chp.solvers.effort import Effort
+from pypsa_chp.solvers.work_limit import Effort
 
 LANES = 2
 T = TypeVar("T")

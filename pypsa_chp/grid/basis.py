@@ -8,7 +8,7 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.grid.limits import no_keys
-from pypsa_chp.solvers.shrink import Shrunk
+from pypsa_chp.solvers.presolve import Shrunk
 from pypsa_chp.solvers.simplex import Vertex
 
 

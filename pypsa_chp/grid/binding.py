@@ -9,7 +9,7 @@ import numpy as np
 from pypsa_chp.arrays import Array, pick
 from pypsa_chp.grid.grid import Grid
 from pypsa_chp.grid.limits import BOUND, INTACT, Limits, no_keys
-from pypsa_chp.grid.reduction import Reduction
+from pypsa_chp.grid.ptdf_formulation import Reduction
 from pypsa_chp.tolerances import TIGHT
 
 MARGIN = 1e-3  # of a limit, within which its outages are looked at

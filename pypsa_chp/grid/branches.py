@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.grid.circuit import Circuit
-from pypsa_chp.grid.outages import Outages
+from pypsa_chp.grid.lodf import Outages
+from pypsa_chp.grid.ptdf import Circuit
 from pypsa_chp.grid.topology import splitting
 
 

@@ -11,13 +11,13 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.grid.basis import Basis
 from pypsa_chp.grid.grid import Grid
 from pypsa_chp.grid.limits import LimitPrices, no_keys
-from pypsa_chp.grid.reduction import Reduction
-from pypsa_chp.grid.survey import survey
+from pypsa_chp.grid.ptdf_formulation import Reduction
+from pypsa_chp.grid.screening import survey
 from pypsa_chp.progress import note
-from pypsa_chp.solvers.face import least_optimal
-from pypsa_chp.solvers.highs import DENSE
+from pypsa_chp.solvers.backends.highs import DENSE
+from pypsa_chp.solvers.optimal_face import least_optimal
+from pypsa_chp.solvers.presolve import Shrunk, shrink
 from pypsa_chp.solvers.program import Program, Solution
-from pypsa_chp.solvers.shrink import Shrunk, shrink
 from pypsa_chp.solvers.simplex import Vertex, pivot
 from pypsa_chp.solvers.solver import NEVER, Deadline, Solver
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT

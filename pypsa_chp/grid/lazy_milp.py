@@ -8,12 +8,12 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.grid.grid import Grid
+from pypsa_chp.grid.lazy import NEAR, Secure, solve_convex, solve_reduced, with_limits
 from pypsa_chp.grid.limits import LimitPrices, no_keys
-from pypsa_chp.grid.on_demand import NEAR, Secure, solve_convex, solve_reduced, with_limits
-from pypsa_chp.grid.reduction import Reduction
-from pypsa_chp.grid.survey import survey
+from pypsa_chp.grid.ptdf_formulation import Reduction
+from pypsa_chp.grid.screening import survey
+from pypsa_chp.solvers.presolve import shrink
 from pypsa_chp.solvers.program import Program, Solution, relative_gap
-from pypsa_chp.solvers.shrink import shrink
 from pypsa_chp.solvers.solver import NEVER, Deadline, Solver
 from pypsa_chp.tolerances import FEASIBILITY
 

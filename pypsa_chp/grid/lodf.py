@@ -11,7 +11,7 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.compiling import kernel
-from pypsa_chp.grid.circuit import Circuit, RowCache, SingularCircuitError, in_batches
+from pypsa_chp.grid.ptdf import Circuit, RowCache, SingularCircuitError, in_batches
 from pypsa_chp.progress import counting
 from pypsa_chp.tolerances import ROUNDING
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pypsa_chp.arrays import Array, pick
 from pypsa_chp.grid.limits import BOUND, Limits, no_keys
-from pypsa_chp.grid.reduction import Reduction
+from pypsa_chp.grid.ptdf_formulation import Reduction
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 
 # Rows of shift factors for one case in one round. They are dear, and violations share few causes.

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from pypsa_chp.arrays import Array, earlier
-from pypsa_chp.hull.pauses import NEVER, Pauses
+from pypsa_chp.hull.start_up_categories import NEVER, Pauses
 from pypsa_chp.tolerances import FEASIBILITY
 
 

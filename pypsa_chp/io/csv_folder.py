@@ -15,10 +15,10 @@ from pathlib import Path
 import pandas as pd
 import pypsa
 
-from pypsa_chp.disk import limits
-from pypsa_chp.disk.text import read_json, reading
 from pypsa_chp.errors import PricingError, listing, warn
-from pypsa_chp.files.sheet import (
+from pypsa_chp.io.disk import limits
+from pypsa_chp.io.disk.text import read_json, reading
+from pypsa_chp.io.sheet import (
     Sheet,
     as_times,
     read_booleans,

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_chp.disk.text import PathLike
 from pypsa_chp.errors import PricingError
-from pypsa_chp.files import pglib, ucjl
-from pypsa_chp.files.network import read_network
+from pypsa_chp.io import pglib, ucjl
+from pypsa_chp.io.disk.text import PathLike
+from pypsa_chp.io.network import read_network
 from pypsa_chp.market.reserves.product import Reserve
-from pypsa_chp.network.file_marks import check_meta
-from pypsa_chp.network.file_rules import file_rules, has_file_rules
+from pypsa_chp.network.data.file_marks import check_meta
+from pypsa_chp.network.model.file_rules import file_rules, has_file_rules
 
 
 def read_market(path: PathLike) -> tuple[pypsa.Network, dict[str, Any]]:

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import pypsa
 
-from pypsa_chp.disk import limits, netcdf
-from pypsa_chp.disk.text import GZIP, PathLike, decode, local_path, read_json
 from pypsa_chp.errors import PricingError
-from pypsa_chp.files import pglib, ucjl
-from pypsa_chp.files.csv_folder import read_csv_folder
-from pypsa_chp.files.ucjl_format import is_instance
+from pypsa_chp.io import pglib, ucjl
+from pypsa_chp.io.csv_folder import read_csv_folder
+from pypsa_chp.io.disk import limits, netcdf
+from pypsa_chp.io.disk.text import GZIP, PathLike, decode, local_path, read_json
+from pypsa_chp.io.ucjl_format import is_instance
 
 
 def read_network(source: PathLike) -> pypsa.Network:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pypsa_chp.disk import limits
 from pypsa_chp.errors import PricingError
-from pypsa_chp.files.record import Record
+from pypsa_chp.io.disk import limits
+from pypsa_chp.io.json_object import Record
 
 # The instances give outputs as sums of rounded decimals, so equal ones may differ by this, in MW.
 SAME_OUTPUT = 1e-6

@@ -5,9 +5,9 @@ import tomllib
 from dataclasses import fields
 from typing import Any
 
-from pypsa_chp.disk import limits
-from pypsa_chp.disk.text import PathLike, local_path, read_text, reading
 from pypsa_chp.errors import PricingError, listing
+from pypsa_chp.io.disk import limits
+from pypsa_chp.io.disk.text import PathLike, local_path, read_text, reading
 from pypsa_chp.market.reserves.product import Reserve
 
 _KEYS = [field.name for field in fields(Reserve) if field.name != "name"]

@@ -13,8 +13,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from pypsa_chp.disk.text import read_text
 from pypsa_chp.errors import PricingError
+from pypsa_chp.io.disk.text import read_text
 
 _NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)|nan|", re.I)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")

@@ -13,14 +13,14 @@ import pypsa
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import listing, warn
-from pypsa_chp.files import ucjl_units
-from pypsa_chp.files.record import Record
-from pypsa_chp.files.thermal import Curve, add_thermal, set_series, split_series
-from pypsa_chp.files.ucjl_format import Entry, File
-from pypsa_chp.files.ucjl_units import Attributes
 from pypsa_chp.grid.topology import islands
-from pypsa_chp.network.file_marks import mark_meta, mark_tables
-from pypsa_chp.network.file_rules import has_file_rules
+from pypsa_chp.io import ucjl_units
+from pypsa_chp.io.json_object import Record
+from pypsa_chp.io.thermal import Curve, add_thermal, set_series, split_series
+from pypsa_chp.io.ucjl_format import Entry, File
+from pypsa_chp.io.ucjl_units import Attributes
+from pypsa_chp.network.data.file_marks import mark_meta, mark_tables
+from pypsa_chp.network.model.file_rules import has_file_rules
 
 KEY = "ucjl"  # of `n.meta`
 CARRIERS = ("AC", "thermal", "profiled", "storage", "price-sensitive load", "curtailment")

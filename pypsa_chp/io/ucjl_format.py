@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.disk import limits
 from pypsa_chp.errors import PricingError
-from pypsa_chp.files.record import LONGEST_TIME, Record
+from pypsa_chp.io.disk import limits
+from pypsa_chp.io.json_object import LONGEST_TIME, Record
 
 VERSIONS = re.compile(r"v?0\.[234](\.\d+)?")
 SECTIONS = {

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.files.thermal import Curve, start_up_columns
-from pypsa_chp.files.ucjl_format import Entry
-from pypsa_chp.network import file_rules
+from pypsa_chp.io.thermal import Curve, start_up_columns
+from pypsa_chp.io.ucjl_format import Entry
+from pypsa_chp.network.model import file_rules
 from pypsa_chp.tolerances import FEASIBILITY, STORED, TIGHT
 
 OUTPUTS, COSTS = "Production cost curve (MW)", "Production cost curve ($)"

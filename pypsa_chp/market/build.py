@@ -10,7 +10,7 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError
 from pypsa_chp.hull.algebra import Variables
-from pypsa_chp.hull.holdings import Holdings
+from pypsa_chp.hull.reserve_limits import Holdings
 from pypsa_chp.hull.units import Units
 from pypsa_chp.market.extension import Extension
 from pypsa_chp.market.grid import located_grid, with_final_grid
@@ -18,13 +18,13 @@ from pypsa_chp.market.market import DISPATCH, STATUS, Fleet, Layout, Market
 from pypsa_chp.market.reserves.build import with_reserves
 from pypsa_chp.market.reserves.layout import ReserveLayout
 from pypsa_chp.market.reserves.product import Reserve
-from pypsa_chp.network import ownership
 from pypsa_chp.network.components import COMMITTABLE
-from pypsa_chp.network.edits import Edits
-from pypsa_chp.network.formulation import Formulation
-from pypsa_chp.network.ownership import SYSTEM
-from pypsa_chp.network.units import Reading, read_lagged
-from pypsa_chp.solvers.shrink import absorb_singletons, bound_squares
+from pypsa_chp.network.model import ownership
+from pypsa_chp.network.model.edits import Edits
+from pypsa_chp.network.model.formulation import Formulation
+from pypsa_chp.network.model.ownership import SYSTEM
+from pypsa_chp.network.model.units import Reading, read_lagged
+from pypsa_chp.solvers.presolve import absorb_singletons, bound_squares
 from pypsa_chp.tolerances import FEASIBILITY
 
 _DECISIONS = ("p", "status", "start_up", "shut_down")

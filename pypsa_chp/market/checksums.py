@@ -19,8 +19,8 @@ import pandas as pd
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.market.market import DISPATCH, Market
-from pypsa_chp.network.branches import branch_names
-from pypsa_chp.network.identity import column_keys, hashed
+from pypsa_chp.network.data.branches import branch_names
+from pypsa_chp.network.model.identity import column_keys, hashed
 from pypsa_chp.tolerances import FILE_ROUNDING, TIGHT
 
 SUMS = 8

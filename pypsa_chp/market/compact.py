@@ -9,12 +9,12 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.hull.commitment import commitment_rows
-from pypsa_chp.hull.pauses import PauseColumns
 from pypsa_chp.hull.perspective import segment_cells, segment_rows
 from pypsa_chp.hull.ramping import blip_cells, ramping_rows
+from pypsa_chp.hull.start_up_categories import PauseColumns
 from pypsa_chp.market.extension import Extension
 from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Fleet, Market
-from pypsa_chp.network.solution import SIZES
+from pypsa_chp.network.data.solution import SIZES
 from pypsa_chp.solvers.program import Program
 
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.hull.algebra import Rows
-from pypsa_chp.hull.pauses import PauseColumns, Pauses
+from pypsa_chp.hull.start_up_categories import PauseColumns, Pauses
 from pypsa_chp.market.market import Market
 from pypsa_chp.solvers.program import Program
 

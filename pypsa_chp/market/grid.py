@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.grid.branches import by_case
+from pypsa_chp.grid.explicit import with_all_limits
 from pypsa_chp.grid.grid import Grid
-from pypsa_chp.grid.written import with_all_limits
 from pypsa_chp.market.market import Layout, Market
-from pypsa_chp.network.branches import branch_columns
+from pypsa_chp.network.data.branches import branch_columns
 
 
 def located_grid(layout: Layout) -> Grid:

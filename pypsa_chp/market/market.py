@@ -12,15 +12,15 @@ import pandas as pd
 from pypsa_chp.arrays import Array, pick
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.branches import Branches
+from pypsa_chp.grid.explicit import with_angles
 from pypsa_chp.grid.grid import Grid
 from pypsa_chp.grid.limits import LimitPrices
-from pypsa_chp.grid.written import with_angles
 from pypsa_chp.hull.algebra import Variables
-from pypsa_chp.hull.holdings import Holdings
+from pypsa_chp.hull.reserve_limits import Holdings
 from pypsa_chp.hull.units import Units
 from pypsa_chp.market.reserves.layout import ReserveLayout
 from pypsa_chp.network.components import LEVELS, PARTICIPANTS
-from pypsa_chp.network.solution import SIZES
+from pypsa_chp.network.data.solution import SIZES
 from pypsa_chp.network.window import Window
 from pypsa_chp.solvers.program import Program
 

@@ -8,7 +8,7 @@ import pandas as pd
 from pypsa_chp.arrays import Array
 from pypsa_chp.grid.branches import Topology
 from pypsa_chp.network.components import BRANCHES
-from pypsa_chp.network.solution import stored_values
+from pypsa_chp.network.data.solution import stored_values
 from pypsa_chp.network.window import Window
 
 

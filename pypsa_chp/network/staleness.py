@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from pypsa_chp.errors import PricingError
-from pypsa_chp.network import model, users_model
-from pypsa_chp.network.attach import add_start_costs
-from pypsa_chp.network.branches import has_own_limits
+from pypsa_chp.network.data.branches import has_own_limits
+from pypsa_chp.network.data.solution import resized_component
 from pypsa_chp.network.design import Design
-from pypsa_chp.network.solution import resized_component
-from pypsa_chp.network.state import State
+from pypsa_chp.network.model import build, users_model
+from pypsa_chp.network.model.add_hull import add_start_costs
+from pypsa_chp.network.state.initial import State
 
 
 @dataclass(frozen=True)
@@ -43,11 +43,11 @@ def judge(state: State, design: Design, is_recorded_market: bool | None) -> Verd
 def _compare_models(state: State, design: Design) -> Verdict:
     """Hold `n.model` against the model that PyPSA builds from the present inputs."""
     given, present = state.origin.window, state.window.copy()
-    model.calculate_impedances(present)
-    model.create_model(present, design.model_kwargs)
+    build.calculate_impedances(present)
+    build.create_model(present, design.model_kwargs)
     add_start_costs(present)
     if design.extra_functionality is not None:
-        model.apply_extra(present, design.extra_functionality)
+        build.apply_extra(present, design.extra_functionality)
     try:
         part = users_model.difference(given, present)
     except PricingError:  # the user's model is of a kind that cannot be read

@@ -13,11 +13,11 @@ from pypsa_chp.grid.branches import Topology
 from pypsa_chp.network import private
 from pypsa_chp.network.buses import set_topology_outputs
 from pypsa_chp.network.components import BRANCHES, PARTICIPANTS, PRICE_SERIES
-from pypsa_chp.network.digests import before_digests, results_digests
-from pypsa_chp.network.model import blaming, replacing
-from pypsa_chp.network.record import Record, Solve
-from pypsa_chp.network.solution import has_statuses, stored_values
-from pypsa_chp.network.state import State
+from pypsa_chp.network.data.solution import has_statuses, stored_values
+from pypsa_chp.network.model.build import blaming, replacing
+from pypsa_chp.network.state.digests import before_digests, results_digests
+from pypsa_chp.network.state.initial import State
+from pypsa_chp.network.state.record import Record, Solve
 from pypsa_chp.network.window import Window
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.grid.grid import Grid
-from pypsa_chp.grid.on_demand import Secure, solve_reduced
-from pypsa_chp.grid.reduction import Reduction
-from pypsa_chp.solvers.highs import PRECISE, Highs
+from pypsa_chp.grid.lazy import Secure, solve_reduced
+from pypsa_chp.grid.ptdf_formulation import Reduction
+from pypsa_chp.solvers.backends.highs import PRECISE, Highs
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.solver import Solver
 from pypsa_chp.tolerances import FEASIBILITY

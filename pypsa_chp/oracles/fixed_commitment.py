@@ -9,7 +9,7 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.market.market import Market
 from pypsa_chp.oracles.convex import best_of
-from pypsa_chp.oracles.thermal import ThermalOracle
+from pypsa_chp.oracles.thermal.oracle import ThermalOracle
 
 
 class LocalOracle:

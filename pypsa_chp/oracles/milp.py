@@ -11,7 +11,7 @@ from pypsa_chp.arrays import Array, dot
 from pypsa_chp.compiling import in_threads
 from pypsa_chp.errors import InfeasibleError, PricingError, SolverError
 from pypsa_chp.market.market import Market
-from pypsa_chp.solvers.highs import PRECISE, Highs
+from pypsa_chp.solvers.backends.highs import PRECISE, Highs
 from pypsa_chp.solvers.program import Solution
 from pypsa_chp.solvers.solver import Solver
 from pypsa_chp.tolerances import ROUNDING, TIGHT

@@ -11,10 +11,10 @@ import numpy as np
 
 from pypsa_chp.arrays import Array, dot, pick
 from pypsa_chp.errors import InfeasibleError, UnboundedError
+from pypsa_chp.grid.explicit import with_angles
 from pypsa_chp.grid.grid import DEGREE, Grid
+from pypsa_chp.grid.lazy import Secure
 from pypsa_chp.grid.limits import BOUND, LimitPrices, Limits, keys_per_case, no_keys
-from pypsa_chp.grid.on_demand import Secure
-from pypsa_chp.grid.written import with_angles
 from pypsa_chp.market.market import Market, Settled
 from pypsa_chp.oracles.convex import best_of
 from pypsa_chp.progress import counting

@@ -12,9 +12,9 @@ from pypsa_chp.errors import InfeasibleError
 from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.market.market import Market
 from pypsa_chp.oracles.convex import best_of
-from pypsa_chp.oracles.general import GeneralOracle, respond_all
+from pypsa_chp.oracles.milp import GeneralOracle, respond_all
 from pypsa_chp.oracles.network import best_rent
-from pypsa_chp.oracles.thermal import ThermalOracle
+from pypsa_chp.oracles.thermal.oracle import ThermalOracle
 
 
 @dataclass(frozen=True)

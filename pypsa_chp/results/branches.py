@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_chp.arrays import Array, pick
-from pypsa_chp.clearing.schedule import Schedule
+from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.grid.branches import by_scenario
 from pypsa_chp.grid.limits import INTACT, LimitPrices
 from pypsa_chp.market.market import Market
-from pypsa_chp.network.branches import branch_names
+from pypsa_chp.network.data.branches import branch_names
 from pypsa_chp.results.variables import IN_TIME, Variables, as_text
 from pypsa_chp.settlement import Settlement
 from pypsa_chp.tolerances import TIGHT

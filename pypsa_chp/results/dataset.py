@@ -10,12 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_chp.arrays import Array, pick, ranges
-from pypsa_chp.clearing.schedule import Schedule
+from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.market.market import Market
 from pypsa_chp.market.prices import row_weighting
-from pypsa_chp.network.branches import areas
-from pypsa_chp.network.checks import demand
 from pypsa_chp.network.components import PARTICIPANTS
+from pypsa_chp.network.data.branches import areas
+from pypsa_chp.network.data.checks import demand
 from pypsa_chp.results.branches import add_grid
 from pypsa_chp.results.storage import FORMAT_VERSION
 from pypsa_chp.results.variables import DESCRIPTIONS, IN_TIME, Variables, as_text

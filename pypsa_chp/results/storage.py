@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from pypsa_chp.disk import netcdf
-from pypsa_chp.disk.text import PathLike, local_path
 from pypsa_chp.errors import PricingError
+from pypsa_chp.io.disk import netcdf
+from pypsa_chp.io.disk.text import PathLike, local_path
 
 # Raised only when an older release would misread a file. New variables do not need it.
 FORMAT_VERSION = 1

@@ -12,8 +12,8 @@ import xarray as xr
 
 from pypsa_chp.arguments import whole
 from pypsa_chp.errors import PricingError
-from pypsa_chp.network.cutting import check_rolls
-from pypsa_chp.network.users_model import warn_of_additions
+from pypsa_chp.network.model.users_model import warn_of_additions
+from pypsa_chp.network.state.cutting import check_rolls
 from pypsa_chp.network.writeback import Rolled
 from pypsa_chp.options import Options
 from pypsa_chp.pipeline import pricing, settle_all
@@ -21,7 +21,7 @@ from pypsa_chp.request import Request
 from pypsa_chp.rolling.checkpoint import SOLVED, Checkpoint
 from pypsa_chp.rolling.digests import arrays_digest
 from pypsa_chp.rolling.reuse import settles_stored
-from pypsa_chp.rolling.stages import Run
+from pypsa_chp.rolling.run import Run
 from pypsa_chp.rolling.windows import Windows
 from pypsa_chp.rolling.workers import Workers
 

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from pypsa_chp.clearing.stored import UnusableSolutionError
-from pypsa_chp.disk.atomic import new_file
+from pypsa_chp.commitment.stored import UnusableSolutionError
 from pypsa_chp.errors import PricingError, listing
+from pypsa_chp.io.disk.atomic import new_file
 from pypsa_chp.rolling.job import Job, Outcome
 from pypsa_chp.rolling.resume import resumed
 

@@ -15,10 +15,10 @@ import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.network.components import CYCLIC
-from pypsa_chp.network.formulation import Formulation
-from pypsa_chp.network.identity import Identity, identify
-from pypsa_chp.network.ownership import BALANCE, SYSTEM
-from pypsa_chp.network.security import SECURITY
+from pypsa_chp.network.model.formulation import Formulation
+from pypsa_chp.network.model.identity import Identity, identify
+from pypsa_chp.network.model.outage_rows import SECURITY
+from pypsa_chp.network.model.ownership import BALANCE, SYSTEM
 
 _STORAGE_BALANCE = re.compile(r"(StorageUnit|Store)-energy_balance")
 _MAINTENANCE = re.compile(r"\w+-maint-(window|start-horizon)")

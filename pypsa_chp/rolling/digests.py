@@ -11,8 +11,8 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.market.checksums import Checksums
 from pypsa_chp.market.market import Market
-from pypsa_chp.network.branches import branch_names
-from pypsa_chp.network.loads import system_loads
+from pypsa_chp.network.data.branches import branch_names
+from pypsa_chp.network.data.loads import system_loads
 
 
 def arrays_digest(arrays: Mapping[str, Array]) -> str:

@@ -12,23 +12,23 @@ import numpy as np
 import pandas as pd
 
 from pypsa_chp.arrays import Array, pick
-from pypsa_chp.clearing.diagnosis import diagnosing
-from pypsa_chp.clearing.schedule import Schedule
-from pypsa_chp.clearing.stored import UnusableSolutionError, continued_schedule, stored_schedule
+from pypsa_chp.commitment.diagnosis import diagnosing
+from pypsa_chp.commitment.schedule import Schedule
+from pypsa_chp.commitment.stored import UnusableSolutionError, continued_schedule, stored_schedule
 from pypsa_chp.errors import PricingError, collecting_warnings
 from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.market.checksums import Checksums
 from pypsa_chp.market.outputs import as_solved
-from pypsa_chp.network.formulation import Formulation, formulate
-from pypsa_chp.network.joining import Piece, joined
-from pypsa_chp.network.solution import SERIES, Decisions
-from pypsa_chp.network.ties import Ties
+from pypsa_chp.network.data.solution import SERIES, Decisions
+from pypsa_chp.network.model.formulation import Formulation, formulate
 from pypsa_chp.network.window import Window
 from pypsa_chp.network.writeback import delayed_arrivals
 from pypsa_chp.options import Options
 from pypsa_chp.pipeline import case_of, open_case, price_schemes, pricing, settle_all
+from pypsa_chp.problem import Case, Prices
+from pypsa_chp.rolling.coupling import Ties
 from pypsa_chp.rolling.digests import market_digest
-from pypsa_chp.schemes.case import Case, Prices
+from pypsa_chp.rolling.joining import Piece, joined
 from pypsa_chp.tolerances import CONSISTENCY
 
 # Plain arrays by name, so that an outcome can be stored without pickling.

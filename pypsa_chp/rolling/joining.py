@@ -16,11 +16,11 @@ import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.grid.branches import Branches
-from pypsa_chp.network.edits import Edits
-from pypsa_chp.network.formulation import Formulation
-from pypsa_chp.network.identity import identify
-from pypsa_chp.network.ownership import SYSTEM
-from pypsa_chp.network.ties import Ties, tying_rows
+from pypsa_chp.network.model.edits import Edits
+from pypsa_chp.network.model.formulation import Formulation
+from pypsa_chp.network.model.identity import identify
+from pypsa_chp.network.model.ownership import SYSTEM
+from pypsa_chp.rolling.coupling import Ties, tying_rows
 from pypsa_chp.solvers.program import Program
 
 

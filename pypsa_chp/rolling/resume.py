@@ -13,12 +13,14 @@ import numpy as np
 import pandas as pd
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.clearing.schedule import Schedule
-from pypsa_chp.clearing.stored import UnusableSolutionError, stored_schedule
+from pypsa_chp.commitment.schedule import Schedule
+from pypsa_chp.commitment.stored import UnusableSolutionError, stored_schedule
 from pypsa_chp.errors import collecting_warnings
-from pypsa_chp.network.origin import same_cost
-from pypsa_chp.network.solution import SERIES
+from pypsa_chp.network.data.solution import SERIES
+from pypsa_chp.network.state.provenance import same_cost
 from pypsa_chp.pipeline import price_schemes
+from pypsa_chp.problem import Case, Prices
+from pypsa_chp.reuse import bounded, why_wasteful
 from pypsa_chp.rolling.job import (
     Job,
     Outcome,
@@ -29,10 +31,8 @@ from pypsa_chp.rolling.job import (
     row_keys,
     working_on,
 )
-from pypsa_chp.schemes.case import Case, Prices
 from pypsa_chp.settlement import Settlement, settle_schemes
 from pypsa_chp.tolerances import CONSISTENCY, TIGHT
-from pypsa_chp.verification import bounded, why_wasteful
 
 
 def resumed(job: Job, stored: Outcome) -> Outcome:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator
 
-from pypsa_chp.clearing.stored import UnusableSolutionError, stored_schedule
+from pypsa_chp.commitment.stored import UnusableSolutionError, stored_schedule
 from pypsa_chp.errors import PricingError, warn
 from pypsa_chp.market.checksums import agree, combined
-from pypsa_chp.network.solution import has_solution
+from pypsa_chp.network.data.solution import has_solution
 from pypsa_chp.pipeline import open_case
 from pypsa_chp.rolling.checkpoint import SOLVED, Checkpoint
 from pypsa_chp.rolling.digests import arrays_digest

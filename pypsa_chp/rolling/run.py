@@ -10,21 +10,21 @@ import xarray as xr
 from tqdm import tqdm
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.clearing.stored import UnusableSolutionError, stored_schedule
+from pypsa_chp.commitment.stored import UnusableSolutionError, stored_schedule
 from pypsa_chp.errors import PricingError, warn
 from pypsa_chp.market.checksums import combined
-from pypsa_chp.network.joining import Piece, joined
-from pypsa_chp.network.solution import SERIES
-from pypsa_chp.network.ties import Ties
+from pypsa_chp.network.data.solution import SERIES
 from pypsa_chp.pipeline import case_of
+from pypsa_chp.problem import Case, Prices
 from pypsa_chp.progress import wanted
 from pypsa_chp.results.variables import DESCRIPTIONS
+from pypsa_chp.rolling.coupling import Ties
 from pypsa_chp.rolling.job import ARRIVAL, HULL_SERIES, Job, Outcome, Task, row_keys
+from pypsa_chp.rolling.joining import Piece, joined
 from pypsa_chp.rolling.prices import RolledPrices
 from pypsa_chp.rolling.windows import Windows
 from pypsa_chp.rolling.workers import Workers
-from pypsa_chp.schemes.case import Case, Prices
-from pypsa_chp.schemes.qualified import unqualified
+from pypsa_chp.schemes.chp_qualified import unqualified
 
 # With commit_prices, the past that a window's pricing sees; decisions before it are history.
 LOOKBACK_SNAPSHOTS = 168

@@ -10,16 +10,16 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.market.checksums import Checksums
 from pypsa_chp.market.places import Places
 from pypsa_chp.market.reserves.product import cut_reserves
-from pypsa_chp.network.cutting import cut
-from pypsa_chp.network.formulation import Formulation, formulate
-from pypsa_chp.network.joining import is_tied
-from pypsa_chp.network.solution import SERIES, Decisions, stored_decisions
+from pypsa_chp.network.data.solution import SERIES, Decisions, stored_decisions
+from pypsa_chp.network.model.formulation import Formulation, formulate
+from pypsa_chp.network.state.cutting import cut
 from pypsa_chp.pipeline import case_of
+from pypsa_chp.problem import Case
 from pypsa_chp.progress import stage
 from pypsa_chp.request import Request
 from pypsa_chp.rolling.digests import market_digest
 from pypsa_chp.rolling.job import Job, Task
-from pypsa_chp.schemes.case import Case
+from pypsa_chp.rolling.joining import is_tied
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.errors import listing, warn
 from pypsa_chp.market.market import DISPATCH, Market
 from pypsa_chp.oracles.response import Oracles
-from pypsa_chp.schemes.case import Case, Prices
-from pypsa_chp.schemes.committed import without_idle_units
+from pypsa_chp.problem import Case, Prices
+from pypsa_chp.schemes.chp_committed import without_idle_units
 from pypsa_chp.solvers.time_limit import without_time_limit
 from pypsa_chp.tolerances import AIC_EPSILON, AIC_GAP, AIC_REMAINDER, CONSISTENCY, FEASIBILITY
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from pypsa_chp.arrays import Array, pick
 from pypsa_chp.market.market import STATUS, Market
+from pypsa_chp.problem import Case, Prices
 from pypsa_chp.schemes.aic import capped, capped_prices, outputs
-from pypsa_chp.schemes.case import Case, Prices
 from pypsa_chp.tolerances import AIC_EPSILON, NEGLIGIBLE_POWER
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from pypsa_chp.errors import listing, warn
 from pypsa_chp.market.compact import compact_program
 from pypsa_chp.market.market import Market
-from pypsa_chp.schemes.case import Case, Prices
-from pypsa_chp.schemes.firmness import firm_hull
+from pypsa_chp.problem import Case, Prices
+from pypsa_chp.schemes.uniqueness import firm_hull
 from pypsa_chp.solvers.solver import Deadline
 
 

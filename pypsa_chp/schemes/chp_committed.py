@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.market.market import STATUS, Market
-from pypsa_chp.schemes.case import Case, Prices
+from pypsa_chp.problem import Case, Prices
 
 
 def without_idle_units(market: Market, x: Array) -> Market:

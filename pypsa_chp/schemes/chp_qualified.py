@@ -8,7 +8,7 @@ import pandas as pd
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError, listing
 from pypsa_chp.market.market import Market
-from pypsa_chp.schemes.case import Case, Prices
+from pypsa_chp.problem import Case, Prices
 from pypsa_chp.schemes.chp import hull_prices
 from pypsa_chp.tolerances import NEGLIGIBLE_POWER
 

@@ -12,8 +12,8 @@ from pypsa_chp.arrays import Array, earlier
 from pypsa_chp.errors import PricingError
 from pypsa_chp.hull.units import Units
 from pypsa_chp.market.market import DISPATCH, STATUS, Fleet, Market
-from pypsa_chp.network.loads import system_loads
-from pypsa_chp.schemes.case import Case, Prices
+from pypsa_chp.network.data.loads import system_loads
+from pypsa_chp.problem import Case, Prices
 from pypsa_chp.tolerances import FEASIBILITY, NEGLIGIBLE_POWER
 
 FAST_HOURS = 1.0

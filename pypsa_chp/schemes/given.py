@@ -10,7 +10,7 @@ import xarray as xr
 from pypsa_chp.errors import PricingError
 from pypsa_chp.market.given import given_duals
 from pypsa_chp.market.market import Market
-from pypsa_chp.schemes.case import Prices
+from pypsa_chp.problem import Prices
 
 GIVEN = "given"
 

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from pypsa_chp.arrays import Array, rows_of
 from pypsa_chp.market.extension import Extension
 from pypsa_chp.market.market import Market
-from pypsa_chp.schemes.case import Case, Prices
+from pypsa_chp.problem import Case, Prices
 
 
 def _obliged(market: Market) -> Array:

@@ -6,8 +6,8 @@ import numpy as np
 
 from pypsa_chp.market.market import Market
 from pypsa_chp.market.prices import row_weighting
-from pypsa_chp.schemes.case import Case, Prices
-from pypsa_chp.schemes.firmness import firm_dispatch
+from pypsa_chp.problem import Case, Prices
+from pypsa_chp.schemes.uniqueness import firm_dispatch
 
 
 def _paid_only(market: Market, found: Prices) -> Prices:

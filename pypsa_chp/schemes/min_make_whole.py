@@ -11,15 +11,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.colgen.price_face import PriceFace, Surroundings
 from pypsa_chp.errors import PricingError
-from pypsa_chp.exact.price_face import PriceFace, Surroundings
-from pypsa_chp.grid.reduction import Reduction
+from pypsa_chp.grid.ptdf_formulation import Reduction
 from pypsa_chp.market.market import Market
 from pypsa_chp.market.prices import price_map
+from pypsa_chp.problem import Case, Prices, with_settled
 from pypsa_chp.schemes import chp
-from pypsa_chp.schemes.case import Case, Prices, with_settled
-from pypsa_chp.solvers.dual_face import per_unit
-from pypsa_chp.solvers.highs import DENSE, PRECISE, Highs
+from pypsa_chp.solvers.backends.highs import DENSE, PRECISE, Highs
+from pypsa_chp.solvers.dual_face.polyhedron import per_unit
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.time_limit import with_grace
 from pypsa_chp.tolerances import FEASIBILITY, NEGLIGIBLE_POWER

@@ -1,7 +1,7 @@
 """The duals of PyPSA's own model with integrality dropped, and nothing added."""
 
 from pypsa_chp.market.build import build_market
-from pypsa_chp.schemes.case import Case, Prices
+from pypsa_chp.problem import Case, Prices
 
 
 def prices(case: Case) -> Prices:

@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from pypsa_chp.colgen.optimal_prices import OptimalHullPrices, OptimalPrices
+from pypsa_chp.colgen.price_face import PriceFace, Surroundings
+from pypsa_chp.colgen.search import LATE, Hull
 from pypsa_chp.errors import warn
-from pypsa_chp.exact.optimal import OptimalHullPrices, OptimalPrices
-from pypsa_chp.exact.price_face import PriceFace, Surroundings
-from pypsa_chp.exact.search import LATE, Hull
-from pypsa_chp.grid.reduction import Reduction
+from pypsa_chp.grid.ptdf_formulation import Reduction
 from pypsa_chp.market.market import Market
 from pypsa_chp.market.places import asked_rows
 from pypsa_chp.market.prices import price_map, row_weighting
+from pypsa_chp.problem import Case, Prices, with_settled
 from pypsa_chp.progress import stage
-from pypsa_chp.schemes.case import Case, Prices, with_settled
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.solver import Deadline
 from pypsa_chp.solvers.time_limit import TimeLimitError, seconds_left

@@ -9,9 +9,9 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import SolverError
-from pypsa_chp.solvers.conic import solve_conic
+from pypsa_chp.solvers.backends.conic import solve_conic
+from pypsa_chp.solvers.presolve import shrink
 from pypsa_chp.solvers.program import Program
-from pypsa_chp.solvers.shrink import shrink
 from pypsa_chp.tolerances import TIGHT
 
 LEAST_FREEDOM = 0.25  # dimensions of the optimal face, for each weighted column

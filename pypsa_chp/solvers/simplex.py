@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from pypsa_chp.arrays import Array, joined_groups
-from pypsa_chp.solvers.highs import PRECISE, Highs
+from pypsa_chp.solvers.backends.highs import PRECISE, Highs
+from pypsa_chp.solvers.presolve import shrink
 from pypsa_chp.solvers.program import Program, Solution
-from pypsa_chp.solvers.shrink import shrink
 from pypsa_chp.tolerances import TIGHT
 
 LEAST_DORMANT = 10  # fewer than this do not pay for the second LP

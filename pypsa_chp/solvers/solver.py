@@ -12,14 +12,14 @@ import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import SolverError
-from pypsa_chp.solvers.conic import solve_conic
-from pypsa_chp.solvers.dialects import Call
-from pypsa_chp.solvers.effort import Effort
-from pypsa_chp.solvers.external import solve_external
-from pypsa_chp.solvers.highs import Highs
+from pypsa_chp.solvers.backends.conic import solve_conic
+from pypsa_chp.solvers.backends.dialects import Call
+from pypsa_chp.solvers.backends.external import solve_external
+from pypsa_chp.solvers.backends.highs import Highs
+from pypsa_chp.solvers.presolve import shrink
 from pypsa_chp.solvers.program import Program, Solution, relative_gap
-from pypsa_chp.solvers.shrink import shrink
 from pypsa_chp.solvers.time_limit import check_time
+from pypsa_chp.solvers.work_limit import Effort
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 
 FIRST_TANGENTS = 4

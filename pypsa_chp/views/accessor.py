@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pypsa_chp.disk.text import PathLike
+from pypsa_chp.io.disk.text import PathLike
 from pypsa_chp.views import tables
 from pypsa_chp.views.explain import Explanation, explain
 from pypsa_chp.views.plots import Plots

@@ -5,8 +5,8 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.grid.circuit import Circuit, SingularCircuitError
-from pypsa_chp.grid.outages import Outages
+from pypsa_chp.grid.lodf import Outages
+from pypsa_chp.grid.ptdf import Circuit, SingularCircuitError
 
 BINDING = 1e-6  # per MWh; a price below this is solver noise
 UNEXPLAINED = 1e-4  # per MWh; and so is a remainder below this

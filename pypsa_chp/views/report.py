@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pypsa_chp.disk import atomic
-from pypsa_chp.disk.text import PathLike
+from pypsa_chp.io.disk import atomic
+from pypsa_chp.io.disk.text import PathLike
 from pypsa_chp.views import tables, wording
 from pypsa_chp.views.figures import figures
 from pypsa_chp.views.summary import summary, summary_by

@@ -8,8 +8,8 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from pypsa_chp.disk import atomic
-from pypsa_chp.disk.text import PathLike
+from pypsa_chp.io.disk import atomic
+from pypsa_chp.io.disk.text import PathLike
 from pypsa_chp.views.selection import expected, mean_price, snapshot_index
 from pypsa_chp.views.summary import ACCOUNTS, summary
 

@@ -25,9 +25,10 @@ from validate import violations
 
 import pypsa_chp
 from pypsa_chp import PricingError, Reserve, examples
-from pypsa_chp.clearing import attempt, prover, search
+from pypsa_chp.commitment import reduced_cost_fixing, search
+from pypsa_chp.commitment.lns import sub_mip
 from pypsa_chp.errors import SolverError
-from pypsa_chp.grid.on_demand import solve_convex
+from pypsa_chp.grid.lazy import solve_convex
 from pypsa_chp.solvers.solver import Solver
 
 
@@ -40,7 +41,7 @@ def local(monkeypatch):
 @pytest.fixture
 def only_local(local, monkeypatch):
     monkeypatch.setattr(search._Search, "_close_gap", lambda *args, **kwargs: None)
-    monkeypatch.delattr(prover.Prover, "solve")
+    monkeypatch.delattr(reduced_cost_fixing.Prover, "solve")
 
 
 def failing(*args, **kwargs):
@@ -143,12 +144,12 @@ def test_a_gap_is_proven_beside_the_local_search(local):
 @pytest.mark.slow
 @pytest.mark.parametrize("gap", [None, 1e-4])
 def test_the_schedule_does_not_depend_on_the_threads_timing(gap, local, monkeypatch):
-    n, run = examples.day_ahead(), attempt.Ground.attempt
+    n, run = examples.day_ahead(), sub_mip.Ground.attempt
     first, text = heard(price, n, mip_gap=gap)
     delays = np.random.default_rng(0)
     pause = threading.Event().wait
     monkeypatch.setattr(
-        attempt.Ground, "attempt", lambda *a: pause(0.2 * delays.random() ** 3) or run(*a)
+        sub_mip.Ground, "attempt", lambda *a: pause(0.2 * delays.random() ** 3) or run(*a)
     )
     assert price(n, mip_gap=gap).equals(first)
     assert not text
@@ -182,7 +183,7 @@ def test_numerical_trouble_ends_one_attempt_only(only_local, monkeypatch):
 
 
 def test_numerical_trouble_in_the_whole_milp_leaves_the_local_search(monkeypatch):
-    monkeypatch.setattr(prover, "solve_mixed", failing)
+    monkeypatch.setattr(reduced_cost_fixing, "solve_mixed", failing)
     result, text = heard(price, small_market())
     assert result.schedule_cost.item() == close(optimum(small_market()).objective)
     assert "stopped early" in text
@@ -252,7 +253,7 @@ def test_a_hull_solution_beyond_the_limits_is_no_start(local, reduced, monkeypat
     def intact(grid):
         return replace(grid, branches=grid.branches.without_outages())
 
-    monkeypatch.setattr("pypsa_chp.schemes.case.find_schedule", misled)
-    monkeypatch.setattr("pypsa_chp.schemes.case.Case.dispatch_at", failing)
+    monkeypatch.setattr("pypsa_chp.problem.find_schedule", misled)
+    monkeypatch.setattr("pypsa_chp.problem.Case.dispatch_at", failing)
     result = price(n, contingencies=["ab"], schemes=["chp"], mip_gap=None)
     assert result.dispatch.values[0] == close([50, 40, 0])

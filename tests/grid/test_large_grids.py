@@ -11,14 +11,14 @@ from scipy.optimize import linprog
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pypsa_chp import PricingError, Reserve
-from pypsa_chp.exact import master, search
-from pypsa_chp.exact.patches import overlap_duals
-from pypsa_chp.network import grid_plan
+from pypsa_chp.colgen import master, search
+from pypsa_chp.colgen.patches import overlap_duals
+from pypsa_chp.network.model import grid_plan
 from pypsa_chp.oracles.response import Oracles
-from pypsa_chp.solvers import normal
+from pypsa_chp.solvers.backends.highs import PRECISE, Highs
 from pypsa_chp.solvers.factored import Block, Factored
-from pypsa_chp.solvers.highs import PRECISE, Highs
-from pypsa_chp.solvers.interior import Guess, approach
+from pypsa_chp.solvers.ipm import normal_equations
+from pypsa_chp.solvers.ipm.predictor_corrector import Guess, approach
 from pypsa_chp.solvers.program import Program, relative_gap
 from pypsa_chp.solvers.solver import NEVER, Deadline
 from pypsa_chp.tolerances import INTERIOR_GAP
@@ -127,7 +127,7 @@ def test_an_interior_search_out_of_time_still_has_both_bounds(varied, pivots):
 
 def test_the_simplex_method_takes_over_a_master_too_large(varied, pivots, monkeypatch):
     market, value = varied
-    monkeypatch.setattr(normal, "MOST_BYTES", 0)
+    monkeypatch.setattr(normal_equations, "MOST_BYTES", 0)
     assert search.maximise_dual(Oracles(market), 1e-7, NEVER).lower == close(value, 1e-7)
     assert pivots
 
@@ -178,7 +178,7 @@ def random_lp(rng, groups):
         outline, row_lower=row_lower, row_upper=row_upper, cost=reduced + duals @ matrix
     )
     return replace(lp, outline=outline), np.append(
-        np.arange(dense) // 8, np.full(sum(groups), normal.PRIVATE)
+        np.arange(dense) // 8, np.full(sum(groups), normal_equations.PRIVATE)
     )
 
 

@@ -18,8 +18,8 @@ from reference import (
 
 import pypsa_chp
 from pypsa_chp import PricingError
-from pypsa_chp.exact import master
-from pypsa_chp.network import grid_plan, security
+from pypsa_chp.colgen import master
+from pypsa_chp.network.model import grid_plan, outage_rows
 
 ALL = ["lmp", "chp", "chp_qualified", "relaxed", "fast_start", "aic"]
 
@@ -212,7 +212,7 @@ def lenient(n, snapshots):
 @pytest.mark.parametrize("rows", [interface, lenient, over_the_day, nomogram, transport])
 @pytest.mark.slow
 def test_own_rows_on_the_grid_hold_beside_outages(rows, reduced, monkeypatch):
-    monkeypatch.setattr(security, "SHOWN_ROWS", 0)
+    monkeypatch.setattr(outage_rows, "SHOWN_ROWS", 0)
     n = meshed(0)
     theirs = secured(n, outages_of(n), extra_functionality=rows)
     result = price(n, contingencies=outages_of(n), extra_functionality=rows)

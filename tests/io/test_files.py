@@ -9,10 +9,10 @@ import pytest
 import xarray as xr
 
 from pypsa_chp import examples
-from pypsa_chp.disk import atomic, limits
 from pypsa_chp.errors import PricingError, PricingWarning
-from pypsa_chp.files.network import read_network
-from pypsa_chp.files.sheet import read_dates, read_numbers, read_sheet
+from pypsa_chp.io.disk import atomic, limits
+from pypsa_chp.io.network import read_network
+from pypsa_chp.io.sheet import read_dates, read_numbers, read_sheet
 
 TABLES = {
     "buses.csv": "name\nKöln\n",

@@ -11,8 +11,8 @@ from reference import assert_settled, close, price, small_market, value
 import pypsa_chp
 from pypsa_chp import PricingError, Reserve, read_market
 from pypsa_chp.cli import main
-from pypsa_chp.disk import limits
-from pypsa_chp.files.reserves import read_reserves
+from pypsa_chp.io.disk import limits
+from pypsa_chp.io.reserves import read_reserves
 
 
 def save(folder, instance, pack=gzip.compress):

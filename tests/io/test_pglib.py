@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import pypsa_chp
-from pypsa_chp.disk.text import read_json
 from pypsa_chp.errors import PricingError, PricingWarning
-from pypsa_chp.files.pglib import from_pglib
-from pypsa_chp.files.pglib_format import parse
+from pypsa_chp.io.disk.text import read_json
+from pypsa_chp.io.pglib import from_pglib
+from pypsa_chp.io.pglib_format import parse
 
 pytestmark = pytest.mark.filterwarnings("ignore::pypsa_chp.errors.PricingWarning")
 

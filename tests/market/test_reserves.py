@@ -24,8 +24,8 @@ import pypsa_chp
 from pypsa_chp import PricingError, Reserve
 from pypsa_chp.market.compact import compact_market
 from pypsa_chp.options import SCHEMES
-from pypsa_chp.oracles import thermal
 from pypsa_chp.oracles.response import Oracles
+from pypsa_chp.oracles.thermal import oracle
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(can never st|cannot start or stop|has both)")
 
@@ -95,7 +95,7 @@ def test_the_compiled_oracle_equals_the_definitions_for_each_field(field):
 
 @pytest.mark.parametrize("seed", [200, *slow(201, 202, 203, 204)])
 def test_the_compiled_oracle_equals_the_definitions_for_fields_combined(seed, monkeypatch):
-    monkeypatch.setattr(thermal, "FIRST_ROWS", 1 + seed % 2 * 500)  # too few make it resume
+    monkeypatch.setattr(oracle, "FIRST_ROWS", 1 + seed % 2 * 500)  # too few make it resume
     costs = ("quadratic",) if seed == 204 else ("linear", "piecewise")
     assert_best_responses(*drawn(seed, 4 if seed == 204 else 10, costs=costs), seed)
 

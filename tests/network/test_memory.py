@@ -6,7 +6,6 @@ from reference import network
 
 import pypsa_chp
 from pypsa_chp import PricingError, memory
-from pypsa_chp.network import model
 
 
 def ladder(rungs, snapshots):
@@ -30,7 +29,7 @@ def test_a_model_too_large_is_refused_before_it_is_built(
     rungs, snapshots, options, cause, monkeypatch
 ):
     monkeypatch.setattr(memory, "available", lambda: 2e8)
-    monkeypatch.delattr(model, "create_model")
+    monkeypatch.delattr(build, "create_model")
     n = ladder(rungs, snapshots)
     with pytest.raises(PricingError, match=rf"{cause}, would take .* and 0\.2 GB are free"):
         pypsa_chp.price(n, **options)

@@ -20,8 +20,8 @@ from reference import (
 import pypsa_chp
 from pypsa_chp import Reserve
 from pypsa_chp.options import SCHEMES
-from pypsa_chp.oracles import thermal
 from pypsa_chp.oracles.response import Oracles
+from pypsa_chp.oracles.thermal import oracle
 
 ALL_COSTS = ("linear", "piecewise", "quadratic")
 RESERVES = [
@@ -36,8 +36,8 @@ def test_the_thermal_oracle_equals_a_milp_on_pypsas_rows(seed, reserves, monkeyp
     fast, slow = (Oracles(market_of(n, reserves, thermal=fleet)) for fleet in (True, False))
     assert (len(fast.market.fleet), len(slow.market.fleet)) == (24, 0)
     rng, rows = np.random.default_rng(seed), fast.market.layout.rows
-    for space in (thermal.FIRST_ROWS, 1, 3):  # too little makes the kernel stop and resume
-        monkeypatch.setattr(thermal, "FIRST_ROWS", space)
+    for space in (oracle.FIRST_ROWS, 1, 3):  # too little makes the kernel stop and resume
+        monkeypatch.setattr(oracle, "FIRST_ROWS", space)
         energy, reserve = rng.uniform(-30, 130, len(rows)), rng.uniform(0, 25, len(rows))
         duals = np.where(rows["kind"] == "bus", energy, reserve)
         assert fast.respond(duals).max_profit == close(slow.respond(duals).max_profit)

@@ -6,11 +6,11 @@ import scipy.sparse as sp
 from reference import Plain, add_unit, close, network, price, value
 from scipy.optimize import linprog
 
-from pypsa_chp.grid.circuit import Circuit
-from pypsa_chp.grid.outages import Outages
-from pypsa_chp.oracles.general import GeneralOracle
-from pypsa_chp.solvers.face import least_optimal
-from pypsa_chp.solvers.highs import Highs
+from pypsa_chp.grid.lodf import Outages
+from pypsa_chp.grid.ptdf import Circuit
+from pypsa_chp.oracles.milp import GeneralOracle
+from pypsa_chp.solvers.backends.highs import Highs
+from pypsa_chp.solvers.optimal_face import least_optimal
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.simplex import Vertex, pivot
 

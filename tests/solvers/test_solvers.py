@@ -12,8 +12,8 @@ from reference import EXACT, blocks, close, optimum, price, small_market
 
 from pypsa_chp import PricingError, PricingWarning, examples
 from pypsa_chp.solvers import solver
-from pypsa_chp.solvers.dialects import Call
-from pypsa_chp.solvers.external import solve_external
+from pypsa_chp.solvers.backends.dialects import Call
+from pypsa_chp.solvers.backends.external import solve_external
 from pypsa_chp.solvers.program import Program, Solution
 
 # Options under which each solver gives up before it has a solution.
@@ -109,8 +109,8 @@ def test_the_search_goes_on_after_a_round_without_a_solution(monkeypatch):
         rounds.append(program.integer.any())
         return Solution("limit") if len(rounds) == 1 else solve_external(program, *rest)
 
-    monkeypatch.setattr("pypsa_chp.clearing.prover.FIRST_EXTRA", 1)
-    monkeypatch.setattr("pypsa_chp.clearing.search.rounded", lambda *arguments: None)
+    monkeypatch.setattr("pypsa_chp.commitment.reduced_cost_fixing.FIRST_EXTRA", 1)
+    monkeypatch.setattr("pypsa_chp.commitment.search.rounded", lambda *arguments: None)
     monkeypatch.setattr(solver, "solve_external", first_fails)
     assert price(n, solver_name="scip").schedule_cost.item() == close(expected)
     assert sum(rounds) > 1

@@ -19,12 +19,12 @@ from test_solvers import HOPELESS, OTHERS, binary_program, installed
 
 from pypsa_chp import PricingError
 from pypsa_chp.errors import SolverError
-from pypsa_chp.grid.on_demand import solve_convex
+from pypsa_chp.grid.lazy import solve_convex
 from pypsa_chp.solvers import solver
-from pypsa_chp.solvers.dialects import Call
-from pypsa_chp.solvers.endings import ending_of
-from pypsa_chp.solvers.external import solve_external
-from pypsa_chp.solvers.highs import Highs
+from pypsa_chp.solvers.backends.dialects import Call
+from pypsa_chp.solvers.backends.external import solve_external
+from pypsa_chp.solvers.backends.highs import Highs
+from pypsa_chp.solvers.backends.statuses import ending_of
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.solver import Deadline, Solver
 
@@ -123,7 +123,7 @@ def test_a_lack_of_memory_is_not_called_an_unbounded_network(monkeypatch):
 
 
 def test_a_limit_while_an_unbounded_lp_is_checked_against_the_grid_is_a_limit(monkeypatch):
-    monkeypatch.setattr("pypsa_chp.network.grid_plan.LEAST_BRANCHES", 1)
+    monkeypatch.setattr("pypsa_chp.network.model.grid_plan.LEAST_BRANCHES", 1)
     market = market_of(triangle())
     statuses = itertools.chain([Model.kUnbounded], itertools.repeat(Model.kTimeLimit))
     monkeypatch.setattr(highspy.Highs, "getModelStatus", lambda self: self.reported)

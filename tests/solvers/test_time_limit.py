@@ -20,7 +20,7 @@ from pypsa_chp import PricingError, PricingWarning
 from pypsa_chp.compiling import in_threads
 from pypsa_chp.progress import announcing
 from pypsa_chp.solvers import time_limit
-from pypsa_chp.solvers.highs import Highs
+from pypsa_chp.solvers.backends.highs import Highs
 from pypsa_chp.solvers.solver import Solver
 from pypsa_chp.solvers.time_limit import TimeLimit, TimeLimitError, seconds_left
 

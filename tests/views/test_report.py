@@ -286,7 +286,7 @@ def test_files_that_are_no_readable_result_are_told_apart(result, tmp_path):
 
 def test_a_stored_result_of_format_1_opens_whole(tmp_path):
     """The file holds the paper's Example 2. It stays as it is, whatever later releases write."""
-    stored = open_result(Path(__file__).parent / "data" / "result-format-1.nc")
+    stored = open_result(Path(__file__).parents[1] / "data" / "result-format-1.nc")
     assert stored.attrs["format_version"] == 1
     assert all(variable.attrs["units"] for variable in stored.values())
     np.testing.assert_allclose(stored.marginal_price.squeeze(), [[60, 60, 60], [60, 60, 65.6]])

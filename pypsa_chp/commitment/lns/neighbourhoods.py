@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_chp.arrays import Array, pick
-from pypsa_chp.clearing.guide import Guide
+from pypsa_chp.commitment.reduced_costs import Guide
 from pypsa_chp.market.compact import Compact
 from pypsa_chp.market.market import DISPATCH, STATUS
 from pypsa_chp.tolerances import FEASIBILITY

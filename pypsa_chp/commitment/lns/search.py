@@ -12,14 +12,14 @@ from concurrent.futures import Future
 
 import numpy as np
 
-from pypsa_chp.clearing.attempt import Outcome, Task
-from pypsa_chp.clearing.board import Board, Point
-from pypsa_chp.clearing.guide import Guide
-from pypsa_chp.clearing.lanes import Lanes
-from pypsa_chp.clearing.neighbourhoods import Neighbourhoods
-from pypsa_chp.clearing.planner import Plan, Planner
-from pypsa_chp.clearing.rounding import Elastic
-from pypsa_chp.clearing.stall import Stall
+from pypsa_chp.commitment.incumbent import Board, Point
+from pypsa_chp.commitment.lns.neighbourhoods import Neighbourhoods
+from pypsa_chp.commitment.lns.selection import Plan, Planner
+from pypsa_chp.commitment.lns.stall import Stall
+from pypsa_chp.commitment.lns.sub_mip import Outcome, Task
+from pypsa_chp.commitment.reduced_costs import Guide
+from pypsa_chp.commitment.rounding import Elastic
+from pypsa_chp.commitment.thread_pool import Lanes
 from pypsa_chp.compiling import wait_for
 from pypsa_chp.market.compact import Compact
 from pypsa_chp.solvers.solver import Deadline

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.clearing.board import Point
-from pypsa_chp.clearing.guide import Guide
-from pypsa_chp.clearing.neighbourhoods import MARGIN, Neighbourhoods, Span
+from pypsa_chp.commitment.incumbent import Point
+from pypsa_chp.commitment.lns.neighbourhoods import MARGIN, Neighbourhoods, Span
+from pypsa_chp.commitment.reduced_costs import Guide
 
 # In one step of the sweep: its snapshots, the fractional statuses, all statuses, and its reach.
 SWEEP_LENGTHS, SWEEP_FRACTIONAL, SWEEP_COUNT, SWEEP_REACH = (2, 4), 40, 60, 3.0

@@ -9,17 +9,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.clearing.board import Point
+from pypsa_chp.commitment.incumbent import Point
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.grid import Grid
+from pypsa_chp.grid.lazy import NEAR, with_limits
 from pypsa_chp.grid.limits import no_keys
-from pypsa_chp.grid.on_demand import NEAR, with_limits
-from pypsa_chp.grid.reduction import Reduction
-from pypsa_chp.grid.survey import survey
-from pypsa_chp.solvers.effort import Effort
+from pypsa_chp.grid.ptdf_formulation import Reduction
+from pypsa_chp.grid.screening import survey
+from pypsa_chp.solvers.presolve import Shrunk, carve, shrink
 from pypsa_chp.solvers.program import Program
-from pypsa_chp.solvers.shrink import Shrunk, carve, shrink
 from pypsa_chp.solvers.solver import Deadline, Solver
+from pypsa_chp.solvers.work_limit import Effort
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, TIGHT
 
 # These MILPs are small and start from a good point, so a quick tree pays more than a thorough root.

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from pypsa_chp.disk.text import PathLike
 from pypsa_chp.errors import PricingError
+from pypsa_chp.io.disk.text import PathLike
 
 
 def check_file(path: PathLike) -> Path:

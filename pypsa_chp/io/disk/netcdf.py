@@ -9,9 +9,9 @@ import netCDF4
 import numpy as np
 import scipy.io
 
-from pypsa_chp.disk import limits
-from pypsa_chp.disk.text import reading
 from pypsa_chp.errors import PricingError
+from pypsa_chp.io.disk import limits
+from pypsa_chp.io.disk.text import reading
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _CLASSIC = (b"CDF\x01", b"CDF\x02")

@@ -11,8 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from pypsa_chp.disk import limits
 from pypsa_chp.errors import PricingError
+from pypsa_chp.io.disk import limits
 
 PathLike = str | os.PathLike[str]
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pypsa_chp.arrays import Array, pick
 from pypsa_chp.hull.algebra import Linear, Rows
-from pypsa_chp.hull.holdings import IDLE, Holdings
+from pypsa_chp.hull.reserve_limits import IDLE, Holdings
 from pypsa_chp.market.extension import Extension
 from pypsa_chp.market.market import DISPATCH, Fleet, Market
 from pypsa_chp.market.reserves.layout import ReserveLayout
@@ -24,8 +24,8 @@ from pypsa_chp.market.reserves.product import (
     shortage_steps,
 )
 from pypsa_chp.market.reserves.providers import Providers, providing
-from pypsa_chp.network.limit_rows import LimitRows
-from pypsa_chp.network.ownership import SYSTEM
+from pypsa_chp.network.model.output_limits import LimitRows
+from pypsa_chp.network.model.ownership import SYSTEM
 
 # MW by which a shortage may exceed the requirement. None does, but if the whole requirement goes
 # unmet, this keeps its price from rising above the shortage cost.

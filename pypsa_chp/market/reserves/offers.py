@@ -10,10 +10,10 @@ import pandas as pd
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError
-from pypsa_chp.hull.holdings import DOWN, IDLE, UP, Holdings
+from pypsa_chp.hull.reserve_limits import DOWN, IDLE, UP, Holdings
 from pypsa_chp.market.reserves.product import Reserve, by_snapshot, refusal
 from pypsa_chp.market.reserves.providers import Providers, named_owners, providing
-from pypsa_chp.network.file_rules import SHUT_DOWN_HEADROOM
+from pypsa_chp.network.model.file_rules import SHUT_DOWN_HEADROOM
 
 
 @dataclass(frozen=True)

@@ -13,12 +13,12 @@ import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.hull.algebra import Linear, Rows
-from pypsa_chp.hull.holdings import DOWN, UP, Holdings
+from pypsa_chp.hull.reserve_limits import DOWN, UP, Holdings
 from pypsa_chp.market.extension import Extension
 from pypsa_chp.market.market import Market
 from pypsa_chp.market.reserves.offers import Offers, by_unit, headroom_share
 from pypsa_chp.market.reserves.providers import Providers
-from pypsa_chp.network.limit_rows import LimitRows
+from pypsa_chp.network.model.output_limits import LimitRows
 from pypsa_chp.tolerances import ROUNDING
 
 

@@ -14,7 +14,7 @@ from pypsa_chp.errors import listing
 from pypsa_chp.market.market import Layout
 from pypsa_chp.market.reserves.product import Reserve, refusal
 from pypsa_chp.network.components import ELECTRIC, PROVIDERS
-from pypsa_chp.network.ownership import first_owner
+from pypsa_chp.network.model.ownership import first_owner
 
 
 def named_owners(layout: Layout, reserve: Reserve, field: str, names: Any) -> Array:

@@ -11,8 +11,8 @@ import pandas as pd
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError, listing
 from pypsa_chp.grid.branches import Branches, Topology, by_case
-from pypsa_chp.grid.circuit import SingularCircuitError
 from pypsa_chp.grid.grid import DEGREE
+from pypsa_chp.grid.ptdf import SingularCircuitError
 from pypsa_chp.grid.topology import islands, splitting
 from pypsa_chp.network.components import BRANCHES
 from pypsa_chp.network.window import Window

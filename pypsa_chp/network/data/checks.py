@@ -11,7 +11,6 @@ import pypsa
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError, PricingError, listing, warn
-from pypsa_chp.network.branches import check_limit_columns
 from pypsa_chp.network.components import (
     BRANCHES,
     CAPACITIES,
@@ -21,8 +20,9 @@ from pypsa_chp.network.components import (
     LEVELS,
     PARTICIPANTS,
 )
-from pypsa_chp.network.file_marks import check_tables
-from pypsa_chp.network.starts import read_steps
+from pypsa_chp.network.data.branches import check_limit_columns
+from pypsa_chp.network.data.file_marks import check_tables
+from pypsa_chp.network.data.start_up_costs import read_steps
 from pypsa_chp.network.window import Window
 
 # Inputs that the optimisation reads, and the flag under which it does. The first group must also

@@ -7,8 +7,8 @@ import pandas as pd
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.grid.topology import islands
-from pypsa_chp.network.checks import demand
 from pypsa_chp.network.components import BRANCHES, ELECTRIC, PARTICIPANTS
+from pypsa_chp.network.data.checks import demand
 from pypsa_chp.network.window import Window
 
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError
-from pypsa_chp.hull.pauses import NEVER, Pauses
+from pypsa_chp.hull.start_up_categories import NEVER, Pauses
 from pypsa_chp.network.components import COMMITTABLE
-from pypsa_chp.network.solution import has_statuses, stored_values
+from pypsa_chp.network.data.solution import has_statuses, stored_values
 from pypsa_chp.network.window import Window
 
 STEP_COLUMN = re.compile(r"start_up_(?:lag|cost(?=\d))(\d*)")

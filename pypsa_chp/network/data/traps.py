@@ -9,7 +9,7 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.errors import listing, warn
 from pypsa_chp.grid.topology import islands
 from pypsa_chp.network.components import BRANCHES, CAPACITIES, COMMITTABLE, PARTICIPANTS, RAMPS
-from pypsa_chp.network.solution import has_stored_losses
+from pypsa_chp.network.data.solution import has_stored_losses
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import FEASIBILITY
 

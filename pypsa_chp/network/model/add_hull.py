@@ -16,14 +16,14 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError, warn
 from pypsa_chp.hull.algebra import Linear, Rows, Variables
 from pypsa_chp.hull.commitment import commitment_rows
-from pypsa_chp.hull.pauses import PauseColumns
 from pypsa_chp.hull.perspective import TANGENTS, tangent_error, tangent_rows
 from pypsa_chp.hull.ramping import blip_cells, ramping_rows
+from pypsa_chp.hull.start_up_categories import PauseColumns
 from pypsa_chp.network import private
 from pypsa_chp.network.components import COMMITTABLE
-from pypsa_chp.network.units import Reading, read_curves, read_lagged, read_units
+from pypsa_chp.network.model.units import Reading, read_curves, read_lagged, read_units
 from pypsa_chp.network.window import Window
-from pypsa_chp.solvers.external import padded_terms
+from pypsa_chp.solvers.backends.external import padded_terms
 
 # Entries of `Model.parameters`: the hull is on the model, or `price` is about to supply it.
 ATTACHED = "hull_attached"

@@ -11,10 +11,10 @@ import pandas as pd
 
 from pypsa_chp.errors import PricingError
 from pypsa_chp.network import private
-from pypsa_chp.network.attach import SUPPLIED
-from pypsa_chp.network.checks import check_loads_are_connected
 from pypsa_chp.network.components import BRANCHES, RAMPS
-from pypsa_chp.network.units import Reading
+from pypsa_chp.network.data.checks import check_loads_are_connected
+from pypsa_chp.network.model.add_hull import SUPPLIED
+from pypsa_chp.network.model.units import Reading
 from pypsa_chp.network.window import Window
 
 

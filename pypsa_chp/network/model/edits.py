@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_chp.arrays import Array, pick
-from pypsa_chp.network.extract import Extract
+from pypsa_chp.network.model.extract import Extract
 
 
 @dataclass(frozen=True)

@@ -11,15 +11,15 @@ import pandas as pd
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.branches import Branches
-from pypsa_chp.network import model, ownership, security, users_model
 from pypsa_chp.network.components import COMMITTABLE, PARTICIPANTS
 from pypsa_chp.network.design import Design
-from pypsa_chp.network.edits import Edits, find_edits
-from pypsa_chp.network.extract import Extract, extract, positions_along
-from pypsa_chp.network.grid_plan import GridRows, OutageRowsNeededError, plan_grid
-from pypsa_chp.network.identity import Identity, identify
-from pypsa_chp.network.limit_rows import LimitRows, find_limit_rows
-from pypsa_chp.network.units import Reading, read_curves, read_units
+from pypsa_chp.network.model import build, outage_rows, ownership, users_model
+from pypsa_chp.network.model.edits import Edits, find_edits
+from pypsa_chp.network.model.extract import Extract, extract, positions_along
+from pypsa_chp.network.model.grid_plan import GridRows, OutageRowsNeededError, plan_grid
+from pypsa_chp.network.model.identity import Identity, identify
+from pypsa_chp.network.model.output_limits import LimitRows, find_limit_rows
+from pypsa_chp.network.model.units import Reading, read_curves, read_units
 from pypsa_chp.network.window import Window
 from pypsa_chp.solvers.program import Program
 
@@ -55,7 +55,7 @@ class Formulation:
     def additions(self) -> list[str]:
         """Name what the model has beyond the network's data."""
         built = users_model.additions(self.modelled, edited=self.edits is not None)
-        return built + security.stands_for(self.window, self.branches)
+        return built + outage_rows.stands_for(self.window, self.branches)
 
 
 def formulate(
@@ -75,7 +75,7 @@ def _formulate(
     given: Window, design: Design, thermal: bool, vet: bool, *, all_outages: bool
 ) -> Formulation:
     window = given.copy()
-    (model.check_consistency if vet else model.calculate_impedances)(window)
+    (build.check_consistency if vet else build.calculate_impedances)(window)
     plan = plan_grid(window, design, all_outages=all_outages)
     readings = _read_units(window, design, thermal)
     plan.create_model(window, design)
@@ -84,8 +84,8 @@ def _formulate(
         before = extract(m)
         named = identify(window.n, before)
         with plan.watching():
-            model.apply_extra(window, design.extra_functionality)
-    with model.blaming("A special ordered set could not be restated for HiGHS"):
+            build.apply_extra(window, design.extra_functionality)
+    with build.blaming("A special ordered set could not be restated for HiGHS"):
         if len(m.variables.sos):
             m.apply_sos_reformulation()
     found = extract(m)
@@ -139,7 +139,7 @@ def _read_units(window: Window, design: Design, thermal: bool) -> list[Reading]:
     if design.extra_functionality is None:
         for reading in readings:
             if reading.complete.any() and not _has_switching_rewards(window, reading.component):
-                model.strip_units(window, reading.take(reading.complete))
+                build.strip_units(window, reading.take(reading.complete))
     return readings
 
 

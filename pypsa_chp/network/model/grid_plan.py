@@ -13,8 +13,8 @@ import pandas as pd
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.branches import Branches
-from pypsa_chp.network import model, security
-from pypsa_chp.network.branches import (
+from pypsa_chp.network.components import BRANCHES
+from pypsa_chp.network.data.branches import (
     LIMIT_COLUMNS,
     branch_columns,
     check_outages_are_defined,
@@ -22,13 +22,13 @@ from pypsa_chp.network.branches import (
     has_own_limits,
     read_branches,
 )
-from pypsa_chp.network.budget import Written, require_memory
-from pypsa_chp.network.components import BRANCHES
 from pypsa_chp.network.design import Design
-from pypsa_chp.network.edits import Edits
-from pypsa_chp.network.extract import Extract
-from pypsa_chp.network.identity import Identity
-from pypsa_chp.network.ownership import rows_named
+from pypsa_chp.network.model import build, outage_rows
+from pypsa_chp.network.model.edits import Edits
+from pypsa_chp.network.model.extract import Extract
+from pypsa_chp.network.model.identity import Identity
+from pypsa_chp.network.model.memory_estimate import Written, require_memory
+from pypsa_chp.network.model.ownership import rows_named
 from pypsa_chp.network.window import Window
 
 LEAST_BRANCHES = 30  # below this, explicit flows are as fast as shift factors
@@ -72,14 +72,14 @@ class GridPlan:
 
     def create_model(self, window: Window, design: Design) -> None:
         try:
-            model.create_model(
+            build.create_model(
                 window, design.model_kwargs, cycles=self.cycles, outages=self.outages
             )
         except PricingError:
             if not self.is_sample:
                 raise
             # PyPSA cannot write the outages of some grids, so no function expects their rows.
-            model.create_model(window, design.model_kwargs)
+            build.create_model(window, design.model_kwargs)
 
     @contextmanager
     def watching(self) -> Iterator[None]:
@@ -93,9 +93,9 @@ class GridPlan:
 
     def released(self, rows: GridRows, row_branch: Array, grids: Mapping[str, Array]) -> Array:
         """Flag the rows that limits on demand replace."""
-        if self.is_sample and rows.are_edited(security.SECURITY):
+        if self.is_sample and rows.are_edited(outage_rows.SECURITY):
             raise OutageRowsNeededError
-        released = rows.named(security.SECURITY) & self.is_sample
+        released = rows.named(outage_rows.SECURITY) & self.is_sample
         if self.branches.is_soft.any():
             soft_flows = branch_columns(rows.window, grids, "s")[self.branches.is_soft]
             ratings = rows.named(_RATING) & np.isin(row_branch, soft_flows)
@@ -130,16 +130,16 @@ def plan_grid(window: Window, design: Design, *, all_outages: bool) -> GridPlan:
         t.reactance.all() for t in branches.topologies
     )
     is_sample = has_function and branches.has_outages and is_listed and not all_outages
-    rows = security.row_count(branches) if all_outages else 0
+    rows = outage_rows.row_count(branches) if all_outages else 0
     require_memory(window, branches, Written(has_function, cycles, is_sample or all_outages, rows))
     check_outages_are_defined(branches)
     if not all_outages:
-        shown = security.shown_outages(window, branches) if is_sample else None
+        shown = outage_rows.shown_outages(window, branches) if is_sample else None
         return GridPlan(branches, may_reduce, cycles, shown, is_sample)
     if any(has_own_limits(window, column) for column in LIMIT_COLUMNS):
         raise PricingError(
             "extra_functionality changed PyPSA's rows for the outages, which know neither "
             "s_emergency nor overload_cost. Use either those columns or the function."
         )
-    outages = security.outage_names(window, branches)
+    outages = outage_rows.outage_names(window, branches)
     return GridPlan(branches.without_outages(), may_reduce, cycles, outages, is_sample=False)

@@ -13,7 +13,7 @@ import pypsa
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.network import private
-from pypsa_chp.network.extract import Extract, positions_along
+from pypsa_chp.network.model.extract import Extract, positions_along
 from pypsa_chp.network.window import Window
 
 

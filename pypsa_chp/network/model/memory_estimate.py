@@ -9,8 +9,8 @@ import numpy as np
 
 from pypsa_chp import memory
 from pypsa_chp.grid.branches import Branches
-from pypsa_chp.network.checks import demand
 from pypsa_chp.network.components import COMMITTABLE, PARTICIPANTS
+from pypsa_chp.network.data.checks import demand
 from pypsa_chp.network.window import Window
 
 # Bytes, fitted to the peak memory of the benchmark's cases. A cell is one component in one case.

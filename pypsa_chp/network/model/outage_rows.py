@@ -14,7 +14,7 @@ import pandas as pd
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.grid.branches import Branches
-from pypsa_chp.network.branches import branch_names
+from pypsa_chp.network.data.branches import branch_names
 from pypsa_chp.network.window import Window
 
 SECURITY = re.compile(r"\w+-(fix|ext)-s-(lower|upper)-security-for-(\w+)-outage-.*")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.network.components import PROVIDERS
-from pypsa_chp.network.extract import Extract, grid
+from pypsa_chp.network.model.extract import Extract, grid
 from pypsa_chp.network.window import Window
 
 _KINDS = {

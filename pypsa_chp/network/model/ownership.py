@@ -11,7 +11,7 @@ import xarray as xr
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.network.components import BRANCHES, PARTICIPANTS
-from pypsa_chp.network.extract import Extract, grid, positions_along, when
+from pypsa_chp.network.model.extract import Extract, grid, positions_along, when
 from pypsa_chp.network.window import Window
 
 SYSTEM = -1  # the owner of a system-wide row

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.hull.pauses import Pauses
+from pypsa_chp.hull.start_up_categories import Pauses
 from pypsa_chp.hull.units import Units
 from pypsa_chp.network.components import RAMPS
-from pypsa_chp.network.starts import read_pauses
-from pypsa_chp.network.state import dispatch_before, status_history
+from pypsa_chp.network.data.start_up_costs import read_pauses
+from pypsa_chp.network.state.initial import dispatch_before, status_history
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, STORED
 

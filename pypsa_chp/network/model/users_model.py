@@ -15,8 +15,8 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.errors import listing, warn
 from pypsa_chp.network import private
 from pypsa_chp.network.components import BRANCHES, GLOBAL_TYPES, PARTICIPANTS
-from pypsa_chp.network.extract import extract
-from pypsa_chp.network.identity import identify
+from pypsa_chp.network.model.extract import extract
+from pypsa_chp.network.model.identity import identify
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import TIGHT
 

@@ -8,10 +8,10 @@ import pandas as pd
 from pypsa_chp.errors import PricingError, listing, warn
 from pypsa_chp.network import private
 from pypsa_chp.network.components import CAPACITIES, COMMITTABLE, CYCLIC, LEVELS
-from pypsa_chp.network.levels import kept_share
-from pypsa_chp.network.record import KEY
-from pypsa_chp.network.solution import Decisions, stored_values
-from pypsa_chp.network.state import memory, ramp_series
+from pypsa_chp.network.data.solution import Decisions, stored_values
+from pypsa_chp.network.state.initial import memory, ramp_series
+from pypsa_chp.network.state.levels import kept_share
+from pypsa_chp.network.state.record import KEY
 from pypsa_chp.network.window import Window
 
 

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pypsa_chp.network.components import LEVELS, PARTICIPANTS
-from pypsa_chp.network.solution import stored_values
+from pypsa_chp.network.data.solution import stored_values
 from pypsa_chp.network.window import Window
 
 

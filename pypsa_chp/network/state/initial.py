@@ -15,10 +15,10 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError, listing, warn
 from pypsa_chp.network.components import COMMITTABLE, CYCLIC, LEVELS, RAMPS
-from pypsa_chp.network.levels import Levels, Purpose, starting_levels
-from pypsa_chp.network.origin import Origin
-from pypsa_chp.network.solution import has_statuses, stored_series
-from pypsa_chp.network.starts import longest_lag
+from pypsa_chp.network.data.solution import has_statuses, stored_series
+from pypsa_chp.network.data.start_up_costs import longest_lag
+from pypsa_chp.network.state.levels import Levels, Purpose, starting_levels
+from pypsa_chp.network.state.provenance import Origin
 from pypsa_chp.network.window import Window
 
 FOREVER = 10**6  # snapshots; longer than any minimum time

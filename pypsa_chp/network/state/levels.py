@@ -18,8 +18,8 @@ import numpy as np
 from pypsa_chp.arrays import Array, earlier
 from pypsa_chp.errors import listing
 from pypsa_chp.network.components import CYCLIC, LEVELS
-from pypsa_chp.network.origin import Origin
-from pypsa_chp.network.solution import stored_values
+from pypsa_chp.network.data.solution import stored_values
+from pypsa_chp.network.state.provenance import Origin
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import STORED
 

@@ -10,10 +10,15 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.network import private
-from pypsa_chp.network.digests import before_digests, results_digests
-from pypsa_chp.network.record import Record, Solve
-from pypsa_chp.network.solution import capital_cost, operating_costs, stored_cost, stored_snapshots
-from pypsa_chp.network.starts import stored_surcharges
+from pypsa_chp.network.data.solution import (
+    capital_cost,
+    operating_costs,
+    stored_cost,
+    stored_snapshots,
+)
+from pypsa_chp.network.data.start_up_costs import stored_surcharges
+from pypsa_chp.network.state.digests import before_digests, results_digests
+from pypsa_chp.network.state.record import Record, Solve
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import CONSISTENCY
 

@@ -12,12 +12,12 @@ import numpy as np
 from pypsa_chp.arrays import Array, earlier, pick
 from pypsa_chp.compiling import cores, in_threads
 from pypsa_chp.errors import InfeasibleError, listing
-from pypsa_chp.hull.holdings import DOWN, IDLE, UP
+from pypsa_chp.hull.reserve_limits import DOWN, IDLE, UP
 from pypsa_chp.hull.units import Units
 from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Market
-from pypsa_chp.oracles import running as field
-from pypsa_chp.oracles.recursion import commit_units, load_units
-from pypsa_chp.oracles.reserve_value import Ranking, Side, sides_of
+from pypsa_chp.oracles.thermal import stage as field
+from pypsa_chp.oracles.thermal.recursion import commit_units, load_units
+from pypsa_chp.oracles.thermal.reserve_value import Ranking, Side, sides_of
 from pypsa_chp.solvers.solver import Deadline
 
 CELLS_PER_THREAD = 2000  # below this, starting a thread costs more than it saves

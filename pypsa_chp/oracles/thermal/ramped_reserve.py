@@ -18,7 +18,7 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.compiling import called, inlined
-from pypsa_chp.oracles.pieces import (
+from pypsa_chp.oracles.thermal.piecewise import (
     VALUE,
     X,
     add,

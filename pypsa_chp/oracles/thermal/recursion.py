@@ -16,9 +16,9 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.compiling import inlined, kernel
-from pypsa_chp.oracles import forgone
-from pypsa_chp.oracles.pieces import CURVE, X, local, locate, minimum
-from pypsa_chp.oracles.running import (
+from pypsa_chp.oracles.thermal import ramped_reserve
+from pypsa_chp.oracles.thermal.piecewise import CURVE, X, local, locate, minimum
+from pypsa_chp.oracles.thermal.stage import (
     FALL,
     MAY_IDLE,
     MAY_RUN,
@@ -160,7 +160,7 @@ def commit_units(
     stopping, run_began, pause_began = numbers[1, :, 0], indices[1, :, 0], indices[1, :, 1]
     for done in range(len(chosen)):
         u = chosen[done]
-        unit = all_data[u], all_curves[u], all_bends[u], forgone.part(all_terms, u)
+        unit = all_data[u], all_curves[u], all_bends[u], ramped_reserve.part(all_terms, u)
         data, times, was_on = all_data[u], all_times[u], all_times[u, WAS_ON] > 0
         coldest = times[MIN_DOWN]
         for lag in times[LAGS:]:
@@ -169,7 +169,7 @@ def commit_units(
         alive, used, idle_since, rested = zero, zero, zero, zero - 1
 
         for t in range(count):
-            if most_rows(used, alive + 2, n_kinks, forgone.number(all_terms)) > len(new):
+            if most_rows(used, alive + 2, n_kinks, ramped_reserve.number(all_terms)) > len(new):
                 return done
             cold = t - coldest
             if cold >= idle_since and (rested < idle_since or stopping[cold] < stopping[rested]):
@@ -258,15 +258,15 @@ def load_units(
     f = space[OLD]
     for done in range(len(chosen)):
         u = chosen[done]
-        unit = all_data[u], all_curves[u], all_bends[u], forgone.part(all_terms, u)
+        unit = all_data[u], all_curves[u], all_bends[u], ramped_reserve.part(all_terms, u)
         data, status, dispatch = all_data[u], all_status[u], all_dispatch[u]
         row, pieces, least = zero, zero, 0.0
         for t in range(count):
             if status[t] == 0.0:
                 continue
-            if row + pieces + most_rows(pieces, zero + 2, n_kinks, forgone.number(all_terms)) > len(
-                f
-            ):
+            if row + pieces + most_rows(
+                pieces, zero + 2, n_kinks, ramped_reserve.number(all_terms)
+            ) > len(f):
                 return done
             is_new, stops = t == 0 or status[t - 1] == 0.0, t + 1 < count and status[t + 1] == 0.0
             starts = is_new and (t > 0 or all_times[u, WAS_ON] == 0)
@@ -289,8 +289,14 @@ def load_units(
                 if places[t, VARIES]:
                     stops = t + 1 < count and status[t + 1] == 0.0
                     row, pieces = places[t - 1, ROW], places[t - 1, PIECES]
-                    best = forgone.best_before(
-                        f, row, pieces, forgone.part(unit[3], t), stops, dispatch[t], space[WORK:]
+                    best = ramped_reserve.best_before(
+                        f,
+                        row,
+                        pieces,
+                        ramped_reserve.part(unit[3], t),
+                        stops,
+                        dispatch[t],
+                        space[WORK:],
                     )
                 lower, upper = dispatch[t] - data[t, RISE], dispatch[t] + data[t, FALL]
                 dispatch[t - 1] = min(max(best, lower), upper)

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_chp.arrays import Array, earlier, pick
-from pypsa_chp.hull.holdings import DOWN, IDLE, UP
+from pypsa_chp.hull.reserve_limits import DOWN, IDLE, UP
 from pypsa_chp.market.market import RESERVE, Market
-from pypsa_chp.oracles import forgone
+from pypsa_chp.oracles.thermal import ramped_reserve
 
 
 @dataclass(frozen=True)
@@ -64,15 +64,15 @@ class Side:
 
     def terms(self, ranking: Ranking) -> Array:
         """Return what ramps make the unit forgo, as `forgone` takes it."""
-        terms = np.empty((*ranking.step.shape, forgone.FIELDS))
-        terms[..., forgone.WAY] = self.way
-        terms[..., forgone.WEIGHT] = ranking.step * (
+        terms = np.empty((*ranking.step.shape, ramped_reserve.FIELDS))
+        terms[..., ramped_reserve.WAY] = self.way
+        terms[..., ramped_reserve.WEIGHT] = ranking.step * (
             (ranking.ramped > 0) & self._can_bind[..., None]
         )
-        terms[..., forgone.WIDTH] = ranking.ramped
-        terms[..., forgone.LEVEL] = self.end[..., None] - ranking.free
-        terms[..., forgone.RAMP] = self.ramp[..., None]
-        terms[..., forgone.CEILING :] = np.stack(self.ceilings, axis=2)[:, :, None]
+        terms[..., ramped_reserve.WIDTH] = ranking.ramped
+        terms[..., ramped_reserve.LEVEL] = self.end[..., None] - ranking.free
+        terms[..., ramped_reserve.RAMP] = self.ramp[..., None]
+        terms[..., ramped_reserve.CEILING :] = np.stack(self.ceilings, axis=2)[:, :, None]
         return terms
 
     def held(self, ranking: Ranking, dispatch: Array, status: Array) -> Array:

@@ -10,8 +10,8 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.compiling import called, inlined
-from pypsa_chp.oracles import forgone
-from pypsa_chp.oracles.pieces import SLOPE, VALUE, X, add, flat, local, put, spread
+from pypsa_chp.oracles.thermal import ramped_reserve
+from pypsa_chp.oracles.thermal.piecewise import SLOPE, VALUE, X, add, flat, local, put, spread
 
 Unit = tuple[Array, Array, Array, Any]
 Before = tuple[Array, int, int, float, float]
@@ -43,7 +43,7 @@ KINK, JUMP = range(2)
 
 # The functions in `space`. Those from WORK on are for `forgone`.
 STAGE, OLD, NEW, SCRATCH, ENTRY, WORK = range(6)
-FUNCTIONS = WORK + forgone.SCRATCH
+FUNCTIONS = WORK + ramped_reserve.SCRATCH
 
 
 @inlined
@@ -93,7 +93,7 @@ def steady_loss(unit: Unit, t: int, before: Before, phase: Phase) -> float:
     data, (f, row, pieces, _, _), (is_new, starts, stops) = unit[0], before, phase
     x_range = (np.nan, np.nan) if is_new else (f[row, X], f[row + pieces, X])
     y_range = data[t, LOWER], data[t, UPPER]
-    return forgone.constant(forgone.part(unit[3], t), starts, stops, x_range, y_range)
+    return ramped_reserve.constant(ramped_reserve.part(unit[3], t), starts, stops, x_range, y_range)
 
 
 @inlined
@@ -134,6 +134,6 @@ def _forgoing(data: Array, terms: Any, t: int, before: Before, phase: Phase, spa
     if stops:
         lower, upper = max(lower, data[t, STOP_LOWER]), min(upper, data[t, STOP_UPPER])
     function, work = (f, row, pieces), space[WORK:]
-    return forgone.enter(
+    return ramped_reserve.enter(
         function, ramps, terms[t], starts, stops, (lower, upper), work, space[SCRATCH]
     )

@@ -11,8 +11,8 @@ import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import SolverError
-from pypsa_chp.solvers.highs import without_optimum
-from pypsa_chp.solvers.penalties import solve_beside_penalties
+from pypsa_chp.solvers.backends.highs import without_optimum
+from pypsa_chp.solvers.backends.penalties import solve_beside_penalties
 from pypsa_chp.solvers.program import Program, Solution, Status
 from pypsa_chp.solvers.time_limit import check_time, out_of_time
 from pypsa_chp.tolerances import CONSISTENCY, FEASIBILITY, TIGHT

@@ -19,9 +19,9 @@ from linopy.constants import TERM_DIM
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError, SolverError
-from pypsa_chp.solvers.dialects import Call, seen_from
-from pypsa_chp.solvers.endings import Ending, ending_of
-from pypsa_chp.solvers.highs import without_optimum
+from pypsa_chp.solvers.backends.dialects import Call, seen_from
+from pypsa_chp.solvers.backends.highs import without_optimum
+from pypsa_chp.solvers.backends.statuses import Ending, ending_of
 from pypsa_chp.solvers.program import Program, Solution, relative_gap, unbounded_if
 from pypsa_chp.tolerances import FEASIBILITY, STORED
 

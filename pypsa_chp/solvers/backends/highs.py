@@ -16,9 +16,9 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.compiling import wait_for
 from pypsa_chp.errors import PricingError, SolverError
-from pypsa_chp.solvers.effort import Effort
 from pypsa_chp.solvers.program import Program, Solution, unbounded_if
 from pypsa_chp.solvers.time_limit import check_time, out_of_time
+from pypsa_chp.solvers.work_limit import Effort
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, TIGHT
 
 PRECISE = {"primal_feasibility_tolerance": TIGHT, "dual_feasibility_tolerance": TIGHT}

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_chp.arrays import dot
-from pypsa_chp.solvers.highs import Highs
+from pypsa_chp.solvers.backends.highs import Highs
 from pypsa_chp.solvers.program import Program, Solution
 
 PENALTY = 1e4  # a cost counts as one from so many times the squared columns' marginal costs on

@@ -18,11 +18,11 @@ import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import SolverError
-from pypsa_chp.solvers.highs import DENSE, PRECISE, Highs
-from pypsa_chp.solvers.mixing import Extreme, nearest_mix
+from pypsa_chp.solvers.backends.highs import DENSE, PRECISE, Highs
+from pypsa_chp.solvers.dual_face.min_norm_point import Extreme, nearest_mix
+from pypsa_chp.solvers.dual_face.projection import nearest_point
+from pypsa_chp.solvers.presolve import shrink
 from pypsa_chp.solvers.program import Program
-from pypsa_chp.solvers.projection import nearest_point
-from pypsa_chp.solvers.shrink import shrink
 from pypsa_chp.tolerances import TIGHT
 
 SMALLEST_MOVE = 1e-3  # a column with smaller entries is not scaled up, which would magnify noise

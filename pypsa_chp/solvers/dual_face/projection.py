@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array, joined_groups
 from pypsa_chp.errors import SolverError
-from pypsa_chp.solvers.conic import solve_conic
+from pypsa_chp.solvers.backends.conic import solve_conic
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.tolerances import TIGHT
 

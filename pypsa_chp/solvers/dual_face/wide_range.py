@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.solvers.conic import FAR
-from pypsa_chp.solvers.dual_face import DualFace
-from pypsa_chp.solvers.highs import DENSE, Highs
+from pypsa_chp.solvers.backends.conic import FAR
+from pypsa_chp.solvers.backends.highs import DENSE, Highs
+from pypsa_chp.solvers.dual_face.polyhedron import DualFace
 
 FAR_PRICE = 1e5  # a price further than this from its target hides the others in a sum of squares
 RESOLUTION = 1e-4  # the share of the largest such distance down to which one search is trusted

@@ -13,7 +13,7 @@ from scipy.linalg import blas, lapack
 from pypsa_chp.arrays import Array
 from pypsa_chp.compiling import cores, in_threads
 from pypsa_chp.solvers.factored import Factored
-from pypsa_chp.solvers.fronts import Fronts
+from pypsa_chp.solvers.ipm.schur import Fronts
 from pypsa_chp.tolerances import ROUNDING
 
 PRIVATE = -2  # the stage of a row that couples nothing

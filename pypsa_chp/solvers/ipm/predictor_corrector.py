@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 from pypsa_chp.arrays import Array, dot
 from pypsa_chp.solvers.factored import Estimate, Factored
-from pypsa_chp.solvers.normal import PRIVATE, NormalEquations
+from pypsa_chp.solvers.ipm.normal_equations import PRIVATE, NormalEquations
 from pypsa_chp.solvers.simplex import Vertex
 from pypsa_chp.solvers.time_limit import check_time
 from pypsa_chp.tolerances import FEASIBILITY, INTERIOR_GAP, ROUNDING, TIGHT
