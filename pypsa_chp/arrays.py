@@ -10,6 +10,12 @@ from scipy.sparse.csgraph import connected_components
 
 Array = NDArray[Any]
 
+# The meanings of -1. An array that is padded by one entry takes each of them as its last position.
+ABSENT = -1  # in an array of positions: no such column, row, bus or branch
+EVERY = -1  # as a snapshot, scenario or case: the row or column spans them all
+SYSTEM = -1  # as a row's owner: the row is system-wide, and so has a price
+NETWORK = -1  # as a position in an array by owner: the network, which follows the participants
+
 
 def ranges(starts: Array, lengths: Array) -> Array:
     """Concatenate `arange(start, start + length)` over the pairs."""
@@ -23,7 +29,7 @@ def dot(a: Array, b: Array) -> float:
 
 
 def pick(values: Array, index: Array, missing: float = 0.0) -> Array:
-    """Return `values[index]`, with `missing` where the index is -1."""
+    """Return `values[index]`, with `missing` where the index is `ABSENT`."""
     return np.append(values, missing)[index]
 
 

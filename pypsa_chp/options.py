@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_chp.arguments import rereadable, whole
-from pypsa_chp.commitment.search import Goal
+from pypsa_chp.commitment.search import StoppingCriteria
 from pypsa_chp.errors import PricingError, listing
 from pypsa_chp.market.places import Places, as_places
 from pypsa_chp.market.reserves.product import Reserve, check_settings, nesting
@@ -138,9 +138,9 @@ class Options:
         return Solver((self.solver_name or "highs").lower(), self.solver_options or {})
 
     @property
-    def goal(self) -> Goal:
+    def goal(self) -> StoppingCriteria:
         gap = AIMED_GAP if self.mip_gap is None else min(float(self.mip_gap), 1 / TIGHT)
-        return Goal(gap, self.mip_gap is None, self.schedule_time_limit)
+        return StoppingCriteria(gap, self.mip_gap is None, self.schedule_time_limit)
 
     def as_json(self) -> str:
         """Record the options, with those that hold data or code in outline."""

@@ -32,14 +32,14 @@ def pricing() -> Iterator[None]:
         yield
 
 
-def open_case(window: Window, options: Options, *, vet: bool) -> tuple[Case, Formulation]:
-    """Build the market of a window whose state is prepared. Without `vet`, it is known sound."""
+def open_case(window: Window, options: Options, *, validate: bool) -> tuple[Case, Formulation]:
+    """Build the market of a window whose state is prepared."""
     with stage("model", options.progress):
-        formulation = formulate(window, options.design, vet=vet)
+        formulation = formulate(window, options.design, validate=validate)
         case = case_of(
             formulation,
             options,
-            lambda thermal: formulate(window, options.design, thermal=thermal, vet=False),
+            lambda thermal: formulate(window, options.design, thermal=thermal, validate=False),
         )
     return case, formulation
 

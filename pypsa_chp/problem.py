@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.colgen.search import Hull, maximise_dual
+from pypsa_chp.colgen.search import HullSolution, maximise_dual
 from pypsa_chp.commitment.reserve_allocation import with_least_reserve
 from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.commitment.search import find_schedule
@@ -23,7 +23,7 @@ from pypsa_chp.market.market import Market
 from pypsa_chp.market.prices import row_weighting
 from pypsa_chp.network.model.formulation import Formulation
 from pypsa_chp.options import Options
-from pypsa_chp.oracles.network import committed_to
+from pypsa_chp.oracles.network import with_fixed_prices
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.progress import stage
 from pypsa_chp.solvers.program import Program, relative_gap
@@ -38,19 +38,19 @@ class Prices:
 
     duals: Array
     held: Array | None = None  # owners that are not free to leave the schedule
-    hull: Hull | None = None
+    hull: HullSolution | None = None
     primal_objective: float | None = None
     limits: LimitPrices | None = None  # behind the duals, if these are optimal
     ranges: Array | None = None  # (2, row): the least and the greatest optimal dual, or NaN
 
     @classmethod
-    def of(cls, found: Hull, **more: Any) -> Prices:
+    def of(cls, found: HullSolution, **more: Any) -> Prices:
         # Short of the optimum, limit prices overstate what the network could earn.
         is_optimal = relative_gap(found.upper, found.lower) <= FEASIBILITY
         return cls(found.duals, limits=found.limits if is_optimal else None, **more)
 
 
-Found = TypeVar("Found", Hull, Prices)
+Found = TypeVar("Found", HullSolution, Prices)
 
 
 @dataclass
@@ -67,7 +67,7 @@ class Case:
     committed_limits: dict[str, LimitPrices | None] = field(default_factory=dict)
     chp: Prices | None = None  # of the market as it is, once they are known
     found: dict[str, Prices | None] = field(default_factory=dict)  # by scheme; None while sought
-    _dispatched: tuple[Schedule, Hull] | None = None
+    _dispatched: tuple[Schedule, HullSolution] | None = None
     _time_limits: dict[str, TimeLimit] = field(default_factory=dict)
 
     def timed(self, scheme: str) -> AbstractContextManager[None]:
@@ -85,7 +85,7 @@ class Case:
         return self.options.method == "exact" and not is_pinned
 
     @cached_property
-    def hull(self) -> Hull:
+    def hull(self) -> HullSolution:
         # If "chp" needs a search of its own, this one must not use up its time.
         with self.timed("chp" if self._hull_is_chp else "hull"):
             return self.maximise(self.market, self.options.tolerance, is_chp=True)
@@ -127,9 +127,9 @@ class Case:
         """
         duals = np.where(row_weighting(market) == 0, 0.0, self.committed.get(scheme, np.nan))
         with with_grace():
-            return committed_to(market, duals, self.committed_limits.get(scheme))
+            return with_fixed_prices(market, duals, self.committed_limits.get(scheme))
 
-    def maximise(self, market: Market, tolerance: float, *, is_chp: bool = False) -> Hull:
+    def maximise(self, market: Market, tolerance: float, *, is_chp: bool = False) -> HullSolution:
         """Return the exact hull prices of this market or of one derived from it."""
         if market.is_convex:
             return self.solve_convex(market, market.program.relaxed())
@@ -152,7 +152,7 @@ class Case:
         program: Program,
         deadline: Deadline = NEVER,
         known: Array | None = None,
-    ) -> Hull:
+    ) -> HullSolution:
         """Solve a convex program of a market, which is its own hull, from the `known` limits."""
         solver, grid = self.options.solver, market.grid
         with with_grace():
@@ -175,19 +175,19 @@ class Case:
                 f"The solver stopped at a limit before it had prices: {solution.reason}. Raise "
                 "time_limit, or the limits in solver_options."
             )
-        duals = market.coupling.admissible(solution.duals[market.system])
+        duals = market.system_program.admissible(solution.duals[market.system])
         value, limits = solution.objective, found.limits.take(found.limits.keys >= 0)
-        hull = Hull(duals, limits, value, value, solution.x, np.array([[value, value]]))
+        hull = HullSolution(duals, limits, value, value, solution.x, np.array([[value, value]]))
         return with_settled(market, hull)
 
-    def require_convergence(self, scheme: str, hull: Hull) -> None:
+    def require_convergence(self, scheme: str, hull: HullSolution) -> None:
         gap = relative_gap(hull.upper, hull.lower)
         if gap > max(self.options.tolerance, TIGHT):
             warn(
                 f"The search for '{scheme}' prices stopped {hull.ending}, with a gap of {gap:.2g}."
             )
 
-    def dispatch_at(self, schedule: Schedule) -> Hull:
+    def dispatch_at(self, schedule: Schedule) -> HullSolution:
         """Return the cheapest dispatch with a schedule's integer decisions, and its duals."""
         if self.market.is_convex:
             return self.hull
@@ -232,7 +232,7 @@ class Case:
 
 def with_settled(market: Market, hull: Found) -> Found:
     """Put the prices that were settled beforehand in their place among those found."""
-    if (settled := market.settled) is None:
+    if (settled := market.fixed_prices) is None:
         return hull
     duals = np.where(np.isnan(settled.duals), hull.duals, settled.duals)
     return replace(

@@ -28,9 +28,9 @@ from pypsa_chp.network.data.checks import check_inputs, select_snapshots
 from pypsa_chp.network.data.traps import warn_of_traps
 from pypsa_chp.network.model.formulation import formulate
 from pypsa_chp.network.model.users_model import warn_of_additions
-from pypsa_chp.network.staleness import Verdict, judge
-from pypsa_chp.network.state.initial import State
-from pypsa_chp.network.state.provenance import Origin, same_cost
+from pypsa_chp.network.staleness import Staleness, check_staleness
+from pypsa_chp.network.state.initial import InitialState
+from pypsa_chp.network.state.provenance import Provenance, same_cost
 from pypsa_chp.network.state.record import Solve
 from pypsa_chp.network.window import Window
 from pypsa_chp.network.writeback import Rolled, Update
@@ -45,7 +45,7 @@ logger = logging.getLogger("pypsa_chp")
 @dataclass(frozen=True)
 class Request:
     options: Options
-    state: State
+    state: InitialState
 
     @classmethod
     def checked(cls, n: Any, snapshots: Any, options: Options, *, rolling: bool = False) -> Request:
@@ -58,38 +58,38 @@ class Request:
         check_inputs(window, has_losses=has_losses)
         warn_of_traps(window, has_losses=has_losses)
         purpose: Any = options.schedule or "auto"
-        state = State.before(Origin(window), purpose, rolling=rolling)
+        state = InitialState.before(Provenance(window), purpose, rolling=rolling)
         state.warn_of_gap()
         return cls(options, state)
 
     @property
-    def origin(self) -> Origin:
-        return self.state.origin
+    def provenance(self) -> Provenance:
+        return self.state.provenance
 
     @property
     def window(self) -> Window:
         """The snapshots, on the user's own network."""
-        return self.origin.window
+        return self.provenance.window
 
-    def verdict(self, is_recorded_market: bool | None) -> Verdict:
-        return judge(self.state, self.options.design, is_recorded_market)
+    def staleness(self, is_recorded_market: bool | None) -> Staleness:
+        return check_staleness(self.state, self.options.design, is_recorded_market)
 
-    def verdict_on(self, market: Market) -> Verdict:
+    def staleness_in(self, market: Market) -> Staleness:
         """Judge the stored solution as a schedule of the window's market."""
-        own = self.origin.own_solve
+        own = self.provenance.own_solve
         if own is None or own.market is None:
-            return self.verdict(None)
+            return self.staleness(None)
         is_same = agree(own.market, Checksums.of(market).recorded)
         # A rolled run records its windows' markets, which need not add up to the whole one.
-        return self.verdict(is_same if is_same or own.horizon is None else None)
+        return self.staleness(is_same if is_same or own.horizon is None else None)
 
     def solving_anew(self) -> Request:
         """Return the request of a run that has given up on its stored schedule."""
-        return replace(self, state=State.before(self.origin, "solve"))
+        return replace(self, state=InitialState.before(self.provenance, "solve"))
 
     def open(self) -> Case:
         """Build the market, and take the stored schedule if the options let it be settled."""
-        case, formulation = open_case(self.state.window, self.options, vet=True)
+        case, formulation = open_case(self.state.window, self.options, validate=True)
         warn_of_additions(self.window, formulation.additions)
         mode, stored = self.options.schedule, None
         if mode == "stored":
@@ -109,17 +109,17 @@ class Request:
         """Return the stored solution as a schedule, or raise `UnusableSolutionError`."""
         if not solution.has_solution(self.window):
             raise UnusableSolutionError("the network has no stored solution")
-        variables = case.market.layout.grids.keys() & {*solution.SERIES, *solution.SIZES}
+        variables = case.market.layout.variable_columns.keys() & {*solution.SERIES, *solution.SIZES}
         decisions = solution.stored_decisions(self.window, sorted(variables))
         return stored_schedule(case.market, decisions, strict=self.options.schedule != "stored")
 
-    def current(self, case: Case, verdict: Verdict | None = None) -> Schedule | None:
+    def current(self, case: Case, staleness: Staleness | None = None) -> Schedule | None:
         """Return the stored schedule unless it is unusable or outdated, and log why it is."""
         try:
             stored = self.stored(case)
             reason = self._cost_change(stored)
             reason = reason or self._why_outdated(
-                case, stored, verdict or self.verdict_on(case.market)
+                case, stored, staleness or self.staleness_in(case.market)
             )
         except UnusableSolutionError as error:
             reason = str(error)
@@ -129,7 +129,11 @@ class Request:
         return None
 
     def _cost_change(self, stored: Schedule) -> str | None:
-        cost, own, objective = stored.cost, self.origin.own_solve, solution.stored_cost(self.window)
+        cost, own, objective = (
+            stored.cost,
+            self.provenance.own_solve,
+            solution.stored_cost(self.window),
+        )
         if own is not None and same_cost(cost, own.cost):
             return None
         if objective is None:
@@ -138,10 +142,10 @@ class Request:
             return None
         return f"the stored solution now costs {cost:.10g}, not the objective of {objective:.10g}"
 
-    def _why_outdated(self, case: Case, stored: Schedule, verdict: Verdict) -> str | None:
-        if verdict.change or verdict.solves_model:
-            return verdict.change
-        if (waste := why_wasteful(case, stored)) or not verdict.needs_proof:
+    def _why_outdated(self, case: Case, stored: Schedule, staleness: Staleness) -> str | None:
+        if staleness.change or staleness.solves_model:
+            return staleness.change
+        if (waste := why_wasteful(case, stored)) or not staleness.needs_proof:
             return waste
         if bounded(case, stored, self.options.goal.gap, self._stored_hull_duals(case)) is None:
             return "a cheaper one than the stored solution was found"
@@ -186,39 +190,39 @@ class Request:
 
     def _keeps_stored(self, case: Case) -> bool:
         """Tell whether the window is a feasible part of a longer solution that is up to date."""
-        origin, positions = self.origin, self.window.positions
-        is_part = origin.stored[positions].all() and origin.stored.sum() > len(positions)
-        if self.options.schedule != "auto" or not is_part or origin.own_solve is not None:
+        provenance, positions = self.provenance, self.window.positions
+        is_part = provenance.stored[positions].all() and provenance.stored.sum() > len(positions)
+        if self.options.schedule != "auto" or not is_part or provenance.own_solve is not None:
             return False
-        if origin.own_solves:
+        if provenance.own_solves:
             is_confirmed = True
-        elif origin.is_own or origin.was_last_solved(self.window):
+        elif provenance.is_own or provenance.was_last_solved(self.window):
             is_confirmed = False
         else:
             has_other_costs = self.options.extra_functionality is not None
             is_confirmed = solution.stored_cost(self.window) is None or has_other_costs
-            is_confirmed = is_confirmed or origin.costs_its_objective
-        if not is_confirmed or self.verdict(None).change:
+            is_confirmed = is_confirmed or provenance.costs_its_objective
+        if not is_confirmed or self.staleness(None).change:
             return False
         try:
             self.stored(case)
         except UnusableSolutionError:
             return False
-        return not any(self._has_changed_since(solve) for solve in origin.own_solves)
+        return not any(self._has_changed_since(solve) for solve in provenance.own_solves)
 
     def _has_changed_since(self, solve: Solve) -> bool:
         """Build the market of one of our earlier solves again, and compare it with the record."""
         options = self.options
         if solve.market is None or (solve.horizon and options.extra_functionality):
             return False
-        window = self.origin.solved_window(solve)
+        window = self.provenance.solved_window(solve)
         if solve.horizon:
             window = window.rolled_every(solve.horizon - (solve.overlap or 0))
         try:
             with collecting_warnings():
-                prepared = State.before(Origin(window), "auto").window
+                prepared = InitialState.before(Provenance(window), "auto").window
                 market = build_market(
-                    formulate(prepared, options.design, vet=False), options.reserves
+                    formulate(prepared, options.design, validate=False), options.reserves
                 )
         except PricingError:  # the options do not fit those snapshots, so they are others
             return True

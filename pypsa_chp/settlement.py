@@ -11,7 +11,7 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.errors import PricingError, listing, warn
 from pypsa_chp.grid.limits import LimitPrices
-from pypsa_chp.oracles.fixed_commitment import LocalOracle
+from pypsa_chp.oracles.fixed_commitment import FixedCommitmentOracle
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.problem import Prices
 from pypsa_chp.tolerances import CONSISTENCY, STORED, TIGHT
@@ -31,7 +31,7 @@ class Settlement:
 def settle_schemes(
     oracles: Oracles, prices: Mapping[str, Prices], schedule: Schedule | None
 ) -> dict[str, Settlement]:
-    local = None if schedule is None else LocalOracle(oracles.market, schedule.x)
+    local = None if schedule is None else FixedCommitmentOracle(oracles.market, schedule.x)
     return {name: _settle(oracles, name, found, schedule, local) for name, found in prices.items()}
 
 
@@ -40,17 +40,17 @@ def _settle(
     scheme: str,
     prices: Prices,
     schedule: Schedule | None,
-    local: LocalOracle | None,
+    local: FixedCommitmentOracle | None,
 ) -> Settlement:
     market, duals = oracles.market, prices.duals
-    coupling = market.coupling
+    system = market.system_program
     response = oracles.respond(duals, prices.limits)
     best, x = response.max_profit, response.x
-    sides = coupling.binding_sides(duals)
+    sides = system.binding_sides(duals)
     accounts: dict[str, Array | float] = {}
     if schedule is not None and local is not None:
         cost = market.costs(schedule.x)
-        paid = (duals @ coupling.matrix) * schedule.x
+        paid = (duals @ system.matrix) * schedule.x
         revenue = market.total_by_owner(paid)
         profit = revenue - cost
         noise = STORED * (market.total_by_owner(np.abs(paid)) + np.abs(cost) + np.abs(duals).sum())
@@ -64,7 +64,7 @@ def _settle(
         held = np.isin(np.arange(len(best)), [] if prices.held is None else prices.held)
         best = np.where(held, profit, best)
         lost = best - profit
-        shortfall = float(lost[-1] + duals @ (coupling.matrix @ schedule.x - sides))
+        shortfall = float(lost[-1] + duals @ (system.matrix @ schedule.x - sides))
         is_content = lost <= TIGHT * (1 + np.abs(revenue) + np.abs(cost))
         x = np.where(is_content[market.owner], schedule.x, x)
         local_lost = np.clip(local.max_profit(duals, best, ~is_content) - profit, 0.0, lost)

@@ -9,7 +9,9 @@ PACKAGE = Path(pypsa_chp.__file__).parent
 
 
 def test_only_the_network_package_reaches_through_a_window_to_its_network():
-    outside = [path for path in PACKAGE.rglob("*.py") if path.relative_to(PACKAGE).parts[0] != "network"]
+    outside = [
+        path for path in PACKAGE.rglob("*.py") if path.relative_to(PACKAGE).parts[0] != "network"
+    ]
     reaching = [
         f"{path.relative_to(PACKAGE)}:{node.lineno}"
         for path in outside

@@ -10,7 +10,7 @@ import xarray as xr
 from reference import Plain, close, heard, optimum
 
 import pypsa_chp
-from pypsa_chp import PricingError, price, price_rolling
+from pypsa_chp import PricingError, price, price_rolling, problem
 
 FIRST, SECOND = (Path(__file__).parent / "data" / name for name in ("released", "second-release"))
 MADE, MADE_SECOND = (runpy.run_path(str(folder / "make.py")) for folder in (FIRST, SECOND))

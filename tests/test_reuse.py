@@ -10,7 +10,7 @@ from mixed import draw
 from reference import EXACT, close, heard, reloaded
 from towns import plant, prices, town, unit
 
-from pypsa_chp import PricingError, price, price_rolling
+from pypsa_chp import PricingError, price, price_rolling, problem
 from pypsa_chp.rolling import job
 
 config = ModuleType("config")  # a module of settings, as after `import config`

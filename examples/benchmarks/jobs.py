@@ -97,7 +97,7 @@ def subgradient(n, limit):
     market = build_market(formulate(Design().window(n, n.snapshots), Design()))
     if len(n.buses) > 1 or len(market.nonconvex_owners) or len(n.storage_units) or len(n.stores):
         return {"note": "skipped: only for one bus with generators"}
-    oracle, rows = Oracles(market).thermal, market.coupling
+    oracle, rows = Oracles(market).thermal, market.system_program
     duals = np.full(rows.n_rows, n.generators.marginal_cost.median())
     best, factor, stalled, end = -np.inf, 1.0, 0, time.monotonic() + limit
     others = ~np.isin(market.owner, market.fleet.owner)

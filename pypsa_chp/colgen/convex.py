@@ -7,25 +7,24 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import SYSTEM, Array
 from pypsa_chp.errors import InfeasibleError
-from pypsa_chp.grid.ptdf_formulation import Reduction
+from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
 from pypsa_chp.market.market import Market
-from pypsa_chp.network.model.ownership import SYSTEM
 from pypsa_chp.solvers.backends.conic import FAR
-from pypsa_chp.solvers.presolve import Shrunk, shrink
+from pypsa_chp.solvers.presolve import Presolved, presolve
 from pypsa_chp.solvers.program import Program
 
 BREAKPOINTS = 12
 
 
-def convex_part(market: Market, reduction: Reduction) -> Shrunk:
+def convex_part(market: Market, formulation: PtdfFormulation) -> Presolved:
     """Return the reduction's base without the non-convex owners' schedules; system-wide rows first.
 
     Of those owners only the directions in which they can grow without end remain, since no
     finite set of their schedules contains these.
     """
-    program = reduction.base
+    program = formulation.base
     general = np.isin(market.owner, market.nonconvex_owners)
     general_rows = np.isin(market.row_owner, market.nonconvex_owners)
     absent = np.isin(market.owner, market.fleet.owner) | (general & (program.quadratic > 0))
@@ -43,7 +42,7 @@ def convex_part(market: Market, reduction: Reduction) -> Shrunk:
     )
     has_side = np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
     system = (market.row_owner == SYSTEM) & has_side
-    small = shrink(rays.fixed(absent, 0.0).relaxed(), keep=system)
+    small = presolve(rays.fixed(absent, 0.0).relaxed(), keep=system)
     if small is None:
         raise InfeasibleError
     rows = np.flatnonzero(system)

@@ -13,8 +13,8 @@ import numpy as np
 from pypsa_chp.arrays import Array, dot
 from pypsa_chp.colgen.working_set import WorkingSet
 from pypsa_chp.grid.limits import LimitPrices
-from pypsa_chp.grid.ptdf_formulation import Charge, Reduction
-from pypsa_chp.solvers.presolve import Shrunk
+from pypsa_chp.grid.ptdf_formulation import Charge, PtdfFormulation
+from pypsa_chp.solvers.presolve import Presolved
 from pypsa_chp.solvers.program import Program
 
 
@@ -25,7 +25,7 @@ class Priced:
     charge: Charge
     system: Array  # of the market's system-wide rows
 
-    def charged(self, convex: Shrunk) -> Program:
+    def charged(self, convex: Presolved) -> Program:
         """Return the convex part with the limits in its costs."""
         program, charge = convex.program, self.charge
         offset = program.offset + charge.constant + dot(charge.cost, convex.values)
@@ -34,8 +34,8 @@ class Priced:
 
 @dataclass(frozen=True)
 class DualSpace:
-    convex: Shrunk
-    reduction: Reduction
+    convex: Presolved
+    formulation: PtdfFormulation
     limits: WorkingSet
     n_system: int
 
@@ -48,9 +48,9 @@ class DualSpace:
     def priced(self, duals: Array) -> Priced:
         own, of_limits = np.split(self.padded(duals), [self.convex.program.n_rows])
         own = self.convex.program.admissible(own)
-        limits = self.reduction.admissible(LimitPrices(self.limits.keys, of_limits))
-        charge, base_duals = self.reduction.charge(limits), np.zeros(self.convex.n_rows)
+        limits = self.formulation.admissible(LimitPrices(self.limits.keys, of_limits))
+        charge, base_duals = self.formulation.charge(limits), np.zeros(self.convex.n_rows)
         base_duals[self.convex.rows] = own
         return Priced(
-            own, limits, charge, self.reduction.row_duals(base_duals, charge)[: self.n_system]
+            own, limits, charge, self.formulation.row_duals(base_duals, charge)[: self.n_system]
         )

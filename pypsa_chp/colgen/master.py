@@ -21,8 +21,8 @@ from pypsa_chp.colgen.trust_region import Box
 from pypsa_chp.colgen.warm_start import LastSolve
 from pypsa_chp.colgen.working_set import WorkingSet
 from pypsa_chp.errors import InfeasibleError
-from pypsa_chp.grid.ptdf_formulation import Reduction
-from pypsa_chp.grid.screening import survey
+from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
+from pypsa_chp.grid.screening import screen
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.factored import Estimate
 from pypsa_chp.solvers.ipm.predictor_corrector import Guess
@@ -53,20 +53,22 @@ class Mix:
 class Master:
     """Holds the columns and the limits found so far."""
 
-    def __init__(self, oracles: Oracles, reduction: Reduction, merit: Merit) -> None:
+    def __init__(self, oracles: Oracles, formulation: PtdfFormulation, merit: Merit) -> None:
         self._oracles, self._price = oracles, merit.price
         market = oracles.market
-        convex = convex_part(market, reduction)
-        self.space = DualSpace(convex, reduction, WorkingSet(merit.limits.keys), len(market.system))
+        convex = convex_part(market, formulation)
+        self.space = DualSpace(
+            convex, formulation, WorkingSet(merit.limits.keys), len(market.system)
+        )
         self.first_duals = np.append(merit.duals[convex.rows], merit.limits.duals)
         system = convex.rows[convex.rows < len(market.system)]
-        self._coupling = sp.csc_array(reduction.base.matrix[system])
+        self._system_matrix = sp.csc_array(formulation.base.matrix[system])
         self._row_scale = np.pad(merit.scale[system], (0, len(convex.rows) - len(system)))
 
-        self._last = LastSolve(merit.basis.shrunk(convex), self.first_duals, len(oracles.general))
+        self._last = LastSolve(merit.basis.presolved(convex), self.first_duals, len(oracles.milp))
         self._chords = Chords(convex.program)
         self._chords.move_anchor(self._last.x)
-        cost = market.coupling.reduced_cost(merit.duals[market.system])
+        cost = market.system_program.reduced_cost(merit.duals[market.system])
         self._patches = Patches(market, oracles.thermal.respond(cost)[0])
         self._schedules = Schedules(oracles)
         with with_grace():
@@ -83,12 +85,12 @@ class Master:
     @property
     def is_dense(self) -> bool:
         """Whether the master runs on shift factors, which makes a solve dear beside a probe."""
-        return self.space.reduction.grid.is_reduced
+        return self.space.formulation.grid.uses_ptdf
 
     @property
     def suits_interior(self) -> bool:
         """Whether so many limits bind at once that interior points are faster than pivots."""
-        grid, duals = self.space.reduction.grid, self._last.duals[len(self._row_scale) :]
+        grid, duals = self.space.formulation.grid, self._last.duals[len(self._row_scale) :]
         least = max(INTERIOR_LIMITS, INTERIOR_LIMITS_PER_CASE * len(grid.flow))
         priced = self.space.limits.keys[: len(duals)][duals != 0]
         # The limit of a radial branch is a short row, which pivots handle well.
@@ -96,12 +98,12 @@ class Master:
 
     def explore(self, system_duals: Iterable[Array], n_general: int) -> None:
         """Add the thermal units' responses to each of these duals, and all owners' to the first."""
-        coupling = self._oracles.market.coupling
+        system = self._oracles.market.system_program
 
         def plans() -> Iterator[Array]:
             for k, duals in enumerate(system_duals):
                 check_time()
-                cost = coupling.reduced_cost(coupling.admissible(duals))
+                cost = system.reduced_cost(system.admissible(duals))
                 if k < n_general:
                     self._schedules.probe(cost)
                 yield self._oracles.thermal.respond(cost)[0]
@@ -112,7 +114,7 @@ class Master:
         """Add the non-convex owners' responses. Return their total value, and how many are new."""
         check_time()  # the thermal oracle calls no solver that would
         market = self._oracles.market
-        cost = market.coupling.reduced_cost(system_duals)
+        cost = market.system_program.reduced_cost(system_duals)
         plan, thermal = self._oracles.thermal.respond(cost)
         general, new = self._schedules.probe(cost)
         new += self._patches.offer([plan])
@@ -136,7 +138,7 @@ class Master:
 
     def _restricted(self) -> Restricted:
         return Restricted(
-            self.space.convex, self._coupling, self._chords, self._schedules, self._patches
+            self.space.convex, self._system_matrix, self._chords, self._schedules, self._patches
         )
 
     def standing(self) -> tuple[Restricted, Array]:
@@ -195,9 +197,9 @@ class Master:
 
     def _approach(self, step: Step, last: Priced, accuracy: float) -> Estimate:
         """Solve by interior points, from the last solution."""
-        restricted, reduction = step.restricted, self.space.reduction
-        before = reduction.completed(restricted.market_point(step.start)[0])
-        overloads = reduction.overloads(before, step.keys)[step.cells]
+        restricted, formulation = step.restricted, self.space.formulation
+        before = formulation.completed(restricted.market_point(step.start)[0])
+        overloads = formulation.overloads(before, step.keys)[step.cells]
         x = np.concatenate([step.start[step.live], overloads, np.zeros(2 * len(step.boxed))])
         duals = pick(self.space.padded(self._last.duals), step.place)
         gain, stop = -restricted.reduced_cost(last)[restricted.ends[2] :], restricted.program.n_rows
@@ -213,7 +215,7 @@ class Master:
         of_row[market.system] = np.where(
             snapshot < 0, -1, snapshot * scenarios + np.maximum(scenario, 0)
         )
-        return np.append(of_row[space.convex.rows], space.reduction.cases(space.limits.keys))
+        return np.append(of_row[space.convex.rows], space.formulation.cases(space.limits.keys))
 
     def _remember(self, step: Step, found: Estimate) -> Priced:
         space, ends = self.space, step.restricted.ends
@@ -230,15 +232,15 @@ class Master:
 
     def _mix(self, step: Step, found: Estimate, missed: int, *, is_vertex: bool) -> Mix:
         """Hold a solution against all limits, and add those that it needs."""
-        space, reduction = self.space, self.space.reduction
+        space, formulation = self.space, self.space.formulation
         x, cost = step.restricted.market_point(step.point(found.x))
-        x = reduction.completed(x)
-        seen = survey(reduction, x, step.keys, margin=0.0 if is_vertex else INTERIOR_MARGIN)
+        x = formulation.completed(x)
+        seen = screen(formulation, x, step.keys, margin=0.0 if is_vertex else INTERIOR_MARGIN)
         space.limits.add(seen.wanted)
 
         missing = found.excess.copy()
         missing[step.boxed_rows] += step.slacks(found.x).sum(axis=0)
-        is_soft = reduction.grid.overload_cells(step.keys) >= 0
+        is_soft = formulation.grid.overload_cells(step.keys) >= 0
         missing[step.restricted.program.n_rows + np.flatnonzero(is_soft)] = 0.0
         binding = np.zeros(len(space), dtype=bool)
         binding[step.boxed] = step.slacks(found.vertex.x).sum(axis=0) > FEASIBILITY

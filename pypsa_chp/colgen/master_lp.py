@@ -48,8 +48,8 @@ class Step:
         keys, n_own = space.limits.keys[held], space.convex.program.n_rows
         origin = restricted.origin + restricted.lift @ (start * resting)
         lift = sp.csr_array(restricted.lift[:, live])
-        lp, cells = space.reduction.limited(
-            restricted.program.holding(resting, start), keys, lift, origin
+        lp, cells = space.formulation.limited(
+            restricted.program.eliminating(resting, start), keys, lift, origin
         )
         mixing = np.full(restricted.program.n_rows - n_own, -1)
         place = np.concatenate([np.arange(n_own), mixing, n_own + held])

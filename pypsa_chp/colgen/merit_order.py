@@ -10,9 +10,9 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError
 from pypsa_chp.grid.basis import Basis
-from pypsa_chp.grid.lazy import Secure, solve_reduced
+from pypsa_chp.grid.lazy import SecureSolution, solve_reduced
 from pypsa_chp.grid.limits import LimitPrices
-from pypsa_chp.grid.ptdf_formulation import Reduction
+from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
 from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Market
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.simplex import Vertex
@@ -56,7 +56,7 @@ def divisible(market: Market) -> Program:
     # Statuses and reserves cost nothing here; those in no system-wide row drop out.
     others = np.zeros(program.n_columns + 1, dtype=bool)
     others[fleet.columns[..., STATUS]] = others[fleet.columns[..., RESERVE:]] = True
-    coupled = abs(market.coupling.matrix).sum(axis=0) > 0
+    coupled = abs(market.system_program.matrix).sum(axis=0) > 0
     upper[others[:-1] & ~coupled] = 0.0
     return replace(
         program.relaxed(),
@@ -86,33 +86,33 @@ def merit_order(market: Market) -> Merit:
     return Merit(duals, limits, *_scale(market, duals[market.system], cost), x, basis)
 
 
-def _solve_in_time(market: Market, program: Program) -> Secure:
+def _solve_in_time(market: Market, program: Program) -> SecureSolution:
     """Solve within the grid's limits, or without them if time runs out: any start is valid."""
     if not market.grid.has_limits:
         with with_grace():
             return _solve(market, program)
     with suppress(TimeLimitError), with_overtime():
         return _solve(market, program)
-    reduction, investments = Reduction(program, market.grid), market.investments
+    formulation, investments = PtdfFormulation(program, market.grid), market.investments
     with with_grace():
         return solve_reduced(
-            Solver(), reduction, market.system, investments=investments, adds_limits=False
+            Solver(), formulation, market.system, investments=investments, adds_limits=False
         )
 
 
-def _solve(market: Market, program: Program) -> Secure:
+def _solve(market: Market, program: Program) -> SecureSolution:
     """Solve within the limits. If it can, storage keeps the schedule that it has without them.
 
     Storage ties the snapshots together, which makes pivots on shift factors several times dearer.
     """
 
-    def solve(variant: Program) -> Secure:
-        reduction = Reduction(variant, market.grid)
-        return solve_reduced(Solver(), reduction, market.system, investments=market.investments)
+    def solve(variant: Program) -> SecureSolution:
+        formulation = PtdfFormulation(variant, market.grid)
+        return solve_reduced(Solver(), formulation, market.system, investments=market.investments)
 
     storage = np.isin(market.owner, market.layout.storage)
-    if market.grid.is_reduced and storage.any() and not len(market.investments):
-        x = Solver(options={"presolve": "off"}).convex(Reduction(program, market.grid).base).x
+    if market.grid.uses_ptdf and storage.any() and not len(market.investments):
+        x = Solver(options={"presolve": "off"}).convex(PtdfFormulation(program, market.grid).base).x
         if (
             x is not None
             and (found := solve(program.fixed(storage, x[storage]))).solution.x is not None
@@ -128,5 +128,5 @@ def _scale(market: Market, duals: Array, cost: Array) -> tuple[float, Array]:
     # Token costs, as given to wind to break ties, must not make every real price look huge.
     offers = np.abs(cost[market.fleet.columns[..., DISPATCH]])
     typical = max(typical, np.median(offers) / 10 if offers.size else 0, np.abs(cost).max() / 1e6)
-    largest = abs(market.coupling.matrix).max(axis=1).toarray().ravel()
+    largest = abs(market.system_program.matrix).max(axis=1).toarray().ravel()
     return typical, typical / np.where(largest > 0, largest, 1.0)

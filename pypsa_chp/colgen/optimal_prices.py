@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array, dot
 from pypsa_chp.colgen.price_face import PriceFace, Surroundings
-from pypsa_chp.colgen.search import Search
+from pypsa_chp.colgen.search import ColumnGeneration
 from pypsa_chp.errors import SolverError
 from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.market.market import Market
@@ -72,11 +72,13 @@ class OptimalPrices:
 class OptimalHullPrices(OptimalPrices):
     """Those of a search that has been finished."""
 
-    def __init__(self, market: Market, search: Search, duals: Array, weighting: Array) -> None:
+    def __init__(
+        self, market: Market, search: ColumnGeneration, duals: Array, weighting: Array
+    ) -> None:
         self._market, self._master = market, search.master
         restricted, x = self._master.standing()
         mixed, self._cost = restricted.mixed(x)
-        self._supply = market.coupling.matrix @ mixed
+        self._supply = market.system_program.matrix @ mixed
         self._allowance = (10 * ROUNDING + 2 * search.vertex_gap) * abs(search.lower)
         super().__init__(self._new_face(), duals, weighting)
 
@@ -84,7 +86,7 @@ class OptimalHullPrices(OptimalPrices):
         master, space = self._master, self._master.space
         self._known, (restricted, x) = master.n_responses, master.standing()
         lp, lift, origin = restricted.with_squares(), restricted.lift, restricted.origin
-        around = Surroundings.of(space.reduction, lp, space.convex.rows, x, lift, origin)
+        around = Surroundings.of(space.formulation, lp, space.convex.rows, x, lift, origin)
         return PriceFace(around, space.n_system)
 
     def _is_optimal(self, duals: Array) -> bool:

@@ -236,16 +236,20 @@ class Patches:
 
 def _meetings(fleet: Fleet, plans: Array, key: Array) -> Array:
     """Flag, from the second snapshot on, where either schedule may follow on from the other."""
-    units, holdings, pauses = fleet.units, fleet.holdings, fleet.units.pauses
+    units, reserve_limits, categories = fleet.units, fleet.reserve_limits, fleet.units.categories
     own, keys = plans[..., STATUS], key[..., STATUS]
     settled = units.obligation(own) == units.obligation(keys)
-    if pauses.lags.size:
-        time_off = (np.minimum(pauses.off_so_far(s), pauses.longest[:, None]) for s in (own, keys))
+    if categories.lags.size:
+        time_off = (
+            np.minimum(categories.off_so_far(s), categories.longest[:, None]) for s in (own, keys)
+        )
         settled &= np.equal(*time_off)
     # Each side of a cut may use half of the ramp that the key leaves unused.
     gentle, shift = True, plans[..., DISPATCH] - key[..., DISPATCH]
-    called = (holdings.called(a[..., DISPATCH], a[..., RESERVE:]) for a in (plans, key))
-    for way, ramp, new, old in zip((UP, DOWN), holdings.binding_ramps(units), *called, strict=True):
+    called = (reserve_limits.called(a[..., DISPATCH], a[..., RESERVE:]) for a in (plans, key))
+    for way, ramp, new, old in zip(
+        (UP, DOWN), reserve_limits.binding_ramps(units), *called, strict=True
+    ):
         unused = ramp[:, 1:] - way * (old[:, 1:] - key[:, :-1, DISPATCH])
         gentle &= np.maximum(way * (new - old)[:, 1:], -way * shift[:, :-1]) <= unused / 2 + TIGHT
     same, running = own == keys, keys[:, 1:] * keys[:, :-1] > 0

@@ -13,7 +13,7 @@ from pypsa_chp.colgen.convex import Chords
 from pypsa_chp.colgen.duals import Priced
 from pypsa_chp.colgen.patches import Patches
 from pypsa_chp.colgen.schedules import Schedules
-from pypsa_chp.solvers.presolve import Shrunk
+from pypsa_chp.solvers.presolve import Presolved
 from pypsa_chp.solvers.program import Program
 
 
@@ -27,13 +27,13 @@ class Restricted:
 
     def __init__(
         self,
-        convex: Shrunk,
-        coupling: sp.csc_array,
+        convex: Presolved,
+        system: sp.csc_array,
         chords: Chords,
         schedules: Schedules,
         patches: Patches,
     ) -> None:
-        self._convex, self.n_system = convex, coupling.shape[0]
+        self._convex, self.n_system = convex, system.shape[0]
         self._key, self._key_cost = patches.key_point()
         changes, change_cost = patches.changes()
         self._points = sp.hstack([schedules.points(), changes], format="csc")
@@ -42,9 +42,9 @@ class Restricted:
 
         program, squares, anchor = convex.program, chords.columns, chords.anchor
         taken = np.zeros(program.n_rows)
-        taken[: coupling.shape[0]] = coupling @ self._key
+        taken[: system.shape[0]] = system @ self._key
         self.chord, lower, upper, slope = chords.segments()
-        entries = sp.csr_array(coupling @ self._points)
+        entries = sp.csr_array(system @ self._points)
         entries.resize((program.n_rows, entries.shape[1]))
         columns = (
             replace(

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.oracles.milp import GeneralOracle, respond_all
+from pypsa_chp.oracles.milp import MilpOracle, respond_all
 from pypsa_chp.oracles.response import Oracles
 
 
@@ -14,7 +14,7 @@ class Schedules:
     """The schedules found so far. Each owner's shares in them add up to one."""
 
     def __init__(self, oracles: Oracles) -> None:
-        self._oracles = oracles.general
+        self._oracles = oracles.milp
         self._n_columns = oracles.market.program.n_columns
         self._known: set[tuple[int, bytes]] = set()
         self._entries: list[tuple[Array, Array]] = []
@@ -34,7 +34,7 @@ class Schedules:
                 self._add(index, oracle, best.x)
         return value, len(self.cost) - known
 
-    def _add(self, index: int, oracle: GeneralOracle, x: Array) -> None:
+    def _add(self, index: int, oracle: MilpOracle, x: Array) -> None:
         tag = index, (np.round(x, 9) + 0.0).tobytes()
         if tag not in self._known:
             self._known.add(tag)

@@ -15,7 +15,7 @@ from pypsa_chp.colgen.merit_order import merit_order
 from pypsa_chp.colgen.trust_region import FIRST_WIDTH
 from pypsa_chp.errors import InfeasibleError, SolverError, UnboundedError
 from pypsa_chp.grid.limits import LimitPrices
-from pypsa_chp.grid.ptdf_formulation import Reduction
+from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.program import relative_gap
 from pypsa_chp.solvers.solver import Deadline
@@ -41,7 +41,7 @@ Report = Callable[[float], None]  # is told the gap
 
 
 @dataclass(frozen=True)
-class Hull:
+class HullSolution:
     """The best duals found, their bounds on the hull's value, and the point behind the upper."""
 
     duals: Array
@@ -51,16 +51,16 @@ class Hull:
     x: Array
     history: Array  # (iteration, 2): the two bounds
     ending: str = "at the limit of precision"  # why it stopped, should a gap remain
-    search: Search | None = None  # kept on request, so that it can go on
+    search: ColumnGeneration | None = None  # kept on request, so that it can go on
 
 
-class Search:
+class ColumnGeneration:
     """The state of one search: the best bounds, and the box around the best duals."""
 
     def __init__(self, oracles: Oracles, tolerance: float) -> None:
         market = oracles.market
         merit = merit_order(market)
-        self.master = Master(oracles, Reduction(market.program, market.grid), merit)
+        self.master = Master(oracles, PtdfFormulation(market.program, market.grid), merit)
         self.box = self.master.first_box()
         self.lower, self.upper = -np.inf, np.inf
         self.x = merit.x
@@ -186,7 +186,7 @@ class Search:
         is_priced = self._is_balance | (best != 0) | (move != 0)
         self.master.explore((best + shift * is_priced for shift in shifts), EXPLORING_PROBES)
 
-    def run(self, tolerance: float, spare: int, deadline: Deadline, report: Report) -> Hull:
+    def run(self, tolerance: float, spare: int, deadline: Deadline, report: Report) -> HullSolution:
         """Search for `spare` iterations beyond the `tolerance`, unless the gap closes sooner.
 
         No iteration begins after the `deadline`, and the time limit ends one that is under way.
@@ -211,7 +211,7 @@ class Search:
             # Half the tolerance leaves room for the final, separate evaluation of the lower bound.
             spare -= gap <= tolerance / 2
             if spare < 0 or gap <= ROUNDING or not more or not deadline.left:
-                ending = Hull.ending if deadline.left else LATE
+                ending = HullSolution.ending if deadline.left else LATE
                 break
         if ending == LATE and np.isinf(self.lower):
             with with_grace():
@@ -233,7 +233,7 @@ class Search:
         """How far the master's last solution is from being an optimal vertex, relatively."""
         return relative_gap(self._vertex_cost, self.lower)
 
-    def finish(self, deadline: Deadline, report: Report) -> Hull:
+    def finish(self, deadline: Deadline, report: Report) -> HullSolution:
         """Go on to an optimal vertex, as far as precision allows. Duals that are optimal stay."""
         self._handed_over, before, more = True, self.box.centre, True
         try:
@@ -247,12 +247,12 @@ class Search:
         except TimeLimitError:
             self._vertex_cost = np.inf  # the master may have been left between two solutions
             return self._hull(LATE)
-        return self._hull(Hull.ending if deadline.left else LATE)
+        return self._hull(HullSolution.ending if deadline.left else LATE)
 
-    def _hull(self, ending: str) -> Hull:
+    def _hull(self, ending: str) -> HullSolution:
         best, history = self.master.space.priced(self.box.centre), np.array(self._history)
         limits = best.limits.take((best.limits.keys >= 0) & (best.limits.duals != 0))
-        return Hull(best.system, limits, self.lower, self.upper, self.x, history, ending)
+        return HullSolution(best.system, limits, self.lower, self.upper, self.x, history, ending)
 
 
 def maximise_dual(
@@ -262,9 +262,9 @@ def maximise_dual(
     report: Report = lambda gap: None,
     *,
     keeps_search: bool = False,
-) -> Hull:
+) -> HullSolution:
     """Search until the relative gap is within `tolerance`, or time or precision runs out."""
-    search = Search(oracles, tolerance)
+    search = ColumnGeneration(oracles, tolerance)
     cheap = oracles.market.program.n_columns <= CHEAP_COLUMNS and tolerance <= FEASIBILITY
     hull = search.run(tolerance, POLISHING_ITERATIONS if cheap else 0, deadline, report)
     return replace(hull, search=search) if keeps_search else hull

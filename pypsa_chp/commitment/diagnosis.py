@@ -75,7 +75,7 @@ def _imbalances(market: Market) -> str:
 
 def _relaxations(market: Market) -> Iterator[tuple[Program, str]]:
     """Yield ever tighter programs of the market, each with a word for its solutions."""
-    if market.grid.is_reduced:
+    if market.grid.uses_ptdf:
         yield divisible(market), "dispatch of units that are free of ramps and minimum times"
     compact = compact_program(market, 2)
     yield compact.relaxed(), "schedule"
@@ -101,7 +101,7 @@ def _in_the_way(market: Market, prices: LimitPrices) -> str:
     prices = prices.take((prices.keys >= 0) & (prices.duals < -FEASIBILITY))
     if not len(prices.keys):
         return ""
-    limits = market.grid.spelt(prices.keys[np.argsort(prices.duals, kind="stable")])
+    limits = market.grid.decode(prices.keys[np.argsort(prices.duals, kind="stable")])
     names = [f"{component} '{name}'" for component, name in branch_names(market.layout.window)]
     found = dict.fromkeys(
         names[branch] + (f" after the outage of {names[lost]}" if lost >= 0 else "")

@@ -22,7 +22,7 @@ from pypsa_chp.market.extension import Extension
 from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Market
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.solver import Deadline, Solver
-from pypsa_chp.solvers.work_limit import Effort
+from pypsa_chp.solvers.work_limit import WorkLimit
 from pypsa_chp.tolerances import NEGLIGIBLE_POWER, STORED
 
 GAP = 2e-4  # of the cost of the whole horizon
@@ -33,7 +33,7 @@ def stepped(compact: Compact, x: Array, keys: Array, lanes: Lanes, deadline: Dea
     """Return the hull solution `x` with the statuses that the steps choose."""
     steps, statuses = _Steps(compact, x, keys, deadline), compact.market.fleet.columns[..., STATUS]
     parts = [p for p in np.array_split(np.arange(statuses.shape[1]), LANES) if len(p)]
-    futures = [lanes.submit(steps.through, times, lanes.effort()) for times in parts]
+    futures = [lanes.submit(steps.through, times, lanes.work_limit()) for times in parts]
     wished = x.copy()
     for times, future in zip(parts, futures, strict=True):
         wait_for(future)
@@ -55,14 +55,14 @@ class _Steps:
         self._is_tied = np.isin(market.owner, market.row_owner) & ~is_network
         self._is_timeless = (self._snapshot < 0) & is_network
 
-    def through(self, times: Array, effort: Effort) -> Array:
+    def through(self, times: Array, work_limit: WorkLimit) -> Array:
         """Return the statuses in consecutive snapshots, by (unit, snapshot)."""
         fleet, units = self._market.fleet, self._market.fleet.units
         statuses = self._x[fleet.columns[:, times, STATUS]]
         last, free_from = statuses[:, 0].copy(), np.zeros(len(units))
-        solver = quick_solver(effort)
+        solver = quick_solver(work_limit)
         for k, time in enumerate(times):
-            if effort.stop.is_set() or not self._deadline.left:
+            if work_limit.stop.is_set() or not self._deadline.left:
                 break
             now = self._commit(solver, time, last, free_from > time)
             if now is None and (free_from > time).any():
@@ -96,7 +96,7 @@ def _timeless(market: Market) -> Program:
     sheet, fleet, units = Extension(market), market.fleet, market.fleet.units
     sheet.add_rows(
         fleet.owner,
-        fleet.holdings.room_rows(units, fleet.variables(), fleet.columns[..., RESERVE:]),
+        fleet.reserve_limits.room_rows(units, fleet.variables(), fleet.columns[..., RESERVE:]),
     )
     program = sheet.program()
     dispatch, status = (market.fleet.columns[..., i] for i in (DISPATCH, STATUS))

@@ -14,7 +14,7 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.commitment.incumbent import Board, Point
 from pypsa_chp.commitment.reduced_costs import Guide
 from pypsa_chp.errors import InfeasibleError, SolverError, UnboundedError
-from pypsa_chp.grid.lazy import Secure
+from pypsa_chp.grid.lazy import SecureSolution
 from pypsa_chp.grid.lazy_milp import solve_mixed
 from pypsa_chp.market.compact import Compact
 from pypsa_chp.solvers.program import Solution
@@ -62,7 +62,7 @@ class Prover:
 
     def solve(
         self, round_: Round, solver: Solver, deadline: Deadline, target: float | None = None
-    ) -> Secure:
+    ) -> SecureSolution:
         """Search until the gap is proven, or a schedule costs `target`. Any thread may do this."""
         guide, program, bound = self._guide, self._compact.program, round_.bound
         if target is None:
@@ -80,9 +80,9 @@ class Prover:
                 target=target,
             )
         except SolverError as error:
-            return Secure(Solution("limit", reason=str(error).rstrip(".")))
+            return SecureSolution(Solution("limit", reason=str(error).rstrip(".")))
 
-    def take(self, round_: Round, outcome: Secure) -> None:
+    def take(self, round_: Round, outcome: SecureSolution) -> None:
         found = outcome.solution
         if found.status == "unbounded":
             raise UnboundedError

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.colgen.search import Hull
+from pypsa_chp.colgen.search import HullSolution
 from pypsa_chp.market.market import STATUS
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.solver import Deadline
@@ -23,7 +23,7 @@ from pypsa_chp.tolerances import INTEGRALITY
 class Guide:
     """The integer columns, those most in doubt first."""
 
-    hull: Hull
+    hull: HullSolution
     cost: Array  # of the market's columns, at the hull prices
     columns: Array
     anchor: Array  # the value of each that is best at those prices
@@ -31,9 +31,9 @@ class Guide:
     fractional: int  # how many lead the order because the hull solution leaves them open
 
     @classmethod
-    def of(cls, oracles: Oracles, hull: Hull, deadline: Deadline) -> Guide:
+    def of(cls, oracles: Oracles, hull: HullSolution, deadline: Deadline) -> Guide:
         market = oracles.market
-        cost = market.coupling.reduced_cost(hull.duals)
+        cost = market.system_program.reduced_cost(hull.duals)
         best, regret = oracles.thermal.regrets(cost, deadline)
         general = np.flatnonzero(
             market.program.integer & np.isin(market.owner, market.nonconvex_owners)

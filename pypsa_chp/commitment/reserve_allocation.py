@@ -13,7 +13,7 @@ from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.market.compact import with_reserve_limits
 from pypsa_chp.market.market import STATUS, Market
 from pypsa_chp.solvers.backends.highs import Highs
-from pypsa_chp.solvers.presolve import carve
+from pypsa_chp.solvers.presolve import subproblem
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.tolerances import FEASIBILITY
 
@@ -26,7 +26,7 @@ def with_least_reserve(market: Market, schedule: Schedule) -> Schedule:
     program = with_reserve_limits(market, market.fleet.plan(schedule.x)[..., STATUS])
     x = np.append(schedule.x, program.lower[len(schedule.x) :])  # the switches are fixed
     free = np.union1d(held[held >= 0], shortage[shortage >= 0])
-    part = carve(program.relaxed(), program.matrix.tocsc(), free, x)
+    part = subproblem(program.relaxed(), program.matrix.tocsc(), free, x)
     duals = Highs(part.program, {}).solve().duals
     if duals is None:
         return schedule

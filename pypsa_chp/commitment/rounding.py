@@ -38,9 +38,9 @@ def rounded(oracles: Oracles, compact: Compact, guide: Guide, wished: Array) -> 
     """Round the integer columns of a point of the market. None if slacks cannot mend it."""
     market, program = oracles.market, compact.program
     x = compact.point(_nearest_schedules(oracles, guide, wished))
-    coupling = market.coupling
-    activity = coupling.matrix @ x[: coupling.n_columns]
-    missing = np.clip(activity, coupling.row_lower, coupling.row_upper) - activity
+    system = market.system_program
+    activity = system.matrix @ x[: system.n_columns]
+    missing = np.clip(activity, system.row_lower, system.row_upper) - activity
     rows = np.flatnonzero(np.abs(missing) > FEASIBILITY)
     places = rows, np.arange(len(rows))
     entries = sp.csr_array((np.sign(missing[rows]), places), shape=(program.n_rows, len(rows)))
@@ -70,7 +70,7 @@ def _nearest_schedules(oracles: Oracles, guide: Guide, wished: Array) -> Array:
 
     nearest = x.copy()
     market.fleet.put(nearest, oracles.thermal.respond(cost)[0])
-    general = [oracle for oracle in oracles.general if undecided[oracle.columns].any()]
+    general = [oracle for oracle in oracles.milp if undecided[oracle.columns].any()]
     for oracle, best in zip(general, respond_all(general, cost), strict=True):
         if best.x is not None:
             nearest[oracle.columns] = best.x
@@ -80,7 +80,7 @@ def _nearest_schedules(oracles: Oracles, guide: Guide, wished: Array) -> Array:
 def _dearest(compact: Compact, guide: Guide) -> float:
     """Return the largest price of the hull, or offer of an amount in a system-wide row."""
     market, units = compact.market, compact.market.fleet.units
-    is_amount = ~market.program.integer & (abs(market.coupling.matrix).sum(axis=0) > 0)
+    is_amount = ~market.program.integer & (abs(market.system_program.matrix).sum(axis=0) > 0)
     offers = compact.program.cost[: len(is_amount)][is_amount]
     curves = np.abs(units.slopes).max(initial=0.0) * units.weight
     return max(np.abs(a).max(initial=1.0) for a in (offers, curves, guide.hull.duals))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.colgen.search import Hull
+from pypsa_chp.colgen.search import HullSolution
 from pypsa_chp.commitment.incumbent import Board
 from pypsa_chp.commitment.lns.search import Improver
 from pypsa_chp.commitment.lns.sub_mip import QUICK
@@ -24,7 +24,7 @@ from pypsa_chp.grid.lazy import limits_near
 from pypsa_chp.market.compact import Compact
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.solver import Deadline, Solver
-from pypsa_chp.solvers.work_limit import Effort
+from pypsa_chp.solvers.work_limit import WorkLimit
 
 SMALL = 30_000  # entries of a MILP that is tried whole at once
 # A search of the whole MILP has stalled after this much work, or nodes of another solver.
@@ -36,7 +36,7 @@ REPAIRS = 4  # attempts at the slacks that the first sweep leaves, before it sta
 
 
 @dataclass(frozen=True)
-class Goal:
+class StoppingCriteria:
     """A search ends at the `gap`, after `seconds`, or if it `may_stall`, once it does."""
 
     gap: float
@@ -45,7 +45,7 @@ class Goal:
 
 
 @dataclass(frozen=True)
-class Found:
+class SearchResult:
     schedule: Schedule
     is_late: bool  # whether the time ran out
     reason: str  # the solver's words, if it ended the proof early
@@ -54,11 +54,11 @@ class Found:
 def find_schedule(
     oracles: Oracles,
     compact: Compact,
-    hull: Hull,
+    hull: HullSolution,
     solver: Solver,
-    goal: Goal,
+    goal: StoppingCriteria,
     report: Callable[[float, float], None],
-) -> Found:
+) -> SearchResult:
     with Lanes() as lanes:
         return _Search(oracles, compact, hull, solver, goal, lanes, report).run()
 
@@ -68,9 +68,9 @@ class _Search:
         self,
         oracles: Oracles,
         compact: Compact,
-        hull: Hull,
+        hull: HullSolution,
         solver: Solver,
-        goal: Goal,
+        goal: StoppingCriteria,
         lanes: Lanes,
         report: Callable[[float, float], None],
     ) -> None:
@@ -84,7 +84,7 @@ class _Search:
         self._board = Board(hull.lower, limits, report)
         self._prover = Prover(compact, self._guide, self._board, goal.gap)
 
-    def run(self) -> Found:
+    def run(self) -> SearchResult:
         board, is_small = self._board, self._compact.program.matrix.nnz <= SMALL
         if is_small and self._is_own_solver:
             self._prove(briefly=True)
@@ -98,7 +98,7 @@ class _Search:
         if not self._is_over():
             self._close_gap(improver, has_tried=is_small)
         schedule = Schedule.at(self._compact.market, board.best.x, board.bound, solved=True)
-        return Found(schedule, is_late=not self._deadline.left, reason=self._prover.reason)
+        return SearchResult(schedule, is_late=not self._deadline.left, reason=self._prover.reason)
 
     @property
     def _is_own_solver(self) -> bool:
@@ -115,13 +115,15 @@ class _Search:
         is_proven = self._board.gap <= self._goal.gap or self._prover.is_complete
         return self._is_late() or (self._board.best.is_schedule and is_proven)
 
-    def _counted(self, effort: Effort) -> Solver:
-        return replace(self._solver, options={**QUICK, **self._solver.options}, effort=effort)
+    def _counted(self, work_limit: WorkLimit) -> Solver:
+        return replace(
+            self._solver, options={**QUICK, **self._solver.options}, work_limit=work_limit
+        )
 
     def _prove(self, *, briefly: bool, any_will_do: bool = False) -> None:
         solver = self._solver
         if briefly and self._is_own_solver:
-            solver = self._counted(self._lanes.effort(BRIEF_WORK))
+            solver = self._counted(self._lanes.work_limit(BRIEF_WORK))
         elif briefly:
             solver = replace(solver, nodes=BRIEF_NODES)
         self._prover.run(solver, self._deadline, self._last_chance, any_will_do=any_will_do)
@@ -171,26 +173,26 @@ class _Search:
 
     def _prove_beside(self, improver: Improver) -> None:
         """Give the proof one lane. What it shows counts once the other has worked as much."""
-        effort, round_ = self._lanes.effort(), self._prover.next_round()
+        work_limit, round_ = self._lanes.work_limit(), self._prover.next_round()
         solver, began = (
-            replace(self._counted(effort), interruptible=False),
+            replace(self._counted(work_limit), interruptible=False),
             improver.stall.work,
         )
         proof = self._lanes.submit(self._prover.solve, round_, solver, self._deadline)
 
         def is_ahead() -> bool:
-            return effort.work > improver.stall.work - began
+            return work_limit.work > improver.stall.work - began
 
         while not self._is_over():
             improver.step(1, self._deadline, self._is_late)
             if wait_for(proof, lambda: is_ahead() or self._is_late()) and not is_ahead():
                 break
-            shown = effort.bound_at(improver.stall.work - began)
+            shown = work_limit.bound_at(improver.stall.work - began)
             self._board.record(bound=min(shown, round_.outside))
         if self._is_late():
             overtime = Deadline.after(OVERTIME * (self._goal.seconds or 0))
             wait_for(proof, lambda: not overtime.left)
-            self._board.record(bound=min(effort.bound_at(np.inf), round_.outside))
+            self._board.record(bound=min(work_limit.bound_at(np.inf), round_.outside))
         if proof.done() and (self._is_late() or not is_ahead()):
             self._prover.take(round_, proof.result())
 

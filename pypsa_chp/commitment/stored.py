@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from pypsa_chp.arrays import Array
 from pypsa_chp.commitment.reserve_allocation import with_least_reserve
 from pypsa_chp.commitment.schedule import Schedule
-from pypsa_chp.commitment.search import BRIEF_NODES, Goal
+from pypsa_chp.commitment.search import BRIEF_NODES, StoppingCriteria
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.lazy_milp import solve_mixed
 from pypsa_chp.market.compact import with_reserve_limits
@@ -45,7 +45,7 @@ def stored_schedule(market: Market, decisions: Decisions, *, strict: bool = True
 
 
 def continued_schedule(
-    market: Market, compact: Program, decisions: Decisions, goal: Goal
+    market: Market, compact: Program, decisions: Decisions, goal: StoppingCriteria
 ) -> Schedule:
     """Return the cheapest schedule that begins with these decisions, which end early."""
     x, deadline = _decided(market, decisions), Deadline.after(goal.seconds)
@@ -60,7 +60,9 @@ def _decided(market: Market, decisions: Decisions) -> Array:
     program, layout = market.program, market.layout
     x = np.full(program.n_columns, np.nan)
     for variable, values in decisions.items():
-        columns = layout.grids.get(variable, np.full(values.shape, -1))[..., : values.shape[2]]
+        columns = layout.variable_columns.get(variable, np.full(values.shape, -1))[
+            ..., : values.shape[2]
+        ]
         if variable not in LEVEL_SERIES and np.isnan(values[columns >= 0]).any():
             raise UnusableSolutionError(f"the stored {variable.replace('-', ' ')} has NaN in it")
         x[columns[columns >= 0]] = values[columns >= 0]

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Self, TypeVar
 
-from pypsa_chp.solvers.work_limit import Effort
+from pypsa_chp.solvers.work_limit import WorkLimit
 
 LANES = 2
 T = TypeVar("T")
@@ -27,8 +27,8 @@ class Lanes:
         self._stop.set()
         self._pool.shutdown(wait=False, cancel_futures=True)
 
-    def effort(self, budget: float = math.inf) -> Effort:
-        return Effort(self._stop, budget)
+    def work_limit(self, budget: float = math.inf) -> WorkLimit:
+        return WorkLimit(self._stop, budget)
 
     def submit(self, work: Callable[..., T], *arguments: Any) -> Future[T]:
         return self._pool.submit(work, *arguments)

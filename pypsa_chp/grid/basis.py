@@ -8,7 +8,7 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.grid.limits import no_keys
-from pypsa_chp.solvers.presolve import Shrunk
+from pypsa_chp.solvers.presolve import Presolved
 from pypsa_chp.solvers.simplex import Vertex
 
 
@@ -45,7 +45,7 @@ class Basis:
         overloaded = cells[found.columns[count : count + len(cells)]]
         return Basis(Vertex(x, columns, rows, dormant), keys[~limits], overloaded)
 
-    def restored(self, small: Shrunk) -> Basis:
+    def restored(self, small: Presolved) -> Basis:
         """Turn the basis of a shrunk program into one of its original."""
         own = self.vertex
         columns, dormant = np.zeros((2, len(small.values)), dtype=bool)
@@ -57,7 +57,7 @@ class Basis:
         )
         return replace(self, vertex=Vertex(small.expand(own.x), columns, rows, dormant))
 
-    def shrunk(self, small: Shrunk) -> Basis:
+    def presolved(self, small: Presolved) -> Basis:
         own, kept = self.vertex, small.columns
         vertex = Vertex(own.x[kept], own.columns[kept], own.rows[small.rows], own.dormant[kept])
         return replace(self, vertex=vertex)

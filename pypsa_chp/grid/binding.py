@@ -9,30 +9,30 @@ import numpy as np
 from pypsa_chp.arrays import Array, pick
 from pypsa_chp.grid.grid import Grid
 from pypsa_chp.grid.limits import BOUND, INTACT, Limits, no_keys
-from pypsa_chp.grid.ptdf_formulation import Reduction
+from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
 from pypsa_chp.tolerances import TIGHT
 
 MARGIN = 1e-3  # of a limit, within which its outages are looked at
 
 
-def binding_limits(reduction: Reduction, x: Array, slack: float) -> Array:
+def binding_limits(formulation: PtdfFormulation, x: Array, slack: float) -> Array:
     """Return the keys of the limits within `slack` of a completed point, with its overloads."""
-    grid = reduction.grid
+    grid = formulation.grid
     if not grid.has_limits:
         return no_keys()
     flow = pick(x, grid.flow)
     is_near = (grid.loading(x, MARGIN).excess >= -slack) & (grid.flow >= 0)
-    candidates = [-1 - reduction.other_rows]
+    candidates = [-1 - formulation.other_rows]
     for way in (1, -1):
-        bound = pick(reduction.program.upper if way > 0 else reduction.program.lower, grid.flow)
-        at_bound = (way * (bound - flow) <= slack) & (grid.flow >= 0) & grid.is_reduced
+        bound = pick(formulation.program.upper if way > 0 else formulation.program.lower, grid.flow)
+        at_bound = (way * (bound - flow) <= slack) & (grid.flow >= 0) & grid.uses_ptdf
         for cells, condition in ((at_bound, BOUND), (is_near & grid.branches.is_soft, INTACT)):
             case, branch = np.nonzero(cells)
             candidates.append(grid.keys(Limits(case, branch, np.array(condition), np.array(way))))
         candidates += _worst_outages(grid, flow, is_near, way, slack)
     keys = np.sort(np.concatenate(candidates))
-    paid = pick(reduction.overloads(x, keys), grid.overload_cells(keys))
-    return keys[reduction.rows(keys).excess(x) >= paid - slack]
+    paid = pick(formulation.overloads(x, keys), grid.overload_cells(keys))
+    return keys[formulation.rows(keys).excess(x) >= paid - slack]
 
 
 def _worst_outages(
@@ -44,7 +44,7 @@ def _worst_outages(
         branches, lost = np.flatnonzero(cells[case]), topology.lost
         if not len(lost):
             continue
-        factors = topology.outages.factor_rows(branches)
+        factors = topology.lodf.factor_rows(branches)
         after = way * (flow[case, branches, None] + factors * flow[case, lost])
         after[branches[:, None] == lost] = -np.inf
         # The outages that a branch does not feel all state the same limit.

@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.grid.lodf import Outages
-from pypsa_chp.grid.ptdf import Circuit
+from pypsa_chp.grid.lodf import Lodf
+from pypsa_chp.grid.ptdf import Ptdf
 from pypsa_chp.grid.topology import splitting
 
 
@@ -40,16 +40,16 @@ class Topology:
     lost: Array  # positions of branches, in order
 
     @cached_property
-    def circuit(self) -> Circuit:
-        return Circuit(self.n_buses, self.ends, self.reactance, self.in_service)
+    def ptdf(self) -> Ptdf:
+        return Ptdf(self.n_buses, self.ends, self.reactance, self.in_service)
 
     @cached_property
     def is_radial(self) -> Array:
         return splitting(self.n_buses, self.ends, self.in_service & np.isfinite(self.reactance))
 
     @cached_property
-    def outages(self) -> Outages:
-        return Outages(self.circuit, self.lost)
+    def lodf(self) -> Lodf:
+        return Lodf(self.ptdf, self.lost)
 
 
 @dataclass(frozen=True)

@@ -18,23 +18,23 @@ BYTES_PER_LIMIT = 1000  # as a row of a MILP, with the solver's copies
 def with_angles(program: Program, grid: Grid) -> tuple[Program, Grid]:
     """State the voltage law, in further rows on further columns for the buses' angles."""
     for topology, cases in grid.branches.each_topology():
-        circuit = topology.circuit
+        ptdf = topology.ptdf
         case, branch = np.nonzero(grid.flow[cases] >= 0)
         cell, count = (cases[case], branch), len(branch)
-        has_angle = circuit.reference != np.arange(circuit.n_buses)
-        angle = np.full((len(cases), circuit.n_buses), -1)
+        has_angle = ptdf.reference != np.arange(ptdf.n_buses)
+        angle = np.full((len(cases), ptdf.n_buses), -1)
         angle[:, has_angle] = np.arange(len(cases) * has_angle.sum()).reshape(len(cases), -1)
         angle[angle >= 0] += program.n_columns
         program = program.with_columns(np.full((angle >= 0).sum(), -np.inf), np.inf)
         terms = (
-            (angle[case, circuit.ends[branch, 0]], np.ones(count)),
-            (angle[case, circuit.ends[branch, 1]], -np.ones(count)),
-            (grid.flow[cell], -circuit.reactance[branch]),
-            (grid.shifter[cell], np.full(count, -DEGREE / circuit.unit)),
+            (angle[case, ptdf.ends[branch, 0]], np.ones(count)),
+            (angle[case, ptdf.ends[branch, 1]], -np.ones(count)),
+            (grid.flow[cell], -ptdf.reactance[branch]),
+            (grid.shifter[cell], np.full(count, -DEGREE / ptdf.unit)),
         )
-        shift = grid.branches.phase[cell] / circuit.unit
+        shift = grid.branches.phase[cell] / ptdf.unit
         program = program.with_rows(rows_of(terms, program.n_columns), shift, shift)
-    return program, replace(grid, is_reduced=False)
+    return program, replace(grid, uses_ptdf=False)
 
 
 def with_all_limits(program: Program, grid: Grid) -> tuple[Program, Grid, Array]:
@@ -53,7 +53,7 @@ def with_all_limits(program: Program, grid: Grid) -> tuple[Program, Grid, Array]
     keys, matrix, upper = (a[np.flatnonzero(upper < np.inf)] for a in (keys, matrix, upper))
     program, _ = grid.with_overloads(program.with_rows(matrix, -np.inf, upper), keys)
     hard = replace(branches.without_outages(), overload_cost=np.full(grid.flow.shape, np.inf))
-    return program, replace(grid, branches=hard), grid.flow[grid.spelt(keys).cell]
+    return program, replace(grid, branches=hard), grid.flow[grid.decode(keys).cell]
 
 
 def _outage_keys(grid: Grid) -> list[Array]:

@@ -31,7 +31,7 @@ class Grid:
     """Columns run over (case, branch) and `balance` rows over (case, bus); -1 for none.
 
     A program leaves out the limits after outages, and all that may be overloaded with their cost.
-    If the grid `is_reduced`, it also lacks the voltage law, which shift factors stand for.
+    If the grid `uses_ptdf`, it also lacks the voltage law, which shift factors stand for.
     """
 
     branches: Branches
@@ -40,16 +40,16 @@ class Grid:
     loss: Array
     capacity: Array
     balance: Array
-    is_reduced: bool
+    uses_ptdf: bool
 
     @cached_property
     def has_limits(self) -> bool:
         """Whether a program leaves any limit to this grid."""
         branches = self.branches
         after_outages = branches.has_outages and not np.isinf(branches.emergency).all()
-        return bool(self.is_reduced or after_outages or branches.is_soft.any())
+        return bool(self.uses_ptdf or after_outages or branches.is_soft.any())
 
-    def spelt(self, keys: Array) -> Limits:
+    def decode(self, keys: Array) -> Limits:
         return Limits.of(keys, len(self.branches))
 
     def keys(self, limits: Limits) -> Array:
@@ -63,7 +63,7 @@ class Grid:
         )
         balance = np.full(self.balance[cases].shape, -1)
         branches = self.branches.during(cases)
-        return Grid(branches, flow, shifter, loss, capacity, balance, self.is_reduced)
+        return Grid(branches, flow, shifter, loss, capacity, balance, self.uses_ptdf)
 
     def loading(self, x: Array, margin: float = 0.0) -> Loading:
         """Screen a point. Outages count once they come within `margin`, as a share of the limit."""
@@ -81,7 +81,7 @@ class Grid:
                 floor = room[cases] * (1 - margin)
                 with np.errstate(invalid="ignore"):
                     floor = np.fmax(floor, room[cases] + excess[cases] + TIGHT)
-                after, lost = topology.outages.worst(flow[cases], floor)
+                after, lost = topology.lodf.worst(flow[cases], floor)
                 excess[cases] = np.where(lost >= 0, np.abs(after) - room[cases], excess[cases])
                 condition[cases] = np.where(lost >= 0, lost, INTACT)
                 worst[cases] = np.where(lost >= 0, after, flow[cases])
@@ -100,7 +100,7 @@ class Grid:
 
     def rows(self, keys: Array, program: Program) -> tuple[sp.csr_array, Array]:
         """Return these limits as rows over the program's columns, and their upper sides."""
-        branches, limits = self.branches, self.spelt(keys)
+        branches, limits = self.branches, self.decode(keys)
         cell, direction, is_bound = limits.cell, limits.direction, limits.condition == BOUND
         has_emergency = (limits.condition >= 0) & ~np.isnan(branches.emergency[cell])
         lost = np.where(limits.condition >= 0, self.flow[limits.case, limits.condition], -1)
@@ -120,7 +120,7 @@ class Grid:
         factors = np.zeros(len(limits.case))
         topology = np.where(limits.condition >= 0, self.branches.topology[limits.case], -1)
         for number in np.unique(topology[topology >= 0]):
-            chosen, outages = topology == number, self.branches.topologies[number].outages
+            chosen, outages = topology == number, self.branches.topologies[number].lodf
             factors[chosen] = outages.factors(limits.branch[chosen], limits.condition[chosen])
         return factors
 
@@ -128,7 +128,7 @@ class Grid:
         """Return the flat position of the cell whose overload relieves each limit, or -1."""
         if not self.branches.is_soft.any():
             return np.full(len(keys), -1)
-        limits = self.spelt(np.maximum(keys, 0))
+        limits = self.decode(np.maximum(keys, 0))
         is_soft = (keys >= 0) & (limits.condition != BOUND) & self.branches.is_soft[limits.cell]
         return np.where(is_soft, limits.case * len(self.branches) + limits.branch, -1)
 
@@ -151,7 +151,7 @@ class Grid:
 
     def count_meshed(self, keys: Array) -> int:
         """Count the limits on branches that lie in a loop."""
-        limits = self.spelt(keys[keys >= 0])
+        limits = self.decode(keys[keys >= 0])
         topology = self.branches.topology[limits.case]
         own = (
             self.branches.topologies[k].is_radial[limits.branch[topology == k]]
@@ -164,7 +164,7 @@ class Grid:
         worth = np.zeros((len(value), self.balance.shape[1] + len(self.branches)))
         for topology, cases in self.branches.each_topology():
             if len(priced := cases[value[cases].any(axis=1)]):
-                worth[priced] = topology.circuit.worth(value[priced])
+                worth[priced] = topology.ptdf.worth(value[priced])
         return worth
 
     def without(self, cases: Array) -> Grid:

@@ -11,12 +11,12 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.grid.basis import Basis
 from pypsa_chp.grid.grid import Grid
 from pypsa_chp.grid.limits import LimitPrices, no_keys
-from pypsa_chp.grid.ptdf_formulation import Reduction
-from pypsa_chp.grid.screening import survey
+from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
+from pypsa_chp.grid.screening import screen
 from pypsa_chp.progress import note
 from pypsa_chp.solvers.backends.highs import DENSE
 from pypsa_chp.solvers.optimal_face import least_optimal
-from pypsa_chp.solvers.presolve import Shrunk, shrink
+from pypsa_chp.solvers.presolve import Presolved, presolve
 from pypsa_chp.solvers.program import Program, Solution
 from pypsa_chp.solvers.simplex import Vertex, pivot
 from pypsa_chp.solvers.solver import NEVER, Deadline, Solver
@@ -30,7 +30,7 @@ ENTERING = 2000  # the most columns that are let back in one round
 
 
 @dataclass(frozen=True)
-class Secure:
+class SecureSolution:
     """A solution within all limits, and those limits that it needed. Its cost counts overloads."""
 
     solution: Solution
@@ -42,7 +42,7 @@ def limits_near(program: Program, grid: Grid, x: Array) -> Array:
     """Return the keys of the limits that bind at a point with flows, or nearly so."""
     if not grid.has_limits:
         return no_keys()
-    return survey(Reduction(program, grid), x, no_keys(), margin=NEAR, most=len(x)).wanted
+    return screen(PtdfFormulation(program, grid), x, no_keys(), margin=NEAR, most=len(x)).wanted
 
 
 def solve_convex(
@@ -54,18 +54,18 @@ def solve_convex(
     deadline: Deadline = NEVER,
     slack: float = FEASIBILITY,
     investments: Array | None = None,
-) -> Secure:
+) -> SecureSolution:
     """Solve a program without integers, from the `known` limits. Duals hold for `priced` rows."""
     if not grid.has_limits:
-        return Secure(solver.convex(program, priced, deadline, slack))
+        return SecureSolution(solver.convex(program, priced, deadline, slack))
     return solve_reduced(
-        solver, Reduction(program, grid), priced, known, deadline, slack, investments
+        solver, PtdfFormulation(program, grid), priced, known, deadline, slack, investments
     )
 
 
 def solve_reduced(
     solver: Solver,
-    reduction: Reduction,
+    formulation: PtdfFormulation,
     priced: Array,
     known: Array | None = None,
     deadline: Deadline = NEVER,
@@ -73,20 +73,20 @@ def solve_reduced(
     investments: Array | None = None,
     spare: Array | None = None,
     adds_limits: bool = True,
-) -> Secure:
+) -> SecureSolution:
     """Do as `solve_convex`. Where HiGHS solves it, also return a basis of the reduction's base.
 
     `investments` are the columns of capacities, which it leaves dormant until they would gain.
     Of many optimal points it takes the least in the squares that `spare` weighs, by column.
     Unless it `adds_limits`, the solution may break all but the `known` ones.
     """
-    keep = np.zeros(reduction.program.n_rows, dtype=bool)
+    keep = np.zeros(formulation.program.n_rows, dtype=bool)
     keep[priced] = True
-    small = shrink(reduction.base, keep & reduction.in_base, slack)
+    small = presolve(formulation.base, keep & formulation.in_base, slack)
     if small is None:
-        return Secure(Solution("infeasible"))
+        return SecureSolution(Solution("infeasible"))
     pivots = solver.name == "highs" and not small.program.quadratic.any()
-    setting = solver, reduction, small, deadline, slack
+    setting = solver, formulation, small, deadline, slack
     rounds = (
         _Pivoting(*setting, no_keys() if investments is None else investments, spare)
         if pivots
@@ -98,36 +98,43 @@ def solve_reduced(
         if found.status == "unbounded":
             found, is_bounded = rounds.solve(keys, FAR), False
         if found.x is None or found.duals is None:
-            return Secure(found if is_bounded or found.status == "limit" else Solution("unbounded"))
-        x = reduction.completed(small.expand(found.x[: small.program.n_columns]))
+            return SecureSolution(
+                found if is_bounded or found.status == "limit" else Solution("unbounded")
+            )
+        x = formulation.completed(small.expand(found.x[: small.program.n_columns]))
         own_duals, limit_duals = np.split(found.duals, [small.program.n_rows])
-        prices = reduction.admissible(LimitPrices(keys, limit_duals))
-        charge, seen = reduction.charge(prices), survey(reduction, x, keys, slack=slack)
+        prices = formulation.admissible(LimitPrices(keys, limit_duals))
+        charge, seen = formulation.charge(prices), screen(formulation, x, keys, slack=slack)
         widened = rounds.widen(found.x, small.program.cost + charge.cost[small.columns], own_duals)
         if not (adds_limits and (seen.broken or widened)):
             break
         keys = np.append(keys, seen.wanted)
         note(f"{len(keys):,} limits, {seen.broken:,} broken")
     if not is_bounded:
-        return Secure(Solution("unbounded"), prices)
-    duals = np.zeros(reduction.program.n_rows)
+        return SecureSolution(Solution("unbounded"), prices)
+    duals = np.zeros(formulation.program.n_rows)
     duals[small.rows] = own_duals
-    solution = replace(found, x=x, duals=reduction.row_duals(duals, charge))
-    return Secure(solution, prices, rounds.basis())
+    solution = replace(found, x=x, duals=formulation.row_duals(duals, charge))
+    return SecureSolution(solution, prices, rounds.basis())
 
 
 class _Rounds:
     """Solves a shrunk base with more and more limits, each time afresh."""
 
     def __init__(
-        self, solver: Solver, reduction: Reduction, small: Shrunk, deadline: Deadline, slack: float
+        self,
+        solver: Solver,
+        formulation: PtdfFormulation,
+        small: Presolved,
+        deadline: Deadline,
+        slack: float,
     ) -> None:
         self._solver, self._deadline, self._slack = solver, deadline, slack
-        self._reduction, self._small = reduction, small
+        self._formulation, self._small = formulation, small
 
     def solve(self, keys: Array, reach: float = np.inf) -> Solution:
         """Return a solution whose first columns are the base's, and last rows the limits."""
-        lp, _ = with_limits(self._reduction, self._small, keys)
+        lp, _ = with_limits(self._formulation, self._small, keys)
         every_row = np.arange(lp.n_rows)
         return self._solver.convex(lp.capped(reach), every_row, self._deadline, self._slack)
 
@@ -149,19 +156,19 @@ class _Pivoting(_Rounds):
     def __init__(
         self,
         solver: Solver,
-        reduction: Reduction,
-        small: Shrunk,
+        formulation: PtdfFormulation,
+        small: Presolved,
         deadline: Deadline,
         slack: float,
         investments: Array,
         spare: Array | None,
     ) -> None:
-        super().__init__(solver, reduction, small, deadline, slack)
+        super().__init__(solver, formulation, small, deadline, slack)
         self._spare = spare
         self._last = Basis(Vertex.unknown(small.program, np.isin(small.columns, investments)))
         self._resting = np.zeros(small.program.n_columns, dtype=bool)
         self._gives_way = False
-        if reduction.grid.is_reduced and small.program.n_columns >= SIFTED_COLUMNS:
+        if formulation.grid.uses_ptdf and small.program.n_columns >= SIFTED_COLUMNS:
             self._sift()
 
     def _sift(self) -> None:
@@ -175,11 +182,11 @@ class _Pivoting(_Rounds):
 
     def solve(self, keys: Array, reach: float = np.inf) -> Solution:
         small, live = self._small, np.flatnonzero(~self._resting)
-        part = small.holding(self._resting, self._last.vertex.x)
-        lp, cells = with_limits(self._reduction, part, keys)
+        part = small.eliminating(self._resting, self._last.vertex.x)
+        lp, cells = with_limits(self._formulation, part, keys)
         n_rows, n_columns = part.program.n_rows, lp.n_columns
         if self._resting.any():
-            hard = np.flatnonzero(self._reduction.grid.overload_cells(keys) < 0)
+            hard = np.flatnonzero(self._formulation.grid.overload_cells(keys) < 0)
             price = ELASTIC_PRICE * (1 + np.abs(small.program.cost).max())
             lp = lp.with_slacks(n_rows + hard, price, price)
         start = self._last.start(live, keys, cells, lp.n_columns)
@@ -199,7 +206,7 @@ class _Pivoting(_Rounds):
         seconds = min(self._deadline.left, float(own.get("time_limit", np.inf)))
         # Presolve only pays where there is more than a merit order to work out.
         is_simple = self._small.program.matrix.nnz <= self._small.program.n_columns
-        usual = DENSE if self._reduction.grid.is_reduced or is_simple else {}
+        usual = DENSE if self._formulation.grid.uses_ptdf or is_simple else {}
         return {**usual, "presolve": "off" if is_simple else "on", **own, "time_limit": seconds}
 
     def widen(self, x: Array, cost: Array, duals: Array) -> bool:
@@ -216,7 +223,9 @@ class _Pivoting(_Rounds):
         return self._last.restored(self._small)
 
 
-def with_limits(reduction: Reduction, small: Shrunk, keys: Array) -> tuple[Program, Array]:
+def with_limits(
+    formulation: PtdfFormulation, small: Presolved, keys: Array
+) -> tuple[Program, Array]:
     """Return a shrunk base with these limits, and the cells of its last columns, the overloads."""
-    lp, cells = reduction.limited(small.program, keys, sp.csr_array(small.lift), small.values)
+    lp, cells = formulation.limited(small.program, keys, sp.csr_array(small.lift), small.values)
     return lp.explicit(), cells

@@ -8,11 +8,11 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.grid.grid import Grid
-from pypsa_chp.grid.lazy import NEAR, Secure, solve_convex, solve_reduced, with_limits
+from pypsa_chp.grid.lazy import NEAR, SecureSolution, solve_convex, solve_reduced, with_limits
 from pypsa_chp.grid.limits import LimitPrices, no_keys
-from pypsa_chp.grid.ptdf_formulation import Reduction
-from pypsa_chp.grid.screening import survey
-from pypsa_chp.solvers.presolve import shrink
+from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
+from pypsa_chp.grid.screening import screen
+from pypsa_chp.solvers.presolve import presolve
 from pypsa_chp.solvers.program import Program, Solution, relative_gap
 from pypsa_chp.solvers.solver import NEVER, Deadline, Solver
 from pypsa_chp.tolerances import FEASIBILITY
@@ -30,18 +30,18 @@ def solve_mixed(
     near: Array | None = None,
     target: float = -np.inf,
     slack: float = FEASIBILITY,
-) -> Secure:
+) -> SecureSolution:
     """Do as `Solver.mixed`, from the `known` limits. Those returned have no prices."""
     if not grid.has_limits:
-        return Secure(
+        return SecureSolution(
             solver.mixed(program, gap, deadline, start=start, near=near, target=target, slack=slack)
         )
-    reduction, keys = Reduction(program, grid), no_keys() if known is None else known
-    small = shrink(reduction.base, np.zeros(program.n_rows, dtype=bool), slack)
+    formulation, keys = PtdfFormulation(program, grid), no_keys() if known is None else known
+    small = presolve(formulation.base, np.zeros(program.n_rows, dtype=bool), slack)
     if small is None:
-        return Secure(Solution("infeasible"))
+        return SecureSolution(Solution("infeasible"))
     if not small.program.integer.any():
-        return solve_reduced(solver, reduction, no_keys(), keys, slack=slack)
+        return solve_reduced(solver, formulation, no_keys(), keys, slack=slack)
 
     def extended(x: Array | None, cells: Array) -> Array | None:
         return None if x is None else np.append(x[small.columns], grid.overload(x).ravel()[cells])
@@ -51,15 +51,15 @@ def solve_mixed(
 
     best, bound = Solution("limit") if start is None else costed(start), -np.inf
     while True:
-        milp, cells = with_limits(reduction, small, keys)
+        milp, cells = with_limits(formulation, small, keys)
         hints = {"start": extended(best.x, cells), "near": extended(near, cells)}
         found = solver.mixed(milp, gap, deadline, target=target, slack=slack, **hints)
         bound = max(bound, found.bound)
         if found.x is None:
             best = found if best.x is None else best
             break
-        x = reduction.completed(small.expand(found.x[: small.program.n_columns]))
-        seen = survey(reduction, x, keys, margin=NEAR, slack=slack)
+        x = formulation.completed(small.expand(found.x[: small.program.n_columns]))
+        seen = screen(formulation, x, keys, margin=NEAR, slack=slack)
         if not seen.broken:
             best = replace(min(costed(x), best, key=lambda s: s.objective), status=found.status)
             break
@@ -76,4 +76,4 @@ def solve_mixed(
         if best.status == "optimal" or best.objective <= target or not deadline.left:
             break
     solution = replace(best, bound=min(bound, best.objective), reason=found.reason)
-    return Secure(solution, LimitPrices(keys, np.zeros(len(keys))))
+    return SecureSolution(solution, LimitPrices(keys, np.zeros(len(keys))))

@@ -11,7 +11,7 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.compiling import kernel
-from pypsa_chp.grid.ptdf import Circuit, RowCache, SingularCircuitError, in_batches
+from pypsa_chp.grid.ptdf import Ptdf, RowCache, SingularGridError, in_batches
 from pypsa_chp.progress import counting
 from pypsa_chp.tolerances import ROUNDING
 
@@ -19,26 +19,26 @@ NOISE = ROUNDING / 100  # what the solve leaves of a factor that is zero
 CASES_AT_ONCE = 48  # screened together; over more, the bound that skips an outage grows loose
 
 
-class Outages:
+class Lodf:
     """The outages of some branches of a circuit, none of which splits an island."""
 
-    def __init__(self, circuit: Circuit, lost: Array) -> None:
-        self._circuit, self.lost = circuit, lost
-        count = len(circuit.ends)
+    def __init__(self, ptdf: Ptdf, lost: Array) -> None:
+        self._ptdf, self.lost = ptdf, lost
+        count = len(ptdf.ends)
         self._own = np.ones(count)  # by lost branch: its response to a shift on itself
         self._largest = np.zeros(count)  # by branch: the size of its largest factor
         for batch in counting(in_batches(lost), "outage factors"):
-            response = circuit.sensitivities(batch)[:, circuit.n_buses :]
+            response = ptdf.sensitivities(batch)[:, ptdf.n_buses :]
             self._own[batch] = response[np.arange(len(batch)), batch]
             if not self._own[batch].all():
-                raise SingularCircuitError
+                raise SingularGridError
             sizes = np.abs(response) / np.abs(self._own[batch, None])
             sizes[np.arange(len(batch)), batch] = 0.0
             self._largest = np.maximum(self._largest, sizes.max(axis=0))
         self._rows = RowCache(self._factor_rows, count, len(lost))
 
     def _factor_rows(self, branches: Array) -> Array:
-        response = self._circuit.sensitivities(branches)[:, self._circuit.n_buses + self.lost]
+        response = self._ptdf.sensitivities(branches)[:, self._ptdf.n_buses + self.lost]
         factors = -response / self._own[self.lost]
         return np.where(np.abs(factors) < NOISE, 0.0, factors)
 

@@ -26,11 +26,11 @@ OPEN = 1e12  # stands for an infinite reactance, relative to a typical one
 SOLVES_AT_ONCE = 32  # more right-hand sides than this no longer fit the processor's cache
 
 
-class SingularCircuitError(Exception):
+class SingularGridError(Exception):
     """The reactances leave the flows open, as when those of a loop add up to zero."""
 
 
-class Circuit:
+class Ptdf:
     """Arrays over sources or branches have them on their last axis.
 
     Each island has a `reference` bus, which takes up whatever the injections leave unbalanced.
@@ -57,7 +57,7 @@ class Circuit:
         try:
             self._factors = SparseLU(system)
         except np.linalg.LinAlgError:
-            raise SingularCircuitError from None
+            raise SingularGridError from None
         self._system = sp.csr_array(system)
         self.shift_factors = RowCache(self.sensitivities, len(ends), len(self._counts))
 

@@ -25,7 +25,7 @@ from pypsa_chp.solvers.program import Program
 
 
 @dataclass(frozen=True)
-class Rows:
+class LimitRows:
     """Limits as rows over the whole program's columns, flows included."""
 
     matrix: sp.csr_array
@@ -46,13 +46,13 @@ class Charge:
     row_duals: Array  # by row: what they add to the duals of the whole program
 
 
-class Reduction:
+class PtdfFormulation:
     """`base` has the program's shape. A reference bus's row is the balance of its island there."""
 
     def __init__(self, program: Program, grid: Grid) -> None:
         self.program, self.grid, self.base = program, grid, program
         self.other_rows = np.zeros(0, dtype=np.int64)  # those on flows, besides the balances
-        if grid.is_reduced:
+        if grid.uses_ptdf:
             self._eliminate()
 
     def _eliminate(self) -> None:
@@ -69,7 +69,7 @@ class Reduction:
         self._reference = np.where(on_flows, -1, np.arange(program.n_rows))
         for topology, cases in grid.branches.each_topology():
             rows = grid.balance[cases]
-            self._reference[rows[rows >= 0]] = rows[:, topology.circuit.reference][rows >= 0]
+            self._reference[rows[rows >= 0]] = rows[:, topology.ptdf.reference][rows >= 0]
         summed = np.flatnonzero(self._reference >= 0)
         places, shape = (self._reference[summed], summed), (program.n_rows, program.n_rows)
         adding = sp.csr_array((np.ones(len(summed)), places), shape=shape)
@@ -105,27 +105,27 @@ class Reduction:
     def in_base(self) -> Array:
         """Flag the rows that `base` has kept."""
         rows = np.arange(self.program.n_rows)
-        return self._reference == rows if self.grid.is_reduced else rows >= 0
+        return self._reference == rows if self.grid.uses_ptdf else rows >= 0
 
     def completed(self, x: Array) -> Array:
         """Return a point of `base` with the flows that it causes."""
         grid = self.grid
-        if not grid.is_reduced:
+        if not grid.uses_ptdf:
             return x
         sources = self._fixed_sources + (self._sources @ x).reshape(len(grid.flow), -1)
         x = np.append(x, 0.0)
         for topology, cases in grid.branches.each_topology():
-            x[grid.flow[cases]] = topology.circuit.flows(sources[cases])
+            x[grid.flow[cases]] = topology.ptdf.flows(sources[cases])
         return x[:-1]
 
-    def rows(self, keys: Array) -> Rows:
+    def rows(self, keys: Array) -> LimitRows:
         program, own = self.program, keys >= 0
         matrix, upper = self.grid.rows(keys[own], program)
         if own.all():
-            return Rows(matrix, np.full(len(keys), -np.inf), upper)
+            return LimitRows(matrix, np.full(len(keys), -np.inf), upper)
         others = -1 - keys[~own]
         back = np.argsort(np.append(np.flatnonzero(own), np.flatnonzero(~own)))
-        return Rows(
+        return LimitRows(
             sp.vstack([matrix, program.matrix[others]], format="csr")[back],
             np.append(np.full(len(upper), -np.inf), program.row_lower[others])[back],
             np.append(upper, program.row_upper[others])[back],
@@ -159,10 +159,10 @@ class Reduction:
             return Factored.plain(lp), keys
         rows = self.rows(keys)
         taken = rows.matrix @ self.completed(origin)
-        direct = rows.matrix @ self._not_flows if self.grid.is_reduced else rows.matrix
+        direct = rows.matrix @ self._not_flows if self.grid.uses_ptdf else rows.matrix
         outline = lp.with_rows(direct @ lift, rows.lower - taken, rows.upper - taken)
         outline, cells = self.grid.with_overloads(outline, keys)
-        if not self.grid.is_reduced:
+        if not self.grid.uses_ptdf:
             return Factored.plain(outline), cells
         blocks = self._blocks(rows.matrix, lp.n_rows, self._sources @ lift)
         return Factored(outline, *blocks).grown_to(outline), cells
@@ -181,10 +181,10 @@ class Reduction:
         blocks, used, count = [], [np.zeros(0, dtype=np.int64)], 0
         for part in np.split(np.arange(len(case)), np.flatnonzero(np.diff(case)) + 1):
             if len(part) and len(moving := np.flatnonzero(can_move[now := case[part[0]]])):
-                circuit = branches.topologies[branches.topology[now]].circuit
+                ptdf = branches.topologies[branches.topology[now]].ptdf
                 own_rows, position = np.unique(row[part], return_inverse=True)
                 terms = sp.csr_array((factor[part], (position, np.arange(len(part)))))
-                weights = terms @ circuit.shift_factors.take(branch[part], moving)
+                weights = terms @ ptdf.shift_factors.take(branch[part], moving)
                 blocks.append(
                     Block(first_row + own_rows, slice(count, count + len(moving)), weights)
                 )
@@ -216,7 +216,7 @@ class Reduction:
         rows = self.rows(prices.keys)
         cost = -(prices.duals @ rows.matrix)
         constant = dot(prices.duals, np.where(prices.duals > 0, rows.lower, rows.upper))
-        if grid.is_reduced:
+        if grid.uses_ptdf:
             worth = grid.worth(pick(cost, grid.flow))
             cost = cost @ self._not_flows + worth.ravel() @ self._sources
             constant += dot(worth, self._fixed_sources)
@@ -226,7 +226,7 @@ class Reduction:
 
     def row_duals(self, base_duals: Array, charge: Charge) -> Array:
         """Return the duals of the whole program's rows."""
-        if not self.grid.is_reduced:
+        if not self.grid.uses_ptdf:
             return base_duals
         return pick(base_duals, self._reference) + charge.row_duals
 
@@ -234,10 +234,10 @@ class Reduction:
         """Return the matrices from the duals of `base`, and of these limits, to `row_duals`."""
         count, rows = self.program.n_rows, np.arange(self.program.n_rows)
         of_base = rows_of(
-            [(self._reference if self.grid.is_reduced else rows, np.ones(count))], count
+            [(self._reference if self.grid.uses_ptdf else rows, np.ones(count))], count
         )
         of_limits = rows_of([(np.maximum(-1 - keys, -1), np.ones(len(keys)))], count)
-        if self.grid.is_reduced and len(keys):
+        if self.grid.uses_ptdf and len(keys):
             blocks = self._blocks(self.rows(keys).matrix, 0, self._source_rows)
             of_limits = Factored(Program.linear(of_limits), *blocks).explicit().matrix
         return of_base, sp.csr_array(of_limits.T)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pypsa_chp.arrays import Array, pick
 from pypsa_chp.grid.limits import BOUND, Limits, no_keys
-from pypsa_chp.grid.ptdf_formulation import Reduction
+from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 
 # Rows of shift factors for one case in one round. They are dear, and violations share few causes.
@@ -16,35 +16,35 @@ NEW_LIMITS = 12
 
 
 @dataclass(frozen=True)
-class Survey:
+class Screening:
     wanted: Array = field(default_factory=no_keys)  # the keys of the limits to add
     broken: int = 0  # how many absent limits the point breaks
     is_secure: bool = True  # whether it meets the hard limits, present or not
     overload_cost: float = 0.0
 
 
-def survey(
-    reduction: Reduction,
+def screen(
+    formulation: PtdfFormulation,
     x: Array,
     present: Array,
     *,
     margin: float = 0.0,
     slack: float = FEASIBILITY,
     most: int | None = None,
-) -> Survey:
+) -> Screening:
     """Screen a completed point. Limits within `margin`, as a share of the flow, are wanted too."""
-    grid, program = reduction.grid, reduction.program
+    grid, program = formulation.grid, formulation.program
     if not grid.has_limits:
-        return Survey()
+        return Screening()
     loading, flow, is_hard = grid.loading(x, margin), pick(x, grid.flow), ~grid.branches.is_soft
     above = flow - pick(program.upper, grid.flow, np.inf)
     below = pick(program.lower, grid.flow, -np.inf) - flow
     beyond = np.maximum(above, below)
     # Of a hard branch only the tightest limit counts, and on a tie its bound.
     outage_leads = is_hard & (loading.excess > beyond + TIGHT)
-    paid = reduction.overloads(x, present).reshape(flow.shape)
+    paid = formulation.overloads(x, present).reshape(flow.shape)
     rated = np.where(is_hard & ~outage_leads, -np.inf, loading.excess - paid)
-    bounded = np.where(outage_leads | (not grid.is_reduced), -np.inf, beyond)
+    bounded = np.where(outage_leads | (not grid.uses_ptdf), -np.inf, beyond)
 
     candidates: list[tuple[Array, ...]] = []
     for excess, load, condition, way in (
@@ -54,8 +54,8 @@ def survey(
         cell = np.nonzero(excess > slack - margin * np.abs(load))
         keys = grid.keys(Limits(cell[0], cell[1], condition[cell], way[cell]))
         candidates.append((keys, cell[0], excess[cell], excess[cell] / (1 + np.abs(load[cell]))))
-    others = -1 - reduction.other_rows
-    unmet = reduction.rows(others).excess(x) if len(others) else np.zeros(0)
+    others = -1 - formulation.other_rows
+    unmet = formulation.rows(others).excess(x) if len(others) else np.zeros(0)
     # These belong to no case here, so each is ranked on its own.
     candidates.append(tuple(a[unmet > slack] for a in (others, others, unmet, unmet)))
 
@@ -66,8 +66,8 @@ def survey(
     broken = absent[excess[absent] > slack]
     # The limits present are met within a solver's tolerance, on rows that have their own rounding.
     worst = max(a.max(initial=0.0) for a in (loading.excess[is_hard], beyond, unmet))
-    return Survey(
-        keys[order[rank < (most or NEW_LIMITS)] if grid.is_reduced else order],
+    return Screening(
+        keys[order[rank < (most or NEW_LIMITS)] if grid.uses_ptdf else order],
         len(broken),
         bool(worst <= 10 * slack and (grid.overload_cells(keys[broken]) >= 0).all()),
         grid.overload_cost(x, loading),

@@ -20,7 +20,7 @@ UP, DOWN, IDLE = 1, -1, 0  # how a slot's reserve would move the output; IDLE is
 
 
 @dataclass(frozen=True)
-class Holdings:
+class ReserveLimits:
     """In MW of the unit's own output. A slot that a unit does not offer has no room."""
 
     least: Array  # (unit, snapshot, slot)
@@ -30,19 +30,19 @@ class Holdings:
     idle_capacity: Array  # (unit, snapshot): what all slots share while the unit is off
     # (unit, snapshot): by how much called output may exceed the shut-down limit of a stop there
     stop_headroom: Array
-    is_seam: Array  # (snapshot,): a stop there was unforeseen, so it limits no earlier reserve
+    is_boundary: Array  # (snapshot,): a stop there was unforeseen, so it limits no earlier reserve
 
     @classmethod
-    def none(cls, n_units: int, n_snapshots: int) -> Holdings:
+    def none(cls, n_units: int, n_snapshots: int) -> ReserveLimits:
         amounts, kinds = np.zeros((n_units, n_snapshots, 0)), np.zeros((n_units, 0), dtype=bool)
-        idle, seams = np.zeros((n_units, n_snapshots)), np.zeros(n_snapshots, dtype=bool)
-        return cls(amounts, amounts, kinds.astype(int), kinds, idle, idle, seams)
+        idle, boundaries = np.zeros((n_units, n_snapshots)), np.zeros(n_snapshots, dtype=bool)
+        return cls(amounts, amounts, kinds.astype(int), kinds, idle, idle, boundaries)
 
-    def take(self, index: Array) -> Holdings:
+    def take(self, index: Array) -> ReserveLimits:
         arrays = self.least, self.most, self.way, self.is_ramped, self.idle_capacity
         least, most, way, is_ramped, idle_capacity = (a[index] for a in arrays)
         headroom = self.stop_headroom[index]
-        return Holdings(least, most, way, is_ramped, idle_capacity, headroom, self.is_seam)
+        return ReserveLimits(least, most, way, is_ramped, idle_capacity, headroom, self.is_boundary)
 
     def slots(self, way: int, *, ramped: bool = False) -> Array:
         """Flag the slots of one way, or those of them within the ramp, over (unit, 1, slot)."""
@@ -80,12 +80,12 @@ class Holdings:
         if way == DOWN:
             always = -units.called_lower
             return always, np.minimum(always, -units.start_floor), always
-        stop = np.where(self.is_seam, np.inf, units.stop_ramp + self.stop_headroom)
+        stop = np.where(self.is_boundary, np.inf, units.stop_ramp + self.stop_headroom)
         stop = np.roll(stop, -1, axis=1)
         always = units.called_upper
         return always, np.minimum(always, units.start_ramp), np.minimum(always, stop)
 
-    def limit_rows(self, status: Linear, columns: Array) -> Iterator[Rows]:
+    def output_limits(self, status: Linear, columns: Array) -> Iterator[Rows]:
         """Yield the limits of each slot, and what the idle ones share. They need no `Units`."""
         is_offered, is_idle = columns >= 0, self.slots(IDLE)
         for slot in range(columns.shape[2]):
@@ -113,7 +113,7 @@ class Holdings:
 
     def room_rows(self, units: Units, v: Variables, columns: Array) -> Iterator[Rows]:
         """Yield the rows that lie within one snapshot."""
-        yield from self.limit_rows(v.status, columns)
+        yield from self.output_limits(v.status, columns)
         for way, end in ((UP, units.capacity), (DOWN, units.floor)):
             held, offers = _sum(columns, self.slots(way))
             yield Rows(

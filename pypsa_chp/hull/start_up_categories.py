@@ -21,7 +21,7 @@ NEVER = 10**9  # the lag of a step that a unit does not have
 
 
 @dataclass(frozen=True)
-class PauseColumns:
+class CategoryColumns:
     """Over (unit, snapshot, kind): one kind for each step, then the pause before the horizon."""
 
     begins: Array
@@ -33,15 +33,15 @@ class PauseColumns:
 
 
 @dataclass(frozen=True)
-class Pauses:
+class StartUpCategories:
     lags: Array  # (unit, step): snapshots off, rising
     surcharge: Array  # (unit, snapshot, step): what such a start costs beyond the hottest
     time_off: Array  # (unit,): snapshots off just before the horizon
     was_on: Array  # (unit,): the status there
     min_down: Array  # (unit,), at least 1
 
-    def take(self, index: Array) -> Pauses:
-        return Pauses(**{f.name: getattr(self, f.name)[index] for f in fields(self)})
+    def take(self, index: Array) -> StartUpCategories:
+        return StartUpCategories(**{f.name: getattr(self, f.name)[index] for f in fields(self)})
 
     @property
     def n_snapshots(self) -> int:
@@ -101,16 +101,16 @@ class Pauses:
         first = self.surcharges(np.zeros(self.surcharge.shape[:2]))
         return np.concatenate([self.surcharge, first[..., None]], axis=2)
 
-    def cells(self) -> PauseColumns:
+    def cells(self) -> CategoryColumns:
         """Mark the columns that are needed."""
         exists = self._may_begin | (self._under_way > 0)
         begins, lasts = (
             np.repeat(kinds[:, None, :], self.n_snapshots, axis=1)
             for kinds in (self._may_begin, exists)
         )
-        return PauseColumns(begins, lasts, lasts)
+        return CategoryColumns(begins, lasts, lasts)
 
-    def values(self, status: Array) -> PauseColumns:
+    def values(self, status: Array) -> CategoryColumns:
         """Return the values of the columns for whole statuses."""
         time, is_off = np.arange(self.n_snapshots), status == 0
         so_far = self.off_so_far(status)
@@ -123,10 +123,10 @@ class Pauses:
         is_first = np.logical_and.accumulate(is_off, axis=1) & (self.was_on == 0)[:, None]
         lasts = np.where(is_first[..., None], self._under_way[:, None], of_step * is_off[..., None])
         change = np.diff(lasts, axis=1, prepend=self._under_way[:, None])
-        return PauseColumns(np.maximum(change, 0), lasts, np.maximum(-change, 0))
+        return CategoryColumns(np.maximum(change, 0), lasts, np.maximum(-change, 0))
 
     def rows(
-        self, v: Variables, columns: PauseColumns, active: Array | bool = True
+        self, v: Variables, columns: CategoryColumns, active: Array | bool = True
     ) -> Iterator[Rows]:
         """Yield the rows of units whose starts and stops are exact wherever they are `active`."""
         needed = self.cells().lasts
@@ -155,7 +155,7 @@ class Pauses:
         yield Rows("pause-1-longest", recent + not_hot, ">=", 1.0, where=is_bounded & active)
 
     def rows_beside_pypsas(
-        self, v: Variables, columns: PauseColumns, active: Array
+        self, v: Variables, columns: CategoryColumns, active: Array
     ) -> Iterator[Rows]:
         """Yield all rows for PyPSA's variables, whose starts and stops have lower limits alone."""
         where = active & self.cells().lasts.any(axis=2)

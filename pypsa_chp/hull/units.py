@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from pypsa_chp.arrays import Array, earlier
-from pypsa_chp.hull.start_up_categories import NEVER, Pauses
+from pypsa_chp.hull.start_up_categories import NEVER, StartUpCategories
 from pypsa_chp.tolerances import FEASIBILITY
 
 
@@ -33,7 +33,6 @@ class Units:
     stop_ramp: Array
     may_run: Array
     may_idle: Array
-    may_stop: Array  # barred only by a pricing rule, and heeded by the thermal oracle alone
     min_up: Array  # (unit,), at least 1
     min_down: Array
     initially_on: Array  # (unit,)
@@ -41,10 +40,10 @@ class Units:
     quadratic: Array
     stand_by: Array
     start_cost: Array  # of the hottest start
-    lags: Array  # these three as in `Pauses`
+    lags: Array  # these three as in `StartUpCategories`
     surcharge: Array
     time_off: Array
-    stop_cost: Array
+    stop_cost: Array  # infinite where a stop is forbidden, which only the thermal oracle heeds
     weight: Array  # scales the piecewise curve
     breakpoints: Array  # (unit, segment + 1), padded with segments of no width
     slopes: Array  # (unit, segment), never falling
@@ -74,12 +73,14 @@ class Units:
         return Units(**{f.name: joined(f.name) for f in fields(Units)})
 
     @cached_property
-    def pauses(self) -> Pauses:
-        return Pauses(self.lags, self.surcharge, self.time_off, self.initially_on, self.min_down)
+    def categories(self) -> StartUpCategories:
+        return StartUpCategories(
+            self.lags, self.surcharge, self.time_off, self.initially_on, self.min_down
+        )
 
     def start_costs(self, status: Array) -> Array:
         """Return what a start in each cell would cost, after these statuses."""
-        return self.start_cost + self.pauses.surcharges(status)
+        return self.start_cost + self.categories.surcharges(status)
 
     @property
     def start_floor(self) -> Array:
@@ -134,7 +135,7 @@ class Units:
         """Return the as-offered cost of a schedule in each snapshot."""
         start, stop = self.switches(status)
         running = (self.linear + self.quadratic * dispatch) * dispatch + self.stand_by * status
-        switching = self.start_costs(status) * start + self.stop_cost * stop
+        switching = self.start_costs(status) * start + np.where(stop > 0, self.stop_cost, 0) * stop
         return running + switching + self.weight * self.curve_cost(dispatch, status)
 
     def violations(self, dispatch: Array, status: Array, slack: float = FEASIBILITY) -> Array:

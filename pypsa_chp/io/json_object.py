@@ -10,7 +10,7 @@ from pypsa_chp.errors import PricingError
 LONGEST_TIME = 10**6
 
 
-class Record:
+class JsonObject:
     """A JSON object whose errors say where in the file it is."""
 
     def __init__(self, content: Any, place: str) -> None:
@@ -42,20 +42,21 @@ class Record:
             raise self.error(f"{key!r} must be a list of {periods} numbers, one per time period")
         return np.array([self.checked(v, f"{key}[{i}]", least) for i, v in enumerate(values)])
 
-    def records(self, key: str) -> list["Record"]:
+    def records(self, key: str) -> list["JsonObject"]:
         values = self.get(key)
         if not isinstance(values, list) or not values:
             raise self.error(f"{key!r} must be a list with at least one entry")
-        return [Record(value, f"{self.place}, {key}[{i}]") for i, value in enumerate(values)]
+        return [JsonObject(value, f"{self.place}, {key}[{i}]") for i, value in enumerate(values)]
 
-    def named(self, key: str, noun: str) -> dict[str, "Record"]:
+    def named(self, key: str, noun: str) -> dict[str, "JsonObject"]:
         """Return the entries of a section, which may be absent."""
         section = self.content.get(key)
-        entries = Record({} if section is None else section, f"{self.place}: {key!r}").content
+        entries = JsonObject({} if section is None else section, f"{self.place}: {key!r}").content
         if any(not name.strip() for name in entries):
             raise self.error(f"an entry in {key!r} has no name")
         return {
-            name: Record(entry, f"{self.place}, {noun} {name!r}") for name, entry in entries.items()
+            name: JsonObject(entry, f"{self.place}, {noun} {name!r}")
+            for name, entry in entries.items()
         }
 
     def checked(self, value: Any, label: str, least: float) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pypsa_chp.errors import PricingError
 from pypsa_chp.io.disk import limits
-from pypsa_chp.io.json_object import Record
+from pypsa_chp.io.json_object import JsonObject
 
 # The instances give outputs as sums of rounded decimals, so equal ones may differ by this, in MW.
 SAME_OUTPUT = 1e-6
@@ -60,7 +60,7 @@ def parse(path: Path, content: Any) -> Instance:
     """Read a file's content, or raise an error that names the unit and the field at fault."""
     if not isinstance(content, dict) or "thermal_generators" not in content:
         raise PricingError(f"{path} is not a pglib-uc instance: it has no 'thermal_generators'.")
-    file = Record(content, str(path))
+    file = JsonObject(content, str(path))
     known = {"time_periods", "demand", "reserves", "thermal_generators", "renewable_generators"}
     for key in content.keys() - known:
         if (meant := key.strip().lower().replace(" ", "_")) in known:
@@ -82,7 +82,7 @@ def parse(path: Path, content: Any) -> Instance:
     )
 
 
-def _thermal(unit: Record) -> Thermal:
+def _thermal(unit: JsonObject) -> Thermal:
     minimum = unit.number("power_output_minimum")
     maximum = unit.number("power_output_maximum", least=minimum)
     points = unit.records("piecewise_production")
@@ -117,7 +117,7 @@ def _thermal(unit: Record) -> Thermal:
     )
 
 
-def _renewable(unit: Record, periods: int) -> Renewable:
+def _renewable(unit: JsonObject, periods: int) -> Renewable:
     minimum = unit.series("power_output_minimum", periods)
     maximum = unit.series("power_output_maximum", periods)
     if (above := np.flatnonzero(minimum > maximum + SAME_OUTPUT)).size:

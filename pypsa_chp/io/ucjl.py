@@ -15,7 +15,7 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.errors import listing, warn
 from pypsa_chp.grid.topology import islands
 from pypsa_chp.io import ucjl_units
-from pypsa_chp.io.json_object import Record
+from pypsa_chp.io.json_object import JsonObject
 from pypsa_chp.io.thermal import Curve, add_thermal, set_series, split_series
 from pypsa_chp.io.ucjl_format import Entry, File
 from pypsa_chp.io.ucjl_units import Attributes
@@ -180,7 +180,7 @@ def _reserves(file: File, thermal: Mapping[str, Entry]) -> list[dict[str, Any]]:
     file.parameters.has("Flexiramp penalty ($/MW)")  # of a product that is refused
     for unit in thermal.values():
         unit.has("Provides flexible capacity?")  # likewise
-    section = Record(file.top.value("Reserves", {}), f"{file.top.place}, Reserves")
+    section = JsonObject(file.top.value("Reserves", {}), f"{file.top.place}, Reserves")
     if any(key.endswith("(MW)") for key in section.content):
         file.sections["Reserves"] = {"": (entry := file.entry(section))}
         described = _reserves_before_0_3(entry, thermal, former_penalty)

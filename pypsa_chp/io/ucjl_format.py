@@ -14,7 +14,7 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError
 from pypsa_chp.io.disk import limits
-from pypsa_chp.io.json_object import LONGEST_TIME, Record
+from pypsa_chp.io.json_object import LONGEST_TIME, JsonObject
 
 VERSIONS = re.compile(r"v?0\.[234](\.\d+)?")
 SECTIONS = {
@@ -34,13 +34,13 @@ _REMARKS = re.compile(
 _HORIZONS = {"Time horizon (h)": 60, "Time (h)": 60, "Time horizon (min)": 1}  # in minutes
 
 
-class Entry(Record):
+class Entry(JsonObject):
     """An object of the file. It notes the keys that were asked for, so that no other is ignored.
 
     As in UnitCommitment.jl, null stands for the default. A `default` of None means there is none.
     """
 
-    def __init__(self, record: Record, periods: int = 1, hours: float = 1.0) -> None:
+    def __init__(self, record: JsonObject, periods: int = 1, hours: float = 1.0) -> None:
         given = {key: value for key, value in record.content.items() if value is not None}
         super().__init__(given, record.place)
         self.periods, self.hours = periods, hours  # hours of one time step
@@ -83,7 +83,7 @@ class Entry(Record):
         """Read a number, or a list with one for each time step."""
         if not isinstance(given, list):
             return np.full(self.periods, self.checked(given, repr(label), least))
-        return Record({label: given}, self.place).series(label, self.periods, least)
+        return JsonObject({label: given}, self.place).series(label, self.periods, least)
 
     def flags(self, key: str, default: float) -> Array:
         """Read true or false, for all time steps or for each, as 1 or 0. Null is the default."""
@@ -129,8 +129,8 @@ class File:
     """A whole file, with its sections as entries by name."""
 
     def __init__(self, path: Path, content: Any) -> None:
-        self.top = Entry(Record(content, str(path)))
-        record = Record(self.top.value("Parameters"), f"{path}, Parameters")
+        self.top = Entry(JsonObject(content, str(path)))
+        record = JsonObject(self.top.value("Parameters"), f"{path}, Parameters")
         self.parameters = Entry(record)
         self.periods, self.hours = _time(self.parameters)
         self.parameters.periods = self.periods
@@ -142,7 +142,7 @@ class File:
         if not self.sections["Buses"]:
             raise self.top.error("'Buses' is missing or empty")
 
-    def entry(self, record: Record) -> Entry:
+    def entry(self, record: JsonObject) -> Entry:
         return Entry(record, self.periods, self.hours)
 
     def read_section(self, key: str, noun: str) -> dict[str, Entry]:

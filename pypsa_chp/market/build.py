@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import SYSTEM, Array
 from pypsa_chp.errors import InfeasibleError
 from pypsa_chp.hull.algebra import Variables
-from pypsa_chp.hull.reserve_limits import Holdings
+from pypsa_chp.hull.reserve_limits import ReserveLimits
 from pypsa_chp.hull.units import Units
 from pypsa_chp.market.extension import Extension
 from pypsa_chp.market.grid import located_grid, with_final_grid
@@ -22,7 +22,6 @@ from pypsa_chp.network.components import COMMITTABLE
 from pypsa_chp.network.model import ownership
 from pypsa_chp.network.model.edits import Edits
 from pypsa_chp.network.model.formulation import Formulation
-from pypsa_chp.network.model.ownership import SYSTEM
 from pypsa_chp.network.model.units import Reading, read_lagged
 from pypsa_chp.solvers.presolve import absorb_singletons, bound_squares
 from pypsa_chp.tolerances import FEASIBILITY
@@ -35,7 +34,7 @@ def build_market(formulation: Formulation, reserves: Sequence[Reserve] = ()) -> 
     layout = Layout(
         window,
         formulation.participants,
-        formulation.grids,
+        formulation.variable_columns,
         ReserveLayout.none(len(window.snapshots)),
         formulation.rows,
         formulation.labels,
@@ -51,9 +50,9 @@ def build_market(formulation: Formulation, reserves: Sequence[Reserve] = ()) -> 
     replaced = np.isin(market.row_owner, market.fleet.owner)
     market = _with_start_costs(market)
     if reserves:
-        market = with_reserves(market, reserves, formulation.limit_rows)
-    may_reduce = formulation.may_reduce and law is not None
-    return with_final_grid(_tidied(market, replaced), may_reduce=may_reduce)
+        market = with_reserves(market, reserves, formulation.output_limits)
+    may_use_ptdf = formulation.may_use_ptdf and law is not None
+    return with_final_grid(_tidied(market, replaced), may_use_ptdf=may_use_ptdf)
 
 
 def _fleet(readings: Sequence[Reading], layout: Layout) -> Fleet:
@@ -68,7 +67,7 @@ def _fleet(readings: Sequence[Reading], layout: Layout) -> Fleet:
     )
     units = Units.concatenate([reading.units for reading in readings])
     return Fleet(
-        units, owner, columns[..., :2], columns[..., 2:], Holdings.none(*units.lower.shape)
+        units, owner, columns[..., :2], columns[..., 2:], ReserveLimits.none(*units.lower.shape)
     )
 
 
@@ -98,17 +97,19 @@ def _unspoilt(market: Market, readings: Sequence[Reading], edits: Edits | None) 
 def _with_statuses(market: Market, thermal: Sequence[Reading]) -> Market:
     """Give these units the status columns that PyPSA was spared."""
     program, owner = market.program, market.owner
-    grids = {name: grid.copy() for name, grid in market.layout.grids.items()}
+    variable_columns = {name: grid.copy() for name, grid in market.layout.variable_columns.items()}
     for reading in thermal:
         if len(reading.index):
-            dispatch = grids[f"{reading.component}-p"]
-            status = grids.setdefault(f"{reading.component}-status", np.full(dispatch.shape, -1))
+            dispatch = variable_columns[f"{reading.component}-p"]
+            status = variable_columns.setdefault(
+                f"{reading.component}-status", np.full(dispatch.shape, -1)
+            )
             missing = (status < 0) & np.isin(np.arange(status.shape[1]), reading.index)[:, None]
             status[missing] = program.n_columns + np.arange(missing.sum())
             program = program.with_columns(np.zeros(missing.sum()), 1.0, integer=True)
             owner = np.append(owner, owner[dispatch[missing]])
     labels = np.append(market.layout.labels, np.full(len(owner) - len(market.owner), -1))
-    layout = replace(market.layout, grids=grids, labels=labels)
+    layout = replace(market.layout, variable_columns=variable_columns, labels=labels)
     return replace(market, program=program, owner=owner, layout=layout)
 
 
@@ -118,7 +119,7 @@ def _with_fleets(market: Market, readings: Sequence[Reading], edits: Edits | Non
     market = _with_statuses(market, thermal)
     fleet = _fleet(thermal, market.layout)
     fleet = replace(fleet, switches=np.full(fleet.switches.shape, -1))
-    companions = _fleet([r.take(~r.complete) for r in readings], market.layout)
+    side_constrained = _fleet([r.take(~r.complete) for r in readings], market.layout)
 
     in_fleet, extra_cost = np.isin(market.owner, fleet.owner), np.zeros(len(market.owner))
     if edits is not None:
@@ -133,9 +134,9 @@ def _with_fleets(market: Market, readings: Sequence[Reading], edits: Edits | Non
     program.lower[dispatch] = np.minimum(fleet.units.lower, 0.0)
     program.upper[dispatch] = np.maximum(fleet.units.upper, 0.0)
     program.upper[status] = 1.0
-    for group in (fleet, companions):
+    for group in (fleet, side_constrained):
         program.switch[group.columns[..., DISPATCH]] = group.columns[..., STATUS]
-    return replace(market, program=program, fleet=fleet, companions=companions)
+    return replace(market, program=program, fleet=fleet, side_constrained=side_constrained)
 
 
 def _with_start_costs(market: Market) -> Market:
@@ -145,15 +146,19 @@ def _with_start_costs(market: Market) -> Market:
     for component in COMMITTABLE:
         if not window.flagged(component, "committable").any():
             continue
-        index, pauses = read_lagged(window, component)
+        index, categories = read_lagged(window, component)
         owner = np.tile(ownership.first_owner(layout.participants, component) + index, scenarios)
         scenario = np.repeat(np.arange(scenarios), len(index))
         if (outside := ~np.isin(owner, market.fleet.owner)).any():
-            owner, scenario, pauses = owner[outside], scenario[outside], pauses.take(outside)
+            owner, scenario, categories = (
+                owner[outside],
+                scenario[outside],
+                categories.take(outside),
+            )
             decisions = [layout.by_participant(a)[scenario, owner] for a in _DECISIONS]
-            columns, active = sheet.add_pause_columns(owner, pauses), decisions[STATUS] >= 0
+            columns, active = sheet.add_category_columns(owner, categories), decisions[STATUS] >= 0
             sheet.add_rows(
-                owner, pauses.rows_beside_pypsas(Variables.of(*decisions), columns, active)
+                owner, categories.rows_beside_pypsas(Variables.of(*decisions), columns, active)
             )
     return sheet.market()
 

@@ -101,9 +101,11 @@ def _numbers(market: Market) -> Iterator[Numbers]:
     yield from _program_numbers(market, keys)
     fleet = market.fleet
     unit_keys = keys[fleet.columns[:, 0, DISPATCH]]
-    for group in (fleet.units, fleet.holdings):
+    for group in (fleet.units, fleet.reserve_limits):
         for field in fields(group):
-            if field.name != "is_seam":  # the windows of a run are recorded beside the checksums
+            if (
+                field.name != "is_boundary"
+            ):  # the windows of a run are recorded beside the checksums
                 values = getattr(group, field.name)
                 unit = FACTOR_UNIT if field.name in _UNITS_COSTS else POWER_UNIT
                 yield _spread(unit_keys, field.name, values), values, unit
@@ -115,7 +117,7 @@ def _column_keys(market: Market) -> Array:
     layout = market.layout
     owner_keys = hashed([*layout.participants.index, ""])[market.owner]
     keys = np.append(column_keys(layout.modelled, layout.labels), np.uint64(0))
-    for variable, columns in layout.grids.items():
+    for variable, columns in layout.variable_columns.items():
         names = hashed(list(layout.window.names(variable.split("-")[0]).astype(str)))
         by_name = columns.swapaxes(0, 1)
         keys[by_name] = _spread(names, variable, by_name)

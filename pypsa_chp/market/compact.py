@@ -11,7 +11,7 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.hull.commitment import commitment_rows
 from pypsa_chp.hull.perspective import segment_cells, segment_rows
 from pypsa_chp.hull.ramping import blip_cells, ramping_rows
-from pypsa_chp.hull.start_up_categories import PauseColumns
+from pypsa_chp.hull.start_up_categories import CategoryColumns
 from pypsa_chp.market.extension import Extension
 from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Fleet, Market
 from pypsa_chp.network.data.solution import SIZES
@@ -30,7 +30,7 @@ class Compact:
     program: Program
     owner: Array
     row_owner: Array
-    pauses: PauseColumns  # of the fleet
+    categories: CategoryColumns  # of the fleet
     _fill: Array  # of the fleet's offer segments
     _groups: tuple[tuple[Fleet, Array], ...]  # with their starts and stops, and their blips
 
@@ -44,33 +44,33 @@ class Compact:
         units, plan = self.market.fleet.units, self.market.fleet.plan(x)
         x[self._fill] = units.segment_fill(plan[..., DISPATCH]) * plan[..., STATUS, None]
         for columns, values in zip(
-            self.pauses, units.pauses.values(plan[..., STATUS]), strict=True
+            self.categories, units.categories.values(plan[..., STATUS]), strict=True
         ):
             x[columns] = values
         return x[:-1]
 
     def committed(self, x: Array) -> Program:
         """Return the convex program that the integer decisions of a market's point leave."""
-        x, pauses = self.point(x), self.pause_columns
-        return self.program.with_integers_at(x).fixed(pauses, x[pauses])
+        x, categories = self.point(x), self.category_columns
+        return self.program.with_integers_at(x).fixed(categories, x[categories])
 
     def committed_market(self, x: Array) -> Market:
         """Do as `Market.committed_at`, but with the fleet's rows and costs in the program."""
-        x, pauses, market = self.point(x), self.pause_columns, self.market
-        program, nobody = self.program.fixed(pauses, x[pauses]), np.zeros(0, dtype=np.int64)
+        x, categories, market = self.point(x), self.category_columns, self.market
+        program, nobody = self.program.fixed(categories, x[categories]), np.zeros(0, dtype=np.int64)
         market = market.grown_to(program, self.owner, self.row_owner)
         return replace(market, fleet=market.fleet.take(nobody)).committed_at(x)
 
     @cached_property
-    def pause_columns(self) -> Array:
-        return np.concatenate([columns[columns >= 0] for columns in self.pauses])
+    def category_columns(self) -> Array:
+        return np.concatenate([columns[columns >= 0] for columns in self.categories])
 
     @cached_property
     def snapshot(self) -> Array:
         """Each column's snapshot, or -1. A pause has none: a change at one end affects it all."""
         layout, snapshot = self.market.layout, np.full(self.program.n_columns + 1, -1)
         time = np.arange(len(layout.window.snapshots))
-        for name, grid in layout.grids.items():
+        for name, grid in layout.variable_columns.items():
             if name not in SIZES:
                 snapshot[grid] = time
         snapshot[layout.reserves.held] = snapshot[layout.reserves.shortage] = time[:, None]
@@ -91,22 +91,22 @@ def compact_market(market: Market, ramp_window: int) -> Compact:
     )
     groups = tuple(
         (group, sheet.add_columns(group.owner, blip_cells(group.units, ramp_window)))
-        for group in (fleet, market.companions)
+        for group in (fleet, market.side_constrained)
     )
-    pauses = sheet.add_pause_columns(fleet.owner, units.pauses)
+    categories = sheet.add_category_columns(fleet.owner, units.categories)
     for group, blip in groups:
         v = group.variables(blip)
         sheet.add_rows(group.owner, commitment_rows(group.units, v))
         sheet.add_rows(group.owner, ramping_rows(group.units, v, ramp_window))
         if group is fleet:
             sheet.add_rows(fleet.owner, segment_rows(units, v, fill))
-            sheet.add_rows(fleet.owner, units.pauses.rows(v, pauses))
+            sheet.add_rows(fleet.owner, units.categories.rows(v, categories))
     _add_reserve_rows(sheet, fleet)
     program = sheet.program()
     program.cost[fleet.columns[..., DISPATCH]] += units.linear
     program.cost[fleet.columns[..., STATUS]] += units.stand_by
     program.quadratic[fleet.columns[..., DISPATCH]] = units.quadratic
-    return Compact(market, program, sheet.owner, sheet.row_owner, pauses, fill, groups)
+    return Compact(market, program, sheet.owner, sheet.row_owner, categories, fill, groups)
 
 
 def compact_program(market: Market, ramp_window: int) -> Program:
@@ -115,7 +115,7 @@ def compact_program(market: Market, ramp_window: int) -> Program:
 
 def with_reserve_limits(market: Market, status: Array) -> Program:
     """Return the market's program with the rows of the fleet's reserve, for whole statuses."""
-    if not market.fleet.holdings.way.size:
+    if not market.fleet.reserve_limits.way.size:
         return market.program
     sheet = Extension(market)
     fleet = _with_switches(sheet, market.fleet, (0.0, 0.0))
@@ -131,5 +131,5 @@ def _with_switches(sheet: Extension, fleet: Fleet, costs: tuple[Array | float, .
 
 def _add_reserve_rows(sheet: Extension, fleet: Fleet) -> None:
     v, held = fleet.variables(), fleet.columns[..., RESERVE:]
-    sheet.add_rows(fleet.owner, fleet.holdings.room_rows(fleet.units, v, held))
-    sheet.add_rows(fleet.owner, fleet.holdings.ramp_rows(fleet.units, v, held))
+    sheet.add_rows(fleet.owner, fleet.reserve_limits.room_rows(fleet.units, v, held))
+    sheet.add_rows(fleet.owner, fleet.reserve_limits.ramp_rows(fleet.units, v, held))

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.hull.algebra import Rows
-from pypsa_chp.hull.start_up_categories import PauseColumns, Pauses
+from pypsa_chp.hull.start_up_categories import CategoryColumns, StartUpCategories
 from pypsa_chp.market.market import Market
 from pypsa_chp.solvers.program import Program
 
@@ -50,12 +50,12 @@ class Extension:
         self._owners.append(owner[np.nonzero(where)[0]])
         return columns
 
-    def add_pause_columns(self, owner: Array, pauses: Pauses) -> PauseColumns:
-        begins, lasts, ends = pauses.cells()
-        return PauseColumns(
+    def add_category_columns(self, owner: Array, categories: StartUpCategories) -> CategoryColumns:
+        begins, lasts, ends = categories.cells()
+        return CategoryColumns(
             self.add_columns(owner, begins),
             self.add_columns(owner, lasts),
-            self.add_columns(owner, ends, cost=pauses.ending_cost),
+            self.add_columns(owner, ends, cost=categories.ending_cost),
         )
 
     def add_matrix(self, owner: Array, matrix: sp.csr_array, lower: Array, upper: Array) -> None:

@@ -96,7 +96,8 @@ def _as_duals(market: Market, rows: pd.DataFrame, values: Array) -> Array:
     is_weighed = (market.layout.window.weighting > 0)[:, None]
     spread = np.abs(values[scenario, :, np.arange(len(rows))].T - price) * is_weighed
     lower, upper = (
-        side[rows.index] for side in (market.coupling.row_lower, market.coupling.row_upper)
+        side[rows.index]
+        for side in (market.system_program.row_lower, market.system_program.row_upper)
     )
     is_inequality = np.isinf(lower) | np.isinf(upper)
     below = "is negative" + ", or below that of a reserve which it counts for" * bool(

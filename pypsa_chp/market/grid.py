@@ -23,16 +23,17 @@ def located_grid(layout: Layout) -> Grid:
     balance = np.full((scenarios, len(buses), snapshots), -1)
     balance[nodal["scenario"], buses.get_indexer(nodal["label"]), nodal["snapshot"]] = nodal.index
     flow, shifter, loss, capacity = (
-        branch_columns(window, layout.grids, a) for a in ("s", "phase_shift", "loss", "s_nom")
+        branch_columns(window, layout.variable_columns, a)
+        for a in ("s", "phase_shift", "loss", "s_nom")
     )
-    return Grid(layout.branches, flow, shifter, loss, capacity, by_case(balance), is_reduced=False)
+    return Grid(layout.branches, flow, shifter, loss, capacity, by_case(balance), uses_ptdf=False)
 
 
-def with_final_grid(market: Market, *, may_reduce: bool) -> Market:
+def with_final_grid(market: Market, *, may_use_ptdf: bool) -> Market:
     """Reduce the grid if the model allows it, and otherwise complete the program."""
-    if may_reduce:
+    if may_use_ptdf:
         lawless = market.keeping_rows(np.flatnonzero(~market.is_voltage_law))
-        reduced = replace(lawless, grid=replace(market.grid, is_reduced=True))
+        reduced = replace(lawless, grid=replace(market.grid, uses_ptdf=True))
         if _is_reducible(reduced):
             return reduced
         if not market.is_voltage_law.any():

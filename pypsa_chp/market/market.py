@@ -16,7 +16,7 @@ from pypsa_chp.grid.explicit import with_angles
 from pypsa_chp.grid.grid import Grid
 from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.hull.algebra import Variables
-from pypsa_chp.hull.reserve_limits import Holdings
+from pypsa_chp.hull.reserve_limits import ReserveLimits
 from pypsa_chp.hull.units import Units
 from pypsa_chp.market.reserves.layout import ReserveLayout
 from pypsa_chp.network.components import LEVELS, PARTICIPANTS
@@ -35,7 +35,7 @@ class Fleet:
     owner: Array  # (unit,)
     columns: Array  # (unit, snapshot, decision); -1 for a reserve that the unit does not offer
     switches: Array  # (unit, snapshot, 2): start and stop columns, -1 where the program has none
-    holdings: Holdings
+    reserve_limits: ReserveLimits
 
     def __len__(self) -> int:
         return len(self.owner)
@@ -47,7 +47,9 @@ class Fleet:
 
     def take(self, index: Array) -> Fleet:
         owner, columns, switches = (a[index] for a in (self.owner, self.columns, self.switches))
-        return Fleet(self.units.take(index), owner, columns, switches, self.holdings.take(index))
+        return Fleet(
+            self.units.take(index), owner, columns, switches, self.reserve_limits.take(index)
+        )
 
     def variables(self, blip: Array | None = None) -> Variables:
         columns, (start, stop) = self.columns, np.moveaxis(self.switches, 2, 0)
@@ -68,7 +70,9 @@ class Layout:
 
     window: Window
     participants: pd.DataFrame  # indexed by "Component/name"
-    grids: Mapping[str, Array]  # PyPSA's variables: columns by (scenario, name, snapshot), or -1
+    variable_columns: Mapping[
+        str, Array
+    ]  # PyPSA's variables: columns by (scenario, name, snapshot), or -1
     reserves: ReserveLayout
     rows: pd.DataFrame  # the system-wide ones, as in `Formulation`
     labels: Array  # linopy's label of each column, or -1
@@ -99,9 +103,9 @@ class Layout:
         shape = len(self.window.probability), len(self.participants), len(self.window.snapshots)
         columns = np.full(shape, -1)
         for component in PARTICIPANTS:
-            if f"{component}-{attribute}" in self.grids:
+            if f"{component}-{attribute}" in self.variable_columns:
                 chosen = (self.participants["component"] == component).to_numpy()
-                columns[:, chosen] = self.grids[f"{component}-{attribute}"]
+                columns[:, chosen] = self.variable_columns[f"{component}-{attribute}"]
         return columns
 
     def dispatch(self, x: Array) -> Array:
@@ -111,7 +115,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Settled:
+class FixedPrices:
     """The duals that were settled beforehand, NaN elsewhere, and the limit prices behind them."""
 
     duals: Array
@@ -122,9 +126,10 @@ class Settled:
 class Market:
     """A program whose first rows are system-wide, and whose other rows each have one owner.
 
-    The thermal `fleet` keeps its rows and costs as `Units` and `Holdings`, outside the program.
-    `companions` are committables with further rows of their own: the program describes them in
-    full, and their `Units` only serve to tighten it. The network is the owner after the last
+    The thermal `fleet` keeps its rows and costs as `Units` and `ReserveLimits`, outside the
+    program. `side_constrained` are committables with further rows of their own: the program
+    describes them in full, and their `Units` only serve to tighten it.
+    The network is the owner after the last
     participant, and the `grid` holds the limits that the program leaves out.
     """
 
@@ -134,10 +139,10 @@ class Market:
     row_branch: Array  # the flow column whose limit a row states, or -1
     is_voltage_law: Array  # flags the rows that only restate the grid's reactances
     fleet: Fleet
-    companions: Fleet
+    side_constrained: Fleet
     layout: Layout
     grid: Grid
-    settled: Settled | None = None
+    fixed_prices: FixedPrices | None = None
     may_withdraw: bool = False  # thermal units may also do nothing at no cost, whatever their rows
 
     @property
@@ -149,7 +154,7 @@ class Market:
         return np.arange(len(self.layout.rows))
 
     @cached_property
-    def coupling(self) -> Program:
+    def system_program(self) -> Program:
         """The program with its system-wide rows alone."""
         return self.program.select(self.system, np.arange(self.program.n_columns))
 
@@ -163,8 +168,10 @@ class Market:
     @cached_property
     def investments(self) -> Array:
         """The columns of the capacities that can be extended."""
-        grids = [grid.ravel() for name, grid in self.layout.grids.items() if name in SIZES]
-        columns = np.unique(np.concatenate([[-1], *grids]))[1:]
+        variable_columns = [
+            grid.ravel() for name, grid in self.layout.variable_columns.items() if name in SIZES
+        ]
+        columns = np.unique(np.concatenate([[-1], *variable_columns]))[1:]
         return columns[np.isfinite(self.program.lower[columns])]
 
     @cached_property
@@ -181,7 +188,7 @@ class Market:
 
     def snapshots_of_limits(self, keys: Array) -> Array:
         """Return the snapshot of each of the grid's limits. Other rows count for the first."""
-        return self.grid.spelt(np.maximum(keys, 0)).case // len(self.layout.window.probability)
+        return self.grid.decode(np.maximum(keys, 0)).case // len(self.layout.window.probability)
 
     def total_by_owner(self, values: Array) -> Array:
         return np.bincount(self.owner, values, self.network + 1)
@@ -200,7 +207,7 @@ class Market:
         rows = np.flatnonzero(np.isin(self.row_owner, owners))
         return replace(self.program.select(rows, columns), offset=0.0), rows, columns
 
-    def holding(self, owners: Array, x: Array) -> Market:
+    def with_owners_fixed(self, owners: Array, x: Array) -> Market:
         """Return the market in which these owners cannot leave the schedule `x`."""
         held = np.isin(self.owner, owners)
         listed = self.program.value(x * held) - self.program.offset
@@ -209,10 +216,11 @@ class Market:
             integer=self.program.integer & ~held,
             offset=self.program.offset + self.costs(x)[owners].sum() - listed,
         )
-        fleet, companions = (
-            group.take(~np.isin(group.owner, owners)) for group in (self.fleet, self.companions)
+        fleet, side_constrained = (
+            group.take(~np.isin(group.owner, owners))
+            for group in (self.fleet, self.side_constrained)
         )
-        return replace(self, program=program, fleet=fleet, companions=companions)
+        return replace(self, program=program, fleet=fleet, side_constrained=side_constrained)
 
     def with_units(self, **changes: Array) -> Market:
         """Return the market with other values for some fields of the fleet's `Units`."""

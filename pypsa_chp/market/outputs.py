@@ -13,7 +13,7 @@ from pypsa_chp.network.writeback import Solved
 def as_solved(market: Market, x: Array, cost: float) -> Solved:
     layout = market.layout
     series = _fleet_series(market, x)
-    for variable, columns in layout.grids.items():
+    for variable, columns in layout.variable_columns.items():
         component, attribute = variable.split("-", 1)
         # The user's variables of a rolled run exist in its windows' models alone.
         present = columns[columns >= 0]
@@ -40,7 +40,7 @@ def _fleet_series(market: Market, x: Array) -> dict[tuple[str, str], Array]:
         by_column = np.full(len(x) + 1, np.nan)
         by_column[fleet.columns[..., DISPATCH]] = values
         for component in COMMITTABLE:
-            laid_out = by_column[market.layout.grids.get(f"{component}-p", -1)]
+            laid_out = by_column[market.layout.variable_columns.get(f"{component}-p", -1)]
             if not np.isnan(laid_out).all():
                 series[component, attribute] = laid_out
     return series

@@ -14,7 +14,7 @@ from pypsa_chp.network.window import Window
 
 def set_topology_outputs(window: Window, topology: Topology) -> None:
     """Name the sub-networks, give each a slack bus, and set the angles of the stored injections."""
-    island, n = topology.circuit.island, window.n
+    island, n = topology.ptdf.island, window.n
     _set(window, "Bus", "sub_network", island.astype(str))
     of_branch = np.where(
         topology.in_service | (not window.multi_period),
@@ -33,7 +33,7 @@ def set_topology_outputs(window: Window, topology: Topology) -> None:
     injection = stored_values(window, "Bus", "p")[0].T
     member = pd.get_dummies(island, sparse=True, dtype=float).sparse.to_coo().tocsr()
     injection[:, slack] -= injection @ member
-    angles = topology.circuit.angles(np.pad(injection, ((0, 0), (0, len(topology.ends)))))
+    angles = topology.ptdf.angles(np.pad(injection, ((0, 0), (0, len(topology.ends)))))
     angles -= (angles @ member / np.bincount(island))[:, island]
     n.c["Bus"].dynamic["v_ang"] = window.frame("Bus", angles.T[None])
 

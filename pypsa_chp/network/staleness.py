@@ -10,11 +10,11 @@ from pypsa_chp.network.data.solution import resized_component
 from pypsa_chp.network.design import Design
 from pypsa_chp.network.model import build, users_model
 from pypsa_chp.network.model.add_hull import add_start_costs
-from pypsa_chp.network.state.initial import State
+from pypsa_chp.network.state.initial import InitialState
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Staleness:
     """What the network shows of its stored solution. With no field set, it shows nothing."""
 
     change: str | None = None  # that is proven
@@ -22,27 +22,31 @@ class Verdict:
     needs_proof: bool = False  # it was solved here, and the record cannot tell for which market
 
 
-def judge(state: State, design: Design, is_recorded_market: bool | None) -> Verdict:
+def check_staleness(
+    state: InitialState, design: Design, is_recorded_market: bool | None
+) -> Staleness:
     """`is_recorded_market` is None where the record has no checksums to compare with."""
-    origin = state.origin
+    provenance = state.provenance
     if not state.follows_stored:
-        return Verdict("the stored solution began from another storage level")
+        return Staleness("the stored solution began from another storage level")
     if is_recorded_market:
-        return Verdict()
-    if origin.modelled is not None and origin.modelled.snapshots.equals(origin.window.snapshots):
-        verdict = _compare_models(state, design)
-        if verdict != Verdict() or not origin.own_solves:
-            return verdict
+        return Staleness()
+    if provenance.modelled is not None and provenance.modelled.snapshots.equals(
+        provenance.window.snapshots
+    ):
+        staleness = _compare_models(state, design)
+        if staleness != Staleness() or not provenance.own_solves:
+            return staleness
     if is_recorded_market is not None:
-        return Verdict("the market has changed since the stored solution was solved")
-    if resized := resized_component(origin.window):
-        return Verdict(f"{resized} was added or resized after the last solve")
-    return Verdict(needs_proof=bool(origin.own_solves))
+        return Staleness("the market has changed since the stored solution was solved")
+    if resized := resized_component(provenance.window):
+        return Staleness(f"{resized} was added or resized after the last solve")
+    return Staleness(needs_proof=bool(provenance.own_solves))
 
 
-def _compare_models(state: State, design: Design) -> Verdict:
+def _compare_models(state: InitialState, design: Design) -> Staleness:
     """Hold `n.model` against the model that PyPSA builds from the present inputs."""
-    given, present = state.origin.window, state.window.copy()
+    given, present = state.provenance.window, state.window.copy()
     build.calculate_impedances(present)
     build.create_model(present, design.model_kwargs)
     add_start_costs(present)
@@ -51,9 +55,9 @@ def _compare_models(state: State, design: Design) -> Verdict:
     try:
         part = users_model.difference(given, present)
     except PricingError:  # the user's model is of a kind that cannot be read
-        return Verdict()
+        return Staleness()
     if part is not None:
-        return Verdict(f"the inputs no longer match n.model, in {part}")
+        return Staleness(f"the inputs no longer match n.model, in {part}")
     lacking = set(users_model.additions(given)) - set(users_model.additions(present))
     # PyPSA's limits are hard, so its solution need not be the best where they may be exceeded.
-    return Verdict(solves_model=not lacking and not has_own_limits(given, "overload_cost"))
+    return Staleness(solves_model=not lacking and not has_own_limits(given, "overload_cost"))

@@ -22,7 +22,7 @@ class Window:
     snapshots: pd.Index
     multi_period: bool
     source: pypsa.Network | None = None  # the user's network, where `n` is a copy of it
-    seams: tuple[Any, ...] = ()  # the snapshots with which later windows of a rolled run begin
+    boundaries: tuple[Any, ...] = ()  # the snapshots with which later windows of a rolled run begin
 
     def over(self, positions: Array | slice) -> Window:
         """Return the same network over the snapshots at these positions of all."""
@@ -30,7 +30,7 @@ class Window:
 
     def rolled_every(self, step: int) -> Window:
         """Return the window as a rolled run, whose windows begin so many snapshots apart."""
-        return replace(self, seams=tuple(self.snapshots[::step][1:]))
+        return replace(self, boundaries=tuple(self.snapshots[::step][1:]))
 
     @cached_property
     def whole(self) -> Window:

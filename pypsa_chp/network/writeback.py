@@ -16,7 +16,7 @@ from pypsa_chp.network.components import BRANCHES, PARTICIPANTS, PRICE_SERIES
 from pypsa_chp.network.data.solution import has_statuses, stored_values
 from pypsa_chp.network.model.build import blaming, replacing
 from pypsa_chp.network.state.digests import before_digests, results_digests
-from pypsa_chp.network.state.initial import State
+from pypsa_chp.network.state.initial import InitialState
 from pypsa_chp.network.state.record import Record, Solve
 from pypsa_chp.network.window import Window
 
@@ -45,8 +45,8 @@ class Rolled:
 class Update:
     """Outputs waiting to be set on the snapshots of one window."""
 
-    def __init__(self, state: State) -> None:
-        self._state, self._window = state, state.origin.window
+    def __init__(self, state: InitialState) -> None:
+        self._state, self._window = state, state.provenance.window
         self._series: dict[tuple[str, str], pd.DataFrame] = {}
         self._static: dict[tuple[str, str], pd.Series] = {}
         self._solve: tuple[Solved, list[float], Rolled | None] | None = None
@@ -102,7 +102,7 @@ class Update:
             if window.has_scenarios and attribute in c.defaults.index and component != "Bus":
                 values[:, np.isnan(values).all(axis=0)] = c.defaults.loc[attribute, "default"]
         elif attribute == "status" and has_statuses(window, component):
-            values[self._state.origin.stored] = 1.0
+            values[self._state.provenance.stored] = 1.0
         values[np.ix_(window.positions, columns.get_indexer(new.columns))] = new.to_numpy(float)
         self._series[component, attribute] = pd.DataFrame(values + 0.0, index, columns)
 
@@ -132,7 +132,7 @@ class Update:
             results=next(results_digests(window)),
             before=next(before_digests(window)),
         )
-        others = [s for s in self._state.origin.record.solves if not s.overlaps(window)]
+        others = [s for s in self._state.provenance.record.solves if not s.overlaps(window)]
         levels = {k: e for found in self._state.levels.values() for k, e in found.entries.items()}
         return Record([*others, solve], levels)
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.grid.grid import Grid
-from pypsa_chp.grid.lazy import Secure, solve_reduced
-from pypsa_chp.grid.ptdf_formulation import Reduction
+from pypsa_chp.grid.lazy import SecureSolution, solve_reduced
+from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
 from pypsa_chp.solvers.backends.highs import PRECISE, Highs
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.solver import Solver
@@ -16,18 +16,18 @@ from pypsa_chp.tolerances import FEASIBILITY
 LARGEST_RATING = 1e4  # MW; a larger one stands for none, but its flow must still weigh something
 
 
-def best_of(program: Program, grid: Grid | None = None) -> Secure:
+def best_of(program: Program, grid: Grid | None = None) -> SecureSolution:
     """Solve an owner's own program, within the grid's limits if it has one."""
 
-    def solve(options: dict[str, object]) -> Secure:
+    def solve(options: dict[str, object]) -> SecureSolution:
         every_row = np.arange(program.n_rows)
         if grid is not None and grid.has_limits:
-            solver, reduction = Solver(options=options), Reduction(program, grid)
+            solver, formulation = Solver(options=options), PtdfFormulation(program, grid)
             spare = _flow_weights(program, grid)
-            return solve_reduced(solver, reduction, every_row, grid.soft_ratings(), spare=spare)
+            return solve_reduced(solver, formulation, every_row, grid.soft_ratings(), spare=spare)
         if program.quadratic.any():
-            return Secure(Solver().convex(program, every_row))
-        return Secure(Highs(program, options).solve())
+            return SecureSolution(Solver().convex(program, every_row))
+        return SecureSolution(Highs(program, options).solve())
 
     found = solve(dict(PRECISE))
     if found.solution.status == "unbounded":

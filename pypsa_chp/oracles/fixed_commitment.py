@@ -12,7 +12,7 @@ from pypsa_chp.oracles.convex import best_of
 from pypsa_chp.oracles.thermal.oracle import ThermalOracle
 
 
-class LocalOracle:
+class FixedCommitmentOracle:
     def __init__(self, market: Market, x: Array) -> None:
         self._general = np.setdiff1d(market.nonconvex_owners, market.network)
         self._market = market.committed_at(x)
@@ -24,7 +24,7 @@ class LocalOracle:
         NaN where a stored commitment is feasible only within the tolerance of its solver.
         """
         market, best = self._market, free.copy()
-        cost, thermal = market.coupling.reduced_cost(duals), market.fleet.owner
+        cost, thermal = market.system_program.reduced_cost(duals), market.fleet.owner
         best[thermal] = 0.0
         np.subtract.at(best, thermal, self._thermal.least_costs(cost))
         for owner in self._general[wanted[self._general]]:

@@ -23,7 +23,7 @@ _SOLVER = Solver(
 REMEMBERED = 50  # responses of one owner
 
 
-class GeneralOracle:
+class MilpOracle:
     """Minimises one owner's cost, whatever its rows."""
 
     def __init__(self, market: Market, owner: int) -> None:
@@ -81,7 +81,7 @@ class GeneralOracle:
         return best
 
 
-def respond_all(oracles: Sequence[GeneralOracle], cost: Array) -> list[Solution]:
+def respond_all(oracles: Sequence[MilpOracle], cost: Array) -> list[Solution]:
     """Return each owner's best response. The MILPs that are needed run side by side."""
     quick = [oracle.shortcut(cost) for oracle in oracles]
     hard = [oracle for oracle, best in zip(oracles, quick, strict=True) if best is None]

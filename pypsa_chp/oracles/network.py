@@ -13,9 +13,9 @@ from pypsa_chp.arrays import Array, dot, pick
 from pypsa_chp.errors import InfeasibleError, UnboundedError
 from pypsa_chp.grid.explicit import with_angles
 from pypsa_chp.grid.grid import DEGREE, Grid
-from pypsa_chp.grid.lazy import Secure
+from pypsa_chp.grid.lazy import SecureSolution
 from pypsa_chp.grid.limits import BOUND, LimitPrices, Limits, keys_per_case, no_keys
-from pypsa_chp.market.market import Market, Settled
+from pypsa_chp.market.market import FixedPrices, Market
 from pypsa_chp.oracles.convex import best_of
 from pypsa_chp.progress import counting
 from pypsa_chp.solvers.program import Program
@@ -63,7 +63,7 @@ def _has_grid_alone(market: Market) -> bool:
     on_grid = np.count_nonzero(grid.flow >= 0) + np.count_nonzero(grid.shifter >= 0)
     owned = np.count_nonzero(market.owner == market.network)
     owned -= np.count_nonzero(market.layout.reserves.shortage >= 0)
-    return grid.is_reduced and owned == on_grid and market.network not in market.row_owner
+    return grid.uses_ptdf and owned == on_grid and market.network not in market.row_owner
 
 
 def _positions(columns: Array, count: int) -> Array:
@@ -115,7 +115,7 @@ def _from_limit_prices(
 
 def _solved(program: Program, grid: Grid, row_branch: Array) -> Rent:
     """Solve the LP over all flows. `row_branch` is the flow whose limit each row states, or -1."""
-    if grid.is_reduced:
+    if grid.uses_ptdf:
         program, grid = with_angles(program, grid)
     stated = np.flatnonzero(row_branch >= 0)
     found = best_of(program, grid)
@@ -130,7 +130,7 @@ def _solved(program: Program, grid: Grid, row_branch: Array) -> Rent:
 
 
 def _limit_prices(
-    program: Program, grid: Grid, found: Secure, rows: Array, flows: Array
+    program: Program, grid: Grid, found: SecureSolution, rows: Array, flows: Array
 ) -> LimitPrices:
     """Gather the prices of the limits that were added, of the flows' bounds and of `rows`."""
     duals, added = found.solution.duals, found.limits
@@ -162,7 +162,7 @@ def _limit_prices(
     )
 
 
-def committed_to(market: Market, duals: Array, limits: LimitPrices | None) -> Market:
+def with_fixed_prices(market: Market, duals: Array, limits: LimitPrices | None) -> Market:
     """Return the market in which the duals that are not NaN are settled, and so are mere costs.
 
     On a reduced grid the rent of the settled cases is a constant, and their flows drop out.
@@ -170,18 +170,18 @@ def committed_to(market: Market, duals: Array, limits: LimitPrices | None) -> Ma
     is_settled = ~np.isnan(duals)
     if not is_settled.any():
         return market
-    if market.grid.is_reduced and (market.rows_on_flows.any() or not _has_grid_alone(market)):
+    if market.grid.uses_ptdf and (market.rows_on_flows.any() or not _has_grid_alone(market)):
         market = market.with_voltage_law()
     program, grid, known = market.program, market.grid, np.nan_to_num(duals)
     freed = np.isin(np.arange(program.n_rows), np.flatnonzero(is_settled))
     program = replace(
         program.releasing(freed),
-        cost=market.coupling.reduced_cost(known),
-        offset=program.offset + dot(known, market.coupling.binding_sides(known)),
+        cost=market.system_program.reduced_cost(known),
+        offset=program.offset + dot(known, market.system_program.binding_sides(known)),
     )
     rent = Rent(0.0)
     cases = np.count_nonzero(pick(is_settled, grid.balance), axis=1) > 0
-    if grid.is_reduced and cases.any():
+    if grid.uses_ptdf and cases.any():
         rent = _rent_during(market, program.cost, np.flatnonzero(cases), limits)
         if np.isinf(rent.least):
             raise UnboundedError
@@ -190,4 +190,4 @@ def committed_to(market: Market, duals: Array, limits: LimitPrices | None) -> Ma
             program.fixed(columns[columns >= 0], 0.0), offset=program.offset + rent.least
         )
         grid = grid.without(cases)
-    return replace(market, program=program, grid=grid, settled=Settled(duals, rent.limits))
+    return replace(market, program=program, grid=grid, fixed_prices=FixedPrices(duals, rent.limits))

@@ -12,7 +12,7 @@ from pypsa_chp.errors import InfeasibleError
 from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.market.market import Market
 from pypsa_chp.oracles.convex import best_of
-from pypsa_chp.oracles.milp import GeneralOracle, respond_all
+from pypsa_chp.oracles.milp import MilpOracle, respond_all
 from pypsa_chp.oracles.network import best_rent
 from pypsa_chp.oracles.thermal.oracle import ThermalOracle
 
@@ -37,20 +37,20 @@ class Oracles:
         return ThermalOracle(self.market)
 
     @cached_property
-    def general(self) -> list[GeneralOracle]:
-        return [GeneralOracle(self.market, owner) for owner in self.market.nonconvex_owners]
+    def milp(self) -> list[MilpOracle]:
+        return [MilpOracle(self.market, owner) for owner in self.market.nonconvex_owners]
 
     def respond(self, duals: Array, limits: LimitPrices | None = None) -> Response:
         """Respond to the duals. Known limit prices behind them spare the network its LP."""
         market = self.market
         program, fleet = market.program, market.fleet
-        cost = market.coupling.reduced_cost(duals)
+        cost = market.system_program.reduced_cost(duals)
         least = np.zeros(market.network + 1)
         plan, thermal = self.thermal.respond(cost)
         np.add.at(least, fleet.owner, thermal)
         x = program.box_minimiser(cost)
         fleet.put(x, plan)
-        for oracle, best in zip(self.general, respond_all(self.general, cost), strict=True):
+        for oracle, best in zip(self.milp, respond_all(self.milp, cost), strict=True):
             least[oracle.owner] = -np.inf if best.x is None else best.objective
             x[oracle.columns] = 0.0 if best.x is None else best.x
 

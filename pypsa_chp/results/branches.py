@@ -67,7 +67,7 @@ def _add_limit_prices(
     prices = LimitPrices.joined(by_scheme)
     is_priced = np.abs(prices.duals) > TIGHT
     limits, value, scheme = (
-        market.grid.spelt(prices.keys[is_priced]),
+        market.grid.decode(prices.keys[is_priced]),
         -prices.duals[is_priced],
         scheme[is_priced],
     )

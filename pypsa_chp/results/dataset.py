@@ -106,7 +106,7 @@ def _add_prices(
     weighting = row_weighting(market)
     duals = np.array([outcome.prices.duals for outcome in outcomes])
     # An inequality's price is what loosening it by one unit saves, whichever way it points.
-    duals = np.where(np.isinf(market.coupling.row_lower), -duals, duals)
+    duals = np.where(np.isinf(market.system_program.row_lower), -duals, duals)
     prices = duals / np.where(weighting > 0, weighting, np.nan) + 0.0
     for kind in ("bus", "reserve", "constraint"):
         chosen = rows[rows["kind"] == kind]

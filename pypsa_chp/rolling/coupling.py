@@ -1,7 +1,7 @@
 """The rows that tie one window's snapshots together, and all that `extra_functionality` did to it.
 
 In a rolling horizon, cyclic levels, budgets, global constraints and the user's rows hold in each
-window. `Ties` holds them as plain arrays, apart from the window's model, for `joining`.
+window. `Coupling` holds them as plain arrays, apart from the window's model, for `joining`.
 """
 
 from __future__ import annotations
@@ -13,18 +13,18 @@ from dataclasses import dataclass, field, fields
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import SYSTEM, Array
 from pypsa_chp.network.components import CYCLIC
 from pypsa_chp.network.model.formulation import Formulation
 from pypsa_chp.network.model.identity import Identity, identify
 from pypsa_chp.network.model.outage_rows import SECURITY
-from pypsa_chp.network.model.ownership import BALANCE, SYSTEM
+from pypsa_chp.network.model.ownership import BALANCE
 
 _STORAGE_BALANCE = re.compile(r"(StorageUnit|Store)-energy_balance")
 _MAINTENANCE = re.compile(r"\w+-maint-(window|start-horizon)")
 
 
-def tying_rows(formulation: Formulation, columns: Identity, rows: Identity) -> Array:
+def coupling_rows(formulation: Formulation, columns: Identity, rows: Identity) -> Array:
     """Flag PyPSA's rows whose meaning depends on where the model begins and ends."""
     window, table = formulation.window, formulation.participants
     cyclic = np.zeros(len(table) + 1, dtype=bool)
@@ -41,7 +41,7 @@ def tying_rows(formulation: Formulation, columns: Identity, rows: Identity) -> A
 
 
 @dataclass(frozen=True)
-class Ties:
+class Coupling:
     """Some rows of a window's program, and the columns that they use or that were edited."""
 
     # By column.
@@ -77,7 +77,7 @@ class Ties:
         return {f"ties-{f.name}": getattr(self, f.name) for f in fields(self)}
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Array]) -> Ties | None:
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> Coupling | None:
         if "ties-x" not in arrays:
             return None
         return cls(
@@ -85,10 +85,10 @@ class Ties:
         )
 
     @classmethod
-    def of(cls, formulation: Formulation, x: Array) -> Ties:
+    def of(cls, formulation: Formulation, x: Array) -> Coupling:
         program, edits = formulation.program, formulation.edits
         columns, rows = identify(formulation.modelled.n, formulation.extract)
-        chosen, is_own = tying_rows(formulation, columns, rows), columns.snapshot < 0
+        chosen, is_own = coupling_rows(formulation, columns, rows), columns.snapshot < 0
         marks = np.zeros((program.n_columns, 4))
         if edits is not None:
             chosen, is_own = chosen | edits.rows, is_own | edits.restated
@@ -105,7 +105,7 @@ class Ties:
         system = formulation.rows[chosen[formulation.row_owner == SYSTEM]]
         removed_key, removed_snapshot = _removed(formulation, columns, rows)
         own_position = np.where(np.append(is_own, False), position, -1)
-        variables, cells = _cells(formulation.grids, own_position)
+        variables, cells = _cells(formulation.variable_columns, own_position)
         return cls(
             column_key=columns.key[column],
             column_snapshot=columns.snapshot[column],
@@ -146,10 +146,10 @@ def _removed(formulation: Formulation, *present: Identity) -> tuple[Array, Array
     return np.concatenate(keys), np.concatenate(snapshots)
 
 
-def _cells(grids: Mapping[str, Array], position: Array) -> tuple[Array, Array]:
+def _cells(variable_columns: Mapping[str, Array], position: Array) -> tuple[Array, Array]:
     """List the cells of the grids whose column has a position."""
     cells = [np.zeros((0, 5), dtype=np.int64)]
-    for number, grid in enumerate(grids.values()):
+    for number, grid in enumerate(variable_columns.values()):
         where = np.nonzero(position[grid] >= 0)
         cells.append(np.stack([np.full(len(where[0]), number), *where, position[grid][where]], 1))
-    return np.array(list(grids), dtype=str), np.concatenate(cells)
+    return np.array(list(variable_columns), dtype=str), np.concatenate(cells)

@@ -26,7 +26,7 @@ from pypsa_chp.network.writeback import delayed_arrivals
 from pypsa_chp.options import Options
 from pypsa_chp.pipeline import case_of, open_case, price_schemes, pricing, settle_all
 from pypsa_chp.problem import Case, Prices
-from pypsa_chp.rolling.coupling import Ties
+from pypsa_chp.rolling.coupling import Coupling
 from pypsa_chp.rolling.digests import market_digest
 from pypsa_chp.rolling.joining import Piece, joined
 from pypsa_chp.tolerances import CONSISTENCY
@@ -60,7 +60,7 @@ def joined_case(window: Window, options: Options, pieces: Sequence[Piece]) -> Ca
 
     def build(thermal: bool) -> Formulation:
         return joined(
-            formulate(window, options.design.unedited, thermal=thermal, vet=False), pieces
+            formulate(window, options.design.unedited, thermal=thermal, validate=False), pieces
         )
 
     return case_of(build(True), options, build)
@@ -80,7 +80,7 @@ class Job:
     task: Task
     schedule: Decisions | None  # None to solve for one
     kept: int  # how many snapshots of the schedule are this window's own work
-    is_tied: bool
+    is_coupled: bool
     pieces: Sequence[Piece] = ()  # if the window is several of a tied run
     committed: dict[str, pd.Series] = field(default_factory=dict)  # duals by scheme and `row_keys`
     committed_limits: dict[str, LimitPrices | None] = field(default_factory=dict)
@@ -125,7 +125,7 @@ def open_job(job: Job) -> tuple[Case, Formulation | None]:
     if job.pieces:
         case, formulation = joined_case(job.window, job.options, job.pieces), None
     else:
-        case, formulation = open_case(job.window, job.options, vet=False)
+        case, formulation = open_case(job.window, job.options, validate=False)
     for scheme, duals in job.committed.items():
         case.committed[scheme] = duals.reindex(row_keys(case.market.layout.rows)).to_numpy()
     case.committed_limits = job.committed_limits
@@ -150,7 +150,7 @@ def given_schedule(job: Job, case: Case, schedule: Decisions) -> Schedule:
     # The stored look-ahead is the next window's work, which knew nothing of this window's ties.
     # Nor did it know of reserve that a stop would cut.
     has_ramped = any(reserve.within_ramp for reserve in job.options.reserves)
-    if (job.is_tied or has_ramped) and job.kept < len(job.window.snapshots):
+    if (job.is_coupled or has_ramped) and job.kept < len(job.window.snapshots):
         return _continued(job, case, schedule)
     return stored_schedule(case.market, schedule, strict=False)
 
@@ -159,7 +159,7 @@ def outcome_of(
     job: Job, case: Case, formulation: Formulation | None, prices: Mapping[str, Prices]
 ) -> Outcome:
     """Settle a window's prices, if it has any, and lay them out with its schedule and ties."""
-    rows, grids = case.market.layout.rows, case.market.layout.grids
+    rows, variable_columns = case.market.layout.rows, case.market.layout.variable_columns
     outcome = identity_of(job, case)
     if prices:
         result = settle_all(case, prices)
@@ -174,9 +174,13 @@ def outcome_of(
         for name in ("certificate_gap", "schedule_gap", "schedule_cost", *HULL_SERIES):
             if name in result:
                 outcome[name] = result[name].to_numpy()
-    outcome |= {name: pick(case.schedule.x, grids[name]) for name in SERIES if name in grids}
-    if formulation is not None and job.is_tied:
-        outcome |= Ties.of(formulation, case.schedule.x).as_arrays()
+    outcome |= {
+        name: pick(case.schedule.x, variable_columns[name])
+        for name in SERIES
+        if name in variable_columns
+    }
+    if formulation is not None and job.is_coupled:
+        outcome |= Coupling.of(formulation, case.schedule.x).as_arrays()
         arrivals = delayed_arrivals(as_solved(case.market, case.schedule.x, case.schedule.cost))
         outcome |= {f"{ARRIVAL}{name}": values for name, values in arrivals.items()}
         outcome["additions"] = np.array(formulation.additions, dtype=str)

@@ -70,9 +70,9 @@ def _stored_duals(case: Case, stored: Outcome, scheme: str) -> Array | None:
 
 
 def _verified_schedule(case: Case, stored: Outcome) -> Schedule:
-    grids, options = case.market.layout.grids, case.options
-    plan = {name: stored[name] for name in SERIES if name in stored and name in grids}
-    if any(values.shape != grids[name].shape for name, values in plan.items()):
+    variable_columns, options = case.market.layout.variable_columns, case.options
+    plan = {name: stored[name] for name in SERIES if name in stored and name in variable_columns}
+    if any(values.shape != variable_columns[name].shape for name, values in plan.items()):
         raise UnusableSolutionError("the stored schedule is for other components or snapshots")
     schedule = stored_schedule(case.market, plan)
     if waste := why_wasteful(case, schedule):

@@ -52,7 +52,7 @@ def _why_unusable(windows: Windows) -> str | None:
     request = windows.request
     if not has_solution(request.window):
         return "the network has no stored solution"
-    if not windows.is_tied:
+    if not windows.is_coupled:
         strict = request.options.schedule != "stored"
         try:
             stored_schedule(windows.case.market, windows.stored_series, strict=strict)
@@ -68,10 +68,10 @@ def _has_these_windows(windows: Windows, horizon: int, overlap: int | None) -> b
 
 
 def _was_solved_whole(windows: Windows) -> bool:
-    origin = windows.request.origin
-    if origin.own_solve is not None and origin.is_own:
-        return origin.own_solve.horizon is None
-    return origin.was_last_solved(origin.window)
+    provenance = windows.request.provenance
+    if provenance.own_solve is not None and provenance.is_own:
+        return provenance.own_solve.horizon is None
+    return provenance.was_last_solved(provenance.window)
 
 
 def _warn_of_other_windows(windows: Windows) -> None:
@@ -84,44 +84,46 @@ def _warn_of_other_windows(windows: Windows) -> None:
 
 def _other_windows(windows: Windows) -> str | None:
     """Say why the stored schedule does not look like one of these windows, if it does not."""
-    origin = windows.request.origin
+    provenance = windows.request.provenance
     if _was_solved_whole(windows):
         return _NEVER_ROLLED if len(windows.starts) > 1 else None
-    for own in origin.own_solves:
+    for own in provenance.own_solves:
         if own.horizon is None and own.count > windows.horizon:
             return _NEVER_ROLLED
         if own.horizon is not None and not _has_these_windows(windows, own.horizon, own.overlap):
             return f"it was rolled with horizon={own.horizon} and overlap={own.overlap}"
-    if origin.own_solves or _ends_as_pypsas_last(windows):
+    if provenance.own_solves or _ends_as_pypsas_last(windows):
         return None
     return "nothing shows that it was rolled in these windows"
 
 
 def _ends_as_pypsas_last(windows: Windows) -> bool:
-    origin = windows.request.origin
-    return origin.was_last_solved(origin.window.over(origin.window.positions[windows.starts[-1] :]))
+    provenance = windows.request.provenance
+    return provenance.was_last_solved(
+        provenance.window.over(provenance.window.positions[windows.starts[-1] :])
+    )
 
 
 def _why_outdated(windows: Windows, workers: Workers) -> str | None:
     request = windows.request
-    origin, own = request.origin, request.origin.own_solve
+    provenance, own = request.provenance, request.provenance.own_solve
     if _was_solved_whole(windows):
-        case, _ = open_case(request.state.window, request.options, vet=False)
-        if (verdict := request.verdict_on(case.market)).change:
-            return verdict.change
-        is_current = request.current(case, verdict) is not None
-        if is_current and (not windows.is_tied or _all_pass(windows, workers, "check")):
+        case, _ = open_case(request.state.window, request.options, validate=False)
+        if (staleness := request.staleness_in(case.market)).change:
+            return staleness.change
+        is_current = request.current(case, staleness) is not None
+        if is_current and (not windows.is_coupled or _all_pass(windows, workers, "check")):
             _warn_of_other_windows(windows)
             return None
     elif own is not None and own.horizon is not None:
         if not _has_these_windows(windows, own.horizon, own.overlap):
             return f"the stored one was rolled with horizon={own.horizon} and overlap={own.overlap}"
         is_same = None if own.market is None else agree(own.market, _checksums(windows, workers))
-        if (change := request.verdict(is_same).change) or is_same:
+        if (change := request.staleness(is_same).change) or is_same:
             return change
-    elif change := request.verdict(None).change:
+    elif change := request.staleness(None).change:
         return change
-    elif origin.last_solves and not _ends_as_pypsas_last(windows):
+    elif provenance.last_solves and not _ends_as_pypsas_last(windows):
         return "the last solve was not of this run's last window"
     # Nothing on the network tells the earlier windows, so each is cleared again to compare.
     if _all_pass(windows, workers, "confirm"):

@@ -18,7 +18,7 @@ from pypsa_chp.pipeline import case_of
 from pypsa_chp.problem import Case, Prices
 from pypsa_chp.progress import wanted
 from pypsa_chp.results.variables import DESCRIPTIONS
-from pypsa_chp.rolling.coupling import Ties
+from pypsa_chp.rolling.coupling import Coupling
 from pypsa_chp.rolling.job import ARRIVAL, HULL_SERIES, Job, Outcome, Task, row_keys
 from pypsa_chp.rolling.joining import Piece, joined
 from pypsa_chp.rolling.prices import RolledPrices
@@ -39,7 +39,7 @@ class Run:
         self._options = windows.request.options
         self._series = {name: values.copy() for name, values in windows.stored_series.items()}
         self._plans: dict[int, dict[str, Array]] = {}  # each window's schedule, with look-ahead
-        self._ties: dict[int, Ties] = {}
+        self._couplings: dict[int, Coupling] = {}
         self._prices = {scheme: RolledPrices(windows, scheme) for scheme in self._options.schemes}
         self._hull: dict[str, Array] = {}
         self._gaps: dict[str, list[float]] = {"certificate_gap": [], "schedule_gap": []}
@@ -66,8 +66,8 @@ class Run:
                 self._gaps["schedule_gap"].append(float(outcome["schedule_gap"]))
                 self._checksums[i] = outcome["checksums"]
                 self._record_plan(i, outcome)
-        if windows.is_tied:
-            untied = [i for i in range(len(windows.starts)) if i not in self._ties]
+        if windows.is_coupled:
+            untied = [i for i in range(len(windows.starts)) if i not in self._couplings]
             for i, outcome in workers.run(None, untied, lambda i: self._job(i, "tie", [])):
                 self._record_plan(i, outcome)
         if second:
@@ -129,7 +129,7 @@ class Run:
         windows = self._windows
         back = max(LOOKBACK_SNAPSHOTS, windows.horizon) if commit_prices else 0
         start = max(windows.starts[i] - back, 0)
-        return start - start % windows.starts.step if windows.is_tied else start
+        return start - start % windows.starts.step if windows.is_coupled else start
 
     def _later_job(self, i: int, schemes: list[str], commit_prices: bool) -> Job:
         windows, start = self._windows, self._looks_from(i, commit_prices)
@@ -142,22 +142,26 @@ class Run:
         committed = {scheme: self._prices[scheme].duals(past, start) for scheme in schemes}
         limits = {scheme: self._prices[scheme].limits(past, start) for scheme in schemes}
         pieces = []
-        if windows.is_tied:
+        if windows.is_coupled:
             pieces = [
-                Piece(self._ties[k], windows.starts[k] - start, windows.kept(k)) for k in past
+                Piece(self._couplings[k], windows.starts[k] - start, windows.kept(k)) for k in past
             ]
             pieces.append(
-                Piece(self._ties[i], windows.starts[i] - start, windows.stop(i) - windows.starts[i])
+                Piece(
+                    self._couplings[i],
+                    windows.starts[i] - start,
+                    windows.stop(i) - windows.starts[i],
+                )
             )
         return replace(job, committed=committed, committed_limits=limits, pieces=pieces)
 
     def _record_plan(self, i: int, outcome: Outcome) -> None:
-        if i not in self._plans and (self._solving or self._windows.is_tied):
+        if i not in self._plans and (self._solving or self._windows.is_coupled):
             self._plans[i] = {name: outcome[name] for name in SERIES if name in outcome}
             if self._solving:
                 self._adopt(self._series, i)
-        if (ties := Ties.from_arrays(outcome)) is not None:
-            self._ties[i] = ties
+        if (coupling := Coupling.from_arrays(outcome)) is not None:
+            self._couplings[i] = coupling
             self.additions.update(outcome["additions"].tolist())
         start, kept = self._windows.starts[i], self._windows.kept(i)
         for key, values in outcome.items():
@@ -198,9 +202,9 @@ class Run:
         """Return the case of the whole run, with the windows' schedules joined into one."""
         windows = self._windows
         case = windows.case
-        if windows.is_tied:
+        if windows.is_coupled:
             pieces = [
-                Piece(self._ties[i], start, windows.kept(i))
+                Piece(self._couplings[i], start, windows.kept(i))
                 for i, start in enumerate(windows.starts)
             ]
             case = case_of(

@@ -19,7 +19,7 @@ from pypsa_chp.progress import stage
 from pypsa_chp.request import Request
 from pypsa_chp.rolling.digests import market_digest
 from pypsa_chp.rolling.job import Job, Task
-from pypsa_chp.rolling.joining import is_tied
+from pypsa_chp.rolling.joining import is_coupled
 
 
 @dataclass(frozen=True)
@@ -33,14 +33,14 @@ class Windows:
     case: Case  # of `whole`; the run's own unless that is tied
 
     @classmethod
-    def of(cls, request: Request, horizon: int, overlap: int, *, vet: bool = True) -> Windows:
+    def of(cls, request: Request, horizon: int, overlap: int, *, validate: bool = True) -> Windows:
         options, window = request.options, request.state.window.rolled_every(horizon - overlap)
 
-        def build(thermal: bool, vet: bool = False) -> Formulation:
-            return formulate(window, options.design.unedited, thermal=thermal, vet=vet)
+        def build(thermal: bool, validate: bool = False) -> Formulation:
+            return formulate(window, options.design.unedited, thermal=thermal, validate=validate)
 
         with stage("model", options.progress):
-            whole = build(True, vet)
+            whole = build(True, validate)
             return cls(request, horizon, overlap, whole, case_of(whole, options, build))
 
     def solving_anew(self) -> Windows:
@@ -48,11 +48,11 @@ class Windows:
         request = self.request.solving_anew()
         if request.state.same_as(self.request.state):
             return replace(self, request=request)
-        return Windows.of(request, self.horizon, self.overlap, vet=False)
+        return Windows.of(request, self.horizon, self.overlap, validate=False)
 
     @cached_property
-    def is_tied(self) -> bool:
-        return is_tied(self.whole)
+    def is_coupled(self) -> bool:
+        return is_coupled(self.whole)
 
     @cached_property
     def checksums(self) -> Checksums | None:
@@ -82,7 +82,7 @@ class Windows:
 
     @cached_property
     def stored_series(self) -> dict[str, Array]:
-        variables = [name for name in SERIES if name in self.case.market.layout.grids]
+        variables = [name for name in SERIES if name in self.case.market.layout.variable_columns]
         return stored_decisions(self.request.window, variables)
 
     def _ranges_in(self, i: int) -> Places | None:
@@ -110,7 +110,7 @@ class Windows:
             ranges=self._ranges_in(i),
         )
         window = cut(run, start, stop, series, whole=options.extra_functionality is not None)
-        window = replace(window, seams=self.whole.window.seams[:i])
+        window = replace(window, boundaries=self.whole.window.boundaries[:i])
         schedule = {name: values[..., start:stop].copy() for name, values in series.items()}
         kept = self.starts[i] + self.kept(i) - start
-        return Job(window, options, task, schedule if known else None, kept, self.is_tied)
+        return Job(window, options, task, schedule if known else None, kept, self.is_coupled)

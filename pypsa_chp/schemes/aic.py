@@ -51,7 +51,7 @@ def capped_prices(case: Case, market: Market, scheme: str) -> Prices:
     if scheme in case.committed:
         return found  # prices that were settled beforehand need not cover anyone's costs
     cost = case.market.costs(x)[:-1]
-    revenue = market.total_by_owner((found.duals @ market.coupling.matrix) * x)[:-1]
+    revenue = market.total_by_owner((found.duals @ market.system_program.matrix) * x)[:-1]
     remainder = AIC_REMAINDER * (np.abs(cost) + np.abs(revenue)) + CONSISTENCY
     if (loses := cost - revenue > remainder).any():
         with without_time_limit():  # like settlement, this comes after the search

@@ -25,7 +25,7 @@ def _with_scheduled_stops(market: Market, x: Array) -> Market:
     upper[stop[exists]] = np.minimum(upper[stop[exists]], _most_stops(pick(x, status))[exists])
     may_stop = _most_stops(market.fleet.plan(x)[..., STATUS]) > 0
     return replace(market, program=replace(market.program, upper=upper)).with_units(
-        may_stop=may_stop
+        stop_cost=np.where(may_stop, market.fleet.units.stop_cost, np.inf)
     )
 
 

@@ -38,7 +38,7 @@ def unqualified(market: Market, x: Array, names: Any) -> Array:
 def prices(case: Case) -> Prices:
     x = case.schedule.x
     held = unqualified(case.market, x, case.options.qualified)
-    market = case.market.holding(held, x) if len(held) else case.market
+    market = case.market.with_owners_fixed(held, x) if len(held) else case.market
     found = hull_prices(case, case.pinned(market, "chp_qualified"))
     if found.hull is not None and case.options.method == "exact":
         case.require_convergence("chp_qualified", found.hull)

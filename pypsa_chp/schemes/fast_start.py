@@ -80,7 +80,7 @@ def _single_period(units: Units, plan: Array, fast: Array, load: Array) -> Units
 
 def prices(case: Case) -> Prices:
     x, window = case.schedule.x, case.market.layout.window
-    market = case.market.holding(case.market.layout.storage, x)
+    market = case.market.with_owners_fixed(case.market.layout.storage, x)
     fleet, program = market.fleet, market.program
     loads, system = system_loads(window)
     load = loads[fleet.scenario, system[fleet.owner]]
@@ -88,8 +88,11 @@ def prices(case: Case) -> Prices:
 
     # Units with rows of their own keep those rows: the fast ones relaxed, the rest fixed.
     in_fleet = np.isin(market.owner, fleet.owner)
-    companions, is_fast = market.companions.owner, _is_fast(market, market.companions)
-    relaxed = np.isin(market.owner, np.setdiff1d(companions, companions[~is_fast]))
+    side_constrained, is_fast = (
+        market.side_constrained.owner,
+        _is_fast(market, market.side_constrained),
+    )
+    relaxed = np.isin(market.owner, np.setdiff1d(side_constrained, side_constrained[~is_fast]))
     fixed = program.integer & ~in_fleet & ~relaxed
     program = replace(program.fixed(fixed, np.round(x[fixed])), integer=program.integer & in_fleet)
     market = replace(market, program=program, fleet=replace(fleet, units=units))

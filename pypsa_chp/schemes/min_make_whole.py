@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from pypsa_chp.arrays import Array
 from pypsa_chp.colgen.price_face import PriceFace, Surroundings
 from pypsa_chp.errors import PricingError
-from pypsa_chp.grid.ptdf_formulation import Reduction
+from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
 from pypsa_chp.market.market import Market
 from pypsa_chp.market.prices import price_map
 from pypsa_chp.problem import Case, Prices, with_settled
@@ -30,10 +30,10 @@ def _networks_moves(market: Market) -> Array:
     program, grid = market.program, market.grid
     moves = np.append((market.owner == market.network) & ~program.integer, False)
     moves[market.layout.reserves.shortage] = False
-    if grid.is_reduced:
+    if grid.uses_ptdf:
         moves[grid.flow] = False  # they follow from the others
-    if market.settled is not None:
-        is_past = np.append(~np.isnan(market.settled.duals), False)[grid.balance].any(axis=1)
+    if market.fixed_prices is not None:
+        is_past = np.append(~np.isnan(market.fixed_prices.duals), False)[grid.balance].any(axis=1)
         for columns in (grid.flow, grid.shifter, grid.loss):
             moves[columns[is_past]] = False
     return np.flatnonzero(moves[:-1] & (program.lower < program.upper))
@@ -52,13 +52,16 @@ def _with_all_rows_binding(market: Market, x: Array) -> Program:
 
 def _withdrawals(market: Market, x: Array) -> Surroundings:
     """Return the LP of the moves from the schedule. Its first columns are the shares withdrawn."""
-    reduction, count = Reduction(_with_all_rows_binding(market, x), market.grid), market.network
-    base, flows = reduction.base, _networks_moves(market)
+    formulation, count = (
+        PtdfFormulation(_with_all_rows_binding(market, x), market.grid),
+        market.network,
+    )
+    base, flows = formulation.base, _networks_moves(market)
     own = np.flatnonzero((market.owner < count) & (np.abs(x) > NEGLIGIBLE_POWER))
     withdrawn = sp.csc_array((-x[own], (own, market.owner[own])), shape=(len(x), count))
     lift = sp.hstack([withdrawn, sp.eye_array(len(x), format="csc")[:, flows]], format="csr")
     is_private = (market.row_owner >= 0) & (market.row_owner < count)
-    rows = np.flatnonzero(reduction.in_base & ~is_private)
+    rows = np.flatnonzero(formulation.in_base & ~is_private)
     taken = base.matrix[rows] @ x
     lp = replace(
         Program.linear(base.matrix[rows] @ lift),
@@ -68,7 +71,7 @@ def _withdrawals(market: Market, x: Array) -> Surroundings:
         upper=np.append(np.full(count, np.inf), (base.upper - x)[flows]),
         cost=np.append(-market.costs(x)[:-1], (base.cost + 2 * base.quadratic * x)[flows]),
     )
-    around = Surroundings.of(reduction, lp, rows, np.zeros(lp.n_columns), lift, x)
+    around = Surroundings.of(formulation, lp, rows, np.zeros(lp.n_columns), lift, x)
     lower, upper = (
         np.where(a == 0, 0.0, np.copysign(np.inf, a))
         for a in (around.moves.lower, around.moves.upper)

@@ -6,7 +6,7 @@ from pypsa_chp.problem import Case, Prices
 
 def prices(case: Case) -> Prices:
     market = case.market
-    if len(market.fleet) or len(market.companions):
+    if len(market.fleet) or len(market.side_constrained):
         market = build_market(case.formulate(False), case.options.reserves)
         case.market.layout.require_same_rows(market.layout)
     market = case.pinned(market, "relaxed")

@@ -8,9 +8,9 @@ import numpy as np
 
 from pypsa_chp.colgen.optimal_prices import OptimalHullPrices, OptimalPrices
 from pypsa_chp.colgen.price_face import PriceFace, Surroundings
-from pypsa_chp.colgen.search import LATE, Hull
+from pypsa_chp.colgen.search import LATE, HullSolution
 from pypsa_chp.errors import warn
-from pypsa_chp.grid.ptdf_formulation import Reduction
+from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
 from pypsa_chp.market.market import Market
 from pypsa_chp.market.places import asked_rows
 from pypsa_chp.market.prices import price_map, row_weighting
@@ -22,9 +22,9 @@ from pypsa_chp.solvers.time_limit import TimeLimitError, seconds_left
 from pypsa_chp.tolerances import TIGHT
 
 
-def firm_dispatch(case: Case, market: Market, program: Program, found: Hull) -> Prices:
+def firm_dispatch(case: Case, market: Market, program: Program, found: HullSolution) -> Prices:
     """Answer the options for the solution of a convex program of a market."""
-    around = Surroundings.in_convex(Reduction(program, market.grid), found.x, market.system)
+    around = Surroundings.in_convex(PtdfFormulation(program, market.grid), found.x, market.system)
     try:
         face = PriceFace(around, len(market.system))
         optimal = OptimalPrices(face, found.duals, row_weighting(market))
@@ -33,7 +33,7 @@ def firm_dispatch(case: Case, market: Market, program: Program, found: Hull) -> 
         return _unanswered(case, market, Prices.of(found), f"prices stopped {LATE}")
 
 
-def firm_hull(case: Case, market: Market, hull: Hull) -> Prices:
+def firm_hull(case: Case, market: Market, hull: HullSolution) -> Prices:
     """Answer the options for exact hull prices."""
     if (search := hull.search) is None:
         return replace(firm_dispatch(case, market, market.program.relaxed(), hull), hull=hull)
@@ -71,8 +71,8 @@ def _answered(case: Case, market: Market, optimal: OptimalPrices, found: Prices)
     lower, upper = optimal.ranges(rows)
     if left := np.count_nonzero(np.isnan(lower[rows])):
         warn(f"The search for ranges stopped {LATE}, so {left} of {len(rows)} are NaN.")
-    if market.settled is not None:
-        is_settled = ~np.isnan(market.settled.duals + lower)
+    if market.fixed_prices is not None:
+        is_settled = ~np.isnan(market.fixed_prices.duals + lower)
         lower[is_settled] = upper[is_settled] = found.duals[is_settled]
     # The reported price is optimal too, whatever the rounding.
     return replace(

@@ -10,7 +10,7 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import SolverError
 from pypsa_chp.solvers.backends.conic import solve_conic
-from pypsa_chp.solvers.presolve import shrink
+from pypsa_chp.solvers.presolve import presolve
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.tolerances import TIGHT
 
@@ -32,7 +32,7 @@ def least_optimal(lp: Program, x: Array, duals: Array, weight: Array) -> Array:
         row_lower=np.where(tight, side, lp.row_lower),
         row_upper=np.where(tight, side, lp.row_upper),
     )
-    if (small := shrink(face, np.zeros(lp.n_rows, dtype=bool))) is not None:
+    if (small := presolve(face, np.zeros(lp.n_rows, dtype=bool))) is not None:
         with suppress(SolverError):
             if (least := solve_conic(small.program, np.inf, False).x) is not None:
                 return small.expand(least)

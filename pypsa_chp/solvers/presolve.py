@@ -15,7 +15,7 @@ ROUNDS = 8
 
 
 @dataclass(frozen=True)
-class Shrunk:
+class Presolved:
     """A smaller program, and where its rows and columns stand in the original."""
 
     program: Program
@@ -36,19 +36,19 @@ class Shrunk:
         shape = len(self.values), count
         return sp.csc_array((np.ones(count), self.columns, np.arange(count + 1)), shape=shape)
 
-    def holding(self, held: Array, x: Array) -> Shrunk:
+    def eliminating(self, held: Array, x: Array) -> Presolved:
         """Also take out the columns in this mask, at their values in `x`."""
         return replace(
             self,
-            program=self.program.holding(held, x),
+            program=self.program.eliminating(held, x),
             columns=self.columns[~held],
             values=self.expand(np.where(held, x, 0.0)),
         )
 
-    def further(self, inner: Shrunk) -> Shrunk:
+    def further(self, inner: Presolved) -> Presolved:
         """Follow this with a shrinking of its own program."""
         rows, columns = self.rows[inner.rows], self.columns[inner.columns]
-        return Shrunk(inner.program, rows, columns, self.expand(inner.values), self.n_rows)
+        return Presolved(inner.program, rows, columns, self.expand(inner.values), self.n_rows)
 
     def restore(self, solution: Solution) -> Solution:
         """Express a solution in the original's terms. Dropped rows get a dual of zero."""
@@ -60,7 +60,7 @@ class Shrunk:
         return replace(solution, x=x, duals=duals)
 
 
-def carve(program: Program, by_column: sp.csc_array, free: Array, x: Array) -> Shrunk:
+def subproblem(program: Program, by_column: sp.csc_array, free: Array, x: Array) -> Presolved:
     """Hold all but the `free` columns at a feasible point, in time that grows with those alone.
 
     `by_column` is the program's matrix. Rows give way by the point's own rounding error.
@@ -78,7 +78,7 @@ def carve(program: Program, by_column: sp.csc_array, free: Array, x: Array) -> S
         row_upper=part.row_upper + error - taken,
         offset=program.value(values),
     )
-    return Shrunk(part, rows, free, values, program.n_rows)
+    return Presolved(part, rows, free, values, program.n_rows)
 
 
 def absorb_singletons(program: Program, keep: Array) -> tuple[Program, Array]:
@@ -135,7 +135,7 @@ def bound_squares(program: Program, rows: Array) -> Program:
     return replace(program, lower=lower, upper=upper)
 
 
-def shrink(program: Program, keep: Array, slack: float = FEASIBILITY) -> Shrunk | None:
+def presolve(program: Program, keep: Array, slack: float = FEASIBILITY) -> Presolved | None:
     """Reduce the program, leaving the rows in the mask `keep`. None if it proves infeasible."""
     rows, columns = np.arange(program.n_rows), np.arange(program.n_columns)
     values = np.zeros(program.n_columns)
@@ -168,4 +168,4 @@ def shrink(program: Program, keep: Array, slack: float = FEASIBILITY) -> Shrunk 
             offset=program.value(x),
         ).select(np.flatnonzero(~idle), np.flatnonzero(~fixed))
         rows, columns = rows[~idle], columns[~fixed]
-    return Shrunk(program, rows, columns, values, n_rows)
+    return Presolved(program, rows, columns, values, n_rows)

@@ -150,7 +150,7 @@ class Program:
         )
         return replace(self, lower=lower, upper=upper)
 
-    def holding(self, held: Array, x: Array) -> Program:
+    def eliminating(self, held: Array, x: Array) -> Program:
         """Take out the columns in this mask, at their values in `x`."""
         if not held.any():
             return self

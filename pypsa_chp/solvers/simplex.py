@@ -16,7 +16,7 @@ import numpy as np
 
 from pypsa_chp.arrays import Array, joined_groups
 from pypsa_chp.solvers.backends.highs import PRECISE, Highs
-from pypsa_chp.solvers.presolve import shrink
+from pypsa_chp.solvers.presolve import presolve
 from pypsa_chp.solvers.program import Program, Solution
 from pypsa_chp.tolerances import TIGHT
 
@@ -72,7 +72,7 @@ def _pivot_awake(
 ) -> tuple[Solution, Vertex]:
     """Solve without the dormant columns. Those that would gain are awake in the vertex returned."""
     held = program.fixed(start.dormant, program.lower[start.dormant])
-    if (small := shrink(held, np.zeros(program.n_rows, dtype=bool), TIGHT)) is None:
+    if (small := presolve(held, np.zeros(program.n_rows, dtype=bool), TIGHT)) is None:
         return Solution("infeasible"), start
     kept = small.columns
     inner = Vertex(start.x[kept], start.columns[kept], start.rows[small.rows], start.dormant[kept])

@@ -16,10 +16,10 @@ from pypsa_chp.solvers.backends.conic import solve_conic
 from pypsa_chp.solvers.backends.dialects import Call
 from pypsa_chp.solvers.backends.external import solve_external
 from pypsa_chp.solvers.backends.highs import Highs
-from pypsa_chp.solvers.presolve import shrink
+from pypsa_chp.solvers.presolve import presolve
 from pypsa_chp.solvers.program import Program, Solution, relative_gap
 from pypsa_chp.solvers.time_limit import check_time
-from pypsa_chp.solvers.work_limit import Effort
+from pypsa_chp.solvers.work_limit import WorkLimit
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 
 FIRST_TANGENTS = 4
@@ -52,7 +52,7 @@ class Solver:
     name: str = "highs"
     options: Mapping[str, Any] = field(default_factory=dict)
     interruptible: bool = True  # off in a worker's thread, and for MILPs not worth a thread
-    effort: Effort | None = None  # counts and caps the work of HiGHS
+    work_limit: WorkLimit | None = None  # counts and caps the work of HiGHS
     nodes: int | None = None  # at which a MILP's search ends, unless the options say otherwise
     rounds: int = MOST_ROUNDS  # of tangents
 
@@ -67,7 +67,7 @@ class Solver:
         keep = np.zeros(program.n_rows, dtype=bool)
         if priced is not None:
             keep[priced] = True
-        small = shrink(program, keep, slack)
+        small = presolve(program, keep, slack)
         if small is None:
             return Solution("infeasible")
         if small.program.quadratic.any():
@@ -94,7 +94,7 @@ class Solver:
         The search stops at the relative `gap` or once the objective reaches `target`. `start` is
         a feasible point, and `near` any point close to which the optimum is expected.
         """
-        small = shrink(program, np.zeros(program.n_rows, dtype=bool), slack)
+        small = presolve(program, np.zeros(program.n_rows, dtype=bool), slack)
         if small is None:
             return Solution("infeasible")
         program = small.program
@@ -208,8 +208,8 @@ class Solver:
         highs = Highs(program, {**options, **own, "time_limit": seconds})
         if start is not None:
             highs.set_start(start)
-        if self.effort is not None:
-            return highs.solve_counting(self.effort, interruptible=self.interruptible)
+        if self.work_limit is not None:
+            return highs.solve_counting(self.work_limit, interruptible=self.interruptible)
         return highs.solve(interruptible=self.interruptible)
 
 

@@ -13,7 +13,7 @@ PIVOT = 5.5e-7  # times the square root of the matrix's entries
 TICK, TICK_PER_ENTRY = 2e-4, 1.8e-7  # a round of cuts, or a node
 
 
-class Effort:
+class WorkLimit:
     """`work` is the same on every machine. One unit takes a recent core about a second."""
 
     def __init__(self, stop: threading.Event, budget: float = np.inf) -> None:

@@ -5,8 +5,8 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.grid.lodf import Outages
-from pypsa_chp.grid.ptdf import Circuit, SingularCircuitError
+from pypsa_chp.grid.lodf import Lodf
+from pypsa_chp.grid.ptdf import Ptdf, SingularGridError
 
 BINDING = 1e-6  # per MWh; a price below this is solver noise
 UNEXPLAINED = 1e-4  # per MWh; and so is a remainder below this
@@ -61,11 +61,11 @@ def _shift_factors(now: xr.Dataset, bus: str, shares: pd.Series, limits: pd.Data
     after = lost >= 0
     try:
         arrays = (now[name].to_numpy() for name in ("reactance", "in_service"))
-        circuit = Circuit(len(buses), ends.reshape(-1, 2), *arrays)
-        factors = Outages(circuit, np.unique(lost[after])).factors(branch[after], lost[after])
-    except SingularCircuitError:
+        ptdf = Ptdf(len(buses), ends.reshape(-1, 2), *arrays)
+        factors = Lodf(ptdf, np.unique(lost[after])).factors(branch[after], lost[after])
+    except SingularGridError:
         return unknown
-    flows = circuit.flows(np.pad(injection.to_numpy(), (0, now["branch"].size))[None])[0]
+    flows = ptdf.flows(np.pad(injection.to_numpy(), (0, now["branch"].size))[None])[0]
     found = flows[branch]
     found[after] += factors * flows[lost[after]]
     return found

@@ -114,7 +114,7 @@ def test_interior_bounds_enclose_the_hull_value(tolerance, varied, pivots):
     noise = 2e-11 * abs(value)
     assert (hull.history[:, 0] <= value + noise).all()
     assert (hull.history[:, 1] >= value - noise).all()
-    rows = market.coupling
+    rows = market.system_program
     assert (rows.matrix @ hull.x >= rows.row_lower - 1e-6).all()
     assert (rows.matrix @ hull.x <= rows.row_upper + 1e-6).all()
 

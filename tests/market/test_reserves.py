@@ -74,14 +74,16 @@ def assert_best_responses(n, reserves, seed):
         rng.uniform(-30, 130, len(rows)),
         rng.uniform(0, 60, len(rows)) * is_paid,
     )
-    value = duals @ market.coupling.binding_sides(duals) - oracles.respond(duals).max_profit.sum()
+    value = (
+        duals @ market.system_program.binding_sides(duals) - oracles.respond(duals).max_profit.sum()
+    )
     energy, *own = duals.reshape(-1, len(n.snapshots))
     assert value == close(Defined(n, reserves).at_duals(energy, np.transpose(own)))
 
-    plan, least = oracles.thermal.respond(market.coupling.reduced_cost(duals))
+    plan, least = oracles.thermal.respond(market.system_program.reduced_cost(duals))
     x = np.zeros(market.program.n_columns)
     market.fleet.put(x, plan)
-    profit = market.total_by_owner(duals @ market.coupling.matrix * x) - market.costs(x)
+    profit = market.total_by_owner(duals @ market.system_program.matrix * x) - market.costs(x)
     assert -profit[market.fleet.owner] == close(least)
     is_markets = np.arange(compact.program.n_rows) < market.program.n_rows
     assert compact.program.releasing(is_markets).admits(compact.point(x), 1e-8)

@@ -6,6 +6,7 @@ from reference import network
 
 import pypsa_chp
 from pypsa_chp import PricingError, memory
+from pypsa_chp.network.model import build
 
 
 def ladder(rungs, snapshots):

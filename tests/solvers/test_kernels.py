@@ -6,9 +6,9 @@ import scipy.sparse as sp
 from reference import Plain, add_unit, close, network, price, value
 from scipy.optimize import linprog
 
-from pypsa_chp.grid.lodf import Outages
-from pypsa_chp.grid.ptdf import Circuit
-from pypsa_chp.oracles.milp import GeneralOracle
+from pypsa_chp.grid.lodf import Lodf
+from pypsa_chp.grid.ptdf import Ptdf
+from pypsa_chp.oracles.milp import MilpOracle
 from pypsa_chp.solvers.backends.highs import Highs
 from pypsa_chp.solvers.optimal_face import least_optimal
 from pypsa_chp.solvers.program import Program
@@ -38,12 +38,12 @@ def test_screening_finds_the_worst_of_all_outages(seed):
         admittance = incidence * (in_service / reactance)[:, None]
         return injection @ (admittance @ np.linalg.pinv(incidence.T @ admittance)).T
 
-    circuit = Circuit(buses, ends, reactance, every >= 0)
-    intact = circuit.flows(np.pad(injection, ((0, 0), (0, len(ends)))))
+    ptdf = Ptdf(buses, ends, reactance, every >= 0)
+    intact = ptdf.flows(np.pad(injection, ((0, 0), (0, len(ends)))))
     assert intact == pytest.approx(flows(every >= 0), abs=1e-9)
     sizes = np.abs([flows(every != lost) for lost in every])
     floor = np.abs(intact) + rng.uniform(0, 2, len(ends))
-    after, lost = Outages(circuit, every).worst(intact, floor)
+    after, lost = Lodf(ptdf, every).worst(intact, floor)
     is_over = sizes.max(axis=0) > floor
     assert 0.1 < is_over.mean() < 0.9
     assert ((lost >= 0) == is_over).all()
@@ -82,7 +82,7 @@ def test_of_many_optima_the_least_is_taken():
 
 
 def test_extendable_committables_are_exact_with_and_without_a_milp(monkeypatch):
-    n, answers, shortcut = network([60.0, 110, 30]), [], GeneralOracle.shortcut
+    n, answers, shortcut = network([60.0, 110, 30]), [], MilpOracle.shortcut
     n.add("Generator", "peaker", bus="bus", p_nom=300, marginal_cost=110)
     for i in range(12):
         sizes = {
@@ -93,7 +93,7 @@ def test_extendable_committables_are_exact_with_and_without_a_milp(monkeypatch):
         }
         add_unit(n, f"g{i}", p_min_pu=0.6, marginal_cost=20 + i, start_up_cost=300, **sizes)
     monkeypatch.setattr(
-        GeneralOracle, "shortcut", lambda *a: answers.append(shortcut(*a)) or answers[-1]
+        MilpOracle, "shortcut", lambda *a: answers.append(shortcut(*a)) or answers[-1]
     )
     result = price(n, schedule=None)
     assert value(result, "dual_value") == close(Plain(n).lagrangian(result))

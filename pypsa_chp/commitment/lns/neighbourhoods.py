@@ -43,7 +43,7 @@ class Neighbourhoods:
         self._owner, self._snapshot, self._pauses = (
             compact.owner,
             compact.snapshot,
-            compact.pause_columns,
+            compact.category_columns,
         )
         self._slack_snapshot = market.layout.rows["snapshot"].to_numpy()[slack_rows]
         self._reserves = market.layout.reserves.held[market.layout.reserves.held >= 0]

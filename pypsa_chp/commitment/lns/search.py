@@ -81,7 +81,7 @@ class Improver:
             self._size * float(np.clip(ACCURACY * board.gap, FINEST, COARSEST)),
         )
         future = self._lanes.submit(
-            self._ground.attempt, task, deadline, self._lanes.effort(MOST_WORK)
+            self._ground.attempt, task, deadline, self._lanes.work_limit(MOST_WORK)
         )
         self._under_way.append((plan, task, future))
 

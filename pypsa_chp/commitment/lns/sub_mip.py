@@ -14,12 +14,12 @@ from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.grid import Grid
 from pypsa_chp.grid.lazy import NEAR, with_limits
 from pypsa_chp.grid.limits import no_keys
-from pypsa_chp.grid.ptdf_formulation import Reduction
-from pypsa_chp.grid.screening import survey
-from pypsa_chp.solvers.presolve import Shrunk, carve, shrink
+from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
+from pypsa_chp.grid.screening import screen
+from pypsa_chp.solvers.presolve import Presolved, presolve, subproblem
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.solver import Deadline, Solver
-from pypsa_chp.solvers.work_limit import Effort
+from pypsa_chp.solvers.work_limit import WorkLimit
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, TIGHT
 
 # These MILPs are small and start from a good point, so a quick tree pays more than a thorough root.
@@ -43,8 +43,8 @@ UPKEEP = 1e-7  # work of an attempt besides its solves, for each entry of the wh
 MILPS, LPS = 2, 12  # the most in one attempt, each with the limits that the last one broke
 
 
-def quick_solver(effort: Effort) -> Solver:
-    return Solver(options=QUICK, interruptible=False, effort=effort, nodes=NODES, rounds=1)
+def quick_solver(work_limit: WorkLimit) -> Solver:
+    return Solver(options=QUICK, interruptible=False, work_limit=work_limit, nodes=NODES, rounds=1)
 
 
 @dataclass(frozen=True)
@@ -71,9 +71,9 @@ class Ground:
     """A program on its grid, prepared for many attempts. Its last columns are slacks."""
 
     def __init__(self, program: Program, grid: Grid, n_slacks: int) -> None:
-        self.program, self.reduction = program, Reduction(program, grid)
+        self.program, self.formulation = program, PtdfFormulation(program, grid)
         self._first_slack = program.n_columns - n_slacks
-        self._by_column = sp.csc_array(self.reduction.base.matrix)
+        self._by_column = sp.csc_array(self.formulation.base.matrix)
 
     def point(self, x: Array, overload_cost: float) -> Point:
         is_schedule = not (x[self._first_slack :] > FEASIBILITY).any()
@@ -100,33 +100,42 @@ class Ground:
 
     def if_secure(self, x: Array, slack: float = FEASIBILITY) -> Point | None:
         """Return a point with its cost, unless it breaks a limit of the grid."""
-        seen = survey(self.reduction, x, no_keys(), slack=slack)
+        seen = screen(self.formulation, x, no_keys(), slack=slack)
         return self.point(x, seen.overload_cost) if seen.is_secure else None
 
-    def attempt(self, task: Task, deadline: Deadline, effort: Effort) -> Outcome:
+    def attempt(self, task: Task, deadline: Deadline, work_limit: WorkLimit) -> Outcome:
         """Numerical trouble ends an attempt, and nothing else."""
-        base, attempt = self.reduction.base, _Attempt(self, task, deadline, effort)
+        base, attempt = self.formulation.base, _Attempt(self, task, deadline, work_limit)
         free = task.free[base.lower[task.free] < base.upper[task.free]]
-        part = carve(base, self._by_column, free, np.clip(task.start.x, base.lower, base.upper))
+        part = subproblem(
+            base, self._by_column, free, np.clip(task.start.x, base.lower, base.upper)
+        )
         with suppress(PricingError):
             attempt.run(_tidied(part))
-        work = effort.work + UPKEEP * self.program.matrix.nnz
+        work = work_limit.work + UPKEEP * self.program.matrix.nnz
         return Outcome(attempt.best, attempt.limits, work, attempt.is_exhausted)
 
 
-def _tidied(part: Shrunk) -> Shrunk | None:
-    inner = shrink(part.program, np.zeros(part.program.n_rows, dtype=bool))
+def _tidied(part: Presolved) -> Presolved | None:
+    inner = presolve(part.program, np.zeros(part.program.n_rows, dtype=bool))
     return None if inner is None else part.further(inner)
 
 
 class _Attempt:
-    def __init__(self, ground: Ground, task: Task, deadline: Deadline, effort: Effort) -> None:
-        self._ground, self._task, self._deadline, self._stop = ground, task, deadline, effort.stop
-        self._solver = quick_solver(effort)
+    def __init__(
+        self, ground: Ground, task: Task, deadline: Deadline, work_limit: WorkLimit
+    ) -> None:
+        self._ground, self._task, self._deadline, self._stop = (
+            ground,
+            task,
+            deadline,
+            work_limit.stop,
+        )
+        self._solver = quick_solver(work_limit)
         self.limits, self.is_exhausted = task.limits, False
         self.best: Point | None = None
 
-    def run(self, part: Shrunk | None) -> None:
+    def run(self, part: Presolved | None) -> None:
         for _ in range(MILPS):
             if part is None or (x := self._commit(part)) is None or self._needs_no_limit(x):
                 return
@@ -141,33 +150,33 @@ class _Attempt:
             if self.best is not None:
                 return
 
-    def _commit(self, part: Shrunk) -> Array | None:
+    def _commit(self, part: Presolved) -> Array | None:
         """Return the best point within the limits known, if it is cheaper than the start."""
         if self._stop.is_set():
             return None
-        reduction, start = self._ground.reduction, self._task.start
-        milp, cells = with_limits(reduction, part, self.limits)
-        first = np.append(start.x[part.columns], reduction.overloads(start.x, self.limits)[cells])
+        formulation, start = self._ground.formulation, self._task.start
+        milp, cells = with_limits(formulation, part, self.limits)
+        first = np.append(start.x[part.columns], formulation.overloads(start.x, self.limits)[cells])
         size = max(abs(start.cost), 1.0)
         milp = replace(milp, offset=milp.offset + size - milp.value(first))
         found = self._solver.mixed(milp, self._task.accuracy / size, self._deadline, start=first)
         self.is_exhausted = found.objective - found.bound <= 3 * self._task.accuracy
         return None if found.objective >= size * (1 - TIGHT) else self._completed(part, found.x)
 
-    def _dispatch(self, part: Shrunk) -> Array | None:
+    def _dispatch(self, part: Presolved) -> Array | None:
         if self._stop.is_set():
             return None
-        lp, _ = with_limits(self._ground.reduction, part, self.limits)
+        lp, _ = with_limits(self._ground.formulation, part, self.limits)
         return self._completed(part, self._solver.convex(lp, None, self._deadline).x)
 
-    def _completed(self, part: Shrunk, x: Array | None) -> Array | None:
+    def _completed(self, part: Presolved, x: Array | None) -> Array | None:
         if x is None:
             return None
-        return self._ground.reduction.completed(part.expand(x[: len(part.columns)]))
+        return self._ground.formulation.completed(part.expand(x[: len(part.columns)]))
 
     def _needs_no_limit(self, x: Array) -> bool:
         """Hold a point against all limits, and keep it if it is secure and better."""
-        seen = survey(self._ground.reduction, x, self.limits, margin=NEAR)
+        seen = screen(self._ground.formulation, x, self.limits, margin=NEAR)
         point = self._ground.point(x, seen.overload_cost)
         if seen.is_secure and point.beats(self.best or self._task.start):
             self.best = point

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pypsa_chp.arrays import Array, pick
+from pypsa_chp.arrays import SYSTEM, Array, pick
 from pypsa_chp.hull.algebra import Linear, Rows
-from pypsa_chp.hull.reserve_limits import IDLE, Holdings
+from pypsa_chp.hull.reserve_limits import IDLE, ReserveLimits
 from pypsa_chp.market.extension import Extension
 from pypsa_chp.market.market import DISPATCH, Fleet, Market
 from pypsa_chp.market.reserves.layout import ReserveLayout
@@ -24,8 +24,7 @@ from pypsa_chp.market.reserves.product import (
     shortage_steps,
 )
 from pypsa_chp.market.reserves.providers import Providers, providing
-from pypsa_chp.network.model.output_limits import LimitRows
-from pypsa_chp.network.model.ownership import SYSTEM
+from pypsa_chp.network.model.output_limits import OutputLimits
 
 # MW by which a shortage may exceed the requirement. None does, but if the whole requirement goes
 # unmet, this keeps its price from rising above the shortage cost.
@@ -33,19 +32,19 @@ SPARE_SHORTAGE = 1.0
 
 
 def with_reserves(
-    market: Market, reserves: Sequence[Reserve], limits: Sequence[LimitRows]
+    market: Market, reserves: Sequence[Reserve], limits: Sequence[OutputLimits]
 ) -> Market:
     """The new system-wide rows come last, for the caller to sort."""
     layout, sheet = market.layout, Extension(market)
     owners = np.concatenate([providing(layout, reserve) for reserve in reserves])
     providers = Providers(layout, np.unique(owners))
     offers = Offers.of(providers, reserves)
-    holdings = offers.holdings(providers)
-    held = _add_holdings(sheet, providers, offers, holdings)
+    reserve_limits = offers.reserve_limits(providers)
+    held = _add_holdings(sheet, providers, offers, reserve_limits)
     owner = np.tile(providers.owner, providers.shape[0])
     outside = np.where(np.isin(owner, market.fleet.owner)[:, None, None], -1, held)
     if (outside >= 0).any():
-        OwnRows(providers, offers, holdings, outside).add(sheet, market, limits)
+        OwnRows(providers, offers, reserve_limits, outside).add(sheet, market, limits)
 
     requirement, shortage, room = _add_shortages(sheet, market, reserves)
     placed = ReserveLayout(
@@ -61,16 +60,16 @@ def with_reserves(
     tables = [_add_requirement(sheet, market, placed, k, r.name) for k, r in enumerate(reserves)]
     market = sheet.market()
     rows = pd.concat([layout.rows, *tables], ignore_index=True)
-    fleet, companions = (
-        _with_holdings(group, providers, holdings, held)
-        for group in (market.fleet, market.companions)
+    fleet, side_constrained = (
+        _with_holdings(group, providers, reserve_limits, held)
+        for group in (market.fleet, market.side_constrained)
     )
     layout = replace(market.layout, reserves=placed, rows=rows)
-    return replace(market, fleet=fleet, companions=companions, layout=layout)
+    return replace(market, fleet=fleet, side_constrained=side_constrained, layout=layout)
 
 
 def _add_holdings(
-    sheet: Extension, providers: Providers, offers: Offers, holdings: Holdings
+    sheet: Extension, providers: Providers, offers: Offers, reserve_limits: ReserveLimits
 ) -> Array:
     """Add the columns, by (unit, snapshot, slot). Limits that go with a status become rows."""
     is_switched = by_unit(providers.columns("status") >= 0)[..., None]
@@ -78,13 +77,15 @@ def _add_holdings(
     return sheet.add_columns(
         np.tile(providers.owner, providers.shape[0]),
         by_unit(offers.is_offered),
-        upper=np.where(is_modular, np.inf, holdings.most),
+        upper=np.where(is_modular, np.inf, reserve_limits.most),
         cost=by_unit(offers.cost),
-        lower=np.where(is_switched, 0.0, holdings.least),
+        lower=np.where(is_switched, 0.0, reserve_limits.least),
     )
 
 
-def _with_holdings(fleet: Fleet, providers: Providers, holdings: Holdings, held: Array) -> Fleet:
+def _with_holdings(
+    fleet: Fleet, providers: Providers, reserve_limits: ReserveLimits, held: Array
+) -> Fleet:
     """Give the fleet's units their columns and limits, and those that offer nothing none."""
     first_columns = pd.Index(by_unit(providers.columns("p"))[:, 0])
     is_present = first_columns >= 0
@@ -93,7 +94,7 @@ def _with_holdings(fleet: Fleet, providers: Providers, holdings: Holdings, held:
     offers = (unit >= 0)[:, None, None]
     if not offers.any():
         return fleet
-    own = holdings.take(unit)
+    own = reserve_limits.take(unit)
     own = replace(
         own,
         least=own.least * offers,
@@ -102,7 +103,7 @@ def _with_holdings(fleet: Fleet, providers: Providers, holdings: Holdings, held:
         is_ramped=own.is_ramped & offers[:, 0],
     )
     columns = np.concatenate([fleet.columns, np.where(offers, held[unit], -1)], axis=2)
-    return replace(fleet, units=own.narrowed(fleet.units), columns=columns, holdings=own)
+    return replace(fleet, units=own.narrowed(fleet.units), columns=columns, reserve_limits=own)
 
 
 def _add_shortages(

@@ -11,7 +11,7 @@ from pypsa_chp.arrays import Array, pick
 
 @dataclass(frozen=True)
 class ReserveLayout:
-    """Columns are -1 where there is none. Slots are as in `Holdings`."""
+    """Columns are -1 where there is none. Slots are as in `ReserveLimits`."""
 
     provider: Array  # the owners that offer any
     held: Array  # columns by (scenario, provider, snapshot, slot)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError
-from pypsa_chp.hull.reserve_limits import DOWN, IDLE, UP, Holdings
+from pypsa_chp.hull.reserve_limits import DOWN, IDLE, UP, ReserveLimits
 from pypsa_chp.market.reserves.product import Reserve, by_snapshot, refusal
 from pypsa_chp.market.reserves.providers import Providers, named_owners, providing
 from pypsa_chp.network.model.file_rules import SHUT_DOWN_HEADROOM
@@ -40,7 +40,7 @@ class Offers:
 
         return cls(**{f.name: stacked(f.name) for f in fields(cls)})
 
-    def holdings(self, providers: Providers) -> Holdings:
+    def reserve_limits(self, providers: Providers) -> ReserveLimits:
         """Describe each provider in each scenario as a unit."""
         start_limit = np.nan_to_num(providers.series("ramp_limit_start_up"), nan=1.0)
         with np.errstate(invalid="ignore"):
@@ -50,15 +50,15 @@ class Offers:
         )
         is_ramped = np.any(self.is_ramped & self.is_offered, axis=2)
         window = providers.layout.window
-        return Holdings(
+        return ReserveLimits(
             by_unit(self.least * self.is_offered),
             by_unit(np.where(self.is_offered, self.most, 0.0)),
             by_unit(self.way[:, :, 0]),
             by_unit(is_ramped),
             by_unit(idle),
             by_unit(headroom_share(providers) * np.nan_to_num(providers.size, posinf=0.0)),
-            window.snapshots.isin(window.seams)
-            if window.seams
+            window.snapshots.isin(window.boundaries)
+            if window.boundaries
             else np.zeros(providers.shape[2], bool),
         )
 

@@ -13,12 +13,12 @@ import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.hull.algebra import Linear, Rows
-from pypsa_chp.hull.reserve_limits import DOWN, UP, Holdings
+from pypsa_chp.hull.reserve_limits import DOWN, UP, ReserveLimits
 from pypsa_chp.market.extension import Extension
 from pypsa_chp.market.market import Market
 from pypsa_chp.market.reserves.offers import Offers, by_unit, headroom_share
 from pypsa_chp.market.reserves.providers import Providers
-from pypsa_chp.network.model.output_limits import LimitRows
+from pypsa_chp.network.model.output_limits import OutputLimits
 from pypsa_chp.tolerances import ROUNDING
 
 
@@ -26,17 +26,17 @@ class OwnRows:
     """`held` has the columns of these providers alone, by (unit, snapshot, slot)."""
 
     def __init__(
-        self, providers: Providers, offers: Offers, holdings: Holdings, held: Array
+        self, providers: Providers, offers: Offers, reserve_limits: ReserveLimits, held: Array
     ) -> None:
         self._providers, self._offers, self._holdings, self._held = (
             providers,
             offers,
-            holdings,
+            reserve_limits,
             held,
         )
         self._owner = np.tile(providers.owner, providers.shape[0])
 
-    def add(self, sheet: Extension, market: Market, limits: Sequence[LimitRows]) -> None:
+    def add(self, sheet: Extension, market: Market, limits: Sequence[OutputLimits]) -> None:
         amounts, program = self._amounts(), market.program
         for limit in limits:
             taken, offers = amounts[limit.kind]
@@ -71,7 +71,7 @@ class OwnRows:
         """Return, by kind of PyPSA's limits, what reserve takes from it, and in which cells."""
         (up, has_up), (down, has_down) = self._sum(UP), self._sum(DOWN)
         ramped, has_ramped = self._sum(UP, ramped=True)
-        is_foreseen = np.roll(has_ramped, 1, axis=1) & ~self._holdings.is_seam
+        is_foreseen = np.roll(has_ramped, 1, axis=1) & ~self._holdings.is_boundary
         headroom = Linear.of(self._columns("p_nom")) * by_unit(headroom_share(self._providers))
         discharge, charge = (Linear.of(self._columns(a)) for a in ("p_dispatch", "p_store"))
         drawn, stored = (self._sum(way, hours=True)[0] for way in (UP, DOWN))
@@ -91,7 +91,9 @@ class OwnRows:
     def _further_rows(self) -> Iterator[Rows]:
         status = self._columns("status")
         on = Linear.of(status)
-        yield from self._holdings.limit_rows(on, np.where(status[..., None] >= 0, self._held, -1))
+        yield from self._holdings.output_limits(
+            on, np.where(status[..., None] >= 0, self._held, -1)
+        )
 
         capacity = Linear.of(self._columns("p_nom"))
         for held, share in zip(self._held.T, by_unit(self._offers.share).T, strict=True):
@@ -118,4 +120,4 @@ class OwnRows:
         """Flag the snapshots whose stop limits the reserve before. Ramps end with each period."""
         snapshots = self._providers.layout.window.snapshots
         period = snapshots.codes[0] if snapshots.nlevels > 1 else np.zeros(len(snapshots))
-        return np.append(False, period[1:] == period[:-1]) & ~self._holdings.is_seam
+        return np.append(False, period[1:] == period[:-1]) & ~self._holdings.is_boundary

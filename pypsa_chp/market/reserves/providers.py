@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import ABSENT, Array
 from pypsa_chp.errors import listing
 from pypsa_chp.market.market import Layout
+from pypsa_chp.market.participants import find_participants
 from pypsa_chp.market.reserves.product import Reserve, refusal
 from pypsa_chp.network.components import ELECTRIC, PROVIDERS
 from pypsa_chp.network.model.ownership import first_owner
@@ -21,22 +22,15 @@ def named_owners(layout: Layout, reserve: Reserve, field: str, names: Any) -> Ar
     """Find participants by "Link/name", or by a plain name, which is a generator's if it can be."""
     table = layout.participants
     owners = np.flatnonzero(table["component"].isin(PROVIDERS))
-    labelled = dict(zip(table.index[owners], owners, strict=True))
-    found, unknown = [], []
-    for name in [names] if isinstance(names, str) else names:
-        label = "/".join(map(str, name)) if isinstance(name, tuple) else str(name)
-        first = [a for a in (f"Generator/{label}", label) if a in labelled][:1]
-        fits = first or [a for c in PROVIDERS if (a := f"{c}/{label}") in labelled]
-        if len(fits) > 1:
-            raise refusal(reserve, f"in {field}, {name!r} could be {listing(fits)}")
-        found += [labelled[a] for a in fits]
-        unknown += [] if fits else [name]
-    if unknown:
+    names = [names] if isinstance(names, str) else list(names)
+    context = f"Reserve '{reserve.name}': in {field}, "
+    found = find_participants(table.index[owners], names, context, prefer="Generator")
+    if unknown := [name for name, at in zip(names, found, strict=True) if at == ABSENT]:
         raise refusal(
             reserve,
             f"{field} names what is not a generator, link or storage unit: {listing(unknown)}",
         )
-    return np.array(found, dtype=np.int64)
+    return owners[found]
 
 
 def providing(layout: Layout, reserve: Reserve) -> Array:

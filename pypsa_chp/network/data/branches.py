@@ -12,7 +12,7 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError, listing
 from pypsa_chp.grid.branches import Branches, Topology, by_case
 from pypsa_chp.grid.grid import DEGREE
-from pypsa_chp.grid.ptdf import SingularCircuitError
+from pypsa_chp.grid.ptdf import SingularGridError
 from pypsa_chp.grid.topology import islands, splitting
 from pypsa_chp.network.components import BRANCHES
 from pypsa_chp.network.window import Window
@@ -158,8 +158,8 @@ def follows_kirchhoff(window: Window, branches: Branches) -> bool:
         if not np.isfinite(topology.reactance[topology.in_service]).all():
             return False
         try:
-            topology.circuit  # noqa: B018
-        except SingularCircuitError:
+            topology.ptdf  # noqa: B018
+        except SingularGridError:
             return False
     return True
 
@@ -168,17 +168,20 @@ def check_outages_are_defined(branches: Branches) -> None:
     for topology, _ in branches.each_topology():
         try:
             if len(topology.lost):
-                topology.outages  # noqa: B018
-        except SingularCircuitError:
+                topology.lodf  # noqa: B018
+        except SingularGridError:
             raise PricingError(
                 "contingencies: the reactances around a loop add up to zero, so the flows after "
                 "an outage are not defined. Give the lines and transformers their x."
             ) from None
 
 
-def branch_columns(window: Window, grids: Mapping[str, Array], attribute: str) -> Array:
+def branch_columns(window: Window, variable_columns: Mapping[str, Array], attribute: str) -> Array:
     """Return the columns of one of the branches' variables over (case, branch), or -1."""
     scenarios, snapshots = len(window.probability), len(window.snapshots)
     absent = {c: np.full((scenarios, len(window.names(c)), snapshots), -1) for c in BRANCHES}
-    parts = [grids.get(f"{component}-{attribute}", absent[component]) for component in BRANCHES]
+    parts = [
+        variable_columns.get(f"{component}-{attribute}", absent[component])
+        for component in BRANCHES
+    ]
     return by_case(np.concatenate(parts, axis=1))

@@ -9,7 +9,7 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError
-from pypsa_chp.hull.start_up_categories import NEVER, Pauses
+from pypsa_chp.hull.start_up_categories import NEVER, StartUpCategories
 from pypsa_chp.network.components import COMMITTABLE
 from pypsa_chp.network.data.solution import has_statuses, stored_values
 from pypsa_chp.network.window import Window
@@ -101,7 +101,7 @@ def _time_off(window: Window, component: str, most: int) -> Array:
     return np.clip(off + (off == solved) * before, 0, most).astype(np.int64)
 
 
-def read_pauses(window: Window, component: str, was_on: Array) -> Pauses:
+def read_categories(window: Window, component: str, was_on: Array) -> StartUpCategories:
     """Describe all of a component's names, scenario by scenario, given their status before."""
     lags, costs = read_steps(window, component)
     hottest = window.series(component, "start_up_cost")[..., None]
@@ -110,7 +110,7 @@ def read_pauses(window: Window, component: str, was_on: Array) -> Pauses:
     min_down = np.nan_to_num(window.static(component, "min_down_time").astype(float))
     min_down = np.clip(min_down, 1, len(window.snapshots) + 1).astype(np.int64)
     arrays = lags, surcharge, time_off * (was_on < 0.5), was_on, min_down
-    return Pauses(*(a.reshape(was_on.size, *a.shape[2:]) for a in arrays))
+    return StartUpCategories(*(a.reshape(was_on.size, *a.shape[2:]) for a in arrays))
 
 
 def stored_surcharges(window: Window) -> Array:
@@ -124,6 +124,6 @@ def stored_surcharges(window: Window) -> Array:
                 for a in ("status", "start_up")
             )
             unknown = np.zeros((len(whole.probability), len(whole.names(component))))
-            pauses = read_pauses(whole, component, unknown)
-            total += (pauses.surcharges(np.round(status)) * start).sum(axis=0)
+            categories = read_categories(whole, component, unknown)
+            total += (categories.surcharges(np.round(status)) * start).sum(axis=0)
     return total[window.positions]

@@ -18,7 +18,7 @@ from pypsa_chp.hull.algebra import Linear, Rows, Variables
 from pypsa_chp.hull.commitment import commitment_rows
 from pypsa_chp.hull.perspective import TANGENTS, tangent_error, tangent_rows
 from pypsa_chp.hull.ramping import blip_cells, ramping_rows
-from pypsa_chp.hull.start_up_categories import PauseColumns
+from pypsa_chp.hull.start_up_categories import CategoryColumns
 from pypsa_chp.network import private
 from pypsa_chp.network.components import COMMITTABLE
 from pypsa_chp.network.model.units import Reading, read_curves, read_lagged, read_units
@@ -168,19 +168,19 @@ def add_start_costs(window: Window) -> None:
     lagged = [
         (c, *read_lagged(window, c)) for c in COMMITTABLE if window.flagged(c, "committable").any()
     ]
-    for component, index, pauses in lagged:
-        if not pauses.cells().lasts.any():
+    for component, index, categories in lagged:
+        if not categories.cells().lasts.any():
             continue
         sheet, parts = _Sheet(window, component, index), []
-        for name, cells in zip(("begins", "lasts", "ends"), pauses.cells(), strict=True):
+        for name, cells in zip(("begins", "lasts", "ends"), categories.cells(), strict=True):
             kinds = enumerate(np.moveaxis(cells, 2, 0), start=2)
             added = [sheet.add_variable(f"hull_pause{k}_{name}", where) for k, where in kinds]
             parts.append(np.stack(added, axis=2))
-        columns, active = PauseColumns(*parts), sheet.columns("status") >= 0
-        sheet.add(pauses.rows_beside_pypsas(sheet.decisions(), columns, active))
+        columns, active = CategoryColumns(*parts), sheet.columns("status") >= 0
+        sheet.add(categories.rows_beside_pypsas(sheet.decisions(), columns, active))
         m, paid = sheet.model, columns.ends >= 0
         terms = {
-            "coeffs": (TERM_DIM, pauses.ending_cost[paid]),
+            "coeffs": (TERM_DIM, categories.ending_cost[paid]),
             "vars": (TERM_DIM, columns.ends[paid]),
         }
         m.objective = m.objective.expression + linopy.LinearExpression(xr.Dataset(terms), m)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import SYSTEM, Array
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.branches import Branches
 from pypsa_chp.network.components import COMMITTABLE, PARTICIPANTS
@@ -18,7 +18,7 @@ from pypsa_chp.network.model.edits import Edits, find_edits
 from pypsa_chp.network.model.extract import Extract, extract, positions_along
 from pypsa_chp.network.model.grid_plan import GridRows, OutageRowsNeededError, plan_grid
 from pypsa_chp.network.model.identity import Identity, identify
-from pypsa_chp.network.model.output_limits import LimitRows, find_limit_rows
+from pypsa_chp.network.model.output_limits import OutputLimits, find_output_limits
 from pypsa_chp.network.model.units import Reading, read_curves, read_units
 from pypsa_chp.network.window import Window
 from pypsa_chp.solvers.program import Program
@@ -39,8 +39,10 @@ class Formulation:
     # The system-wide rows: kind, label, and the position or -1 of scenario and snapshot. A row
     # that spans one window of a run holds from the position `since` up to `until`, else -1.
     rows: pd.DataFrame
-    grids: Mapping[str, Array]  # PyPSA's variables: columns by (scenario, name, snapshot), or -1
-    limit_rows: list[LimitRows]
+    variable_columns: Mapping[
+        str, Array
+    ]  # PyPSA's variables: columns by (scenario, name, snapshot), or -1
+    output_limits: list[OutputLimits]
     readings: list[Reading]
     edits: Edits | None  # None without extra_functionality
     extract: Extract
@@ -48,7 +50,7 @@ class Formulation:
     branches: Branches
     # Flags the rows of the voltage law, which may be none. None if the user edited them.
     voltage_law: Array | None
-    may_reduce: bool  # whether shift factors may stand for those rows
+    may_use_ptdf: bool  # whether shift factors may stand for those rows
     states_outages: bool  # whether they are rows of the program, since the user edited those
 
     @property
@@ -59,23 +61,23 @@ class Formulation:
 
 
 def formulate(
-    given: Window, design: Design, *, thermal: bool = True, vet: bool = True
+    given: Window, design: Design, *, thermal: bool = True, validate: bool = True
 ) -> Formulation:
     """Build the model on a copy. Without `thermal`, every unit keeps PyPSA's rows."""
     try:
-        return _formulate(given, design, thermal, vet, all_outages=False)
+        return _formulate(given, design, thermal, validate, all_outages=False)
     except OutageRowsNeededError as need:
         try:
-            return _formulate(given, design, thermal, vet, all_outages=True)
+            return _formulate(given, design, thermal, validate, all_outages=True)
         except PricingError as error:
             raise (need.__cause__ or error) from None
 
 
 def _formulate(
-    given: Window, design: Design, thermal: bool, vet: bool, *, all_outages: bool
+    given: Window, design: Design, thermal: bool, validate: bool, *, all_outages: bool
 ) -> Formulation:
     window = given.copy()
-    (build.check_consistency if vet else build.calculate_impedances)(window)
+    (build.check_consistency if validate else build.calculate_impedances)(window)
     plan = plan_grid(window, design, all_outages=all_outages)
     readings = _read_units(window, design, thermal)
     plan.create_model(window, design)
@@ -93,11 +95,11 @@ def _formulate(
 
     participants = ownership.list_participants(window)
     owner, row_owner = ownership.find_owners(window, found, participants)
-    grids = ownership.variable_grids(window, found)
-    row_branch = ownership.flow_limits(window, found, grids)
-    edits = None if before is None else find_edits(before, found, row_owner == ownership.SYSTEM)
+    variable_columns = ownership.variable_grids(window, found)
+    row_branch = ownership.flow_limits(window, found, variable_columns)
+    edits = None if before is None else find_edits(before, found, row_owner == SYSTEM)
     rows = GridRows(window, found, edits, None if named is None else named[1])
-    program = found.program.releasing(plan.released(rows, row_branch, grids))
+    program = found.program.releasing(plan.released(rows, row_branch, variable_columns))
     if "objective_constant" in m.variables:
         # Existing capacity is paid for like any other, so its cost is not taken off again.
         constant = found.column_of[m["objective_constant"].labels.values]
@@ -115,15 +117,15 @@ def _formulate(
         row_owner=row_owner,
         row_branch=row_branch,
         rows=ownership.describe_system_rows(window, found, row_owner),
-        grids=grids,
-        limit_rows=find_limit_rows(window, found),
+        variable_columns=variable_columns,
+        output_limits=find_output_limits(window, found),
         readings=readings,
         edits=edits,
         extract=found,
         unedited=named,
         branches=plan.branches,
         voltage_law=plan.voltage_law(rows),
-        may_reduce=plan.may_reduce,
+        may_use_ptdf=plan.may_use_ptdf,
         states_outages=all_outages,
     )
 

@@ -65,7 +65,7 @@ class GridRows:
 @dataclass(frozen=True)
 class GridPlan:
     branches: Branches
-    may_reduce: bool  # whether our circuits may stand for the voltage law
+    may_use_ptdf: bool  # whether our circuits may stand for the voltage law
     cycles: bool  # whether PyPSA writes that law
     outages: pd.MultiIndex | None  # those for which PyPSA writes rows
     is_sample: bool  # whether those rows only serve to see what the user's function does
@@ -91,13 +91,15 @@ class GridPlan:
                 raise OutageRowsNeededError from error
             raise
 
-    def released(self, rows: GridRows, row_branch: Array, grids: Mapping[str, Array]) -> Array:
+    def released(
+        self, rows: GridRows, row_branch: Array, variable_columns: Mapping[str, Array]
+    ) -> Array:
         """Flag the rows that limits on demand replace."""
         if self.is_sample and rows.are_edited(outage_rows.SECURITY):
             raise OutageRowsNeededError
         released = rows.named(outage_rows.SECURITY) & self.is_sample
         if self.branches.is_soft.any():
-            soft_flows = branch_columns(rows.window, grids, "s")[self.branches.is_soft]
+            soft_flows = branch_columns(rows.window, variable_columns, "s")[self.branches.is_soft]
             ratings = rows.named(_RATING) & np.isin(row_branch, soft_flows)
             is_edited = rows.edits is not None and rows.edits.rows[ratings].any()
             if is_edited or ratings.sum() != 2 * len(soft_flows):
@@ -118,12 +120,14 @@ def plan_grid(window: Window, design: Design, *, all_outages: bool) -> GridPlan:
         read_branches(window, design.contingencies),
         design.extra_functionality is not None,
     )
-    may_reduce = len(branches) >= LEAST_BRANCHES and follows_kirchhoff(window, branches)
+    may_use_ptdf = len(branches) >= LEAST_BRANCHES and follows_kirchhoff(window, branches)
     needs_flows = bool(design.model_kwargs.get("transmission_losses")) or any(
         window.flagged(component, "s_nom_extendable").any() for component in BRANCHES
     )
     cycles = (
-        has_function or not may_reduce or (needs_flows and len(branches) <= MOST_BRANCHES_IN_CYCLES)
+        has_function
+        or not may_use_ptdf
+        or (needs_flows and len(branches) <= MOST_BRANCHES_IN_CYCLES)
     )
     # PyPSA's own factors are NaN where a branch has no reactance.
     is_listed = design.contingencies is not True and all(
@@ -135,11 +139,11 @@ def plan_grid(window: Window, design: Design, *, all_outages: bool) -> GridPlan:
     check_outages_are_defined(branches)
     if not all_outages:
         shown = outage_rows.shown_outages(window, branches) if is_sample else None
-        return GridPlan(branches, may_reduce, cycles, shown, is_sample)
+        return GridPlan(branches, may_use_ptdf, cycles, shown, is_sample)
     if any(has_own_limits(window, column) for column in LIMIT_COLUMNS):
         raise PricingError(
             "extra_functionality changed PyPSA's rows for the outages, which know neither "
             "s_emergency nor overload_cost. Use either those columns or the function."
         )
     outages = outage_rows.outage_names(window, branches)
-    return GridPlan(branches.without_outages(), may_reduce, cycles, outages, is_sample=False)
+    return GridPlan(branches.without_outages(), may_use_ptdf, cycles, outages, is_sample=False)

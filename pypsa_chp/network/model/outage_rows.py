@@ -40,7 +40,7 @@ def shown_outages(window: Window, branches: Branches) -> pd.MultiIndex:
         return outage_names(window, branches)
     chosen = []
     for topology in branches.topologies:
-        island = topology.circuit.island[topology.ends[topology.lost, 0]]
+        island = topology.ptdf.island[topology.ends[topology.lost, 0]]
         kinds = pd.DataFrame({"component": names.codes[0][topology.lost], "island": island})
         chosen.append(topology.lost[~kinds.duplicated().to_numpy()])
     return names[np.unique(np.concatenate(chosen))]

@@ -24,18 +24,18 @@ _KINDS = {
 
 
 @dataclass(frozen=True)
-class LimitRows:
+class OutputLimits:
     component: str
     kind: str
     rows: Array  # by (scenario, name, snapshot), or -1
 
 
-def find_limit_rows(window: Window, found: Extract) -> list[LimitRows]:
+def find_output_limits(window: Window, found: Extract) -> list[OutputLimits]:
     limits = []
     for name, constraint in window.n.model.constraints.items():
         component, _, rest = name.partition("-")
         for kind, pattern in _KINDS.items() if component in PROVIDERS else ():
             if re.fullmatch(pattern, rest):
                 rows = grid(window, component, constraint.labels, found.row_of)
-                limits.append(LimitRows(component, kind, rows))
+                limits.append(OutputLimits(component, kind, rows))
     return limits

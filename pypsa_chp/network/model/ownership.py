@@ -9,12 +9,11 @@ import pandas as pd
 import scipy.sparse as sp
 import xarray as xr
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import SYSTEM, Array
 from pypsa_chp.network.components import BRANCHES, PARTICIPANTS
 from pypsa_chp.network.model.extract import Extract, grid, positions_along, when
 from pypsa_chp.network.window import Window
 
-SYSTEM = -1  # the owner of a system-wide row
 UNKNOWN = -2
 
 BALANCE = re.compile(r"Bus(-meshed-[\d.]+)?-nodal_balance")
@@ -128,7 +127,7 @@ def describe_system_rows(window: Window, found: Extract, row_owner: Array) -> pd
 
 def variable_grids(window: Window, found: Extract) -> dict[str, Array]:
     """Return the columns of the variables that run over names, snapshots and scenarios alone."""
-    grids = {}
+    variable_columns = {}
     for name, variable in window.n.model.variables.items():
         component, labels = name.split("-")[0], variable.labels
         if (
@@ -136,11 +135,11 @@ def variable_grids(window: Window, found: Extract) -> dict[str, Array]:
             and {"name"} <= set(labels.dims) <= {"name", "snapshot", "scenario"}
             and labels.indexes["name"].isin(window.names(component)).all()
         ):
-            grids[name] = grid(window, component, labels, found.column_of)
-    return grids
+            variable_columns[name] = grid(window, component, labels, found.column_of)
+    return variable_columns
 
 
-def flow_limits(window: Window, found: Extract, grids: dict[str, Array]) -> Array:
+def flow_limits(window: Window, found: Extract, variable_columns: dict[str, Array]) -> Array:
     """Return, by row, the flow column whose limit it states, with or without an outage."""
     flow = np.full(found.program.n_rows + 1, -1)
     for name, constraint in window.n.model.constraints.items():
@@ -148,7 +147,9 @@ def flow_limits(window: Window, found: Extract, grids: dict[str, Array]) -> Arra
         if (match := _FLOW_LIMIT.fullmatch(name)) and {"name", "snapshot"} <= set(labels.dims):
             scenario, snapshot = when(window, labels)
             branch = positions_along(labels, "name", window.names(match[1]))
-            flow[found.row_of[labels.values]] = grids[f"{match[1]}-s"][scenario, branch, snapshot]
+            flow[found.row_of[labels.values]] = variable_columns[f"{match[1]}-s"][
+                scenario, branch, snapshot
+            ]
     return flow[:-1]
 
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.hull.start_up_categories import Pauses
+from pypsa_chp.hull.start_up_categories import StartUpCategories
 from pypsa_chp.hull.units import Units
 from pypsa_chp.network.components import RAMPS
-from pypsa_chp.network.data.start_up_costs import read_pauses
+from pypsa_chp.network.data.start_up_costs import read_categories
 from pypsa_chp.network.state.initial import dispatch_before, status_history
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, STORED
@@ -176,13 +176,13 @@ def read_units(window: Window, component: str) -> Reading:
         "breakpoints": breakpoints,
         "slopes": np.broadcast_to(slopes, (len(nominal), *slopes.shape)),
     }
-    pauses = read_pauses(window, component, was_on).take(
+    categories = read_categories(window, component, was_on).take(
         _in_each_scenario(window, component, index)
     )
     units = Units(
-        lags=pauses.lags,
-        surcharge=pauses.surcharge,
-        time_off=pauses.time_off,
+        lags=categories.lags,
+        surcharge=categories.surcharge,
+        time_off=categories.time_off,
         **{k: a[:, index].reshape(-1, *a.shape[2:]) for k, a in arrays.items()},
     )
     return Reading(component, index, units, (convex & ~_has_more(window, component))[index])
@@ -193,15 +193,15 @@ def _in_each_scenario(window: Window, component: str, index: Array) -> Array:
     return np.add.outer(first, index).ravel()
 
 
-def read_lagged(window: Window, component: str) -> tuple[Array, Pauses]:
+def read_lagged(window: Window, component: str) -> tuple[Array, StartUpCategories]:
     """Return the positions of the active units of any kind that have lags, and their pauses."""
     active = window.active(component)
     was_on = np.nan_to_num(status_history(window, component, 1)[..., 0]) * active[..., 0]
     is_whole = np.abs(was_on - np.round(was_on)) <= STORED
-    pauses = read_pauses(window, component, np.where(is_whole, np.round(was_on), was_on))
-    has_lags = (pauses.longest > 0).reshape(was_on.shape) & active.any(axis=2)
+    categories = read_categories(window, component, np.where(is_whole, np.round(was_on), was_on))
+    has_lags = (categories.longest > 0).reshape(was_on.shape) & active.any(axis=2)
     index = np.flatnonzero(has_lags.any(axis=0))
-    return index, pauses.take(_in_each_scenario(window, component, index))
+    return index, categories.take(_in_each_scenario(window, component, index))
 
 
 def _has_more(window: Window, component: str) -> Array:

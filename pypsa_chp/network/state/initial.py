@@ -1,7 +1,7 @@
 """The state of units and storage before a window.
 
-`status_history` and `dispatch_before` read it as PyPSA's model does. `State` decides what it truly
-is, and prepares a copy of the network from which PyPSA reads just that.
+`status_history` and `dispatch_before` read it as PyPSA's model does. `InitialState` decides
+what it truly is, and prepares a copy of the network from which PyPSA reads just that.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from pypsa_chp.network.components import COMMITTABLE, CYCLIC, LEVELS, RAMPS
 from pypsa_chp.network.data.solution import has_statuses, stored_series
 from pypsa_chp.network.data.start_up_costs import longest_lag
 from pypsa_chp.network.state.levels import Levels, Purpose, starting_levels
-from pypsa_chp.network.state.provenance import Origin
+from pypsa_chp.network.state.provenance import Provenance
 from pypsa_chp.network.window import Window
 
 FOREVER = 10**6  # snapshots; longer than any minimum time
@@ -62,24 +62,27 @@ def dispatch_before(window: Window, component: str, was_on: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class State:
+class InitialState:
     """How a window of the user's network begins."""
 
-    origin: Origin
+    provenance: Provenance
     levels: Mapping[str, Levels]
 
     @classmethod
-    def before(cls, origin: Origin, purpose: Purpose, *, rolling: bool = False) -> State:
-        present = [component for component in LEVELS if len(origin.window.names(component))]
+    def before(
+        cls, provenance: Provenance, purpose: Purpose, *, rolling: bool = False
+    ) -> InitialState:
+        present = [component for component in LEVELS if len(provenance.window.names(component))]
         return cls(
-            origin, {c: starting_levels(origin, c, purpose, rolling=rolling) for c in present}
+            provenance,
+            {c: starting_levels(provenance, c, purpose, rolling=rolling) for c in present},
         )
 
     @property
     def follows_stored(self) -> bool:
         return all(levels.follows_stored for levels in self.levels.values())
 
-    def same_as(self, other: State) -> bool:
+    def same_as(self, other: InitialState) -> bool:
         return all(
             np.array_equal(getattr(levels, name), getattr(other.levels[c], name), equal_nan=True)
             for c, levels in self.levels.items()
@@ -94,8 +97,8 @@ class State:
 
     def warn_of_gap(self) -> None:
         """Say where the units remember a snapshot without results, after ones that have some."""
-        window = self.origin.window
-        earlier = self.origin.stored[: window.positions[0]]
+        window = self.provenance.window
+        earlier = self.provenance.stored[: window.positions[0]]
         if earlier.all() or not earlier.any():
             return
         gap = np.flatnonzero(~earlier)[-1]
@@ -110,7 +113,7 @@ class State:
     @cached_property
     def window(self) -> Window:
         """The window on a network in which PyPSA finds this state."""
-        given = self.origin.window
+        given = self.provenance.window
         changed = {c: found for c, found in self.levels.items() if _departs(given, c, found)}
         if not (given.positions[0] or changed):
             return given
@@ -118,7 +121,7 @@ class State:
         for component, levels in changed.items():
             _set_levels(window, component, levels)
         for component in _remembers(window) if window.positions[0] else ():
-            _complete_history(window, component, self.origin.stored)
+            _complete_history(window, component, self.provenance.stored)
         return window
 
 
@@ -135,7 +138,7 @@ def _remembers(window: Window) -> Iterator[str]:
 def _departs(window: Window, component: str, levels: Levels) -> bool:
     initial = window.static(component, f"{LEVELS[component]}_initial").astype(float)
     same = np.array_equal(levels.level, initial, equal_nan=True)
-    return bool(not same or levels.opened.any() or levels.seams.any())
+    return bool(not same or levels.opened.any() or levels.boundaries.any())
 
 
 def _set_levels(window: Window, component: str, levels: Levels) -> None:
@@ -153,9 +156,9 @@ def _set_levels(window: Window, component: str, levels: Levels) -> None:
     for flag in (CYCLIC[component], f"{CYCLIC[component]}_per_period"):
         cyclic = window.static(component, flag).astype(bool)
         window.set_static(component, flag, cyclic & ~levels.opened)
-    if levels.seams.any():
+    if levels.boundaries.any():
         loss = window.whole.series(component, "standing_loss")
-        window.set_series(component, "standing_loss", np.where(levels.seams, 0.0, loss))
+        window.set_series(component, "standing_loss", np.where(levels.boundaries, 0.0, loss))
 
 
 def _complete_history(window: Window, component: str, stored: Array) -> None:

@@ -19,7 +19,7 @@ from pypsa_chp.arrays import Array, earlier
 from pypsa_chp.errors import listing
 from pypsa_chp.network.components import CYCLIC, LEVELS
 from pypsa_chp.network.data.solution import stored_values
-from pypsa_chp.network.state.provenance import Origin
+from pypsa_chp.network.state.provenance import Provenance
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import STORED
 
@@ -52,10 +52,10 @@ class _Series:
     tolerance: Array  # (scenario, name)
 
     @classmethod
-    def read(cls, origin: Origin, component: str) -> _Series:
-        whole = origin.window.whole
+    def read(cls, provenance: Provenance, component: str) -> _Series:
+        whole = provenance.window.whole
         level = stored_values(whole, component, LEVELS[component])
-        level = np.where(origin.stored & whole.active(component), level, np.nan)
+        level = np.where(provenance.stored & whole.active(component), level, np.nan)
         if component == "Store":
             gain = -stored_values(whole, component, "p")
         else:
@@ -87,7 +87,7 @@ class _Series:
         return np.take_along_axis(self.opening, position[..., None], axis=2)[..., 0]
 
     @cached_property
-    def seams(self) -> Array:
+    def boundaries(self) -> Array:
         """Where a level was handed on without its standing loss, as PyPSA does between windows."""
         return self.same(self.opening, self.before) & ~self.same(self.opening, self.carried)
 
@@ -95,7 +95,7 @@ class _Series:
     def breaks(self) -> Array:
         """Where a snapshot does not follow on from the one before, under the present inputs."""
         known = ~np.isnan(self.opening - self.before)
-        return known & ~self.same(self.opening, self.carried) & ~self.seams
+        return known & ~self.same(self.opening, self.carried) & ~self.boundaries
 
     def opened_later_with(self, level: Array) -> Array:
         met = self.same(self.opening, level) | self.same(self.before, level)
@@ -108,7 +108,7 @@ class Levels:
 
     level: Array
     opened: Array  # cyclic storages that are to begin from `level` all the same
-    seams: Array  # over all snapshots too: where the stored solution has no standing loss
+    boundaries: Array  # over all snapshots too: where the stored solution has no standing loss
     follows_stored: bool  # the stored solution of the window, if any, begins from these levels
     entries: dict[str, tuple[float, int, float]]  # for the record, once the window is solved
     caveats: list[str]  # for a schedule that is solved anew
@@ -118,19 +118,24 @@ def _keys(window: Window, component: str) -> list[str]:
     return [f"{component}/{label}" for label in window.index(component)]
 
 
-def _roles(origin: Origin, component: str, series: _Series, initial: Array) -> tuple[Array, Array]:
+def _roles(
+    provenance: Provenance, component: str, series: _Series, initial: Array
+) -> tuple[Array, Array]:
     """Return each initial level's role, and the level before the first snapshot."""
-    if origin.is_own:
+    if provenance.is_own:
         unknown = (np.nan, Role.NEW, np.nan)
-        noted = [origin.record.levels.get(key, unknown) for key in _keys(origin.window, component)]
+        noted = [
+            provenance.record.levels.get(key, unknown)
+            for key in _keys(provenance.window, component)
+        ]
         seen, role, first = np.array(noted, dtype=float).T.reshape(3, *initial.shape)
         role = np.where(series.same(initial, seen), role, Role.NEW)
         return role, np.where(role == Role.LEFT_OVER, first, initial)
     began_first = series.same(series.first, initial)
     if (began_first | np.isnan(series.first)).all():
         return np.full(initial.shape, Role.FIRST), initial
-    starts = [stretch.start for stretch in origin.last_solves]
-    inside = np.ones(len(origin.stored), dtype=bool)
+    starts = [stretch.start for stretch in provenance.last_solves]
+    inside = np.ones(len(provenance.stored), dtype=bool)
     inside[: max(starts, default=0) + 1] = False
     # After an edit of efficiencies, losses or inflows, the openings prove nothing.
     edited = series.breaks[..., inside].any(axis=2)
@@ -139,7 +144,7 @@ def _roles(origin: Origin, component: str, series: _Series, initial: Array) -> t
             began_first,
             series.same(series.before[..., starts], initial).any(axis=2),
             series.same(series.opening[..., starts], initial).any(axis=2),
-            edited & origin.stored[origin.window.positions[0]],
+            edited & provenance.stored[provenance.window.positions[0]],
         ],
         [Role.FIRST, Role.LEFT_OVER, Role.BY_HAND, Role.FIRST],
         Role.NEW,
@@ -149,16 +154,18 @@ def _roles(origin: Origin, component: str, series: _Series, initial: Array) -> t
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def starting_levels(origin: Origin, component: str, purpose: Purpose, *, rolling: bool) -> Levels:
-    start = _Start.read(origin, component)
+def starting_levels(
+    provenance: Provenance, component: str, purpose: Purpose, *, rolling: bool
+) -> Levels:
+    start = _Start.read(provenance, component)
     cyclic, settling = start.cyclic, purpose == "stored"
     opened = start.is_part_of_cycle & (settling and not rolling)
     level = np.where(opened, start.stored, np.where(cyclic, start.initial, start.level(purpose)))
     follows = cyclic | ~start.is_solved | start.series.same(level, start.stored)
-    accepts_seams = settling or (rolling and purpose == "auto")
-    seams = start.series.seams & ~cyclic[..., None] & accepts_seams
+    accepts_boundaries = settling or (rolling and purpose == "auto")
+    boundaries = start.series.boundaries & ~cyclic[..., None] & accepts_boundaries
     return Levels(
-        level, opened, seams, bool(follows.all()), start.notes(level), start.caveats(level)
+        level, opened, boundaries, bool(follows.all()), start.notes(level), start.caveats(level)
     )
 
 
@@ -166,7 +173,7 @@ def starting_levels(origin: Origin, component: str, purpose: Purpose, *, rolling
 class _Start:
     """What is known of one component's storages at a window's first snapshot."""
 
-    origin: Origin
+    provenance: Provenance
     component: str
     series: _Series
     initial: Array
@@ -176,12 +183,12 @@ class _Start:
     carried: Array  # the stored level before the window, less the standing loss
 
     @classmethod
-    def read(cls, origin: Origin, component: str) -> _Start:
-        series, position = _Series.read(origin, component), origin.window.positions[0]
-        initial = origin.window.static(component, f"{LEVELS[component]}_initial").astype(float)
-        role, first = _roles(origin, component, series, initial)
+    def read(cls, provenance: Provenance, component: str) -> _Start:
+        series, position = _Series.read(provenance, component), provenance.window.positions[0]
+        initial = provenance.window.static(component, f"{LEVELS[component]}_initial").astype(float)
+        role, first = _roles(provenance, component, series, initial)
         here = series.opening[..., position], series.carried[..., position]
-        return cls(origin, component, series, initial, role, first, *here)
+        return cls(provenance, component, series, initial, role, first, *here)
 
     @property
     def is_solved(self) -> Array:
@@ -203,23 +210,23 @@ class _Start:
 
     @cached_property
     def cyclic(self) -> Array:
-        window, flag = self.origin.window, CYCLIC[self.component]
+        window, flag = self.provenance.window, CYCLIC[self.component]
         flags = (flag, f"{flag}_per_period") if window.multi_period else (flag,)
         return np.any([window.static(self.component, a).astype(bool) for a in flags], axis=0)
 
     @property
     def is_part_of_cycle(self) -> Array:
         """Where the stored levels do not come full circle within the window."""
-        window = self.origin.window
+        window = self.provenance.window
         last = self.series.level[..., window.positions[-1]]
         closes = self.series.same(self.stored, last * kept_share(window, self.component)[..., 0])
-        is_part = self.origin.stored.sum() > len(window.positions)
+        is_part = self.provenance.stored.sum() > len(window.positions)
         return self.cyclic & self.is_solved & ~closes & is_part
 
     def level(self, purpose: Purpose) -> Array:
         """Apply the first rule that holds. The manual lists them in this order."""
         is_open = self.is_solved & (self.has_past | self.used_later)
-        repeats = is_open & (is_open.any() and self.origin.began_here)
+        repeats = is_open & (is_open.any() and self.provenance.began_here)
         by_hand = self.role == Role.BY_HAND
         rules = [
             (is_open & (purpose == "stored"), self.stored),
@@ -241,7 +248,7 @@ class _Start:
 
     def notes(self, level: Array) -> dict[str, tuple[float, int, float]]:
         """Return the record's entries for when the window has been solved from this level."""
-        before = self.series.before[..., self.origin.window.positions[0]]
+        before = self.series.before[..., self.provenance.window.positions[0]]
         handed_on = self.series.same(before, self.initial) & ~self.is_first
         is_new = self.role == Role.NEW
         role = np.select(
@@ -250,15 +257,15 @@ class _Start:
             Role.BY_HAND,
         )
         first = np.where(self.has_past, np.where(is_new, self.series.first, self.first), level)
-        keys = _keys(self.origin.window, self.component)
+        keys = _keys(self.provenance.window, self.component)
         entries = zip(keys, self.initial.flat, role.flat, first.flat, strict=True)
         return {k: (float(a), int(r), float(f)) for k, a, r, f in entries if np.isfinite(a + f)}
 
     def caveats(self, level: Array) -> list[str]:
-        origin, series = self.origin, LEVELS[self.component]
+        provenance, series = self.provenance, LEVELS[self.component]
         afresh = self._begins_afresh(level) & ~self.cyclic
         suspected = afresh & (self.role == Role.LEFT_OVER)
-        if (afresh & self.used_later).any() and not (origin.is_own or origin.last_solves):
+        if (afresh & self.used_later).any() and not (provenance.is_own or provenance.last_solves):
             suspected = afresh & self.used_later
         texts = {
             "holds the level of a later window, as PyPSA's rolling horizon leaves it. The level "
@@ -267,7 +274,7 @@ class _Start:
             "is used as it stands. It equals a later stored level, as after PyPSA's rolling "
             "horizon. If that is its source, set it back to the first level": suspected,
         }
-        names = origin.window.names(self.component)
+        names = provenance.window.names(self.component)
         return [
             f"{self.component} {listing(map(repr, names[flags.any(axis=0)]))}: "
             f"{series}_initial {text}."

@@ -33,7 +33,7 @@ def _possible_costs(window: Window) -> Array:
 
 
 @dataclass(frozen=True)
-class Origin:
+class Provenance:
     """The evidence around one window of the user's network.
 
     Our own solves are in the record. Of PyPSA's only the last leaves a trace: `n.model` while it

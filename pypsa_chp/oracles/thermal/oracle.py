@@ -64,7 +64,7 @@ class ThermalOracle:
             )
         plan = np.zeros(fleet.columns.shape)
         plan[..., DISPATCH], plan[..., STATUS] = dispatch, status
-        plan[..., RESERVE:] = fleet.holdings.least * status[..., None]
+        plan[..., RESERVE:] = fleet.reserve_limits.least * status[..., None]
         for side, ranking in zip(self._sides, charged.rankings, strict=True):
             plan[..., RESERVE + side.slots] += side.held(ranking, dispatch, status)
         return plan, value + charged.idle
@@ -100,7 +100,9 @@ class ThermalOracle:
         gain, idle = -charge[..., RESERVE:], np.zeros(charge.shape[:2])
         linear = fleet.units.linear + charge[..., DISPATCH]
         fixed = (
-            fleet.units.stand_by + charge[..., STATUS] - (gain * fleet.holdings.least).sum(axis=2)
+            fleet.units.stand_by
+            + charge[..., STATUS]
+            - (gain * fleet.reserve_limits.least).sum(axis=2)
         )
         bends = [np.zeros((*idle.shape, 0, 2))]
         terms: list[Array] = []
@@ -154,7 +156,7 @@ def _limits(units: Units, ramped: list[Side]) -> Array:
         field.RISE: units.ramp_up,
         field.FALL: units.ramp_down,
         field.START_COST: units.start_cost,
-        field.STOP_COST: np.where(units.may_stop, units.stop_cost, np.inf),
+        field.STOP_COST: units.stop_cost,
         field.QUADRATIC: units.quadratic,
         field.MAY_RUN: units.may_run,
         field.MAY_IDLE: units.may_idle,

@@ -30,22 +30,22 @@ class Side:
     """The slots of one way. Output counts as `way` times itself, and only from the least held."""
 
     def __init__(self, market: Market, way: int) -> None:
-        fleet, units, holdings = market.fleet, market.fleet.units, market.fleet.holdings
-        is_own = holdings.slots(way) & (fleet.columns[..., RESERVE:] >= 0)
+        fleet, units, reserve_limits = market.fleet, market.fleet.units, market.fleet.reserve_limits
+        is_own = reserve_limits.slots(way) & (fleet.columns[..., RESERVE:] >= 0)
         self.way, self.slots = way, np.flatnonzero(is_own.any(axis=(0, 1)))
-        ends = {UP: units.capacity, DOWN: -units.floor, IDLE: holdings.idle_capacity}
-        self.end = ends[way] - holdings.total(holdings.least, way)
+        ends = {UP: units.capacity, DOWN: -units.floor, IDLE: reserve_limits.idle_capacity}
+        self.end = ends[way] - reserve_limits.total(reserve_limits.least, way)
         widest = np.maximum(self.end - np.minimum(way * units.lower, way * units.upper), 0.0)
-        most = pick(market.program.upper, fleet.columns[..., RESERVE:]) - holdings.least
+        most = pick(market.program.upper, fleet.columns[..., RESERVE:]) - reserve_limits.least
         self._room = (np.clip(most, 0.0, widest[..., None]) * is_own)[..., self.slots]
-        self._is_ramped = holdings.is_ramped[:, None, self.slots]
+        self._is_ramped = reserve_limits.is_ramped[:, None, self.slots]
 
-        self.has_ramped = (is_own & holdings.is_ramped[:, None]).any(axis=2)
+        self.has_ramped = (is_own & reserve_limits.is_ramped[:, None]).any(axis=2)
         self.is_ramped = bool(self.has_ramped.any())
         if self.is_ramped:
-            held = holdings.total(holdings.least, way, ramped=True)
+            held = reserve_limits.total(reserve_limits.least, way, ramped=True)
             self.ramp = (units.ramp_up if way == UP else units.ramp_down) - held
-            self.ceilings = [limit - held for limit in holdings.ceilings(units, way)]
+            self.ceilings = [limit - held for limit in reserve_limits.ceilings(units, way)]
             lowest = np.minimum(way * earlier(units.lower, 0.0), way * earlier(units.upper, 0.0))
             self._can_bind = np.min([lowest + self.ramp, *self.ceilings], axis=0) < self.end
             self._was_on, self._is_first = units.initially_on, np.arange(units.n_snapshots) == 0
@@ -92,5 +92,5 @@ class Side:
 
 
 def sides_of(market: Market) -> list[Side]:
-    sides = (Side(market, way) for way in (UP, DOWN, IDLE) if market.fleet.holdings.way.size)
+    sides = (Side(market, way) for way in (UP, DOWN, IDLE) if market.fleet.reserve_limits.way.size)
     return [side for side in sides if len(side.slots)]

@@ -18,7 +18,7 @@ from pypsa_chp.compiling import wait_for
 from pypsa_chp.errors import PricingError, SolverError
 from pypsa_chp.solvers.program import Program, Solution, unbounded_if
 from pypsa_chp.solvers.time_limit import check_time, out_of_time
-from pypsa_chp.solvers.work_limit import Effort
+from pypsa_chp.solvers.work_limit import WorkLimit
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, TIGHT
 
 PRECISE = {"primal_feasibility_tolerance": TIGHT, "dual_feasibility_tolerance": TIGHT}
@@ -87,7 +87,7 @@ class Highs:
     def __init__(self, program: Program, options: Mapping[str, Any]) -> None:
         self.program = program
         self._options = options
-        self._effort: Effort | None = None
+        self._work_limit: WorkLimit | None = None
         self._solver: Any = configured(options)
         matrix = program.matrix
         status = self._solver.passModel(
@@ -191,27 +191,27 @@ class Highs:
     def _was_asked_for(self, status: highspy.HighsModelStatus) -> bool:
         """Tell whether this status is a limit that the options or the effort have set."""
         if status == _Model.kInterrupt:
-            return self._effort is not None and self._effort.is_over
+            return self._work_limit is not None and self._work_limit.is_over
         return any(
             name.endswith(_LIMITS.get(status, ())) and np.isfinite(float(value))
             for name, value in self._options.items()
         )
 
-    def solve_counting(self, effort: Effort, *, interruptible: bool) -> Solution:
+    def solve_counting(self, work_limit: WorkLimit, *, interruptible: bool) -> Solution:
         """Solve, and add up the work. A MILP ends once the effort is over."""
         solver, entries = self._solver, self.program.matrix.nnz
-        self._effort = effort
+        self._work_limit = work_limit
 
         def tick(event: Any) -> None:
-            effort.tick(entries, event.data_out.mip_dual_bound)
-            if effort.is_over:
+            work_limit.tick(entries, event.data_out.mip_dual_bound)
+            if work_limit.is_over:
                 event.interrupt()
 
         solver.cbMipInterrupt.subscribe(tick)
         try:
             return self.solve(interruptible=interruptible)
         finally:
-            effort.add(entries, max(solver.getInfo().simplex_iteration_count, 0))
+            work_limit.add(entries, max(solver.getInfo().simplex_iteration_count, 0))
 
     def _run(self, interruptible: bool) -> highspy.HighsModelStatus:
         """Solve, and on numerical trouble start afresh with safer settings."""

@@ -41,7 +41,7 @@ def solve_beside_penalties(program: Program, solve: Callable[[Program], Solution
         cost=program.reduced_cost(shift),
         offset=program.offset + dot(shift, sides),
     )
-    found = solve(face.holding(is_held, lp.x))
+    found = solve(face.eliminating(is_held, lp.x))
     if found.x is None or found.duals is None:
         return solve(program)
     x, duals = lp.x.copy(), found.duals + shift

@@ -21,7 +21,7 @@ from pypsa_chp.errors import SolverError
 from pypsa_chp.solvers.backends.highs import DENSE, PRECISE, Highs
 from pypsa_chp.solvers.dual_face.min_norm_point import Extreme, nearest_mix
 from pypsa_chp.solvers.dual_face.projection import nearest_point
-from pypsa_chp.solvers.presolve import shrink
+from pypsa_chp.solvers.presolve import presolve
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.tolerances import TIGHT
 
@@ -73,7 +73,7 @@ class DualFace:
         active = per_unit(moves.select(rows, columns), is_priced[rows])
         found = _nearly_optimal_duals(active)
         kept = np.zeros(active.n_columns, dtype=bool)
-        small = None if found is None else shrink(_changes(active, found), kept)
+        small = None if found is None else presolve(_changes(active, found), kept)
         if found is None or small is None:
             raise SolverError(f"The optimal prices could not be described. {moves.magnitudes()}")
         duals = np.zeros(moves.n_rows)
@@ -130,7 +130,7 @@ class DualFace:
             if not len(loose):
                 return self.duals
             held = self.changes.fixed(is_seen & ~np.isin(self.free, loose), 0.0)
-            small = shrink(held, np.zeros(held.n_rows, dtype=bool))
+            small = presolve(held, np.zeros(held.n_rows, dtype=bool))
             assert small is not None  # no change at all is feasible
             shift = image[:, self.free] @ small.values
             with suppress(SolverError):

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pypsa_chp.errors import PricingError, listing
+from pypsa_chp.arrays import ABSENT
+from pypsa_chp.errors import PricingError
+from pypsa_chp.market.participants import find_participants
 from pypsa_chp.views.plots.style import (
     as_label,
     check_top,
@@ -68,10 +70,8 @@ def _participant(result: xr.Dataset, name: str | None) -> int:
     labels = result.indexes["participant"]
     if name is None:
         return int(result["lost_opportunity_cost"].fillna(0).to_numpy().argmax())
-    fits = [label for label in labels if label.partition("/")[2] == name and name not in labels]
-    if len(fits) > 1:
-        raise PricingError(f"{name!r} could be {listing(fits)}.")
-    return position(result, "participant", fits[0] if fits else name)
+    (found,) = find_participants(labels, [name])
+    return position(result, "participant", name if found == ABSENT else labels[found])
 
 
 def one_unit(
