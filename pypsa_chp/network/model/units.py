@@ -169,7 +169,6 @@ def read_units(window: Window, component: str) -> Reading:
         "stop_ramp": stop_ramp,
         "may_run": ~held_off & (lower <= upper + FEASIBILITY),
         "may_idle": may_idle,
-        "may_stop": np.ones_like(may_idle),
         "min_up": np.minimum(min_up, count + 1).astype(np.int64),
         "min_down": np.minimum(min_down, count + 1).astype(np.int64),
         "initially_on": was_on,
