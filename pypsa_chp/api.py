@@ -1,24 +1,33 @@
-"""`price` and `evaluate`."""
+"""`price` and `evaluate`, which compose the stages of `pipeline` for the user's network."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 import xarray as xr
 
+from pypsa_chp import pipeline
+from pypsa_chp.colgen.search import HullSolution
 from pypsa_chp.errors import PricingError
 from pypsa_chp.market.prices import snapshot_index
 from pypsa_chp.market.reserves.product import Reserve
 from pypsa_chp.options import Options
-from pypsa_chp.pipeline import keeping_hull_prices, price_schemes, pricing, settle_all
+from pypsa_chp.problem import Problem
 from pypsa_chp.request import Request
 from pypsa_chp.schemes.given import GIVEN, given_prices
+from pypsa_chp.schemes.rule import Prices
 
 if TYPE_CHECKING:
     import pypsa
+
+_FOR_PRICING_ONLY = (
+    *("schemes", "method", "ramp_window"),
+    *("qualified", "committed_prices", "ranges", "ties"),
+)
 
 
 def price(
@@ -58,8 +67,8 @@ def price(
     snapshots : sequence, optional
         The snapshots to price. Earlier stored results give the units' state and storage levels.
     schemes : sequence of str
-        Any of "lmp", "chp", "chp_qualified", "chp_committed", "join", "min_make_whole", "aic",
-        "aic_cycle", "fast_start" and "relaxed".
+        The pricing rules to apply, such as "lmp", "chp" or "aic". The manual's page on the rules
+        has them all, and so has `pypsa-chp price --help`.
     method : {"exact", "primal"}
         "primal" takes the duals of the paper's CHP-Primal, which ramp limits and energy budgets
         make approximate.
@@ -127,14 +136,19 @@ def price(
     """
     keywords = {k: v for k, v in locals().items() if k not in ("n", "snapshots", "misspelt")}
     options = Options.checked(keywords | misspelt)
-    with pricing():
+    with pipeline.isolated():
         request = Request.checked(n, snapshots, options)
-        case = request.open()
-        with keeping_hull_prices(case):
-            prices = price_schemes(case)
-            result = settle_all(case, prices)
+        problem = pipeline.build(request.state.window, request.options, validate=True)
+        known = request.reusable(problem)
+        hull = pipeline.hull(problem, known)
+        with _keeping_hull_prices(problem, hull):
+            clearing = pipeline.clear(problem, hull, known)
+        found: dict[str, Prices] = {}
+        with _keeping_hull_prices(problem, hull, found):
+            prices = pipeline.price(problem, hull, clearing, found)
+            result = pipeline.settle(problem, clearing, prices)
             if assign:
-                request.write_back(case, prices, result)
+                request.write_back(problem.market, clearing, prices, result)
     return result
 
 
@@ -171,26 +185,70 @@ def evaluate(
     >>> float(pypsa_chp.evaluate(pypsa_chp.examples.schiro(), 50).total_uplift.item())
     2000.0
     """
-    for name in (
-        "schemes",
-        "method",
-        "ramp_window",
-        "qualified",
-        "committed_prices",
-        "ranges",
-        "ties",
-    ):
+    for name in _FOR_PRICING_ONLY:
         if name in kwargs:
             raise PricingError(f"evaluate computes no prices, so `{name}` does not apply.")
     options = Options.checked(kwargs | {"schemes": "chp"})
-    with pricing():
-        if snapshots is None and isinstance(prices, xr.Dataset) and "snapshot" in prices.dims:
-            snapshots = snapshot_index(prices["snapshot"])
+    if snapshots is None and isinstance(prices, xr.Dataset) and "snapshot" in prices.dims:
+        snapshots = snapshot_index(prices["snapshot"])
+    with pipeline.isolated():
         request = Request.checked(n, snapshots, replace(options, schemes=(GIVEN,)))
-        case = request.open()
-        result = settle_all(
-            case, given_prices(case.market, prices, reserve_prices, constraint_prices)
-        )
+        problem = pipeline.build(request.state.window, request.options, validate=True)
+        known = request.reusable(problem)
+        given = given_prices(problem.market, prices, reserve_prices, constraint_prices)
+        clearing = pipeline.clear(problem, pipeline.hull(problem, known), known)
+        result = pipeline.settle(problem, clearing, given)
         if options.assign:
-            request.write_back(case, {}, result)
+            request.write_back(problem.market, clearing, {}, result)
     return result
+
+
+@contextmanager
+def _keeping_hull_prices(
+    problem: Problem, hull: HullSolution | None, found: Mapping[str, Prices] | None = None
+) -> Iterator[None]:
+    """Put the hull prices on an error or a Ctrl-C in the block, as its attribute `result`.
+
+    `found` holds the schemes that are priced so far. It is None before that stage has begun.
+    """
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        if not isinstance(error, PricingError) and hasattr(error, "result"):
+            raise  # the attribute is someone else's
+        vars(error).pop("result", None)
+        in_haste = isinstance(error, KeyboardInterrupt)
+        with suppress(Exception):  # the first failure is the one to report
+            if (result := _hull_prices_alone(problem, hull, found, in_haste)) is not None:
+                vars(error)["result"] = result
+                error.add_note("The hull prices are in the attribute `result` of this exception.")
+        raise
+
+
+def _hull_prices_alone(
+    problem: Problem, hull: HullSolution | None, found: Mapping[str, Prices] | None, in_haste: bool
+) -> xr.Dataset | None:
+    """Return the result that `schedule=None` would give, if the hull prices are at hand.
+
+    They are the prices that were asked for. Only their ranges may be left out: `in_haste`, or if
+    the failure came in the search for them.
+    """
+    asked = problem.options
+    if asked.schedule is None:
+        return None
+    options = replace(asked, schedule=None, schemes=("chp",), qualified=None)
+    if options.method != "exact":  # then ranges and ties were meant for the LMPs
+        options = replace(options, ranges=None, ties="any")
+    if found and "chp" in found:
+        return pipeline.settle(replace(problem, options=options), None, {"chp": found["chp"]})
+    # A rule that starts from the hull carries its search on, which cannot resume within a step.
+    is_cut_short = found is not None and any(
+        rule.starts_from_hull and rule.name not in found for rule in asked.rules
+    )
+    needs_more_search = options.ties == "even" or not problem.can_use_own_hull("chp")
+    if hull is None or (is_cut_short and needs_more_search):
+        return None
+    if is_cut_short or in_haste:
+        options = replace(options, ranges=None)
+    alone = replace(problem, options=options)
+    return pipeline.settle(alone, None, pipeline.price(alone, hull, None))

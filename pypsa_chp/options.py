@@ -19,23 +19,13 @@ from pypsa_chp.market.places import Places, as_places
 from pypsa_chp.market.reserves.product import Reserve, check_settings, nesting
 from pypsa_chp.network.data.solution import was_multi_period
 from pypsa_chp.network.design import Design
+from pypsa_chp.schemes import RULES, SCHEMES
+from pypsa_chp.schemes.rule import Rule
 from pypsa_chp.solvers.backends.external import installed_solvers
 from pypsa_chp.solvers.backends.highs import configured
 from pypsa_chp.solvers.solver import Solver
 from pypsa_chp.tolerances import TIGHT
 
-SCHEMES = (
-    "lmp",
-    "chp",
-    "chp_qualified",
-    "relaxed",
-    "fast_start",
-    "aic",
-    "aic_cycle",
-    "chp_committed",
-    "join",
-    "min_make_whole",
-)
 _MODEL_KEYWORDS = ("multi_investment_periods", "transmission_losses")
 _AMOUNTS = ("mip_gap", "tolerance", "schedule_time_limit", "time_limit")
 _COUNTS = ("ramp_window", "transmission_losses")
@@ -44,8 +34,7 @@ _NO_SETTINGS = (
     *("reserves", "contingencies", "extra_functionality", "model_kwargs", *_MODEL_KEYWORDS),
     *("committed_prices", "schedule", "assign", "progress"),
 )
-WITHOUT_SCHEDULE = ("chp", "relaxed")
-AIMED_GAP = 1e-4  # of the schedule, without a `mip_gap`
+DEFAULT_MIP_GAP = 1e-4  # which the search for a schedule aims at, but may stall short of
 
 
 def refuse(what: str, value: object, allowed: Iterable[object]) -> PricingError:
@@ -58,6 +47,8 @@ def refuse(what: str, value: object, allowed: Iterable[object]) -> PricingError:
 
 @dataclass(frozen=True)
 class Options:
+    """The keywords of `price`, each in one form. Its docstring says what they mean."""
+
     schemes: Sequence[str] = ("lmp", "chp")
     method: str = "exact"
     ramp_window: int = 3
@@ -83,6 +74,7 @@ class Options:
 
     @classmethod
     def checked(cls, given: Mapping[str, Any]) -> Options:
+        """Return the options that these keywords give, or refuse the first that is wrong."""
         known = [f.name for f in fields(cls)]
         for name in given:
             if name not in known:
@@ -96,12 +88,18 @@ class Options:
         tidy["ranges"] = as_places(given.get("ranges"))
         options = cls(**tidy)
         options._check_values()
-        options._check_firmness()
+        options._check_uniqueness()
         options._check_solver()
         return options
 
     @property
+    def rules(self) -> list[Rule]:
+        """The pricing rules of the schemes. Prices that are given to `evaluate` have none."""
+        return [RULES[scheme] for scheme in self.schemes if scheme in RULES]
+
+    @property
     def design(self) -> Design:
+        """The options that shape PyPSA's model."""
         keywords = {name: getattr(self, name) for name in _MODEL_KEYWORDS}
         kwargs = {k: v for k, v in keywords.items() if v is not None} | dict(
             self.model_kwargs or {}
@@ -129,8 +127,8 @@ class Options:
         return replace(self, multi_investment_periods=True)
 
     @property
-    def asks_firmness(self) -> bool:
-        """Whether all optimal prices are needed, not just one."""
+    def needs_all_optima(self) -> bool:
+        """Whether the set of all optimal prices is needed, for ranges or even ties."""
         return self.ranges is not None or self.ties == "even"
 
     @property
@@ -138,12 +136,13 @@ class Options:
         return Solver((self.solver_name or "highs").lower(), self.solver_options or {})
 
     @property
-    def goal(self) -> StoppingCriteria:
-        gap = AIMED_GAP if self.mip_gap is None else min(float(self.mip_gap), 1 / TIGHT)
+    def stopping(self) -> StoppingCriteria:
+        """When the search for a schedule ends."""
+        gap = DEFAULT_MIP_GAP if self.mip_gap is None else min(float(self.mip_gap), 1 / TIGHT)
         return StoppingCriteria(gap, self.mip_gap is None, self.schedule_time_limit)
 
     def as_json(self) -> str:
-        """Record the options, with those that hold data or code in outline."""
+        """Return the options for a result's attributes. Data and code are only named or counted."""
         record = {f.name: getattr(self, f.name) for f in fields(self)}
         del record["assign"], record["progress"]
         record["reserves"] = [reserve.name for reserve in self.reserves]
@@ -191,19 +190,21 @@ class Options:
                 "linearized_unit_commitment leaves no commitment to price. For the prices of the "
                 "relaxation, use schemes=['relaxed']."
             )
-        if self.qualified is not None and "chp_qualified" not in self.schemes:
-            raise PricingError("`qualified` only applies to the scheme 'chp_qualified'; add it.")
+        for rule in RULES.values():
+            own = rule.own_option
+            if own and getattr(self, own) is not None and rule.name not in self.schemes:
+                raise PricingError(f"`{own}` only applies to the scheme '{rule.name}'; add it.")
         if self.committed_prices is not None and tuple(self.schemes) == ("lmp",):
             raise PricingError("committed_prices does not apply to 'lmp'; add another scheme.")
 
-    def _check_firmness(self) -> None:
-        if not self.asks_firmness:
+    def _check_uniqueness(self) -> None:
+        if not self.needs_all_optima:
             return
         name = "ties" if self.ranges is None else "ranges"
-        needs_hull = "chp" in self.schemes or (name == "ties" and "min_make_whole" in self.schemes)
-        if not needs_hull and "lmp" not in self.schemes:
+        answering = [rule for rule in self.rules if name in rule.answers]
+        if not answering:
             raise PricingError(f"`{name}` only applies to the schemes 'lmp' and 'chp'; add one.")
-        if needs_hull and self.method != "exact":
+        if self.method != "exact" and any(rule.starts_from_hull for rule in answering):
             raise PricingError(
                 f"`{name}` needs method='exact', which knows all optimal hull prices."
             )
@@ -229,10 +230,12 @@ def _plain(name: str, value: Any) -> Any:
 
 
 def _as_label(value: Any) -> Any:
+    """Turn a snapshot or a collection of names into a JSON value."""
     return list(value) if pd.api.types.is_list_like(value) else str(value)
 
 
 def _outline(value: Any) -> Any:
+    """Turn an option into a JSON value, or else into its name or that of its type."""
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, Mapping):
@@ -243,6 +246,7 @@ def _outline(value: Any) -> Any:
 
 
 def _schemes(given: Any, schedule: Any) -> tuple[str, ...]:
+    """Return the schemes to price, each once. Without a schedule, "lmp" is dropped silently."""
     names = list(given) if pd.api.types.is_list_like(given) else [given]
     for name in names:
         if name not in SCHEMES:
@@ -251,7 +255,7 @@ def _schemes(given: Any, schedule: Any) -> tuple[str, ...]:
         raise PricingError(f"`schemes` is empty. Choose from {listing(SCHEMES, 20)}.")
     if schedule is None:
         priced = [name for name in names if name != "lmp"] or names
-        if needy := [name for name in priced if name not in WITHOUT_SCHEDULE]:
+        if needy := [name for name in priced if RULES[name].needs_schedule]:
             raise PricingError(f"{listing(needy)} cannot be priced with schedule=None.")
         names = priced
     return tuple(dict.fromkeys(names))

@@ -1,114 +1,170 @@
-"""The stages of one run, in order: market, schedule, prices, settlement."""
+"""The five stages that lead from a network to a result.
+
+They are composed like this:
+
+    problem = build(window, options)              the market, as arrays
+    relaxed = hull(problem)                       its convex hull relaxation, with a certificate
+    clearing = clear(problem, relaxed)            the schedule
+    prices = price(problem, relaxed, clearing)    the duals under each pricing rule
+    result = settle(problem, clearing, prices)    profits and uplift, as a dataset
+
+A stage reads what the earlier ones returned and changes none of it. `hull` and `clear` skip what
+is `Known`, as it is where a stored schedule is settled. None of them writes to the user's network.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from types import MappingProxyType
 
-import numpy as np
 import xarray as xr
 
+from pypsa_chp.colgen.search import HullSolution
 from pypsa_chp.commitment.diagnosis import diagnosing
+from pypsa_chp.commitment.reserve_allocation import with_least_reserve
+from pypsa_chp.commitment.schedule import Schedule
+from pypsa_chp.commitment.search import SearchResult, StoppingCriteria, find_schedule
 from pypsa_chp.errors import PricingError, warn
-from pypsa_chp.market.build import build_market
-from pypsa_chp.market.prices import duals_from_prices
-from pypsa_chp.network.model.formulation import Formulation, formulate
+from pypsa_chp.network.design import Design
+from pypsa_chp.network.model.formulation import formulate
 from pypsa_chp.network.window import Window
 from pypsa_chp.options import Options
-from pypsa_chp.problem import Case, Prices
+from pypsa_chp.problem import Clearing, Problem
 from pypsa_chp.progress import quiet_libraries, stage
 from pypsa_chp.results.dataset import build_dataset
-from pypsa_chp.schemes import RULES
-from pypsa_chp.schemes.chp_qualified import named_participants
+from pypsa_chp.schemes.rule import Prices, RuleInputs
 from pypsa_chp.settlement import settle_schemes
 from pypsa_chp.solvers.backends.highs import own_thread_pool
+from pypsa_chp.solvers.program import relative_gap
 from pypsa_chp.tolerances import CONSISTENCY, TIGHT
 
 
+@dataclass(frozen=True)
+class Known:
+    """Results of `hull` and `clear` that are at hand before those stages run."""
+
+    hull: HullSolution | None = None
+    clearing: Clearing | None = None
+
+
+NOTHING = Known()
+
+
+def build(
+    window: Window, options: Options, *, validate: bool = False, design: Design | None = None
+) -> Problem:
+    """Build the market of a window whose initial state is prepared.
+
+    `validate` runs PyPSA's consistency checks, which a network needs only once. `design` takes the
+    place of the options' own.
+    """
+    model = partial(formulate, window, design or options.design)
+    with stage("model", options.progress):
+        written_out = partial(model, thermal=False, validate=False)
+        problem = Problem.of(model(validate=validate), options, written_out)
+    for rule in options.rules:
+        rule.validate(problem)
+    return problem
+
+
+def hull(problem: Problem, known: Known = NOTHING) -> HullSolution | None:
+    """Solve the market's convex hull relaxation, if the search for a schedule or a rule uses it."""
+    options = problem.options
+    must_clear = options.schedule is not None and known.clearing is None
+    is_priced = any(r.starts_from_hull and problem.can_use_own_hull(r.name) for r in options.rules)
+    if known.hull is not None or not (must_clear or is_priced):
+        return known.hull
+    with diagnosing(problem.market):
+        return problem.own_hull()
+
+
+def clear(
+    problem: Problem, relaxed: HullSolution | None, known: Known = NOTHING
+) -> Clearing | None:
+    """Solve the unit commitment, starting from the hull's solution. None with `schedule=None`."""
+    market, options = problem.market, problem.options
+    if known.clearing is not None or options.schedule is None:
+        return known.clearing
+    assert relaxed is not None  # `hull` solves it whenever there is a schedule to find
+    if market.is_convex:
+        schedule = Schedule.at(market, relaxed.x, relaxed.lower, solved=True)
+        return Clearing(with_least_reserve(market, schedule), relaxed)
+    with diagnosing(market), stage("schedule", options.progress) as report:
+        found = find_schedule(
+            problem.oracles, problem.compact, relaxed, options.solver, options.stopping, report
+        )
+    clearing = Clearing(found.schedule)
+    # The search changes a part of the dispatch at a time. The LMPs need the best of all.
+    with stage("dispatch", options.progress), suppress(PricingError):
+        dispatch = problem.economic_dispatch(found.schedule)
+        schedule = Schedule.at(market, dispatch.x, found.schedule.bound, solved=True)
+        clearing = Clearing(with_least_reserve(market, schedule), dispatch)
+    _warn_of_schedule_gap(clearing.schedule, found, options.stopping)
+    return clearing
+
+
+def price(
+    problem: Problem,
+    relaxed: HullSolution | None,
+    clearing: Clearing | None,
+    found: dict[str, Prices] | None = None,
+) -> Mapping[str, Prices]:
+    """Apply each pricing rule that is asked for, and return the prices by scheme.
+
+    `found` receives each scheme's prices as soon as they are known, and so outlasts a failure.
+    """
+    options, found = problem.options, {} if found is None else found
+    # The hull prices come first: other rules build on them, and they are kept after a failure.
+    for rule in sorted(options.rules, key=lambda r: (not r.starts_from_hull, r.name != "chp")):
+        inputs = RuleInputs(rule.name, problem, relaxed, clearing, dict(found))
+        shown = stage(f"{rule.name} prices", options.progress)
+        with diagnosing(problem.market), shown, problem.timed(rule.name):
+            found[rule.name] = rule.prices(inputs)
+    return MappingProxyType({scheme: found[scheme] for scheme in options.schemes})
+
+
+def settle(problem: Problem, clearing: Clearing | None, prices: Mapping[str, Prices]) -> xr.Dataset:
+    """Settle every participant under each scheme's prices, and check the hull's certificate."""
+    market, options = problem.market, problem.options
+    schedule = None if clearing is None else clearing.schedule
+    with diagnosing(market), stage("settlement", options.progress):
+        settled = settle_schemes(problem.oracles, prices, schedule)
+    result = build_dataset(market, schedule, settled, options.as_json())
+    upper, lower = float(result["hull_upper_bound"]), getattr(settled.get("chp"), "dual_value", 0.0)
+    if lower - upper > CONSISTENCY * max(abs(upper), 1.0):
+        raise PricingError(
+            f"The hull's bounds cross ({lower:.10g} > {upper:.10g}), so the prices are not proven. "
+            f"{market.program.magnitudes()}"
+        )
+    gap = float(result["certificate_gap"])
+    if gap > max(options.tolerance, TIGHT):
+        search = prices["chp"].hull
+        warn(
+            f"The search for hull prices stopped {search.ending if search else ''}, with a "
+            f"certificate gap of {gap:.2g}, above tolerance={options.tolerance:g}. These are the "
+            "best prices found, not the exact ones."
+        )
+    return result
+
+
 @contextmanager
-def pricing() -> Iterator[None]:
+def isolated() -> Iterator[None]:
     """Surround one call, so that it leaves no trace in the libraries' logs or thread pools."""
     with quiet_libraries(), own_thread_pool():
         yield
 
 
-def open_case(window: Window, options: Options, *, validate: bool) -> tuple[Case, Formulation]:
-    """Build the market of a window whose state is prepared."""
-    with stage("model", options.progress):
-        formulation = formulate(window, options.design, validate=validate)
-        case = case_of(
-            formulation,
-            options,
-            lambda thermal: formulate(window, options.design, thermal=thermal, validate=False),
-        )
-    return case, formulation
-
-
-def case_of(
-    formulation: Formulation, options: Options, again: Callable[[bool], Formulation]
-) -> Case:
-    """Return the case of a model, which `again` builds anew."""
-    market = build_market(formulation, options.reserves)
-    if options.qualified is not None:
-        named_participants(market, options.qualified)
-    committed = {}
-    if options.committed_prices is not None:
-        duals = duals_from_prices(
-            market, options.committed_prices, "committed_prices", complete=False
-        )
-        if not np.isnan(duals).all():
-            committed = dict.fromkeys((*options.schemes, "chp"), duals)
-    return Case(market, options, again, committed)
-
-
-@contextmanager
-def keeping_hull_prices(case: Case) -> Iterator[None]:
-    """Put the hull prices on an error or a Ctrl-C that comes after them, as its `result`."""
-    try:
-        yield
-    except (Exception, KeyboardInterrupt) as error:
-        if not isinstance(error, PricingError) and hasattr(error, "result"):
-            raise  # the attribute is someone else's
-        vars(error).pop("result", None)
-        in_haste = isinstance(error, KeyboardInterrupt)
-        with suppress(Exception):  # the first failure is the one to report
-            if case.options.schedule and (alone := case.without_schedule(in_haste=in_haste)):
-                vars(error)["result"] = settle_all(alone, price_schemes(alone))
-                error.add_note("The hull prices are in the attribute `result` of this exception.")
-        raise
-
-
-def price_schemes(case: Case) -> dict[str, Prices]:
-    prices = {}
-    with diagnosing(case.market):
-        if case.options.schedule is not None:
-            case.schedule  # noqa: B018 (its errors should come before any time is spent on prices)
-        for scheme in case.options.schemes:
-            known = case.found.setdefault(scheme, None)
-            with stage(f"{scheme} prices", case.options.progress), case.timed(scheme):
-                prices[scheme] = case.found[scheme] = known or RULES[scheme](case)
-    return prices
-
-
-def settle_all(case: Case, prices: Mapping[str, Prices]) -> xr.Dataset:
-    options = case.options
-    with diagnosing(case.market):
-        schedule = None if options.schedule is None else case.schedule
-        with stage("settlement", options.progress):
-            settled = settle_schemes(case.oracles, prices, schedule)
-    result = build_dataset(case.market, schedule, settled, options.as_json())
-    upper, lower = float(result["hull_upper_bound"]), getattr(settled.get("chp"), "dual_value", 0.0)
-    if lower - upper > CONSISTENCY * max(abs(upper), 1.0):
-        raise PricingError(
-            f"The hull's bounds cross ({lower:.10g} > {upper:.10g}), so the prices are not proven. "
-            f"{case.market.program.magnitudes()}"
-        )
-    gap = float(result["certificate_gap"])
-    if gap > max(options.tolerance, TIGHT):
-        hull = prices["chp"].hull
+def _warn_of_schedule_gap(schedule: Schedule, found: SearchResult, asked: StoppingCriteria) -> None:
+    """Warn if the search ran out of time, or missed a `mip_gap` that the user had set."""
+    gap = relative_gap(schedule.cost, schedule.bound)
+    if gap > asked.gap + TIGHT and (found.is_late or not asked.may_stall):
+        early = "early, by the solver's decision" + (f" ({found.reason})," if found.reason else ",")
+        cause = "at schedule_time_limit" if found.is_late else early
+        above = "" if asked.may_stall else f", above mip_gap={asked.gap:g}"
         warn(
-            f"The search for hull prices stopped {hull.ending if hull else ''}, with a "
-            f"certificate gap of {gap:.2g}, above tolerance={options.tolerance:g}. These are the "
-            "best prices found, not the exact ones."
+            f"The search for a schedule stopped {cause} with a gap of {gap:.2g}{above}. LMPs "
+            "and uplift depend on the schedule; hull prices don't."
         )
-    return result

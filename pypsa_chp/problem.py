@@ -1,150 +1,118 @@
-"""What the pricing rules share: one market, its hull solution and its schedule."""
+"""A built market with its options, and the two solves that the later stages apply to it.
+
+Both solves also take a market that a pricing rule has derived from the built one.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.colgen.search import HullSolution, maximise_dual
-from pypsa_chp.commitment.reserve_allocation import with_least_reserve
 from pypsa_chp.commitment.schedule import Schedule
-from pypsa_chp.commitment.search import find_schedule
-from pypsa_chp.errors import InfeasibleError, PricingError, UnboundedError, warn
+from pypsa_chp.errors import InfeasibleError, PricingError, UnboundedError
 from pypsa_chp.grid.lazy import limits_near, solve_convex
 from pypsa_chp.grid.limits import LimitPrices
+from pypsa_chp.market.build import build_market
 from pypsa_chp.market.compact import Compact, compact_market
 from pypsa_chp.market.market import Market
-from pypsa_chp.market.prices import row_weighting
+from pypsa_chp.market.prices import duals_from_prices, row_weighting
 from pypsa_chp.network.model.formulation import Formulation
-from pypsa_chp.options import Options
-from pypsa_chp.oracles.network import with_fixed_prices
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.progress import stage
-from pypsa_chp.solvers.program import Program, relative_gap
+from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.solver import NEVER, Deadline
 from pypsa_chp.solvers.time_limit import TimeLimit, seconds_left, with_grace, without_time_limit
-from pypsa_chp.tolerances import FEASIBILITY, TIGHT
+
+if TYPE_CHECKING:
+    from pypsa_chp.options import Options
+
+WithDuals = TypeVar("WithDuals", bound=Any)  # a dataclass with the fields `duals` and `limits`
 
 
 @dataclass(frozen=True)
-class Prices:
-    """Duals of the system-wide rows, and whatever the rule learnt on the way."""
+class CommittedPrices:
+    """Realised prices that bind a scheme, as duals by system-wide row, NaN where it may choose."""
 
     duals: Array
-    held: Array | None = None  # owners that are not free to leave the schedule
-    hull: HullSolution | None = None
-    primal_objective: float | None = None
-    limits: LimitPrices | None = None  # behind the duals, if these are optimal
-    ranges: Array | None = None  # (2, row): the least and the greatest optimal dual, or NaN
+    limits: LimitPrices | None = None  # the prices of the grid's limits behind them, if known
+
+
+@dataclass(frozen=True)
+class Clearing:
+    """The schedule to settle, and the economic dispatch at its commitment if that is solved."""
+
+    schedule: Schedule
+    dispatch: HullSolution | None = None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What the stage `build` returns: a market, and how it is to be cleared and priced."""
+
+    formulation: Formulation  # PyPSA's model, from which the market was derived
+    market: Market
+    oracles: Oracles
+    options: Options
+    # Builds the model again with every unit in PyPSA's own rows, and none left to an oracle.
+    written_out: Callable[[], Formulation]
+    committed: Mapping[str, CommittedPrices]  # by scheme
+    _time_limits: dict[str, TimeLimit] = field(default_factory=dict)  # by scheme
 
     @classmethod
-    def of(cls, found: HullSolution, **more: Any) -> Prices:
-        # Short of the optimum, limit prices overstate what the network could earn.
-        is_optimal = relative_gap(found.upper, found.lower) <= FEASIBILITY
-        return cls(found.duals, limits=found.limits if is_optimal else None, **more)
+    def of(
+        cls, formulation: Formulation, options: Options, written_out: Callable[[], Formulation]
+    ) -> Problem:
+        market, committed = build_market(formulation, options.reserves), {}
+        if (prices := options.committed_prices) is not None:
+            duals = duals_from_prices(market, prices, "committed_prices", complete=False)
+            if not np.isnan(duals).all():
+                committed = dict.fromkeys((*options.schemes, "chp"), CommittedPrices(duals))
+        return cls(formulation, market, Oracles(market), options, written_out, committed)
 
-
-Found = TypeVar("Found", HullSolution, Prices)
-
-
-@dataclass
-class Case:
-    """`committed` holds, by scheme, the duals that are settled already, and NaN elsewhere.
-
-    `committed_limits` holds the limit prices behind them, where those are known.
-    """
-
-    market: Market
-    options: Options
-    formulate: Callable[[bool], Formulation]  # builds the model anew, with or without the fleet
-    committed: dict[str, Array] = field(default_factory=dict)
-    committed_limits: dict[str, LimitPrices | None] = field(default_factory=dict)
-    chp: Prices | None = None  # of the market as it is, once they are known
-    found: dict[str, Prices | None] = field(default_factory=dict)  # by scheme; None while sought
-    _dispatched: tuple[Schedule, HullSolution] | None = None
-    _time_limits: dict[str, TimeLimit] = field(default_factory=dict)
+    @cached_property
+    def compact(self) -> Compact:
+        """The market written as one MILP, which the schedule and the LMPs share."""
+        return compact_market(self.market, 3)
 
     def timed(self, scheme: str) -> AbstractContextManager[None]:
         """Spend a block's time from the `time_limit` that this scheme has for all its work."""
         return self._time_limits.setdefault(scheme, TimeLimit(self.options.time_limit)).running()
 
-    @cached_property
-    def oracles(self) -> Oracles:
-        return Oracles(self.market)
+    def can_use_own_hull(self, scheme: str) -> bool:
+        """Tell whether the hull prices that a scheme needs are those of the unchanged market.
 
-    @property
-    def _hull_is_chp(self) -> bool:
-        """Whether the market's own hull prices are those of the scheme "chp"."""
-        is_pinned = "chp" in self.committed or not row_weighting(self.market).all()
-        return self.options.method == "exact" and not is_pinned
+        They are not under `method="primal"`, nor if some of the scheme's prices are fixed.
+        """
+        has_fixed_prices = scheme in self.committed or not row_weighting(self.market).all()
+        return self.options.method == "exact" and not has_fixed_prices
 
-    @cached_property
-    def hull(self) -> HullSolution:
+    def own_hull(self) -> HullSolution:
+        """Solve the convex hull relaxation of the unchanged market."""
         # If "chp" needs a search of its own, this one must not use up its time.
-        with self.timed("chp" if self._hull_is_chp else "hull"):
-            return self.maximise(self.market, self.options.tolerance, is_chp=True)
+        with self.timed("chp" if self.can_use_own_hull("chp") else "hull"):
+            return self.solve_hull(self.oracles, keeps_search=self.options.needs_all_optima)
 
-    @cached_property
-    def compact(self) -> Compact:
-        """The market's MILP, which the schedule and the LMPs share."""
-        return compact_market(self.market, 3)
+    def solve_hull(
+        self, oracles: Oracles, tolerance: float | None = None, *, keeps_search: bool = False
+    ) -> HullSolution:
+        """Solve the convex hull relaxation of the oracles' market, by column generation.
 
-    def without_schedule(self, *, in_haste: bool) -> Case | None:
-        """Return the case of the hull prices alone, after a failure; None if they are not at hand.
-
-        They are the prices that were asked for. Only their ranges may be left out: `in_haste`, or
-        if the failure came in the search for them.
+        With `keeps_search` the solution holds the search, from which all optimal prices follow.
         """
-        options = replace(self.options, schedule=None, schemes=("chp",), qualified=None)
-        if options.method != "exact":  # then ranges and ties were meant for the LMPs
-            options = replace(options, ranges=None, ties="any")
-        alone = replace(self, options=options, found=dict(self.found))
-        alone.oracles = self.oracles
-        if self.found.get("chp") is not None:
-            return alone
-        if "hull" not in vars(self):
-            return None
-        # These two rules carry the hull's search on, and it cannot resume from within a step.
-        is_cut = any(self.found.get(s, True) is None for s in ("chp", "min_make_whole"))
-        is_cut = is_cut and self.chp is None
-        if is_cut and (options.ties == "even" or not self._hull_is_chp):
-            return None
-        if self.chp is None and (is_cut or in_haste):
-            alone.options = replace(options, ranges=None)
-        alone.hull = self.hull
-        return alone
-
-    def pinned(self, market: Market, scheme: str) -> Market:
-        """Return the market with the prices that a scheme cannot choose turned into costs.
-
-        Those are the committed ones, and the zeros of snapshots without weight.
-        """
-        duals = np.where(row_weighting(market) == 0, 0.0, self.committed.get(scheme, np.nan))
-        with with_grace():
-            return with_fixed_prices(market, duals, self.committed_limits.get(scheme))
-
-    def maximise(self, market: Market, tolerance: float, *, is_chp: bool = False) -> HullSolution:
-        """Return the exact hull prices of this market or of one derived from it."""
+        market, tolerance = oracles.market, tolerance or self.options.tolerance
         if market.is_convex:
             return self.solve_convex(market, market.program.relaxed())
-        oracles = self.oracles if market is self.market else Oracles(market)
         with stage("hull prices", self.options.progress) as report:
             deadline = Deadline.after(seconds_left())
-            keeps = is_chp and self.options.asks_firmness
-            hull = maximise_dual(oracles, tolerance, deadline, report, keeps_search=keeps)
-        return with_settled(market, hull)
-
-    def exact_prices(self, market: Market, scheme: str, tolerance: float | None = None) -> Prices:
-        """Return the hull prices of the market that a rule has derived from this one."""
-        hull = self.maximise(self.pinned(market, scheme), tolerance or self.options.tolerance)
-        self.require_convergence(scheme, hull)
-        return Prices.of(hull)
+            hull = maximise_dual(oracles, tolerance, deadline, report, keeps_search=keeps_search)
+        return with_fixed_duals(market, hull)
 
     def solve_convex(
         self,
@@ -153,17 +121,14 @@ class Case:
         deadline: Deadline = NEVER,
         known: Array | None = None,
     ) -> HullSolution:
-        """Solve a convex program of a market, which is its own hull, from the `known` limits."""
-        solver, grid = self.options.solver, market.grid
+        """Solve a program without integers on a market's grid. It is its own convex hull.
+
+        `known` has the keys of the grid's limits to start with.
+        """
+        solver, grid, rows = self.options.solver, market.grid, market.system
         with with_grace():
             found = solve_convex(
-                solver,
-                program,
-                grid,
-                market.system,
-                known,
-                deadline,
-                investments=market.investments,
+                solver, program, grid, rows, known, deadline, investments=market.investments
             )
         solution = found.solution
         if solution.status == "infeasible":
@@ -175,66 +140,25 @@ class Case:
                 f"The solver stopped at a limit before it had prices: {solution.reason}. Raise "
                 "time_limit, or the limits in solver_options."
             )
-        duals = market.system_program.admissible(solution.duals[market.system])
+        duals = market.system_program.admissible(solution.duals[rows])
         value, limits = solution.objective, found.limits.take(found.limits.keys >= 0)
         hull = HullSolution(duals, limits, value, value, solution.x, np.array([[value, value]]))
-        return with_settled(market, hull)
+        return with_fixed_duals(market, hull)
 
-    def require_convergence(self, scheme: str, hull: HullSolution) -> None:
-        gap = relative_gap(hull.upper, hull.lower)
-        if gap > max(self.options.tolerance, TIGHT):
-            warn(
-                f"The search for '{scheme}' prices stopped {hull.ending}, with a gap of {gap:.2g}."
-            )
-
-    def dispatch_at(self, schedule: Schedule) -> HullSolution:
+    def economic_dispatch(self, schedule: Schedule) -> HullSolution:
         """Return the cheapest dispatch with a schedule's integer decisions, and its duals."""
-        if self.market.is_convex:
-            return self.hull
-        if self._dispatched is None or self._dispatched[0] is not schedule:
-            market = self.market
-            program = self.compact.committed(schedule.x)
-            known = limits_near(market.program, market.grid, schedule.x)
-            with without_time_limit():  # it belongs to the schedule
-                self._dispatched = schedule, self.solve_convex(market, program, known=known)
-        return self._dispatched[1]
-
-    @cached_property
-    def schedule(self) -> Schedule:
-        """The schedule to settle. It is solved, unless another was set in its place."""
-        options, hull = self.options, self.hull
-        if self.market.is_convex:
-            schedule = Schedule.at(self.market, hull.x, hull.lower, solved=True)
-            return with_least_reserve(self.market, schedule)
-        with stage("schedule", options.progress) as report:
-            goal = options.goal
-            found = find_schedule(self.oracles, self.compact, hull, options.solver, goal, report)
-        schedule = found.schedule
-        # The search changes a part of the dispatch at a time. The LMPs need the best of all.
-        with stage("dispatch", options.progress), suppress(PricingError):
-            dispatch = self.dispatch_at(schedule)
-            schedule = Schedule.at(self.market, dispatch.x, schedule.bound, solved=True)
-            schedule = with_least_reserve(self.market, schedule)
-            self._dispatched = schedule, dispatch
-        gap = relative_gap(schedule.cost, schedule.bound)
-        if gap > goal.gap + TIGHT and (found.is_late or not goal.may_stall):
-            early = "early, by the solver's decision" + (
-                f" ({found.reason})," if found.reason else ","
-            )
-            cause = "at schedule_time_limit" if found.is_late else early
-            above = "" if goal.may_stall else f", above mip_gap={goal.gap:g}"
-            warn(
-                f"The search for a schedule stopped {cause} with a gap of {gap:.2g}{above}. LMPs "
-                "and uplift depend on the schedule; hull prices don't."
-            )
-        return schedule
+        market = self.market
+        if market.is_convex:
+            return self.own_hull()
+        known = limits_near(market.program, market.grid, schedule.x)
+        with without_time_limit():  # `time_limit` is for prices, and this is part of the schedule
+            return self.solve_convex(market, self.compact.committed(schedule.x), known=known)
 
 
-def with_settled(market: Market, hull: Found) -> Found:
-    """Put the prices that were settled beforehand in their place among those found."""
-    if (settled := market.fixed_prices) is None:
-        return hull
-    duals = np.where(np.isnan(settled.duals), hull.duals, settled.duals)
-    return replace(
-        hull, duals=duals, limits=hull.limits and LimitPrices.joined([settled.limits, hull.limits])
-    )
+def with_fixed_duals(market: Market, found: WithDuals) -> WithDuals:
+    """Put a market's fixed prices, which its program has as costs, among the duals found."""
+    if (fixed := market.fixed_prices) is None:
+        return found
+    duals = np.where(np.isnan(fixed.duals), found.duals, fixed.duals)
+    limits = found.limits and LimitPrices.joined([fixed.limits, found.limits])
+    return replace(found, duals=duals, limits=limits)

@@ -5,13 +5,14 @@ from __future__ import annotations
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from pypsa_chp.arrays import Array
-from pypsa_chp.commitment.diagnosis import diagnosing
+from pypsa_chp.arrays import ABSENT, EVERY, Array
+from pypsa_chp.colgen.search import HullSolution
 from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.commitment.stored import UnusableSolutionError, stored_schedule
 from pypsa_chp.errors import PricingError, collecting_warnings, warn
@@ -35,15 +36,18 @@ from pypsa_chp.network.state.record import Solve
 from pypsa_chp.network.window import Window
 from pypsa_chp.network.writeback import Rolled, Update
 from pypsa_chp.options import Options
-from pypsa_chp.pipeline import open_case
-from pypsa_chp.problem import Case, Prices
-from pypsa_chp.reuse import bounded, why_wasteful
+from pypsa_chp.pipeline import NOTHING, Known
+from pypsa_chp.problem import Clearing, Problem
+from pypsa_chp.schemes.rule import Prices
+from pypsa_chp.verification import Verification, verify_commitment, verify_dispatch
 
 logger = logging.getLogger("pypsa_chp")
 
 
 @dataclass(frozen=True)
 class Request:
+    """The checked options of one call, and the initial state of the snapshots that it prices."""
+
     options: Options
     state: InitialState
 
@@ -72,10 +76,14 @@ class Request:
         return self.provenance.window
 
     def staleness(self, is_recorded_market: bool | None) -> Staleness:
+        """Return what the network shows of changes since its stored solution was solved.
+
+        `is_recorded_market` tells whether the recorded checksums agree; None if there are none.
+        """
         return check_staleness(self.state, self.options.design, is_recorded_market)
 
     def staleness_in(self, market: Market) -> Staleness:
-        """Judge the stored solution as a schedule of the window's market."""
+        """Return the same, after comparing this market with the recorded checksums."""
         own = self.provenance.own_solve
         if own is None or own.market is None:
             return self.staleness(None)
@@ -87,109 +95,113 @@ class Request:
         """Return the request of a run that has given up on its stored schedule."""
         return replace(self, state=InitialState.before(self.provenance, "solve"))
 
-    def open(self) -> Case:
-        """Build the market, and take the stored schedule if the options let it be settled."""
-        case, formulation = open_case(self.state.window, self.options, validate=True)
-        warn_of_additions(self.window, formulation.additions)
-        mode, stored = self.options.schedule, None
-        if mode == "stored":
+    def reusable(self, problem: Problem) -> Known:
+        """Return the stored schedule, if `schedule` lets it be settled, and what its check solved.
+
+        Also warn of what the user's model or storage levels make doubtful.
+        """
+        warn_of_additions(self.window, problem.formulation.additions)
+        known = NOTHING
+        if self.options.schedule == "stored":
             try:
-                stored = self.stored(case)
+                known = Known(clearing=Clearing(self.stored(problem.market)))
             except UnusableSolutionError as reason:
                 raise PricingError(f"The stored schedule cannot be settled: {reason}.") from None
-        elif mode == "auto":
-            stored = self.current(case)
-        if stored is None:
+        elif self.options.schedule == "auto":
+            known = self.verify_stored(problem).known
+        if known.clearing is None or known.clearing.schedule.solved:
             self.state.warn_of_levels()
-        else:
-            case.schedule = stored
-        return case
+        return known
 
-    def stored(self, case: Case) -> Schedule:
+    def stored(self, market: Market) -> Schedule:
         """Return the stored solution as a schedule, or raise `UnusableSolutionError`."""
         if not solution.has_solution(self.window):
             raise UnusableSolutionError("the network has no stored solution")
-        variables = case.market.layout.variable_columns.keys() & {*solution.SERIES, *solution.SIZES}
+        variables = market.layout.variable_columns.keys() & {*solution.SERIES, *solution.SIZES}
         decisions = solution.stored_decisions(self.window, sorted(variables))
-        return stored_schedule(case.market, decisions, strict=self.options.schedule != "stored")
+        return stored_schedule(market, decisions, strict=self.options.schedule != "stored")
 
-    def current(self, case: Case, staleness: Staleness | None = None) -> Schedule | None:
-        """Return the stored schedule unless it is unusable or outdated, and log why it is."""
+    def verify_stored(self, problem: Problem, staleness: Staleness | None = None) -> Verification:
+        """Check that the stored solution is usable and up to date, and log why it is not."""
         try:
-            stored = self.stored(case)
-            reason = self._cost_change(stored)
-            reason = reason or self._why_outdated(
-                case, stored, staleness or self.staleness_in(case.market)
-            )
+            checked = self._verified(problem, self.stored(problem.market), staleness)
         except UnusableSolutionError as error:
-            reason = str(error)
-        if reason is None:
-            return stored
-        logger.info("Solving for a schedule, because %s.", reason)
-        return None
+            checked = Verification(NOTHING, str(error))
+        if checked.objection:
+            logger.info("Solving for a schedule, because %s.", checked.objection)
+        return checked
+
+    def _verified(
+        self, problem: Problem, stored: Schedule, staleness: Staleness | None
+    ) -> Verification:
+        """Go from the cheapest check to the dearest, until one of them decides."""
+        if change := self._cost_change(stored):
+            return Verification(NOTHING, change)
+        staleness = staleness or self.staleness_in(problem.market)
+        if staleness.change:
+            return Verification(NOTHING, staleness.change)
+        if staleness.solves_model:
+            return Verification(Known(clearing=Clearing(stored)))
+        if not staleness.needs_proof:
+            return verify_dispatch(problem, stored)
+        duals = partial(self._stored_hull_duals, problem.market)
+        return verify_commitment(problem, stored, self.options.stopping.gap, duals)
 
     def _cost_change(self, stored: Schedule) -> str | None:
-        cost, own, objective = (
-            stored.cost,
-            self.provenance.own_solve,
-            solution.stored_cost(self.window),
-        )
-        if own is not None and same_cost(cost, own.cost):
+        """Say how the stored solution's cost differs from what it was, if it does."""
+        own, objective = self.provenance.own_solve, solution.stored_cost(self.window)
+        if own is not None and same_cost(stored.cost, own.cost):
             return None
         if objective is None:
             return "the network has no objective to confirm its stored solution"
-        if same_cost(cost, objective):
+        if same_cost(stored.cost, objective):
             return None
-        return f"the stored solution now costs {cost:.10g}, not the objective of {objective:.10g}"
+        return (
+            f"the stored solution now costs {stored.cost:.10g}, not the objective of "
+            f"{objective:.10g}"
+        )
 
-    def _why_outdated(self, case: Case, stored: Schedule, staleness: Staleness) -> str | None:
-        if staleness.change or staleness.solves_model:
-            return staleness.change
-        if (waste := why_wasteful(case, stored)) or not staleness.needs_proof:
-            return waste
-        if bounded(case, stored, self.options.goal.gap, self._stored_hull_duals(case)) is None:
-            return "a cheaper one than the stored solution was found"
-        return None
-
-    def _stored_hull_duals(self, case: Case) -> Array:
-        """Return the hull's duals with the nodal prices on the network, or NaN, in their place."""
+    def _stored_hull_duals(self, market: Market, hull: HullSolution) -> Array:
+        """Return the hull's duals, with the network's stored hull prices (or NaN) at the buses."""
         prices = self.window.series("Bus", PRICE_SERIES["chp"]) * self.window.weighting
-        with diagnosing(case.market):
-            duals, balance = case.hull.duals.copy(), case.market.grid.balance
-        duals[balance[balance >= 0]] = by_case(prices)[balance >= 0]
+        duals, balance = hull.duals.copy(), market.grid.balance
+        duals[balance[balance != ABSENT]] = by_case(prices)[balance != ABSENT]
         return duals
 
     def write_back(
         self,
-        case: Case,
+        market: Market,
+        clearing: Clearing | None,
         prices: Mapping[str, Prices],
         result: xr.Dataset,
         rolled: Rolled | None = None,
     ) -> None:
         """Set the prices on the network, and the schedule if it was solved here."""
-        market, update = case.market, Update(self.state)
-        if self.options.schedule is not None and case.schedule.solved:
-            if self._keeps_stored(case):
+        update = Update(self.state)
+        if clearing is not None and (schedule := clearing.schedule).solved:
+            if self._keeps_stored(market):
                 warn(
                     "The network keeps its stored dispatch, which reaches beyond these snapshots. "
                     "The prices settle a newly solved schedule, which is in result.dispatch; pass "
                     "schedule='stored' to settle the stored one, or 'solve' to replace it."
                 )
             else:
-                solved = as_solved(market, case.schedule.x, case.schedule.cost)
                 checksums = rolled.checksums if rolled else Checksums.of(market).recorded
-                update.add_schedule(solved, checksums, rolled)
+                update.add_schedule(as_solved(market, schedule.x, schedule.cost), checksums, rolled)
         lmp_duals, rows = pd.Series(dtype=float), market.layout.rows
         if "lmp" in prices:
-            whole = ((rows["kind"] == "constraint") & (rows["snapshot"] < 0)).to_numpy()
+            whole = ((rows["kind"] == "constraint") & (rows["snapshot"] == EVERY)).to_numpy()
             lmp_duals = pd.Series(prices["lmp"].duals[whole], rows["label"][whole])
         frames = {s: as_frame(result["marginal_price"].sel(scheme=s)) for s in prices}
-        # Of a rolled run, PyPSA leaves the last window's.
+        # A global constraint has a dual in each window of a rolled run. PyPSA keeps the last one.
         update.add_prices(frames, lmp_duals[~lmp_duals.index.duplicated(keep="last")])
         update.apply()
 
-    def _keeps_stored(self, case: Case) -> bool:
-        """Tell whether the window is a feasible part of a longer solution that is up to date."""
+    def _keeps_stored(self, market: Market) -> bool:
+        """Tell whether the window is a feasible part of a longer solution that is up to date.
+
+        Writing a new schedule over such a part would leave the network with a broken whole.
+        """
         provenance, positions = self.provenance, self.window.positions
         is_part = provenance.stored[positions].all() and provenance.stored.sum() > len(positions)
         if self.options.schedule != "auto" or not is_part or provenance.own_solve is not None:
@@ -205,7 +217,7 @@ class Request:
         if not is_confirmed or self.staleness(None).change:
             return False
         try:
-            self.stored(case)
+            self.stored(market)
         except UnusableSolutionError:
             return False
         return not any(self._has_changed_since(solve) for solve in provenance.own_solves)

@@ -1,4 +1,10 @@
-"""From prices to profits and uplift. Every pricing rule is settled here."""
+"""From prices to profits and uplift. Every pricing rule is settled here, in the unchanged market.
+
+A participant's lost opportunity cost is the profit of its best response to the prices, less its
+profit on the schedule. The network's shortfall is the same for its rent, plus what the prices pay
+for slack in system-wide rows. The total uplift is their sum, which is also the schedule's cost less
+the Lagrangian dual function at these prices.
+"""
 
 from __future__ import annotations
 
@@ -7,30 +13,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import NETWORK, Array
 from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.errors import PricingError, listing, warn
 from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.oracles.fixed_commitment import FixedCommitmentOracle
 from pypsa_chp.oracles.response import Oracles
-from pypsa_chp.problem import Prices
+from pypsa_chp.schemes.rule import Prices
 from pypsa_chp.tolerances import CONSISTENCY, STORED, TIGHT
 
 
 @dataclass(frozen=True)
 class Settlement:
-    """One scheme's outcome. `accounts` are named as in the result; arrays are by participant."""
+    """One scheme's outcome, in the network's currency."""
 
     prices: Prices
-    dual_value: float
-    limits: LimitPrices | None
-    accounts: dict[str, Array | float]
-    response: Array  # each participant's best, as a point of the market; NaN where it has none
+    dual_value: float  # the Lagrangian dual function at the prices, a bound on the least cost
+    limits: LimitPrices | None  # the prices of the grid's limits in the network's best response
+    accounts: dict[str, Array | float]  # named as in the result; arrays are by participant
+    response: Array  # by column: the participants' best responses; NaN where profit has no limit
 
 
 def settle_schemes(
     oracles: Oracles, prices: Mapping[str, Prices], schedule: Schedule | None
 ) -> dict[str, Settlement]:
+    """Settle each scheme. Without a schedule there are only best responses and the dual value."""
     local = None if schedule is None else FixedCommitmentOracle(oracles.market, schedule.x)
     return {name: _settle(oracles, name, found, schedule, local) for name, found in prices.items()}
 
@@ -61,27 +68,28 @@ def _settle(
             )
         # The schedule is itself a response, so rounding must not put the best one below it.
         best = np.maximum(best, profit)
-        held = np.isin(np.arange(len(best)), [] if prices.held is None else prices.held)
-        best = np.where(held, profit, best)
+        bound = np.zeros(0) if prices.bound_owners is None else prices.bound_owners
+        is_bound = np.isin(np.arange(len(best)), bound)
+        best = np.where(is_bound, profit, best)
         lost = best - profit
-        shortfall = float(lost[-1] + duals @ (system.matrix @ schedule.x - sides))
+        shortfall = float(lost[NETWORK] + duals @ (system.matrix @ schedule.x - sides))
         is_content = lost <= TIGHT * (1 + np.abs(revenue) + np.abs(cost))
         x = np.where(is_content[market.owner], schedule.x, x)
         local_lost = np.clip(local.max_profit(duals, best, ~is_content) - profit, 0.0, lost)
         accounts = {
-            "revenue": revenue[:-1],
-            "profit": profit[:-1],
-            "lost_opportunity_cost": np.where(held, np.nan, lost)[:-1],
-            "local_lost_opportunity_cost": np.where(held, np.nan, local_lost)[:-1],
-            "make_whole": np.maximum(-profit, 0.0)[:-1],
-            "unavoidable_loss": np.maximum(-best, 0.0)[:-1],
+            "revenue": revenue[:NETWORK],
+            "profit": profit[:NETWORK],
+            "lost_opportunity_cost": np.where(is_bound, np.nan, lost)[:NETWORK],
+            "local_lost_opportunity_cost": np.where(is_bound, np.nan, local_lost)[:NETWORK],
+            "make_whole": np.maximum(-profit, 0.0)[:NETWORK],
+            "unavoidable_loss": np.maximum(-best, 0.0)[:NETWORK],
             "network_shortfall": shortfall,
-            "total_uplift": float(lost[:-1].sum() + shortfall),
+            "total_uplift": float(lost[:NETWORK].sum() + shortfall),
         }
     if np.isinf(best).any():
         names = listing(market.layout.name(owner) for owner in np.flatnonzero(np.isinf(best)))
         means, remedy = "building more", "A finite p_nom_max, e_nom_max or s_nom_max bounds it."
-        if np.isinf(best[-1]) and market.layout.branches.is_soft.any():
+        if np.isinf(best[NETWORK]) and market.layout.branches.is_soft.any():
             means += " or overloading a branch"
             remedy += " Price differences must also stay within what overload_cost allows."
         warn(
@@ -90,4 +98,6 @@ def _settle(
         )
     dual_value = float(market.program.offset + duals @ sides - best.sum())
     x = np.where(np.isinf(best)[market.owner], np.nan, x)
-    return Settlement(prices, dual_value, response.limits, accounts | {"max_profit": best[:-1]}, x)
+    return Settlement(
+        prices, dual_value, response.limits, accounts | {"max_profit": best[:NETWORK]}, x
+    )

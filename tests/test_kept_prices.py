@@ -124,7 +124,7 @@ def test_the_command_claims_to_keep_only_what_it_has_written(run, monkeypatch):
 def test_the_command_keeps_the_even_prices_that_were_asked_for(run):
     tied().export_to_netcdf("tied.nc")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("pypsa_chp.problem.find_schedule", lambda *arguments: 1 / 0)
+        patch.setattr("pypsa_chp.pipeline.find_schedule", lambda *arguments: 1 / 0)
         assert run("price", "tied.nc", "--ties", "even", "-o", "out.nc")[0] == 1
     assert open_result("out.nc").marginal_price.values.ravel() == close([0, 50])
 

@@ -10,7 +10,7 @@ import xarray as xr
 from reference import Plain, close, heard, optimum
 
 import pypsa_chp
-from pypsa_chp import PricingError, price, price_rolling, problem
+from pypsa_chp import PricingError, pipeline, price, price_rolling
 
 FIRST, SECOND = (Path(__file__).parent / "data" / name for name in ("released", "second-release"))
 MADE, MADE_SECOND = (runpy.run_path(str(folder / "make.py")) for folder in (FIRST, SECOND))
@@ -115,8 +115,8 @@ def test_a_record_of_format_1_hides_no_edit():
 
 
 def test_a_large_market_with_a_record_of_format_1_is_settled_without_a_search(monkeypatch):
-    monkeypatch.setattr("pypsa_chp.reuse.SMALL", 0)
-    monkeypatch.delattr(problem, "find_schedule")
+    monkeypatch.setattr("pypsa_chp.verification.SMALL", 0)
+    monkeypatch.delattr(pipeline, "find_schedule")
     assert price(MADE_SECOND["read"]("priced")[0]).schedule_source == "stored"
 
 

@@ -10,7 +10,7 @@ from mixed import draw
 from reference import EXACT, close, heard, reloaded
 from towns import plant, prices, town, unit
 
-from pypsa_chp import PricingError, price, price_rolling, problem
+from pypsa_chp import PricingError, pipeline, price, price_rolling
 from pypsa_chp.rolling import job
 
 config = ModuleType("config")  # a module of settings, as after `import config`
@@ -217,7 +217,7 @@ def test_order_and_a_files_rounding_cost_no_search(seed, route, tmp_path, monkey
     having, lacking = ("grid", "outages", "reserves", "lags"), ("rolling", "scenarios", "periods")
     n, options = draw(seed, having=having, lacking=lacking).build()
     cost = heard(price, n, **options)[0].schedule_cost.item()
-    monkeypatch.delattr(problem, "find_schedule")
+    monkeypatch.delattr(pipeline, "find_schedule")
     n = reversed_components(reloaded(n, tmp_path, float32=True))
     result, _ = heard(price, n, **options)
     assert (result.schedule_source, result.schedule_cost.item()) == ("stored", close(cost))
@@ -228,7 +228,7 @@ def test_order_and_a_files_rounding_cost_no_search(seed, route, tmp_path, monkey
 
 def test_an_unchanged_checkpoint_builds_no_window(tmp_path, monkeypatch):
     first = price_rolling(coal_and_oil(), 1, checkpoint=tmp_path)
-    monkeypatch.delattr(job, "open_case")
+    monkeypatch.delattr(job, "build_job")
     again = price_rolling(coal_and_oil(), 1, checkpoint=tmp_path)
     assert again.identical(first)
 

@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from typing import Any, NoReturn
 
+from pypsa_chp.schemes import SCHEMES
+
 
 class UsageError(Exception):
     """The flags make no sense."""
@@ -101,8 +103,7 @@ def _add_pricing(parser: argparse.ArgumentParser) -> None:
         type=_names,
         nargs="+",
         metavar="NAME",
-        help="any of lmp, chp, chp_qualified, chp_committed, join, min_make_whole, aic, "
-        "aic_cycle, fast_start, relaxed (default lmp,chp)",
+        help=f"any of {', '.join(SCHEMES)} (default lmp,chp)",
     )
     add("--method", choices=["exact", "primal"], help="how to find hull prices (default exact)")
     add("--ramp-window", type=int, choices=[1, 2, 3], help="for --method primal (default 3)")

@@ -49,7 +49,7 @@ def build_dataset(
         values = np.array([outcome.accounts[name] for outcome in outcomes]) + 0.0
         data[name] = (("scheme", "participant")[: values.ndim], values)
     if schedule is not None:
-        bounds = [o.dual_value for o in outcomes if o.prices.held is None]
+        bounds = [o.dual_value for o in outcomes if o.prices.bound_owners is None]
         data["cost"] = ("participant", market.costs(schedule.x)[:-1])
         data["schedule_cost"] = ((), schedule.cost)
         data["schedule_gap"] = ((), relative_gap(schedule.cost, max([schedule.bound, *bounds])))

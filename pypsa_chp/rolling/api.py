@@ -10,18 +10,18 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
+from pypsa_chp import pipeline
 from pypsa_chp.arguments import whole
 from pypsa_chp.errors import PricingError
 from pypsa_chp.network.model.users_model import warn_of_additions
 from pypsa_chp.network.state.cutting import check_rolls
 from pypsa_chp.network.writeback import Rolled
 from pypsa_chp.options import Options
-from pypsa_chp.pipeline import pricing, settle_all
 from pypsa_chp.request import Request
 from pypsa_chp.rolling.checkpoint import SOLVED, Checkpoint
 from pypsa_chp.rolling.digests import arrays_digest
 from pypsa_chp.rolling.reuse import settles_stored
-from pypsa_chp.rolling.run import Run
+from pypsa_chp.rolling.run import RolledRun
 from pypsa_chp.rolling.windows import Windows
 from pypsa_chp.rolling.workers import Workers
 
@@ -53,7 +53,7 @@ def price_rolling(
     horizon, overlap : int
         As in PyPSA's `optimize_with_rolling_horizon`.
     commit_prices : bool
-        Price each window together with the snapshots before it, held at their realised prices.
+        Price each window together with the snapshots before it, fixed at their realised prices.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Where windows run. They run side by side once the schedule is known, unless
         `commit_prices` links them.
@@ -80,7 +80,7 @@ def price_rolling(
         raise PricingError("price_rolling needs a schedule to carry state; schedule=None has none.")
     if options.committed_prices is not None:
         raise PricingError("price_rolling commits to its own prices: pass commit_prices=True.")
-    with pricing():
+    with pipeline.isolated():
         request = Request.checked(n, snapshots, options, rolling=True)
         check_rolls(request.window)
         windows = Windows.of(request, int(horizon), int(overlap))
@@ -98,13 +98,14 @@ def price_rolling(
                 folder.begin(
                     SOLVED if solving else arrays_digest(windows.stored_series), windows.digest
                 )
-            run = Run(windows, solving=solving)
+            run = RolledRun(windows, solving=solving)
             run.price(workers, commit_prices)
         warn_of_additions(request.window, run.additions)
-        case = run.case()
-        prices = {scheme: run.prices(case, scheme) for scheme in options.schemes}
-        result = run.annotate(settle_all(case, prices), commit_prices)
+        problem = run.joined_problem()
+        clearing = run.joined_clearing(problem)
+        prices = run.joined_prices(problem, clearing)
+        result = run.annotate(pipeline.settle(problem, clearing, prices), commit_prices)
         if options.assign:
             rolled = Rolled(windows.horizon, windows.overlap, run.arrivals, run.checksums)
-            windows.request.write_back(case, prices, result, rolled)
+            windows.request.write_back(problem.market, clearing, prices, result, rolled)
     return result

@@ -25,7 +25,8 @@ SOLVED = "solved"  # stands for the schedule's digest when the run finds its own
 class Checkpoint:
     """Holds one file per finished window and stage. Each is written whole or not at all.
 
-    `schedule` and `market` are the digests with which the folder was begun, or None.
+    The manifest lists the options. `schedule` and `market` are the digests with which the folder
+    was begun, or None.
     """
 
     def __init__(self, folder: str | os.PathLike[str], settings: Mapping[str, Any]) -> None:

@@ -1,7 +1,8 @@
-"""The rows that tie one window's snapshots together, and all that `extra_functionality` did to it.
+"""A window's coupling constraints, and all that `extra_functionality` did to its model.
 
 In a rolling horizon, cyclic levels, budgets, global constraints and the user's rows hold in each
-window. `Coupling` holds them as plain arrays, apart from the window's model, for `joining`.
+window. `Coupling` has them as plain arrays, apart from the window's model, for `joining`. Its field
+names, after "ties-", are those of a checkpoint's arrays.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from dataclasses import dataclass, field, fields
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_chp.arrays import SYSTEM, Array
+from pypsa_chp.arrays import ABSENT, EVERY, SYSTEM, Array
 from pypsa_chp.network.components import CYCLIC
 from pypsa_chp.network.model.formulation import Formulation
 from pypsa_chp.network.model.identity import Identity, identify
@@ -30,9 +31,9 @@ def coupling_rows(formulation: Formulation, columns: Identity, rows: Identity) -
     cyclic = np.zeros(len(table) + 1, dtype=bool)
     for component, flag in CYCLIC.items():
         cyclic[:-1][table["component"] == component] = window.flagged(component, flag)
-    timeless = (columns.snapshot < 0).astype(float)
+    timeless = (columns.snapshot == EVERY).astype(float)
     return (
-        (rows.snapshot < 0)
+        (rows.snapshot == EVERY)
         | (abs(formulation.program.matrix) @ timeless > 0)
         | (rows.named(_STORAGE_BALANCE) & cyclic[formulation.row_owner])
         | rows.named(_MAINTENANCE)
@@ -42,7 +43,11 @@ def coupling_rows(formulation: Formulation, columns: Identity, rows: Identity) -
 
 @dataclass(frozen=True)
 class Coupling:
-    """Some rows of a window's program, and the columns that they use or that were edited."""
+    """Some rows of a window's program, and the columns that they use or that were edited.
+
+    A key is the hash of a name and its coordinates, by which another model has the same column or
+    row. A snapshot is a position in the window, or `EVERY`.
+    """
 
     # By column.
     column_key: Array
@@ -86,9 +91,10 @@ class Coupling:
 
     @classmethod
     def of(cls, formulation: Formulation, x: Array) -> Coupling:
+        """Take the coupling constraints from a window's model, whose schedule is `x`."""
         program, edits = formulation.program, formulation.edits
         columns, rows = identify(formulation.modelled.n, formulation.extract)
-        chosen, is_own = coupling_rows(formulation, columns, rows), columns.snapshot < 0
+        chosen, is_own = coupling_rows(formulation, columns, rows), columns.snapshot == EVERY
         marks = np.zeros((program.n_columns, 4))
         if edits is not None:
             chosen, is_own = chosen | edits.rows, is_own | edits.restated
@@ -99,12 +105,12 @@ class Coupling:
         used = is_own | marks.any(axis=1)
         used[program.matrix[row].indices] = True
         column = np.flatnonzero(used)
-        position = np.append(np.where(used, np.cumsum(used) - 1, -1), -1)
+        position = np.append(np.where(used, np.cumsum(used) - 1, ABSENT), ABSENT)
         part = program.select(row, column)
         entries = part.matrix.tocoo()
         system = formulation.rows[chosen[formulation.row_owner == SYSTEM]]
         removed_key, removed_snapshot = _removed(formulation, columns, rows)
-        own_position = np.where(np.append(is_own, False), position, -1)
+        own_position = np.where(np.append(is_own, False), position, ABSENT)
         variables, cells = _cells(formulation.variable_columns, own_position)
         return cls(
             column_key=columns.key[column],
@@ -138,6 +144,7 @@ class Coupling:
 
 
 def _removed(formulation: Formulation, *present: Identity) -> tuple[Array, Array]:
+    """Return the keys and the snapshots of the columns and rows that the user took away."""
     keys, snapshots = [np.zeros(0, dtype=np.uint64)], [np.zeros(0, dtype=np.int64)]
     for before, after in zip(formulation.unedited or (), present, strict=False):
         gone = ~np.isin(before.key, after.key)
@@ -147,9 +154,11 @@ def _removed(formulation: Formulation, *present: Identity) -> tuple[Array, Array
 
 
 def _cells(variable_columns: Mapping[str, Array], position: Array) -> tuple[Array, Array]:
-    """List the cells of the grids whose column has a position."""
+    """Return the variables' names, and `Coupling.cells` for the columns that have a position."""
     cells = [np.zeros((0, 5), dtype=np.int64)]
-    for number, grid in enumerate(variable_columns.values()):
-        where = np.nonzero(position[grid] >= 0)
-        cells.append(np.stack([np.full(len(where[0]), number), *where, position[grid][where]], 1))
+    for number, columns in enumerate(variable_columns.values()):
+        where = np.nonzero(position[columns] != ABSENT)
+        cells.append(
+            np.stack([np.full(len(where[0]), number), *where, position[columns][where]], 1)
+        )
     return np.array(list(variable_columns), dtype=str), np.concatenate(cells)

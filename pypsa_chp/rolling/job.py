@@ -11,8 +11,8 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from pypsa_chp.arrays import Array, pick
-from pypsa_chp.commitment.diagnosis import diagnosing
+from pypsa_chp import pipeline
+from pypsa_chp.arrays import ABSENT, EVERY, Array, pick
 from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.commitment.stored import UnusableSolutionError, continued_schedule, stored_schedule
 from pypsa_chp.errors import PricingError, collecting_warnings
@@ -24,17 +24,18 @@ from pypsa_chp.network.model.formulation import Formulation, formulate
 from pypsa_chp.network.window import Window
 from pypsa_chp.network.writeback import delayed_arrivals
 from pypsa_chp.options import Options
-from pypsa_chp.pipeline import case_of, open_case, price_schemes, pricing, settle_all
-from pypsa_chp.problem import Case, Prices
+from pypsa_chp.pipeline import NOTHING, Known
+from pypsa_chp.problem import Clearing, CommittedPrices, Problem
 from pypsa_chp.rolling.coupling import Coupling
 from pypsa_chp.rolling.digests import market_digest
-from pypsa_chp.rolling.joining import Piece, joined
+from pypsa_chp.rolling.joining import WindowPart, joined
+from pypsa_chp.schemes.rule import Prices
 from pypsa_chp.tolerances import CONSISTENCY
 
-# Plain arrays by name, so that an outcome can be stored without pickling.
+# What a job returns: plain arrays by name, which a checkpoint can store without pickling.
 Outcome = dict[str, Array]
 
-Task = Literal["price", "tie", "build", "check", "confirm"]
+Task = Literal["price", "couple", "build", "check", "confirm"]
 
 KEY = ("kind", "label", "scenario", "snapshot", "since")
 ARRIVAL = "arrival-"
@@ -42,46 +43,52 @@ HULL_SERIES = ("hull_dispatch", "hull_status", "hull_is_marginal")
 
 
 def row_keys(rows: pd.DataFrame | Outcome, shift: int = 0) -> pd.MultiIndex:
-    """Identify system-wide rows across windows; `shift` moves their positions."""
+    """Identify system-wide rows across windows, with their snapshots moved on by `shift`.
+
+    A row that spans a whole window is known by the snapshot `since` which it holds.
+    """
     *others, snapshot = (np.asarray(rows[name]) for name in KEY[:-1])
-    since = np.maximum(np.asarray(rows["since"]) if "since" in rows else 0, 0)
-    times = np.where(snapshot < 0, -1, snapshot + shift), np.where(snapshot < 0, since + shift, -1)
+    since, spans = np.maximum(np.asarray(rows.get("since", 0)), 0), snapshot == EVERY
+    times = np.where(spans, EVERY, snapshot + shift), np.where(spans, since + shift, ABSENT)
     return pd.MultiIndex.from_arrays([*others, *times], names=KEY)
 
 
 def limits_in(outcome: Outcome, scheme: str) -> LimitPrices | None:
+    """Return the prices of the grid's limits behind a scheme's duals, if the outcome has them."""
     if f"limit-keys-{scheme}" not in outcome:
         return None
     return LimitPrices(outcome[f"limit-keys-{scheme}"], outcome[f"limit-duals-{scheme}"])
 
 
-def joined_case(window: Window, options: Options, pieces: Sequence[Piece]) -> Case:
-    """Return the case of several windows, each with its own ties."""
+def joined_problem(whole: Formulation, options: Options, parts: Sequence[WindowPart]) -> Problem:
+    """Return the problem of several windows, each with its own coupling constraints.
 
-    def build(thermal: bool) -> Formulation:
-        return joined(
-            formulate(window, options.design.unedited, thermal=thermal, validate=False), pieces
-        )
+    `whole` is their model without the edits of `extra_functionality`, which the parts bring.
+    """
 
-    return case_of(build(True), options, build)
+    def written_out() -> Formulation:
+        design = options.design.unedited
+        return joined(formulate(whole.window, design, thermal=False, validate=False), parts)
+
+    return Problem.of(joined(whole, parts), options, written_out)
 
 
 @dataclass(frozen=True)
 class Job:
     """One window, perhaps with windows before it, and what to do there.
 
-    "price" finds the options' schemes. "tie" only collects the ties, and "build" the market's
-    checksums. "check" tells whether the schedule is feasible here, and "confirm" whether clearing
-    this window could have chosen it.
+    The task "price" prices the options' schemes. "couple" only collects the coupling constraints,
+    and "build" the market's checksums. "check" tells whether the schedule is feasible here, and
+    "confirm" whether clearing this window could have chosen it.
     """
 
     window: Window
     options: Options
     task: Task
     schedule: Decisions | None  # None to solve for one
-    kept: int  # how many snapshots of the schedule are this window's own work
-    is_coupled: bool
-    pieces: Sequence[Piece] = ()  # if the window is several of a tied run
+    kept: int  # how many of the schedule's snapshots are final, and not look-ahead
+    is_coupled: bool  # whether the run's windows have coupling constraints
+    parts: Sequence[WindowPart] = ()  # if the job spans several windows of such a run
     committed: dict[str, pd.Series] = field(default_factory=dict)  # duals by scheme and `row_keys`
     committed_limits: dict[str, LimitPrices | None] = field(default_factory=dict)
 
@@ -94,75 +101,86 @@ class Job:
 
 
 def run_job(job: Job | bytes) -> Outcome:
+    """Take a window through the stages of the pipeline, as far as its task asks."""
     if isinstance(job, bytes):
         return run_job(cloudpickle.loads(job))
     with working_on(job) as messages:
-        case, formulation = open_job(job)
+        problem = build_job(job)
         if job.task == "build":
-            return identity_of(job, case)
+            return identity_of(job, problem)
         if job.task in ("check", "confirm"):
-            return {"passes": np.array(_passes(job, case))}
-        if job.schedule is not None:
-            case.schedule = given_schedule(job, case, job.schedule)
-        prices = price_schemes(case) if job.task == "price" else {}
-        outcome = outcome_of(job, case, formulation, prices)
+            return {"passes": np.array(_passes(job, problem))}
+        known = NOTHING if job.schedule is None else given_schedule(job, problem)
+        outcome = outcome_of(job, problem, *cleared_and_priced(problem, known))
     return outcome | {"warnings": np.array(messages, dtype=str)}
+
+
+def cleared_and_priced(problem: Problem, known: Known) -> tuple[Clearing, Mapping[str, Prices]]:
+    hull = pipeline.hull(problem, known)
+    clearing = pipeline.clear(problem, hull, known)
+    assert clearing is not None  # a rolled run always has a schedule
+    return clearing, pipeline.price(problem, hull, clearing)
 
 
 @contextmanager
 def working_on(job: Job) -> Iterator[list[str]]:
     """Collect the warnings of the work on a window, and name the window in its errors."""
     try:
-        with pricing(), collecting_warnings() as messages:
+        with pipeline.isolated(), collecting_warnings() as messages:
             yield messages
     except PricingError as error:
         first, last = job.window.snapshots[[0, -1]]
         raise type(error)(f"In the window from {first} to {last}: {error}") from error
 
 
-def open_job(job: Job) -> tuple[Case, Formulation | None]:
-    """Build the job's market. Several windows of a tied run have no formulation of their own."""
-    if job.pieces:
-        case, formulation = joined_case(job.window, job.options, job.pieces), None
+def build_job(job: Job) -> Problem:
+    """Build the job's market, with the prices that earlier windows have committed it to."""
+    if job.parts:
+        whole = formulate(job.window, job.options.design.unedited, validate=False)
+        problem = joined_problem(whole, job.options, job.parts)
     else:
-        case, formulation = open_case(job.window, job.options, validate=False)
-    for scheme, duals in job.committed.items():
-        case.committed[scheme] = duals.reindex(row_keys(case.market.layout.rows)).to_numpy()
-    case.committed_limits = job.committed_limits
-    return case, formulation
+        problem = pipeline.build(job.window, job.options)
+    keys = row_keys(problem.market.layout.rows)
+    committed = {
+        scheme: CommittedPrices(duals.reindex(keys).to_numpy(), job.committed_limits[scheme])
+        for scheme, duals in job.committed.items()
+    }
+    return replace(problem, committed=committed)
 
 
-def identity_of(job: Job, case: Case) -> Outcome:
+def identity_of(job: Job, problem: Problem) -> Outcome:
     """Return the checksums of the job's market, and a digest of all that its prices depend on."""
-    checksums = Checksums.of(case.market)
-    digest = market_digest(case.market, checksums, {**case.committed, **(job.schedule or {})})
+    checksums = Checksums.of(problem.market)
+    committed = {scheme: prices.duals for scheme, prices in problem.committed.items()}
+    digest = market_digest(problem.market, checksums, {**committed, **(job.schedule or {})})
     return {"checksums": np.array(checksums.recorded), "digest": np.array(digest)}
 
 
-def _continued(job: Job, case: Case, schedule: Decisions) -> Schedule:
-    """Return the schedule's final snapshots, with the best look-ahead that follows on from them."""
-    final = {name: values[..., : job.kept] for name, values in schedule.items()}
-    return continued_schedule(case.market, case.compact.program, final, job.options.goal)
+def _continued(job: Job, problem: Problem, decisions: Decisions) -> Schedule:
+    """Return the decisions' final snapshots, with the best look-ahead that follows on from them."""
+    final = {name: values[..., : job.kept] for name, values in decisions.items()}
+    return continued_schedule(problem.market, problem.compact.program, final, job.options.stopping)
 
 
-def given_schedule(job: Job, case: Case, schedule: Decisions) -> Schedule:
-    """Return the schedule to settle in a window, from decisions that were made elsewhere."""
-    # The stored look-ahead is the next window's work, which knew nothing of this window's ties.
-    # Nor did it know of reserve that a stop would cut.
+def given_schedule(job: Job, problem: Problem) -> Known:
+    """Return the schedule to settle in a window, from the decisions that the job brings."""
+    assert job.schedule is not None
+    # The stored look-ahead is the next window's work, which knew nothing of this window's coupling
+    # constraints. Nor did it know of reserve that a stop would cut.
     has_ramped = any(reserve.within_ramp for reserve in job.options.reserves)
     if (job.is_coupled or has_ramped) and job.kept < len(job.window.snapshots):
-        return _continued(job, case, schedule)
-    return stored_schedule(case.market, schedule, strict=False)
+        return Known(clearing=Clearing(_continued(job, problem, job.schedule)))
+    return Known(clearing=Clearing(stored_schedule(problem.market, job.schedule, strict=False)))
 
 
 def outcome_of(
-    job: Job, case: Case, formulation: Formulation | None, prices: Mapping[str, Prices]
+    job: Job, problem: Problem, clearing: Clearing, prices: Mapping[str, Prices]
 ) -> Outcome:
-    """Settle a window's prices, if it has any, and lay them out with its schedule and ties."""
-    rows, variable_columns = case.market.layout.rows, case.market.layout.variable_columns
-    outcome = identity_of(job, case)
+    """Settle a window's prices, if it has any, and lay them out with its schedule and coupling."""
+    market, schedule, outcome = problem.market, clearing.schedule, identity_of(job, problem)
+    rows, columns = market.layout.rows, market.layout.variable_columns
     if prices:
-        result = settle_all(case, prices)
+        result = pipeline.settle(problem, clearing, prices)
         outcome |= {name: np.array(rows[name].tolist()) for name in KEY}
         outcome |= {f"duals-{scheme}": found.duals for scheme, found in prices.items()}
         for scheme, found in prices.items():
@@ -174,32 +192,28 @@ def outcome_of(
         for name in ("certificate_gap", "schedule_gap", "schedule_cost", *HULL_SERIES):
             if name in result:
                 outcome[name] = result[name].to_numpy()
-    outcome |= {
-        name: pick(case.schedule.x, variable_columns[name])
-        for name in SERIES
-        if name in variable_columns
-    }
-    if formulation is not None and job.is_coupled:
-        outcome |= Coupling.of(formulation, case.schedule.x).as_arrays()
-        arrivals = delayed_arrivals(as_solved(case.market, case.schedule.x, case.schedule.cost))
+    outcome |= {name: pick(schedule.x, columns[name]) for name in SERIES if name in columns}
+    if job.is_coupled and not job.parts:
+        outcome |= Coupling.of(problem.formulation, schedule.x).as_arrays()
+        arrivals = delayed_arrivals(as_solved(market, schedule.x, schedule.cost))
         outcome |= {f"{ARRIVAL}{name}": values for name, values in arrivals.items()}
-        outcome["additions"] = np.array(formulation.additions, dtype=str)
+        outcome["additions"] = np.array(problem.formulation.additions, dtype=str)
     return outcome
 
 
-def _passes(job: Job, case: Case) -> bool:
+def _passes(job: Job, problem: Problem) -> bool:
+    """Answer the task "check" or "confirm"."""
     assert job.schedule is not None
     try:
         if job.kept < len(job.window.snapshots):
-            cost = _continued(job, case, job.schedule).cost
+            cost = _continued(job, problem, job.schedule).cost
         else:
-            cost = stored_schedule(case.market, job.schedule).cost
+            cost = stored_schedule(problem.market, job.schedule).cost
     except UnusableSolutionError:
         return False
     if job.task == "check":
         return True
-    with diagnosing(case.market):
-        least = case.schedule.cost
+    least = cleared_and_priced(problem, NOTHING)[0].schedule.cost
     # Either cost may be off by the gap.
-    margin = (2 * job.options.goal.gap + CONSISTENCY) * max(abs(least), 1.0)
+    margin = (2 * job.options.stopping.gap + CONSISTENCY) * max(abs(least), 1.0)
     return cost <= least + margin

@@ -14,7 +14,10 @@ from pypsa_chp.rolling.windows import Windows
 
 
 class RolledPrices:
-    """Snapshots are counted from the start of the run, unless a method takes another `origin`."""
+    """The duals, ranges and limit prices of one scheme, gathered from the windows.
+
+    Snapshots are counted from the start of the run, or from a position `origin` in it.
+    """
 
     def __init__(self, windows: Windows, scheme: str) -> None:
         self._windows, self._scheme = windows, scheme
@@ -22,9 +25,10 @@ class RolledPrices:
         self._ranges: dict[int, pd.DataFrame] = {}  # likewise, with a column for each end
         self._limits: dict[int, LimitPrices | None] = {}
         scenarios = len(windows.request.window.probability)
-        self._keys_per_snapshot = scenarios * keys_per_case(len(windows.whole.branches))
+        self._keys_per_snapshot = scenarios * keys_per_case(len(windows.whole.formulation.branches))
 
     def record(self, i: int, outcome: Outcome, origin: int) -> None:
+        """Keep window i's final snapshots, from an outcome whose market begins at `origin`."""
         start = self._windows.starts[i]
         stop, keys = start + self._windows.kept(i), row_keys(outcome, origin)
         time = np.maximum(*(keys.get_level_values(name) for name in ("snapshot", "since")))
@@ -49,7 +53,7 @@ class RolledPrices:
         return pd.concat(self._ranges.values()).reindex(keys).to_numpy().T if self._ranges else None
 
     def limits(self, windows: Iterable[int], origin: int = 0) -> LimitPrices | None:
-        """Return the limit prices behind those duals, if every window has told them."""
+        """Return the limit prices behind these windows' duals, unless one of them has none."""
         parts = [self._limits[i] for i in windows]
         if any(part is None for part in parts):
             return None

@@ -5,11 +5,11 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator
 
+from pypsa_chp import pipeline
 from pypsa_chp.commitment.stored import UnusableSolutionError, stored_schedule
 from pypsa_chp.errors import PricingError, warn
 from pypsa_chp.market.checksums import agree, combined
 from pypsa_chp.network.data.solution import has_solution
-from pypsa_chp.pipeline import open_case
 from pypsa_chp.rolling.checkpoint import SOLVED, Checkpoint
 from pypsa_chp.rolling.digests import arrays_digest
 from pypsa_chp.rolling.job import Job, Outcome, Task
@@ -25,6 +25,7 @@ _NEVER_ROLLED = (
 
 
 def settles_stored(windows: Windows, workers: Workers, folder: Checkpoint | None) -> bool:
+    """Tell whether the run takes the schedule on the network, as the option `schedule` allows."""
     request = windows.request
     mode, begun = request.options.schedule, folder.schedule if folder else None
     if mode == "solve" or (mode == "auto" and begun == SOLVED):
@@ -48,20 +49,21 @@ def _was_begun_for(windows: Windows, folder: Checkpoint | None) -> bool:
 
 
 def _why_unusable(windows: Windows) -> str | None:
-    """Check the stored schedule against the whole run. If that is tied, each window checks it."""
+    """Say why the stored schedule does not fit the run. Coupled windows check it themselves."""
     request = windows.request
     if not has_solution(request.window):
         return "the network has no stored solution"
     if not windows.is_coupled:
         strict = request.options.schedule != "stored"
         try:
-            stored_schedule(windows.case.market, windows.stored_series, strict=strict)
+            stored_schedule(windows.whole.market, windows.stored_series, strict=strict)
         except UnusableSolutionError as reason:
             return str(reason)
     return None
 
 
 def _has_these_windows(windows: Windows, horizon: int, overlap: int | None) -> bool:
+    """Tell whether another horizon and overlap cut the run into the same windows."""
     theirs = range(0, windows.count, horizon - (overlap or 0))
     stops = [min(start + horizon, windows.count) for start in theirs]
     return theirs == windows.starts and stops == [windows.stop(i) for i in range(len(theirs))]
@@ -98,6 +100,7 @@ def _other_windows(windows: Windows) -> str | None:
 
 
 def _ends_as_pypsas_last(windows: Windows) -> bool:
+    """Tell whether PyPSA's last solve was of this run's last window, as after its own rolling."""
     provenance = windows.request.provenance
     return provenance.was_last_solved(
         provenance.window.over(provenance.window.positions[windows.starts[-1] :])
@@ -105,13 +108,14 @@ def _ends_as_pypsas_last(windows: Windows) -> bool:
 
 
 def _why_outdated(windows: Windows, workers: Workers) -> str | None:
+    """Say why these windows would no longer choose the stored schedule, if they would not."""
     request = windows.request
     provenance, own = request.provenance, request.provenance.own_solve
     if _was_solved_whole(windows):
-        case, _ = open_case(request.state.window, request.options, validate=False)
-        if (staleness := request.staleness_in(case.market)).change:
+        problem = pipeline.build(request.state.window, request.options)
+        if (staleness := request.staleness_in(problem.market)).change:
             return staleness.change
-        is_current = request.current(case, staleness) is not None
+        is_current = not request.verify_stored(problem, staleness).objection
         if is_current and (not windows.is_coupled or _all_pass(windows, workers, "check")):
             _warn_of_other_windows(windows)
             return None
@@ -132,7 +136,7 @@ def _why_outdated(windows: Windows, workers: Workers) -> str | None:
 
 
 def _checksums(windows: Windows, workers: Workers) -> list[float]:
-    """Return the checksums of the run's markets now, as `Run.checksums` records them."""
+    """Return the checksums of the run's markets now, as `RolledRun.checksums` records them."""
     if windows.checksums is not None:
         return windows.checksums.recorded
     built = dict(_on_each_window(windows, workers, "build"))

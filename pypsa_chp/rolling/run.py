@@ -14,25 +14,25 @@ from pypsa_chp.commitment.stored import UnusableSolutionError, stored_schedule
 from pypsa_chp.errors import PricingError, warn
 from pypsa_chp.market.checksums import combined
 from pypsa_chp.network.data.solution import SERIES
-from pypsa_chp.pipeline import case_of
-from pypsa_chp.problem import Case, Prices
+from pypsa_chp.problem import Clearing, Problem
 from pypsa_chp.progress import wanted
 from pypsa_chp.results.variables import DESCRIPTIONS
 from pypsa_chp.rolling.coupling import Coupling
-from pypsa_chp.rolling.job import ARRIVAL, HULL_SERIES, Job, Outcome, Task, row_keys
-from pypsa_chp.rolling.joining import Piece, joined
+from pypsa_chp.rolling.job import ARRIVAL, HULL_SERIES, Job, Outcome, Task, joined_problem, row_keys
+from pypsa_chp.rolling.joining import WindowPart
 from pypsa_chp.rolling.prices import RolledPrices
 from pypsa_chp.rolling.windows import Windows
 from pypsa_chp.rolling.workers import Workers
-from pypsa_chp.schemes.chp_qualified import unqualified
+from pypsa_chp.schemes import RULES
+from pypsa_chp.schemes.rule import Prices
 
 # With commit_prices, the past that a window's pricing sees; decisions before it are history.
 LOOKBACK_SNAPSHOTS = 168
 MOST_WARNINGS = 5
 
 
-class Run:
-    """What the windows have produced so far."""
+class RolledRun:
+    """What the windows have produced so far. Unless it is `solving`, the schedule is stored."""
 
     def __init__(self, windows: Windows, *, solving: bool) -> None:
         self._windows, self._solving = windows, solving
@@ -46,14 +46,15 @@ class Run:
         self._warnings: dict[int, list[str]] = {}
         self._checksums: dict[int, Array] = {}
         self.arrivals: dict[str, Array] = {}
-        self.additions = set(windows.whole.additions)
+        self.additions = set(windows.whole.formulation.additions)
 
     def price(self, workers: Workers, commit_prices: bool) -> None:
         """Run the windows: first what comes with clearing them, then what needs their schedule."""
         windows, schemes = self._windows, self._options.schemes
-        free = ("lmp",) if commit_prices else ("lmp", "chp") if self._solving else schemes
-        first = [scheme for scheme in schemes if scheme in free]
-        second = [scheme for scheme in schemes if scheme not in free]
+        # These schemes are priced in the job that clears a window, and the others in a second one.
+        early = ("lmp",) if commit_prices else ("lmp", "chp") if self._solving else schemes
+        first = [scheme for scheme in schemes if scheme in early]
+        second = [scheme for scheme in schemes if scheme not in early]
         if first or self._solving:
             clearing = self._stage(
                 workers,
@@ -67,8 +68,8 @@ class Run:
                 self._checksums[i] = outcome["checksums"]
                 self._record_plan(i, outcome)
         if windows.is_coupled:
-            untied = [i for i in range(len(windows.starts)) if i not in self._couplings]
-            for i, outcome in workers.run(None, untied, lambda i: self._job(i, "tie", [])):
+            lacking = [i for i in range(len(windows.starts)) if i not in self._couplings]
+            for i, outcome in workers.run(None, lacking, lambda i: self._job(i, "couple", [])):
                 self._record_plan(i, outcome)
         if second:
             pricing = self._stage(
@@ -85,7 +86,7 @@ class Run:
 
     @property
     def checksums(self) -> list[float]:
-        """Those of the markets for which the schedule was solved here, as the record keeps them."""
+        """The checksums of the markets that were cleared here, as the network's record has them."""
         if not self._solving:
             return []
         whole = self._windows.checksums
@@ -94,6 +95,7 @@ class Run:
     def _stage(
         self, workers: Workers, name: str, prepare: Callable[[int], Job], *, in_order: bool
     ) -> Iterator[tuple[int, Outcome]]:
+        """Run a job for every window, under a name that a checkpoint's files carry."""
         every = range(len(self._windows.starts))
         batches: Iterable[Iterable[int]] = [[i] for i in every] if in_order else [every]
         shown = wanted(self._options.progress)
@@ -104,6 +106,7 @@ class Run:
                     bar.update()
 
     def _adopt(self, series: dict[str, Array], i: int) -> None:
+        """Write a window's schedule, look-ahead included, into series over the whole run."""
         for name, values in self._plans.get(i, {}).items():
             series[name][..., self._windows.starts[i] : self._windows.stop(i)] = values
 
@@ -116,6 +119,7 @@ class Run:
         known: bool = True,
         start: int | None = None,
     ) -> Job:
+        """Return a window's job. A `known` schedule comes with the window's own look-ahead."""
         series = self._series
         if known and i in self._plans:
             series = {name: values.copy() for name, values in series.items()}
@@ -132,30 +136,20 @@ class Run:
         return start - start % windows.starts.step if windows.is_coupled else start
 
     def _later_job(self, i: int, schemes: list[str], commit_prices: bool) -> Job:
+        """Return the job that prices a window once it is cleared, bound by earlier prices."""
         windows, start = self._windows, self._looks_from(i, commit_prices)
-        job, past = (
-            self._job(i, "price", schemes, start=start),
-            range(start // windows.starts.step, i),
-        )
-        if not past:
+        job = self._job(i, "price", schemes, start=start)
+        if not (past := range(start // windows.starts.step, i)):
             return job
         committed = {scheme: self._prices[scheme].duals(past, start) for scheme in schemes}
         limits = {scheme: self._prices[scheme].limits(past, start) for scheme in schemes}
-        pieces = []
-        if windows.is_coupled:
-            pieces = [
-                Piece(self._couplings[k], windows.starts[k] - start, windows.kept(k)) for k in past
-            ]
-            pieces.append(
-                Piece(
-                    self._couplings[i],
-                    windows.starts[i] - start,
-                    windows.stop(i) - windows.starts[i],
-                )
-            )
-        return replace(job, committed=committed, committed_limits=limits, pieces=pieces)
+        parts = self._parts([*past, i], start) if windows.is_coupled else []
+        if parts:  # the present window counts with its look-ahead
+            parts[-1] = replace(parts[-1], kept=windows.stop(i) - windows.starts[i])
+        return replace(job, committed=committed, committed_limits=limits, parts=parts)
 
     def _record_plan(self, i: int, outcome: Outcome) -> None:
+        """Keep a window's schedule, its coupling constraints and its delayed flows."""
         if i not in self._plans and (self._solving or self._windows.is_coupled):
             self._plans[i] = {name: outcome[name] for name in SERIES if name in outcome}
             if self._solving:
@@ -198,46 +192,46 @@ class Run:
         if len(messages) > MOST_WARNINGS:
             warn(f"Later windows gave {len(messages) - MOST_WARNINGS} more warnings.")
 
-    def case(self) -> Case:
-        """Return the case of the whole run, with the windows' schedules joined into one."""
-        windows = self._windows
-        case = windows.case
-        if windows.is_coupled:
-            pieces = [
-                Piece(self._couplings[i], start, windows.kept(i))
-                for i, start in enumerate(windows.starts)
-            ]
-            case = case_of(
-                joined(windows.whole, pieces),
-                self._options,
-                lambda thermal: joined(windows.case.formulate(thermal), pieces),
-            )
+    def _parts(self, windows: Iterable[int], origin: int = 0) -> list[WindowPart]:
+        """Return these windows' final snapshots, as parts of a market that begins at `origin`."""
+        starts, kept = self._windows.starts, self._windows.kept
+        return [WindowPart(self._couplings[i], starts[i] - origin, kept(i)) for i in windows]
+
+    def joined_problem(self) -> Problem:
+        """Return the market of the whole run, with each window's coupling constraints."""
+        whole, every = self._windows.whole, range(len(self._windows.starts))
+        if not self._windows.is_coupled:
+            return whole
+        return joined_problem(whole.formulation, self._options, self._parts(every))
+
+    def joined_clearing(self, problem: Problem) -> Clearing:
+        """Return the windows' schedules as one schedule of the whole run's market."""
         try:
-            schedule = stored_schedule(case.market, self._series, strict=False)
+            schedule = stored_schedule(problem.market, self._series, strict=False)
         except UnusableSolutionError as error:
             raise PricingError(
                 f"The windows' schedules do not join into one for the whole run: {error}."
             ) from error
-        case.schedule = replace(schedule, solved=self._solving)
-        return case
+        return Clearing(replace(schedule, solved=self._solving))
 
-    def prices(self, case: Case, scheme: str) -> Prices:
-        found, every = self._prices[scheme], range(len(self._windows.starts))
-        keys = row_keys(case.market.layout.rows)
-        duals = found.duals(every).reindex(keys)
-        if duals.isna().any():
-            raise PricingError(
-                "extra_functionality built different rows when it was called again; it must "
-                "depend on the network and the snapshots alone."
-            )
-        held = None
-        if scheme == "chp_qualified":
-            held = unqualified(case.market, case.schedule.x, case.options.qualified)
-        return Prices(
-            duals.to_numpy(), held=held, limits=found.limits(every), ranges=found.ranges(keys)
-        )
+    def joined_prices(self, problem: Problem, clearing: Clearing) -> dict[str, Prices]:
+        """Return each scheme's prices over the whole run."""
+        keys, every = row_keys(problem.market.layout.rows), range(len(self._windows.starts))
+        prices = {}
+        for scheme, found in self._prices.items():
+            duals = found.duals(every).reindex(keys).to_numpy()
+            if np.isnan(duals).any():
+                raise PricingError(
+                    "extra_functionality built different rows when it was called again; it must "
+                    "depend on the network and the snapshots alone."
+                )
+            bound = RULES[scheme].bound_owners(problem, clearing.schedule)
+            limits, ranges = found.limits(every), found.ranges(keys)
+            prices[scheme] = Prices(duals, bound, limits=limits, ranges=ranges)
+        return prices
 
     def annotate(self, result: xr.Dataset, commit_prices: bool) -> xr.Dataset:
+        """Add what only the windows know: their worst gaps, and their hull solutions."""
         for name, gaps in self._gaps.items():
             units, meaning = DESCRIPTIONS[name]
             attrs = {"units": units, "long_name": f"{meaning}, in the worst window"}

@@ -6,16 +6,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
+from pypsa_chp import pipeline
 from pypsa_chp.arrays import Array
 from pypsa_chp.market.checksums import Checksums
 from pypsa_chp.market.places import Places
 from pypsa_chp.market.reserves.product import cut_reserves
 from pypsa_chp.network.data.solution import SERIES, Decisions, stored_decisions
-from pypsa_chp.network.model.formulation import Formulation, formulate
 from pypsa_chp.network.state.cutting import cut
-from pypsa_chp.pipeline import case_of
-from pypsa_chp.problem import Case
-from pypsa_chp.progress import stage
+from pypsa_chp.problem import Problem
 from pypsa_chp.request import Request
 from pypsa_chp.rolling.digests import market_digest
 from pypsa_chp.rolling.job import Job, Task
@@ -24,27 +22,23 @@ from pypsa_chp.rolling.joining import is_coupled
 
 @dataclass(frozen=True)
 class Windows:
-    """`whole` lacks the edits of `extra_functionality`, which is called for windows alone."""
+    """A run of `horizon` snapshots a window, of which the last `overlap` are look-ahead."""
 
     request: Request
     horizon: int
     overlap: int
-    whole: Formulation
-    case: Case  # of `whole`; the run's own unless that is tied
+    # All snapshots as one market, without the edits of `extra_functionality`, which is called for
+    # single windows alone. The run is settled on it, unless its windows are coupled.
+    whole: Problem
 
     @classmethod
     def of(cls, request: Request, horizon: int, overlap: int, *, validate: bool = True) -> Windows:
         options, window = request.options, request.state.window.rolled_every(horizon - overlap)
-
-        def build(thermal: bool, validate: bool = False) -> Formulation:
-            return formulate(window, options.design.unedited, thermal=thermal, validate=validate)
-
-        with stage("model", options.progress):
-            whole = build(True, validate)
-            return cls(request, horizon, overlap, whole, case_of(whole, options, build))
+        whole = pipeline.build(window, options, validate=validate, design=options.design.unedited)
+        return cls(request, horizon, overlap, whole)
 
     def solving_anew(self) -> Windows:
-        """Return the windows without what only the stored schedule had, such as its seams."""
+        """Return the windows of a run that has given up on its stored schedule and its state."""
         request = self.request.solving_anew()
         if request.state.same_as(self.request.state):
             return replace(self, request=request)
@@ -52,25 +46,28 @@ class Windows:
 
     @cached_property
     def is_coupled(self) -> bool:
-        return is_coupled(self.whole)
+        """Whether the windows have coupling constraints, which the whole run's model lacks."""
+        return is_coupled(self.whole.formulation)
 
     @cached_property
     def checksums(self) -> Checksums | None:
-        """Those of the whole run's market. None if a function edits each window beyond that."""
+        """The checksums of the whole run's market; None if a function edits each window."""
         has_function = self.request.options.extra_functionality is not None
-        return None if has_function else Checksums.of(self.case.market)
+        return None if has_function else Checksums.of(self.whole.market)
 
     @cached_property
     def digest(self) -> str | None:
-        """The same in full precision, for a checkpoint."""
-        return None if self.checksums is None else market_digest(self.case.market, self.checksums)
+        """The exact digest of the whole run's market, for a checkpoint; None likewise."""
+        return None if self.checksums is None else market_digest(self.whole.market, self.checksums)
 
     @property
     def count(self) -> int:
+        """The number of snapshots in the run."""
         return len(self.request.window.snapshots)
 
     @property
     def starts(self) -> range:
+        """The position in the run of each window's first snapshot."""
         return range(0, self.count, self.horizon - self.overlap)
 
     def kept(self, i: int) -> int:
@@ -78,11 +75,13 @@ class Windows:
         return min(self.starts.step, self.count - self.starts[i])
 
     def stop(self, i: int) -> int:
+        """Return the position after a window's last snapshot, look-ahead included."""
         return min(self.starts[i] + self.horizon, self.count)
 
     @cached_property
     def stored_series(self) -> dict[str, Array]:
-        variables = [name for name in SERIES if name in self.case.market.layout.variable_columns]
+        """The schedule on the network, by PyPSA's variable, over (scenario, name, snapshot)."""
+        variables = [name for name in SERIES if name in self.whole.market.layout.variable_columns]
         return stored_decisions(self.request.window, variables)
 
     def _ranges_in(self, i: int) -> Places | None:
@@ -110,7 +109,7 @@ class Windows:
             ranges=self._ranges_in(i),
         )
         window = cut(run, start, stop, series, whole=options.extra_functionality is not None)
-        window = replace(window, boundaries=self.whole.window.boundaries[:i])
+        window = replace(window, boundaries=self.whole.formulation.window.boundaries[:i])
         schedule = {name: values[..., start:stop].copy() for name, values in series.items()}
         kept = self.starts[i] + self.kept(i) - start
         return Job(window, options, task, schedule if known else None, kept, self.is_coupled)

@@ -21,6 +21,8 @@ IN_FLIGHT = 64  # windows handed out at once, which bounds what a long run holds
 
 @dataclass
 class _Ticket:
+    """A packed job, with the executor that has it and how often it was handed out."""
+
     key: int
     payload: bytes
     executor: Any = None
@@ -28,7 +30,7 @@ class _Ticket:
 
 
 class Workers:
-    """An executor with a checkpoint before it. Use it as a context manager."""
+    """Runs jobs on an executor, unless a checkpoint has them. Use it as a context manager."""
 
     def __init__(self, executor: Any, checkpoint: Checkpoint | None) -> None:
         if hasattr(executor, "get_executor"):  # a Dask client

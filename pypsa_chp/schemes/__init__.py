@@ -1,8 +1,19 @@
-"""Pricing rules. Each turns a market and its schedule into duals of the system-wide rows."""
+"""Pricing rules. Each takes a cleared market and returns duals of its system-wide rows.
 
-from collections.abc import Callable
+Most rules restrict what participants may do, and take the exact hull prices of the market that is
+left. They thus share the oracles, the grid's limits and the reserves. `RULES` is the one list of
+them, from which the options, the command, the plots and the report take theirs.
 
-from pypsa_chp.problem import Case, Prices
+Modules, in reading order:
+
+- `rule`: what a rule is, what it receives and what it returns.
+- `lmp`, `chp`: marginal prices at a fixed commitment, and convex hull prices.
+- `relaxed`, `chp_committed`, `chp_qualified`, `aic`, `aic_cycle`, `fast_start`, `join`,
+  `min_make_whole`: the other rules, one in each.
+- `uniqueness`: the ranges of optimal prices, and the even choice among them.
+- `given`: prices that the user brings to `evaluate`.
+"""
+
 from pypsa_chp.schemes import (
     aic,
     aic_cycle,
@@ -15,16 +26,11 @@ from pypsa_chp.schemes import (
     min_make_whole,
     relaxed,
 )
+from pypsa_chp.schemes.rule import Rule
 
-RULES: dict[str, Callable[[Case], Prices]] = {
-    "lmp": lmp.prices,
-    "chp": chp.prices,
-    "chp_qualified": chp_qualified.prices,
-    "relaxed": relaxed.prices,
-    "fast_start": fast_start.prices,
-    "aic": aic.prices,
-    "aic_cycle": aic_cycle.prices,
-    "chp_committed": chp_committed.prices,
-    "join": join.prices,
-    "min_make_whole": min_make_whole.prices,
-}
+_MODULES = (
+    *(lmp, chp, chp_qualified, relaxed, fast_start),
+    *(aic, aic_cycle, chp_committed, join, min_make_whole),
+)
+RULES: dict[str, Rule] = {module.RULE.name: module.RULE for module in _MODULES}
+SCHEMES = tuple(RULES)

@@ -1,25 +1,29 @@
-"""Average incremental cost prices (O'Neill et al.): hull prices with units capped at schedule."""
+"""Average incremental cost prices (O'Neill et al.): hull prices with units capped at schedule.
+
+No unit may run where it is scheduled off, nor produce more than a hair above its scheduled output.
+The price must then cover the start-up and no-load costs of the marginal unit from that output.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import ABSENT, NETWORK, Array
 from pypsa_chp.errors import listing, warn
 from pypsa_chp.market.market import DISPATCH, Market
 from pypsa_chp.oracles.response import Oracles
-from pypsa_chp.problem import Case, Prices
 from pypsa_chp.schemes.chp_committed import without_idle_units
+from pypsa_chp.schemes.rule import Prices, Rule, RuleInputs
 from pypsa_chp.solvers.time_limit import without_time_limit
 from pypsa_chp.tolerances import AIC_EPSILON, AIC_GAP, AIC_REMAINDER, CONSISTENCY, FEASIBILITY
 
 
 def outputs(market: Market) -> Array:
-    """Return the columns of output, charge and reserve, with time as the last of two axes."""
+    """Return the columns of output, charge and reserve, over (series, snapshot), or `ABSENT`."""
     layout = market.layout
-    grids = [layout.by_participant(a) for a in ("p", "p_dispatch", "p_store")]
-    grids.append(layout.reserves.held.swapaxes(2, 3))
-    return np.concatenate([grid.reshape(-1, len(layout.window.snapshots)) for grid in grids])
+    series = [layout.by_participant(a) for a in ("p", "p_dispatch", "p_store")]
+    series.append(layout.reserves.held.swapaxes(2, 3))
+    return np.concatenate([a.reshape(-1, len(layout.window.snapshots)) for a in series])
 
 
 def capped(market: Market, x: Array, reach: Array) -> Market:
@@ -29,7 +33,7 @@ def capped(market: Market, x: Array, reach: Array) -> Market:
     floor, ceiling = np.minimum(reach, 0.0), np.maximum(reach, 0.0)
     lower, upper = program.lower.copy(), program.upper.copy()
     output = outputs(market)
-    output = output[output >= 0]
+    output = output[output != ABSENT]
     lower[output], upper[output] = (
         np.clip(limit[output], lower[output], upper[output]) for limit in (floor, ceiling)
     )
@@ -41,24 +45,24 @@ def capped(market: Market, x: Array, reach: Array) -> Market:
     )
 
 
-def capped_prices(case: Case, market: Market, scheme: str) -> Prices:
+def capped_prices(inputs: RuleInputs, market: Market) -> Prices:
     """Return the hull prices of a capped market, and name those to whom they leave a loss.
 
     The rule promises no loss to a participant that can do nothing. That rests on a demand which
     cannot fall: with flexible buyers, storage or links, a seller and a buyer can both withdraw.
     """
-    found, x = case.exact_prices(market, scheme, AIC_GAP), case.schedule.x
-    if scheme in case.committed:
-        return found  # prices that were settled beforehand need not cover anyone's costs
-    cost = case.market.costs(x)[:-1]
-    revenue = market.total_by_owner((found.duals @ market.system_program.matrix) * x)[:-1]
+    found, x = inputs.exact_prices(market, AIC_GAP), inputs.schedule.x
+    if inputs.scheme in inputs.problem.committed:
+        return found  # committed prices need not cover anyone's costs
+    cost = inputs.market.costs(x)[:NETWORK]
+    revenue = market.total_by_owner((found.duals @ market.system_program.matrix) * x)[:NETWORK]
     remainder = AIC_REMAINDER * (np.abs(cost) + np.abs(revenue)) + CONSISTENCY
     if (loses := cost - revenue > remainder).any():
         with without_time_limit():  # like settlement, this comes after the search
-            best = Oracles(market).respond(found.duals, found.limits).max_profit[:-1]
+            best = Oracles(market).respond(found.duals, found.limits).max_profit[:NETWORK]
         if len(losers := np.flatnonzero(loses & (best > -remainder))):
             warn(
-                f"'{scheme}' leaves a loss of {(cost - revenue)[losers].sum():.6g} to "
+                f"'{inputs.scheme}' leaves a loss of {(cost - revenue)[losers].sum():.6g} to "
                 f"{listing(map(market.layout.name, losers))}, who could have done nothing. The "
                 "rule covers costs only where demand is fixed, not with flexible buyers, storage "
                 "or links. 'min_make_whole' leaves the least loss."
@@ -66,6 +70,9 @@ def capped_prices(case: Case, market: Market, scheme: str) -> Prices:
     return found
 
 
-def prices(case: Case) -> Prices:
-    x = case.schedule.x
-    return capped_prices(case, capped(case.market, x, x * (1 + AIC_EPSILON)), "aic")
+def prices(inputs: RuleInputs) -> Prices:
+    x = inputs.schedule.x
+    return capped_prices(inputs, capped(inputs.market, x, x * (1 + AIC_EPSILON)))
+
+
+RULE = Rule("aic", prices, "#D55E00")

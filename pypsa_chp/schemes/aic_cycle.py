@@ -7,21 +7,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_chp.arrays import Array, pick
+from pypsa_chp.arrays import ABSENT, Array, pick
 from pypsa_chp.market.market import STATUS, Market
-from pypsa_chp.problem import Case, Prices
 from pypsa_chp.schemes.aic import capped, capped_prices, outputs
+from pypsa_chp.schemes.rule import Prices, Rule, RuleInputs
 from pypsa_chp.tolerances import AIC_EPSILON, NEGLIGIBLE_POWER
 
 
 def _most_stops(status: Array) -> Array:
-    """Return the stops of a commitment, whose last axis is time, and no limit at first."""
+    """Return a commitment's stops along its last axis, time; infinite in the first snapshot."""
     return np.maximum(-np.diff(np.round(status), prepend=np.inf), 0.0)
 
 
 def _with_scheduled_stops(market: Market, x: Array) -> Market:
+    """Return the market in which units may stop only where the schedule `x` stops them."""
     status, stop = (market.layout.by_participant(a) for a in ("status", "shut_down"))
-    upper, exists = market.program.upper.copy(), stop >= 0
+    upper, exists = market.program.upper.copy(), stop != ABSENT
     upper[stop[exists]] = np.minimum(upper[stop[exists]], _most_stops(pick(x, status))[exists])
     may_stop = _most_stops(market.fleet.plan(x)[..., STATUS]) > 0
     return replace(market, program=replace(market.program, upper=upper)).with_units(
@@ -38,7 +39,10 @@ def _with_headroom(market: Market, x: Array) -> Array:
     return reach[:-1]
 
 
-def prices(case: Case) -> Prices:
-    x = case.schedule.x
-    market = capped(case.market, x, _with_headroom(case.market, x))
-    return capped_prices(case, _with_scheduled_stops(market, x), "aic_cycle")
+def prices(inputs: RuleInputs) -> Prices:
+    x = inputs.schedule.x
+    market = capped(inputs.market, x, _with_headroom(inputs.market, x))
+    return capped_prices(inputs, _with_scheduled_stops(market, x))
+
+
+RULE = Rule("aic_cycle", prices, "#882255")

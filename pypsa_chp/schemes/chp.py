@@ -4,19 +4,28 @@ from dataclasses import replace
 
 import numpy as np
 
+from pypsa_chp.colgen.search import HullSolution
 from pypsa_chp.errors import listing, warn
 from pypsa_chp.market.compact import compact_program
 from pypsa_chp.market.market import Market
-from pypsa_chp.problem import Case, Prices
-from pypsa_chp.schemes.uniqueness import firm_hull
+from pypsa_chp.oracles.response import Oracles
+from pypsa_chp.schemes.rule import Prices, Rule, RuleInputs
+from pypsa_chp.schemes.uniqueness import among_hull_optima
 from pypsa_chp.solvers.solver import Deadline
 
 
-def hull_prices(case: Case, market: Market) -> Prices:
-    """Price this market, or one derived from it, by the chosen method."""
-    options = case.options
+def _exact_hull(inputs: RuleInputs, market: Market, *, keeps_search: bool = False) -> HullSolution:
+    """Return a market's hull solution, which for the unchanged one may be known already."""
+    if market is inputs.market:
+        return inputs.hull or inputs.problem.own_hull()
+    return inputs.problem.solve_hull(Oracles(market), keeps_search=keeps_search)
+
+
+def hull_prices(inputs: RuleInputs, market: Market) -> Prices:
+    """Price the market, or one derived from it, by the chosen method."""
+    options = inputs.problem.options
     if options.method == "exact":
-        hull = case.hull if market is case.market else case.maximise(market, options.tolerance)
+        hull = _exact_hull(inputs, market)
         return Prices.of(hull, hull=hull)
     if len(loose := market.nonconvex_owners):
         warn(
@@ -25,26 +34,31 @@ def hull_prices(case: Case, market: Market) -> Prices:
             "commitment. So these need not be the hull prices. Use method='exact'."
         )
     program = compact_program(market, int(options.ramp_window)).relaxed()
-    found = case.solve_convex(market, program, Deadline.after(options.time_limit))
+    found = inputs.problem.solve_convex(market, program, Deadline.after(options.time_limit))
     # The relaxation's solution need not lie in the hull, so it bounds nothing from above.
     hull = found if market.is_convex else replace(found, upper=np.nan, history=found.history[:0])
     return Prices.of(found, hull=hull, primal_objective=found.lower)
 
 
-def prices_of(case: Case, market: Market) -> Prices:
-    """Return the scheme's prices for the market, perhaps with some prices settled."""
-    options, is_plain = case.options, market is case.market
-    if is_plain and case.chp is not None:
-        return case.chp
-    if options.asks_firmness and options.method == "exact":
-        hull = case.hull if is_plain else case.maximise(market, options.tolerance, is_chp=True)
-        found = firm_hull(case, market, hull)
-    else:
-        found = hull_prices(case, market)
-    if is_plain:
-        case.chp = found
-    return found
+def prices(inputs: RuleInputs) -> Prices:
+    return prices_of(inputs, inputs.with_fixed_prices(inputs.market))
 
 
-def prices(case: Case) -> Prices:
-    return prices_of(case, case.pinned(case.market, "chp"))
+def prices_of(inputs: RuleInputs, market: Market) -> Prices:
+    """Return a market's hull prices, with the ranges and the even ties that the options ask for."""
+    options = inputs.problem.options
+    if market is inputs.market and "chp" in inputs.earlier:
+        return inputs.earlier["chp"]
+    if options.needs_all_optima and options.method == "exact":
+        return among_hull_optima(inputs, market, _exact_hull(inputs, market, keeps_search=True))
+    return hull_prices(inputs, market)
+
+
+RULE = Rule(
+    "chp",
+    prices,
+    "#0072B2",
+    needs_schedule=False,
+    starts_from_hull=True,
+    answers=("ranges", "ties"),
+)

@@ -2,17 +2,21 @@
 
 from dataclasses import replace
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import ABSENT, Array
 from pypsa_chp.market.market import STATUS, Market
-from pypsa_chp.problem import Case, Prices
+from pypsa_chp.schemes.rule import Prices, Rule, RuleInputs
 
 
 def without_idle_units(market: Market, x: Array) -> Market:
+    """Return the market in which no unit may run where the schedule `x` has it off."""
     status, upper = market.layout.by_participant("status"), market.program.upper.copy()
-    upper[status[status >= 0]] = x[status[status >= 0]]
+    upper[status[status != ABSENT]] = x[status[status != ABSENT]]
     may_run = market.fleet.units.may_run & (market.fleet.plan(x)[..., STATUS] > 0)
     return replace(market, program=replace(market.program, upper=upper)).with_units(may_run=may_run)
 
 
-def prices(case: Case) -> Prices:
-    return case.exact_prices(without_idle_units(case.market, case.schedule.x), "chp_committed")
+def prices(inputs: RuleInputs) -> Prices:
+    return inputs.exact_prices(without_idle_units(inputs.market, inputs.schedule.x))
+
+
+RULE = Rule("chp_committed", prices, "#332288")

@@ -1,45 +1,57 @@
-"""CHPq: the prices that minimise uplift to the participants that may receive it."""
+"""CHPq (Hua and Baldick): the prices that minimise uplift to those who may receive it.
 
-from typing import Any
+The others are bound to the schedule, and the rule takes the hull prices of the market that is left.
+"""
 
 import numpy as np
 import pandas as pd
 
-from pypsa_chp.arrays import Array
-from pypsa_chp.errors import PricingError, listing
-from pypsa_chp.market.market import Market
-from pypsa_chp.problem import Case, Prices
+from pypsa_chp.arrays import ABSENT, Array
+from pypsa_chp.commitment.schedule import Schedule
+from pypsa_chp.errors import PricingError
+from pypsa_chp.market.participants import find_participants
+from pypsa_chp.problem import Problem
 from pypsa_chp.schemes.chp import hull_prices
+from pypsa_chp.schemes.rule import Prices, Rule, RuleInputs
 from pypsa_chp.tolerances import NEGLIGIBLE_POWER
 
 
-def named_participants(market: Market, names: Any) -> Array:
-    """Flag the participants given as "Generator/coal", or as "coal" where that is unique."""
-    table = market.layout.participants
-    chosen = np.zeros(len(table), dtype=bool)
-    for name in names if pd.api.types.is_list_like(names) else [names]:
-        label = "/".join(name) if isinstance(name, tuple) else str(name)
-        match = np.asarray(table.index == label)
-        match = match if match.any() else (table["name"] == label).to_numpy()
-        if not match.any():
-            raise PricingError(f"qualified: the network has no participant {name!r}.")
-        if match.sum() > 1:
-            raise PricingError(f"qualified: {name!r} could be {listing(table.index[match])}.")
-        chosen |= match
-    return chosen
+def _named(problem: Problem) -> Array | None:
+    """Return the participants that the option `qualified` names; None if it is not given."""
+    if (given := problem.options.qualified) is None:
+        return None
+    names = list(given) if pd.api.types.is_list_like(given) else [given]
+    found = find_participants(problem.market.layout.participants.index, names, "qualified: ")
+    if ABSENT in found:
+        raise PricingError(f"qualified: the network has no participant {names[found.argmin()]!r}.")
+    return found
 
 
-def unqualified(market: Market, x: Array, names: Any) -> Array:
-    if names is not None:
-        return np.flatnonzero(~named_participants(market, names))
-    return np.flatnonzero((np.abs(market.layout.dispatch(x)) <= NEGLIGIBLE_POWER).all(axis=(0, 2)))
+def _unqualified(problem: Problem, schedule: Schedule) -> Array:
+    """Return the participants that are not named, or by default those that are never dispatched."""
+    if (named := _named(problem)) is not None:
+        return np.setdiff1d(np.arange(problem.market.network), named)
+    is_idle = np.abs(problem.market.layout.dispatch(schedule.x)) <= NEGLIGIBLE_POWER
+    return np.flatnonzero(is_idle.all(axis=(0, 2)))
 
 
-def prices(case: Case) -> Prices:
-    x = case.schedule.x
-    held = unqualified(case.market, x, case.options.qualified)
-    market = case.market.with_owners_fixed(held, x) if len(held) else case.market
-    found = hull_prices(case, case.pinned(market, "chp_qualified"))
-    if found.hull is not None and case.options.method == "exact":
-        case.require_convergence("chp_qualified", found.hull)
-    return Prices(found.duals, held=held, limits=found.limits)
+def prices(inputs: RuleInputs) -> Prices:
+    market, bound = inputs.market, _unqualified(inputs.problem, inputs.schedule)
+    if len(bound):
+        market = market.with_owners_fixed(bound, inputs.schedule.x)
+    found = hull_prices(inputs, inputs.with_fixed_prices(market))
+    if found.hull is not None and inputs.problem.options.method == "exact":
+        inputs.warn_of_gap(found.hull)
+    return Prices(found.duals, bound_owners=bound, limits=found.limits)
+
+
+RULE = Rule(
+    "chp_qualified",
+    prices,
+    "#56B4E9",
+    own_option="qualified",
+    caveat="The uplift of chp_qualified leaves out those who do not qualify, so it cannot be "
+    "compared.",
+    validate=_named,
+    bound_owners=_unqualified,
+)

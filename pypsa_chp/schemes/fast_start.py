@@ -13,7 +13,7 @@ from pypsa_chp.errors import PricingError
 from pypsa_chp.hull.units import Units
 from pypsa_chp.market.market import DISPATCH, STATUS, Fleet, Market
 from pypsa_chp.network.data.loads import system_loads
-from pypsa_chp.problem import Case, Prices
+from pypsa_chp.schemes.rule import Prices, Rule, RuleInputs
 from pypsa_chp.tolerances import FEASIBILITY, NEGLIGIBLE_POWER
 
 FAST_HOURS = 1.0
@@ -33,7 +33,11 @@ def _is_fast(market: Market, fleet: Fleet) -> Array:
 
 
 def _allocated_starts(units: Units, status: Array, load: Array) -> Array:
-    """Put each scheduled start's cost on its run's peak load; an idle unit needs a whole start."""
+    """Return the start-up cost that running in each (unit, snapshot) bears in a single period.
+
+    A scheduled start's cost falls on the snapshots of its run with the peak `load`. A unit that is
+    off would need a whole start.
+    """
     start, start_cost = units.switches(status)[0], units.start_costs(status)
     run = np.cumsum((status > earlier(status, 0.0)).ravel()).reshape(status.shape) * (status > 0)
     peak = np.full(run.max(initial=0) + 1, -np.inf)
@@ -45,6 +49,7 @@ def _allocated_starts(units: Units, status: Array, load: Array) -> Array:
 
 
 def _single_period(units: Units, plan: Array, fast: Array, load: Array) -> Units:
+    """Return units without links in time, whose ramps from the scheduled `plan` are limits."""
     dispatch, status = plan[..., DISPATCH], plan[..., STATUS]
     was_on, before = earlier(status, units.initially_on) > 0, earlier(dispatch, 0.0)
     reach = np.maximum(units.lower, before - units.ramp_down), before + units.ramp_up
@@ -78,9 +83,9 @@ def _single_period(units: Units, plan: Array, fast: Array, load: Array) -> Units
     )
 
 
-def prices(case: Case) -> Prices:
-    x, window = case.schedule.x, case.market.layout.window
-    market = case.market.with_owners_fixed(case.market.layout.storage, x)
+def prices(inputs: RuleInputs) -> Prices:
+    x, window = inputs.schedule.x, inputs.market.layout.window
+    market = inputs.market.with_owners_fixed(inputs.market.layout.storage, x)
     fleet, program = market.fleet, market.program
     loads, system = system_loads(window)
     load = loads[fleet.scenario, system[fleet.owner]]
@@ -96,4 +101,7 @@ def prices(case: Case) -> Prices:
     fixed = program.integer & ~in_fleet & ~relaxed
     program = replace(program.fixed(fixed, np.round(x[fixed])), integer=program.integer & in_fleet)
     market = replace(market, program=program, fleet=replace(fleet, units=units))
-    return case.exact_prices(market, "fast_start")
+    return inputs.exact_prices(market)
+
+
+RULE = Rule("fast_start", prices, "#CC79A7")

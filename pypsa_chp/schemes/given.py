@@ -10,13 +10,16 @@ import xarray as xr
 from pypsa_chp.errors import PricingError
 from pypsa_chp.market.given import given_duals
 from pypsa_chp.market.market import Market
-from pypsa_chp.problem import Prices
+from pypsa_chp.schemes.rule import Prices
 
 GIVEN = "given"
 
 
 def given_prices(market: Market, prices: Any, reserve: Any, constraint: Any) -> dict[str, Prices]:
-    """`reserve` and `constraint` take the place of a result's own prices, unless they are None."""
+    """Return the user's prices by scheme: "given" for a table, and each of a result's several.
+
+    `reserve` and `constraint` take the place of a result's own prices, unless they are None.
+    """
     if not isinstance(prices, xr.Dataset):
         return {GIVEN: Prices(given_duals(market, prices, reserve, constraint))}
     if "marginal_price" not in prices:
@@ -37,9 +40,8 @@ def _of_scheme(market: Market, result: xr.Dataset, reserve: Any, constraint: Any
     )
     if "lost_opportunity_cost" not in result:
         return Prices(duals)
-    # Under "chp_qualified", those who may receive no uplift have no lost opportunity cost.
-    is_held = np.isnan(result["lost_opportunity_cost"].to_numpy().ravel())
-    held = np.flatnonzero(
-        market.layout.participants.index.isin(result["participant"].to_numpy()[is_held])
-    )
-    return Prices(duals, held=held if len(held) else None)
+    # Those whom a rule bound to the schedule have no lost opportunity cost in its result.
+    is_bound = np.isnan(result["lost_opportunity_cost"].to_numpy().ravel())
+    labels = result["participant"].to_numpy()[is_bound]
+    bound = np.flatnonzero(market.layout.participants.index.isin(labels))
+    return Prices(duals, bound_owners=bound if len(bound) else None)

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from pypsa_chp.arrays import Array, rows_of
 from pypsa_chp.market.extension import Extension
 from pypsa_chp.market.market import Market
-from pypsa_chp.problem import Case, Prices
+from pypsa_chp.schemes.rule import Prices, Rule, RuleInputs
 
 
 def _obliged(market: Market) -> Array:
@@ -56,14 +56,17 @@ def _scalable(market: Market, owners: Array) -> Market:
     return replace(market, program=replace(wide, lower=lower, upper=upper, integer=integer))
 
 
-def prices(case: Case) -> Prices:
-    x = case.schedule.x
-    if case.market.layout.window.has_scenarios:
+def prices(inputs: RuleInputs) -> Prices:
+    x = inputs.schedule.x
+    if inputs.market.layout.window.has_scenarios:
         # A participant withdraws from all scenarios or from none. The thermal oracle takes each
         # scenario alone, so the units are written out as rows and scaled like any other owner.
-        market = case.compact.committed_market(x)
+        market = inputs.problem.compact.committed_market(x)
     else:
-        market = replace(case.market.committed_at(x), may_withdraw=True)
+        market = replace(inputs.market.committed_at(x), may_withdraw=True)
     if len(owners := _obliged(market)):
         market = _scalable(market, owners)
-    return case.exact_prices(market, "join")
+    return inputs.exact_prices(market)
+
+
+RULE = Rule("join", prices, "#999933")

@@ -6,25 +6,29 @@ import numpy as np
 
 from pypsa_chp.market.market import Market
 from pypsa_chp.market.prices import row_weighting
-from pypsa_chp.problem import Case, Prices
-from pypsa_chp.schemes.uniqueness import firm_dispatch
+from pypsa_chp.schemes.rule import Prices, Rule, RuleInputs
+from pypsa_chp.schemes.uniqueness import among_convex_optima
 
 
 def _paid_only(market: Market, found: Prices) -> Prices:
     """Drop the duals of snapshots without weight, in which nothing is paid."""
     duals, limits = np.where(row_weighting(market) == 0, 0.0, found.duals), found.limits
     if limits is not None:
-        limits = limits.take(
-            market.layout.window.weighting[market.snapshots_of_limits(limits.keys)] > 0
-        )
+        weight = market.layout.window.weighting[market.snapshots_of_limits(limits.keys)]
+        limits = limits.take(weight > 0)
     return replace(found, duals=duals, limits=limits)
 
 
-def prices(case: Case) -> Prices:
-    market, dispatch = case.market, case.dispatch_at(case.schedule)
-    if not case.options.asks_firmness:
+def prices(inputs: RuleInputs) -> Prices:
+    problem, market, schedule = inputs.problem, inputs.market, inputs.schedule
+    known = inputs.hull if market.is_convex else inputs.clearing and inputs.clearing.dispatch
+    dispatch = known or problem.economic_dispatch(schedule)
+    if not problem.options.needs_all_optima:
         return _paid_only(market, Prices.of(dispatch))
     program = (
-        market.program.relaxed() if market.is_convex else case.compact.committed(case.schedule.x)
+        market.program.relaxed() if market.is_convex else problem.compact.committed(schedule.x)
     )
-    return _paid_only(market, firm_dispatch(case, market, program, dispatch))
+    return _paid_only(market, among_convex_optima(inputs, market, program, dispatch))
+
+
+RULE = Rule("lmp", prices, "#E69F00", answers=("ranges", "ties"))

@@ -10,14 +10,15 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import NETWORK, Array
 from pypsa_chp.colgen.price_face import PriceFace, Surroundings
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
 from pypsa_chp.market.market import Market
 from pypsa_chp.market.prices import price_map
-from pypsa_chp.problem import Case, Prices, with_settled
+from pypsa_chp.problem import with_fixed_duals
 from pypsa_chp.schemes import chp
+from pypsa_chp.schemes.rule import Prices, Rule, RuleInputs
 from pypsa_chp.solvers.backends.highs import DENSE, PRECISE, Highs
 from pypsa_chp.solvers.dual_face.polyhedron import per_unit
 from pypsa_chp.solvers.program import Program
@@ -26,7 +27,10 @@ from pypsa_chp.tolerances import FEASIBILITY, NEGLIGIBLE_POWER
 
 
 def _networks_moves(market: Market) -> Array:
-    """Return the network's columns that prices must suit: not shortages, nor what is settled."""
+    """Return the columns that the network may move, and so the prices must leave at rest.
+
+    Reserve shortages are not among them, nor the flows of cases whose prices are fixed.
+    """
     program, grid = market.program, market.grid
     moves = np.append((market.owner == market.network) & ~program.integer, False)
     moves[market.layout.reserves.shortage] = False
@@ -69,7 +73,7 @@ def _withdrawals(market: Market, x: Array) -> Surroundings:
         row_upper=base.row_upper[rows] - taken,
         lower=np.append(np.zeros(count), (base.lower - x)[flows]),
         upper=np.append(np.full(count, np.inf), (base.upper - x)[flows]),
-        cost=np.append(-market.costs(x)[:-1], (base.cost + 2 * base.quadratic * x)[flows]),
+        cost=np.append(-market.costs(x)[:NETWORK], (base.cost + 2 * base.quadratic * x)[flows]),
     )
     around = Surroundings.of(formulation, lp, rows, np.zeros(lp.n_columns), lift, x)
     lower, upper = (
@@ -80,15 +84,16 @@ def _withdrawals(market: Market, x: Array) -> Surroundings:
     return replace(around, moves=replace(around.moves, lower=lower, upper=upper))
 
 
-def prices(case: Case) -> Prices:
-    market = case.pinned(case.market, "min_make_whole")
-    target = np.nan_to_num(chp.prices_of(case, market).duals)
+def prices(inputs: RuleInputs) -> Prices:
+    market = inputs.with_fixed_prices(inputs.market)
+    target = np.nan_to_num(chp.prices_of(inputs, market).duals)
     with with_grace():
-        return _nearest_to(target, case, market)
+        return _nearest_to(target, inputs, market)
 
 
-def _nearest_to(target: Array, case: Case, market: Market) -> Prices:
-    x = np.pad(case.schedule.x, (0, market.program.n_columns - len(case.schedule.x)))
+def _nearest_to(target: Array, inputs: RuleInputs, market: Market) -> Prices:
+    """Return, of the prices with the least make-whole, those nearest to the `target` duals."""
+    x = np.pad(inputs.schedule.x, (0, market.program.n_columns - len(inputs.schedule.x)))
     around = _withdrawals(market, x)
     lp = per_unit(around.moves, around.is_priced(len(market.system)))
     if (best := Highs(lp, PRECISE | DENSE).solve().x) is None:
@@ -98,4 +103,7 @@ def _nearest_to(target: Array, case: Case, market: Market) -> Prices:
         )
     face = PriceFace(replace(around, moves=lp.moves_from(best, FEASIBILITY)), len(market.system))
     duals, limits = face.nearest(target, price_map(market))
-    return with_settled(market, Prices(duals, limits=limits))
+    return with_fixed_duals(market, Prices(duals, limits=limits))
+
+
+RULE = Rule("min_make_whole", prices, "#44AA99", starts_from_hull=True, answers=("ties",))

@@ -1,13 +1,16 @@
 """The duals of PyPSA's own model with integrality dropped, and nothing added."""
 
 from pypsa_chp.market.build import build_market
-from pypsa_chp.problem import Case, Prices
+from pypsa_chp.schemes.rule import Prices, Rule, RuleInputs
 
 
-def prices(case: Case) -> Prices:
-    market = case.market
+def prices(inputs: RuleInputs) -> Prices:
+    market = inputs.market
     if len(market.fleet) or len(market.side_constrained):
-        market = build_market(case.formulate(False), case.options.reserves)
-        case.market.layout.require_same_rows(market.layout)
-    market = case.pinned(market, "relaxed")
-    return Prices.of(case.solve_convex(market, market.program.relaxed()))
+        market = build_market(inputs.problem.written_out(), inputs.problem.options.reserves)
+        inputs.market.layout.require_same_rows(market.layout)
+    market = inputs.with_fixed_prices(market)
+    return Prices.of(inputs.problem.solve_convex(market, market.program.relaxed()))
+
+
+RULE = Rule("relaxed", prices, "#009E73", needs_schedule=False)

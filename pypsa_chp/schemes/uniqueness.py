@@ -1,4 +1,8 @@
-"""Among the many optimal prices that a rule may have: their ranges, and the even ones."""
+"""Price uniqueness: the options `ranges` and `ties`, for a rule that has many optimal prices.
+
+The optimal duals form a polyhedron. The ranges are its extent along each nodal price, and the even
+prices are its point with the least sum of squares.
+"""
 
 from __future__ import annotations
 
@@ -14,57 +18,66 @@ from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
 from pypsa_chp.market.market import Market
 from pypsa_chp.market.places import asked_rows
 from pypsa_chp.market.prices import price_map, row_weighting
-from pypsa_chp.problem import Case, Prices, with_settled
+from pypsa_chp.problem import with_fixed_duals
 from pypsa_chp.progress import stage
+from pypsa_chp.schemes.rule import Prices, RuleInputs
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.solver import Deadline
 from pypsa_chp.solvers.time_limit import TimeLimitError, seconds_left
 from pypsa_chp.tolerances import TIGHT
 
 
-def firm_dispatch(case: Case, market: Market, program: Program, found: HullSolution) -> Prices:
-    """Answer the options for the solution of a convex program of a market."""
+def among_convex_optima(
+    inputs: RuleInputs, market: Market, program: Program, found: HullSolution
+) -> Prices:
+    """Apply `ranges` and `ties` to the duals of a convex program, which `found` solves."""
     around = Surroundings.in_convex(PtdfFormulation(program, market.grid), found.x, market.system)
     try:
         face = PriceFace(around, len(market.system))
         optimal = OptimalPrices(face, found.duals, row_weighting(market))
-        return _answered(case, market, optimal, Prices.of(found))
+        return _answered(inputs, market, optimal, Prices.of(found))
     except TimeLimitError:
-        return _unanswered(case, market, Prices.of(found), f"prices stopped {LATE}")
+        return _unanswered(inputs, market, Prices.of(found), f"prices stopped {LATE}")
 
 
-def firm_hull(case: Case, market: Market, hull: HullSolution) -> Prices:
-    """Answer the options for exact hull prices."""
+def among_hull_optima(inputs: RuleInputs, market: Market, hull: HullSolution) -> Prices:
+    """Apply `ranges` and `ties` to exact hull prices, after taking their search to a vertex."""
     if (search := hull.search) is None:
-        return replace(firm_dispatch(case, market, market.program.relaxed(), hull), hull=hull)
-    with stage("optimal prices", case.options.progress) as report:
+        return replace(
+            among_convex_optima(inputs, market, market.program.relaxed(), hull), hull=hull
+        )
+    with stage("optimal prices", inputs.problem.options.progress) as report:
         finished = search.finish(Deadline.after(seconds_left()), report)
-        hull = with_settled(market, finished)
+        hull = with_fixed_duals(market, finished)
         found, gap = Prices.of(hull, hull=hull), search.vertex_gap
         ending = hull.ending + (f", with a gap of {gap:.2g}" if np.isfinite(gap) else "")
         if gap <= TIGHT:
             try:
                 optimal = OptimalHullPrices(market, search, finished.duals, row_weighting(market))
-                return _answered(case, market, optimal, found)
+                return _answered(inputs, market, optimal, found)
             except TimeLimitError:
                 ending = LATE
-    return _unanswered(case, market, found, f"hull prices stopped {ending}")
+    return _unanswered(inputs, market, found, f"hull prices stopped {ending}")
 
 
-def _unanswered(case: Case, market: Market, found: Prices, why: str) -> Prices:
+def _unanswered(inputs: RuleInputs, market: Market, found: Prices, why: str) -> Prices:
+    """Return the prices as they are, with a warning that the other optimal ones are unknown."""
     warn(
         f"The search for all optimal {why}. So `ties` is not applied to them, and their ranges "
         "are NaN."
     )
-    unknown = None if case.options.ranges is None else np.full((2, len(market.system)), np.nan)
+    unknown = (
+        None if inputs.problem.options.ranges is None else np.full((2, len(market.system)), np.nan)
+    )
     return replace(found, ranges=unknown)
 
 
-def _answered(case: Case, market: Market, optimal: OptimalPrices, found: Prices) -> Prices:
-    options = case.options
+def _answered(inputs: RuleInputs, market: Market, optimal: OptimalPrices, found: Prices) -> Prices:
+    """Return the prices that `ties` chooses among the optimal ones, with the ranges asked for."""
+    options = inputs.problem.options
     if options.ties == "even":
         duals, limits = optimal.nearest(np.zeros(len(market.system)), price_map(market))
-        found = with_settled(market, replace(found, duals=duals, limits=limits))
+        found = with_fixed_duals(market, replace(found, duals=duals, limits=limits))
     if options.ranges is None:
         return found
     rows = asked_rows(market, options.ranges)
@@ -72,8 +85,8 @@ def _answered(case: Case, market: Market, optimal: OptimalPrices, found: Prices)
     if left := np.count_nonzero(np.isnan(lower[rows])):
         warn(f"The search for ranges stopped {LATE}, so {left} of {len(rows)} are NaN.")
     if market.fixed_prices is not None:
-        is_settled = ~np.isnan(market.fixed_prices.duals + lower)
-        lower[is_settled] = upper[is_settled] = found.duals[is_settled]
+        is_fixed = ~np.isnan(market.fixed_prices.duals + lower)
+        lower[is_fixed] = upper[is_fixed] = found.duals[is_fixed]
     # The reported price is optimal too, whatever the rounding.
     return replace(
         found, ranges=np.array([np.minimum(lower, found.duals), np.maximum(upper, found.duals)])

@@ -11,6 +11,7 @@ import xarray as xr
 
 from pypsa_chp.io.disk import atomic
 from pypsa_chp.io.disk.text import PathLike
+from pypsa_chp.schemes import RULES
 from pypsa_chp.views import tables, wording
 from pypsa_chp.views.figures import figures
 from pypsa_chp.views.summary import summary, summary_by
@@ -41,12 +42,14 @@ def write_report(result: xr.Dataset, path: PathLike, title: str) -> None:
     )
     environment.filters["amount"] = wording.amount
     template = resources.files("pypsa_chp.views").joinpath("report.html").read_text("utf-8")
+    rules = [RULES[scheme] for scheme in result.indexes["scheme"] if scheme in RULES]
     with atomic.new_file(path) as draft:
         page = environment.from_string(template).render(
             title=title,
             extent=wording.extent(result),
             findings=wording.findings(result),
             comparison=_comparison(result),
+            caveats=[rule.caveat for rule in rules if rule.caveat],
             plots=figures(result),
             carriers=_carriers(result),
             reserves=_labelled(tables.reserves(result)) if "reserve_price" in result else None,

@@ -263,7 +263,7 @@ def test_ctrl_c_in_the_search_for_a_schedule_writes_the_hull_prices(run, network
         assert callable(signal.getsignal(signal.SIGINT))  # the default action would end the tests
         signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr("pypsa_chp.problem.find_schedule", interrupted)
+    monkeypatch.setattr("pypsa_chp.pipeline.find_schedule", interrupted)
     usual = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         assert run("price", network, "-o", "out.nc")[0] == 130

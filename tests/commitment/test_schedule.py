@@ -253,7 +253,7 @@ def test_a_hull_solution_beyond_the_limits_is_no_start(local, reduced, monkeypat
     def intact(grid):
         return replace(grid, branches=grid.branches.without_outages())
 
-    monkeypatch.setattr("pypsa_chp.problem.find_schedule", misled)
-    monkeypatch.setattr("pypsa_chp.problem.Case.dispatch_at", failing)
+    monkeypatch.setattr("pypsa_chp.pipeline.find_schedule", misled)
+    monkeypatch.setattr("pypsa_chp.problem.Problem.economic_dispatch", failing)
     result = price(n, contingencies=["ab"], schemes=["chp"], mip_gap=None)
     assert result.dispatch.values[0] == close([50, 40, 0])

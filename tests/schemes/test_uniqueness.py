@@ -183,7 +183,7 @@ def test_what_has_no_range_is_refused(options, cause):
 
 def test_all_ranges_of_a_large_case_are_refused_before_any_work(monkeypatch):
     n = network(np.ones(100), [f"b{i}" for i in range(60)])
-    monkeypatch.setattr("pypsa_chp.request.open_case", None)
+    monkeypatch.setattr("pypsa_chp.pipeline.build", None)
     with pytest.raises(PricingError, match=r"6,000 prices.*List some"):
         price(n, ranges=True)
 

@@ -9,6 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_chp.errors import PricingError
+from pypsa_chp.schemes import RULES
+from pypsa_chp.schemes.rule import GREY
 from pypsa_chp.views.selection import (
     snapshot_index,
 )
@@ -17,20 +19,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# Okabe and Ito's palette, which colour-blind readers can tell apart, and four of Tol's.
-_COLOURS = {
-    "lmp": "#E69F00",
-    "chp": "#0072B2",
-    "chp_qualified": "#56B4E9",
-    "relaxed": "#009E73",
-    "fast_start": "#CC79A7",
-    "aic": "#D55E00",
-    "aic_cycle": "#882255",
-    "chp_committed": "#332288",
-    "join": "#999933",
-    "min_make_whole": "#44AA99",
-}
-_OTHER_COLOUR = "#555555"
 _LONGEST_LABEL = 38
 
 SIZES = {
@@ -56,7 +44,7 @@ def check_top(top: int) -> None:
 
 
 def colour_of(scheme: str) -> str:
-    return _COLOURS.get(scheme, _OTHER_COLOUR)
+    return RULES[scheme].colour if scheme in RULES else GREY
 
 
 def as_label(name: object) -> str:
