@@ -1,4 +1,23 @@
-"""Exact convex hull prices for PyPSA networks with unit commitment."""
+"""Exact convex hull prices for PyPSA networks with unit commitment.
+
+`price` takes a network and returns a dataset of prices, uplift and a certificate. It maximises the
+Lagrangian dual of the unit commitment by column generation. Only the names in `__all__` are public.
+
+In reading order:
+
+- `api`: `price` and `evaluate`. `pipeline`: the five stages that they compose. `rolling`:
+  `price_rolling`. `cli`: the command.
+- `options`, `request`: one call's keywords, and what it reads from and writes to the network.
+  `verification`: whether a stored schedule still holds.
+- `network`, `market`, `problem`: from PyPSA's model to arrays. `hull`: a unit's convex hull as
+  rows. `grid`: PTDFs, LODFs and lazy constraints.
+- `oracles`, `colgen`: best responses, and the hull prices from them.
+- `commitment`: the schedule. `schemes`: the pricing rules. `settlement`: profits and uplift.
+- `results`, `views`: the dataset, and `result.chp`. `io`: files. `examples`: small networks.
+- `solvers`: optimisation, without power systems.
+- `arguments`, `arrays`, `compiling`, `kernel_cache`, `errors`, `memory`, `progress`, `tolerances`:
+  what all of them share.
+"""
 
 from pypsa_chp import examples
 from pypsa_chp.api import evaluate, price

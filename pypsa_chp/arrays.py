@@ -42,15 +42,15 @@ def earlier(values: Array, first: Array | float, steps: int = 1) -> Array:
 
 
 def joined_groups(pattern: sp.csr_array) -> tuple[Array, Array]:
-    """Number the groups of rows and columns that entries join. Return each row's and column's."""
+    """Return the connected component of each row and of each column, where entries join them."""
     graph = sp.block_array([[None, pattern], [pattern.T, None]])
     group = connected_components(graph, directed=False)[1]
     return group[: pattern.shape[0]], group[pattern.shape[0] :]
 
 
 def rows_of(terms: Sequence[tuple[Array, Array]], n_columns: int) -> sp.csr_array:
-    """Add up terms, each with a column and a coefficient for every row. The column -1 is none."""
+    """Build a matrix from terms, each with a column (or `ABSENT`) and a coefficient by row."""
     columns, values = (np.stack(part) for part in zip(*terms, strict=True))
-    used = (columns >= 0) & (values != 0)
+    used = (columns != ABSENT) & (values != 0)
     places = np.nonzero(used)[1], columns[used]
     return sp.csr_array((values[used], places), shape=(columns.shape[1], n_columns))

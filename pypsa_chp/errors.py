@@ -60,7 +60,7 @@ def _users_level() -> int:
 
 @contextmanager
 def collecting_warnings() -> Iterator[list[str]]:
-    """Gather this thread's warnings, so that a worker can send them home."""
+    """Gather this thread's warnings, so that a worker can return them with its result."""
     messages: list[str] = []
     token = _collector.set(messages)
     try:

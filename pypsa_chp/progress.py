@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 @contextmanager
 def timing() -> Iterator[dict[str, float]]:
-    """Collect the seconds spent in each stage, not counting the stages within it."""
+    """Collect the seconds spent in each stage, by name, not counting the stages within it."""
     seconds: dict[str, float] = {}
     token = _seconds.set(seconds)
     try:
@@ -43,7 +43,7 @@ def announcing(listener: Callable[[str], None]) -> Iterator[None]:
 
 
 def wanted(progress: bool | None) -> bool:
-    """Resolve the default, which is on for a terminal or a notebook."""
+    """Tell whether to show progress. By default it is shown in a terminal or a notebook."""
     if progress is not None:
         return progress
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
@@ -74,7 +74,7 @@ def stage(name: str, progress: bool | None) -> Iterator[Callable[..., None]]:
 
 
 def note(text: str) -> None:
-    """Say how far the stage that is shown has come, while it has no gap to report."""
+    """Show a text beside the present stage, for work that has no gap to report."""
     if (line := _line.get()) is not None:
         line.set_postfix_str(text, False)
         line.update()
