@@ -19,7 +19,7 @@ from pypsa_chp.io import pglib
 from pypsa_chp.io.disk import atomic
 from pypsa_chp.io.market import market_options
 from pypsa_chp.io.network import read_network
-from pypsa_chp.io.reserves import read_reserves
+from pypsa_chp.io.reserves_toml import read_reserves
 from pypsa_chp.results.storage import open_result
 from pypsa_chp.views.selection import check_result
 

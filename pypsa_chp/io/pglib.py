@@ -11,9 +11,9 @@ import pandas as pd
 import pypsa
 
 from pypsa_chp.errors import PricingError, listing, warn
+from pypsa_chp.io.components import add_thermal, start_up_columns
 from pypsa_chp.io.disk.text import PathLike, local_path, read_json
 from pypsa_chp.io.pglib_format import SAME_OUTPUT, Instance, Thermal, parse
-from pypsa_chp.io.thermal import add_thermal, start_up_columns
 from pypsa_chp.network.data.file_marks import mark_meta, mark_tables
 from pypsa_chp.network.model.file_rules import FIXED_STATUS, has_file_rules
 

@@ -15,8 +15,8 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.errors import listing, warn
 from pypsa_chp.grid.topology import islands
 from pypsa_chp.io import ucjl_units
+from pypsa_chp.io.components import Curve, add_thermal, set_series, split_series
 from pypsa_chp.io.json_object import JsonObject
-from pypsa_chp.io.thermal import Curve, add_thermal, set_series, split_series
 from pypsa_chp.io.ucjl_format import Entry, File
 from pypsa_chp.io.ucjl_units import Attributes
 from pypsa_chp.network.data.file_marks import mark_meta, mark_tables

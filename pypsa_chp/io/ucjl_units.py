@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.io.thermal import Curve, start_up_columns
+from pypsa_chp.io.components import Curve, start_up_columns
 from pypsa_chp.io.ucjl_format import Entry
 from pypsa_chp.network.model import file_rules
 from pypsa_chp.tolerances import FEASIBILITY, STORED, TIGHT

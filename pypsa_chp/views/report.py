@@ -13,7 +13,7 @@ from pypsa_chp.io.disk import atomic
 from pypsa_chp.io.disk.text import PathLike
 from pypsa_chp.schemes import RULES
 from pypsa_chp.views import tables, wording
-from pypsa_chp.views.figures import figures
+from pypsa_chp.views.report_figures import figures
 from pypsa_chp.views.summary import summary, summary_by
 
 # Browsers grow slow with more. The CSV files hold every row.

@@ -12,7 +12,7 @@ import pypsa_chp
 from pypsa_chp import PricingError, Reserve, read_market
 from pypsa_chp.cli import main
 from pypsa_chp.io.disk import limits
-from pypsa_chp.io.reserves import read_reserves
+from pypsa_chp.io.reserves_toml import read_reserves
 
 
 def save(folder, instance, pack=gzip.compress):
