@@ -1,4 +1,4 @@
-"""Thermal units with cost curves through points, and start-up costs by time off, for PyPSA."""
+"""Fill a network from what a reader has parsed: components, series, and the rest of the market."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,52 +8,86 @@ import pandas as pd
 import pypsa
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.network.data.file_marks import mark_meta, mark_tables
+from pypsa_chp.network.model.file_rules import has_file_rules
 
-Curve = tuple[Array, Array]  # the shares of p_nom at which slopes change, and the slopes
+# PyPSA's attributes of one component. Each is a scalar, or an array over the snapshots.
+Attributes = dict[str, Any]
+# A piecewise linear cost: its inner breakpoints per unit of p_nom, (segment - 1,), and the marginal
+# costs per MWh, (segment,).
+CostCurve = tuple[Array, Array]
 
 
-def start_up_columns(lags: Sequence[int], costs: Sequence[Any]) -> dict[str, Any]:
-    """The first lag is the minimum down time, and so has no column."""
+def start_up_columns(lags: Sequence[int], costs: Sequence[float]) -> Attributes:
+    """Return start-up categories, given hottest first, as PyPSA's columns.
+
+    A lag is the number of snapshots off from which a category applies. The first lag has no
+    column, since the hottest category applies from the minimum down time on.
+    """
     columns = {"start_up_cost": costs[0]}
     for step, (lag, cost) in enumerate(zip(lags[1:], costs[1:], strict=True), start=2):
         columns |= {f"start_up_lag{step}": lag, f"start_up_cost{step}": cost}
     return columns
 
 
-def add_thermal(
-    n: pypsa.Network, units: Mapping[str, Mapping[str, Any]], curves: Mapping[str, Curve]
+def add_components(
+    n: pypsa.Network, component: str, entries: Mapping[str, Attributes], **common: Any
 ) -> None:
-    """Add committable generators in their order. An attribute that is an array becomes a series."""
+    """Add components of one type, given by name. All of them get the `common` attributes."""
+    if entries:
+        static = _static_table(entries)
+        n.add(component, static.index, **common, **static)
+        _add_series(n, component, entries)
+
+
+def add_thermal_units(
+    n: pypsa.Network, units: Mapping[str, Attributes], curves: Mapping[str, CostCurve]
+) -> None:
+    """Add the network's first generators, as committables and in the order given.
+
+    For a unit in `curves`, the curve takes the place of its `marginal_cost`.
+    """
     if not units:
         return
-    static, series = split_series(units)
+    static = _static_table(units)
     common: dict[str, Any] = {"carrier": "thermal", "committable": True}
-    if not (straight := static.drop(list(curves))).empty:
-        n.add("Generator", straight.index, **common, **straight)
+    if not (linear := static.drop(list(curves))).empty:
+        n.add("Generator", linear.index, **common, **linear)
     if curves:
         curved = static.loc[list(curves)].drop(columns="marginal_cost")
-        n.add("Generator", curved.index, marginal_cost=_offers(curves), **common, **curved)
+        n.add("Generator", curved.index, marginal_cost=_breakpoints(curves), **common, **curved)
     generators = n.components.generators
     generators.static = generators.static.loc[static.index].rename_axis("name")
-    set_series(n, "Generator", series)
+    _add_series(n, "Generator", units)
 
 
-def split_series(
-    entries: Mapping[str, Mapping[str, Any]],
-) -> tuple[pd.DataFrame, dict[str, dict[str, Array]]]:
-    """Return a table of first values, and by attribute and name the arrays that vary."""
-    rows, series = [], dict[str, dict[str, Array]]()
+def store_market(n: pypsa.Network, key: str, market: dict[str, Any]) -> None:
+    """Keep what the network cannot hold in `n.meta[key]`. A reader calls this last.
+
+    The network also gets the marks by which `file_marks` detects a copy that has lost data.
+    """
+    n.meta[key] = market
+    mark_tables(n)
+    if any(market.values()) or has_file_rules(n):
+        mark_meta(n, key)
+
+
+def _static_table(entries: Mapping[str, Attributes]) -> pd.DataFrame:
+    """Return a table of components by attributes, with the first value of each array."""
+    rows = [
+        {key: value[0] if isinstance(value, np.ndarray) else value for key, value in entry.items()}
+        for entry in entries.values()
+    ]
+    return pd.DataFrame(rows, pd.Index(list(entries), name="name"))
+
+
+def _add_series(n: pypsa.Network, component: str, entries: Mapping[str, Attributes]) -> None:
+    """Append the arrays that vary in time to the component's tables of series."""
+    series: dict[str, dict[str, Array]] = {}
     for name, attributes in entries.items():
-        rows.append(dict(attributes))
-        for attribute, values in attributes.items():
-            if isinstance(values, np.ndarray):
-                rows[-1][attribute] = values[0]
-                if not np.array_equal(values[1:], values[:-1], equal_nan=True):
-                    series.setdefault(attribute, {})[name] = values
-    return pd.DataFrame(rows, pd.Index(list(entries), name="name")), series
-
-
-def set_series(n: pypsa.Network, component: str, series: Mapping[str, Mapping[str, Array]]) -> None:
+        for attribute, a in attributes.items():
+            if isinstance(a, np.ndarray) and not np.array_equal(a[1:], a[:-1], equal_nan=True):
+                series.setdefault(attribute, {})[name] = a
     tables = n.c[component].dynamic
     for attribute, columns in series.items():
         known = [tables[attribute]] if attribute in tables and not tables[attribute].empty else []
@@ -61,11 +95,13 @@ def set_series(n: pypsa.Network, component: str, series: Mapping[str, Mapping[st
         tables[attribute] = table.rename_axis(columns="name")
 
 
-def _offers(curves: Mapping[str, Curve]) -> pd.DataFrame:
-    """Return PyPSA's breakpoints. They start at zero, so the first segment extends down to it."""
-    values = np.full(
-        (max(len(slopes) for _, slopes in curves.values()) + 1, len(curves), 2), np.nan
-    )
+def _breakpoints(curves: Mapping[str, CostCurve]) -> pd.DataFrame:
+    """Return the curves as PyPSA's table of breakpoints by (name, attribute), padded with NaN.
+
+    PyPSA's curves start at zero output, so the first segment is extended down to it.
+    """
+    most_segments = max(len(slopes) for _, slopes in curves.values())
+    values = np.full((most_segments + 1, len(curves), 2), np.nan)
     for k, (shares, slopes) in enumerate(curves.values()):
         values[: len(slopes) + 1, k] = np.transpose([[0.0, *shares, 1.0], [0.0, *slopes]])
     labels = [list(curves), ["p_pu", "marginal_cost"]]

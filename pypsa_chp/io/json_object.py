@@ -1,4 +1,4 @@
-"""Checked values from a JSON object."""
+"""Read values from a JSON object, with checks of their type and range."""
 
 from typing import Any
 
@@ -11,7 +11,10 @@ LONGEST_TIME = 10**6
 
 
 class JsonObject:
-    """A JSON object whose errors say where in the file it is."""
+    """A JSON object and its `place` in the file, with which each error message begins.
+
+    The methods refuse a key that is missing, and a number below `least` or above `most`.
+    """
 
     def __init__(self, content: Any, place: str) -> None:
         if not isinstance(content, dict):
@@ -27,9 +30,9 @@ class JsonObject:
         return self.content[key]
 
     def number(self, key: str, least: float = 0.0) -> float:
-        return self.checked(self.get(key), repr(key), least)
+        return self.as_number(self.get(key), repr(key), least)
 
-    def whole(self, key: str, most: int = LONGEST_TIME) -> int:
+    def whole_number(self, key: str, most: int = LONGEST_TIME) -> int:
         value = self.get(key)
         number = float(value) if isinstance(value, bool) else self.number(key)
         if not number.is_integer() or number > most:
@@ -37,19 +40,21 @@ class JsonObject:
         return int(number)
 
     def series(self, key: str, periods: int, least: float = 0.0) -> np.ndarray:
+        """Return a list with one number for each time period, as an array."""
         values = self.get(key)
         if not isinstance(values, list) or len(values) != periods:
             raise self.error(f"{key!r} must be a list of {periods} numbers, one per time period")
-        return np.array([self.checked(v, f"{key}[{i}]", least) for i, v in enumerate(values)])
+        return np.array([self.as_number(v, f"{key}[{i}]", least) for i, v in enumerate(values)])
 
-    def records(self, key: str) -> list["JsonObject"]:
+    def objects(self, key: str) -> list["JsonObject"]:
+        """Return a list of one or more JSON objects."""
         values = self.get(key)
         if not isinstance(values, list) or not values:
             raise self.error(f"{key!r} must be a list with at least one entry")
         return [JsonObject(value, f"{self.place}, {key}[{i}]") for i, value in enumerate(values)]
 
-    def named(self, key: str, noun: str) -> dict[str, "JsonObject"]:
-        """Return the entries of a section, which may be absent."""
+    def named_objects(self, key: str, noun: str) -> dict[str, "JsonObject"]:
+        """Return a section's objects by name; none if it is absent. Errors call each a `noun`."""
         section = self.content.get(key)
         entries = JsonObject({} if section is None else section, f"{self.place}: {key!r}").content
         if any(not name.strip() for name in entries):
@@ -59,7 +64,8 @@ class JsonObject:
             for name, entry in entries.items()
         }
 
-    def checked(self, value: Any, label: str, least: float) -> float:
+    def as_number(self, value: Any, label: str, least: float) -> float:
+        """Return a value as a finite float. Errors call it `label`."""
         # The comparison also turns away NaN, and integers too long for a float.
         if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e300:
             raise self.error(f"{label} must be a finite number, not {value!r:.40}")

@@ -1,6 +1,4 @@
-"""`read_market`: a network, and the options that make it a file's whole market."""
-
-from __future__ import annotations
+"""`read_market`: a file's network, and the keywords of `price` for the rest of its market."""
 
 from typing import Any
 
@@ -9,16 +7,15 @@ import pandas as pd
 import pypsa
 
 from pypsa_chp.errors import PricingError
-from pypsa_chp.io import pglib, ucjl
 from pypsa_chp.io.disk.text import PathLike
-from pypsa_chp.io.network import read_network
+from pypsa_chp.io.network import JSON_FORMATS, read_network
 from pypsa_chp.market.reserves.product import Reserve
 from pypsa_chp.network.data.file_marks import check_meta
 from pypsa_chp.network.model.file_rules import file_rules, has_file_rules
 
 
 def read_market(path: PathLike) -> tuple[pypsa.Network, dict[str, Any]]:
-    """Read any format that the command reads, with its own published meaning.
+    """Read a network and its market from a file, with the meaning that its format publishes.
 
     Parameters
     ----------
@@ -31,8 +28,8 @@ def read_market(path: PathLike) -> tuple[pypsa.Network, dict[str, Any]]:
     n : pypsa.Network
         Saved and read again by this function, it gives the same options.
     options : dict
-        Keywords with which `price`, `evaluate` and `price_rolling` take in the file's reserves,
-        outages and further rules.
+        Keywords with which `price`, `evaluate` and `price_rolling` apply the file's reserves,
+        outages and further constraints.
 
     Examples
     --------
@@ -44,19 +41,18 @@ def read_market(path: PathLike) -> tuple[pypsa.Network, dict[str, Any]]:
 
 
 def market_options(n: pypsa.Network, *, with_reserves: bool = True) -> dict[str, Any]:
-    """Return what the readers of other formats left on a network, as keywords of `price`."""
+    """Return the keywords of `price` for what a JSON reader has stored on the network."""
     options: dict[str, Any] = {}
     try:
         check_meta(n)
-        kept = n.meta.get(ucjl.KEY, {})
+        stored = [module.stored_market(n) for module in JSON_FORMATS]
         if with_reserves:
-            options["reserves"] = [_reserve(n, **product) for product in kept.get("reserves", [])]
-            if (requirement := pglib.reserve_requirement(n)) is not None:
-                options["reserves"].append(_reserve(n, "spinning", requirement))
-        options["contingencies"] = list(kept.get("outages", []))
+            products = [product for market in stored for product in market.get("reserves", [])]
+            options["reserves"] = [_reserve(n, **product) for product in products]
+        options["contingencies"] = [line for market in stored for line in market.get("outages", [])]
     except (AttributeError, IndexError, TypeError, ValueError) as error:
         raise PricingError(f"The market in n.meta is damaged: {error}.") from error
-    if {ucjl.KEY, "pglib"} & n.meta.keys() and has_file_rules(n):
+    if any(module.KEY in n.meta for module in JSON_FORMATS) and has_file_rules(n):
         options["extra_functionality"] = file_rules
     return {name: value for name, value in options.items() if value}
 
@@ -69,7 +65,11 @@ def _reserve(
     shortage_cost: list[float | None] | None = None,
     barred: dict[str, list[int]] | None = None,
 ) -> Reserve:
-    """`barred` lists, by provider, the positions of the snapshots in which it holds none."""
+    """Build a reserve product from its entry in `n.meta`, whose keys are these parameters.
+
+    `requirement` is in MW and `shortage_cost` per MWh, both by snapshot; a cost of None forbids a
+    shortage. `barred` lists, by provider, the positions of the snapshots in which it holds none.
+    """
     if len(requirement) != len(n.snapshots):
         raise PricingError(
             f"The reserve requirement in n.meta has {len(requirement)} values for "

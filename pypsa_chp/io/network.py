@@ -1,4 +1,4 @@
-"""A network from whichever kind of file the user has."""
+"""Choose the reader for a path, and read the network. This is the one place that lists formats."""
 
 from pathlib import Path
 
@@ -8,8 +8,14 @@ from pypsa_chp.errors import PricingError
 from pypsa_chp.io import pglib, ucjl
 from pypsa_chp.io.csv_folder import read_csv_folder
 from pypsa_chp.io.disk import limits, netcdf
-from pypsa_chp.io.disk.text import GZIP, PathLike, decode, local_path, read_json
-from pypsa_chp.io.ucjl_format import is_instance
+from pypsa_chp.io.disk.text import GZIP_SIGNATURE, PathLike, decode, read_json
+
+# One module for each JSON format. It defines:
+#   KEY                           its entry in `n.meta`
+#   is_instance(content)          whether parsed JSON is of this format
+#   read_instance(path, content)  the network
+#   stored_market(n)              the "reserves" and "outages" in that entry, both optional
+JSON_FORMATS = (ucjl, pglib)
 
 
 def read_network(source: PathLike) -> pypsa.Network:
@@ -17,11 +23,11 @@ def read_network(source: PathLike) -> pypsa.Network:
 
     The content of a file decides its format, not its extension.
     """
-    path = pglib.locate(source) if pglib.is_instance_name(source) else local_path(source)
+    path = pglib.locate(source)
     # On every import PyPSA would otherwise ask GitHub for its latest release.
     with pypsa.option_context("general.allow_network_requests", False):
         try:
-            n = _read(path)
+            n = _read_by_content(path)
         except (PricingError, MemoryError):
             raise
         except Exception as error:
@@ -31,16 +37,18 @@ def read_network(source: PathLike) -> pypsa.Network:
     return n
 
 
-def _read(path: Path) -> pypsa.Network:
+def _read_by_content(path: Path) -> pypsa.Network:
     if path.is_dir():
         return read_csv_folder(path)
     start = netcdf.first_bytes(path)
     if netcdf.is_netcdf(start):
         return _read_netcdf(path)
     is_object = decode(start, "replace").lstrip().startswith("{")
-    if path.suffix.lower() == ".json" or is_object or start.startswith(GZIP):
+    if path.suffix.lower() == ".json" or is_object or start.startswith(GZIP_SIGNATURE):
         content = read_json(path)
-        return (ucjl if is_instance(content) else pglib).read_instance(path, content)
+        # JSON of no known format gets the error message of pglib-uc's reader.
+        reader = next((module for module in JSON_FORMATS if module.is_instance(content)), pglib)
+        return reader.read_instance(path, content)
     if path.suffix.lower() == ".csv":
         raise PricingError(f"{path} is one table. Give the folder that holds all the CSV files.")
     raise PricingError(

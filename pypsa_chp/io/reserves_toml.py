@@ -7,7 +7,7 @@ from typing import Any
 
 from pypsa_chp.errors import PricingError, listing
 from pypsa_chp.io.disk import limits
-from pypsa_chp.io.disk.text import PathLike, local_path, read_text, reading
+from pypsa_chp.io.disk.text import PathLike, local_path, os_errors, read_text
 from pypsa_chp.market.reserves.product import Reserve
 
 _KEYS = [field.name for field in fields(Reserve) if field.name != "name"]
@@ -15,8 +15,9 @@ _NUMERIC = ("requirement", "minimum", "maximum", "cost", "shortage_cost")
 
 
 def read_reserves(source: PathLike) -> list[Reserve]:
+    """Return the file's products, or raise an error that names the table and the key at fault."""
     path = local_path(source)
-    with reading(path):
+    with os_errors("read", path):
         limits.check_bytes(path, path.stat().st_size, limits.JSON_BYTES, "a TOML file")
     try:
         tables = tomllib.loads(read_text(path))
@@ -36,14 +37,15 @@ def _reserve(place: str, name: str, table: dict[str, Any]) -> Reserve:
             close = difflib.get_close_matches(key.lower(), _KEYS, 1)
             hint = f"Did you mean '{close[0]}'?" if close else f"Use {listing(_KEYS, 20)}."
             raise PricingError(f"{place}: unknown key {key!r}. {hint}")
-        if key in _NUMERIC and not _holds_numbers(value):
+        if key in _NUMERIC and not _is_numeric(value):
             raise PricingError(f"{place}: {key} must hold numbers, not {value!r:.40}.")
     if "requirement" not in table:
         raise PricingError(f"{place}: 'requirement' is missing.")
     return Reserve(name, **table)
 
 
-def _holds_numbers(value: Any) -> bool:
+def _is_numeric(value: Any) -> bool:
+    """Tell whether a value is a number, or lists and tables of nothing but numbers."""
     if isinstance(value, dict | list):
-        return all(map(_holds_numbers, value.values() if isinstance(value, dict) else value))
+        return all(map(_is_numeric, value.values() if isinstance(value, dict) else value))
     return isinstance(value, int | float) and not isinstance(value, bool)

@@ -17,7 +17,8 @@ from pypsa_chp.errors import PricingError
 from pypsa_chp.io.disk.text import read_text
 
 _NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)|nan|", re.I)
-_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # such as 1,500
+# The groups are day or month, separator, month or day, year, and the time of day.
 _YEAR_LAST = re.compile(r"([0-9]{1,2})([./-])([0-9]{1,2})\2([0-9]{2,4})\b(.*)")
 
 # Spreadsheets write booleans in the language of their menus.
@@ -27,16 +28,26 @@ _BOOLEANS = {
     "": "",
 }
 
+_UNSAFE_MARK = (
+    "has a decimal comma or a thousands separator that cannot be read safely. "
+    "Write numbers like 1234.5 throughout the file."
+)
+
+MISSING = ("", "nan")  # the cells, in lower case, that hold no value
+
 _LABEL_COLUMNS = ("name", "snapshot", "timestep", "period")
 _MOST_TITLE_LINES = 10
 
-# The shape of a country, as text in one cell, is far longer than the default limit.
+# A geometry in shapes.csv, such as a country's border, exceeds the csv module's default limit.
 _LONGEST_CELL = 2**31 - 1
 
 
 @dataclass
 class Sheet:
-    """The cells of a file, the header included, and the line on which each row ends."""
+    """The cells of a CSV file as text, with the header as row 0.
+
+    `lines` has the line of the file on which each row ends, for error messages.
+    """
 
     path: Path
     separator: str
@@ -45,12 +56,20 @@ class Sheet:
 
     @property
     def header(self) -> list[str]:
-        """The first row."""
         return self.rows[0]
+
+    def find(self, names: Collection[str]) -> list[int]:
+        """Return the positions of the columns that have one of these names."""
+        return [column for column, name in enumerate(self.header) if name in names]
 
     def column(self, column: int) -> list[str]:
         """Return the cells below the header."""
         return [row[column] for row in self.rows[1:]]
+
+    def set_column(self, column: int, cells: Sequence[str]) -> None:
+        """Replace the cells below the header."""
+        for row, cell in zip(self.rows[1:], cells, strict=True):
+            row[column] = cell
 
     def error(self, row: int, column: int, problem: str) -> PricingError:
         """Return an error that points at one cell."""
@@ -64,6 +83,70 @@ class Sheet:
         """Make a column the first, which is where PyPSA looks for labels."""
         for row in self.rows:
             row.insert(0, row.pop(column))
+
+    def normalise_numbers(self, columns: Collection[int], first_row: int = 1) -> None:
+        """Check that the columns hold numbers, and rewrite their cells with a decimal point."""
+        rows = range(first_row, len(self.rows))
+        comma = self.separator != "," and self._has_decimal_comma(rows, columns)
+        for row in rows:
+            cells = self.rows[row]
+            for column in columns:
+                cell = cells[column]
+                number = cell.replace(",", ".") if comma else cell
+                if not _NUMBER.fullmatch(number) or (comma and "." in cell):
+                    has_marks = re.fullmatch(r"[+-]?[0-9][0-9.,'\s]*", cell)
+                    raise self.error(row, column, _UNSAFE_MARK if has_marks else "is not a number.")
+                cells[column] = number
+
+    def _has_decimal_comma(self, rows: range, columns: Collection[int]) -> bool:
+        """Tell the decimal mark from the first unambiguous number, such as 1,5 but not 1,500."""
+        doubtful = None
+        for row in rows:
+            for column in columns:
+                cell = self.rows[row][column]
+                if _MAYBE_THOUSANDS.fullmatch(cell):
+                    doubtful = doubtful or (row, column)
+                elif ("," in cell or "." in cell) and _NUMBER.fullmatch(cell.replace(",", ".")):
+                    return "," in cell
+        if doubtful:
+            raise self.error(
+                *doubtful,
+                "may have a decimal mark or a thousands separator. Save the file with commas "
+                "between cells, decimal points and no thousands separators.",
+            )
+        return False
+
+    def check_whole_numbers(self, column: int) -> None:
+        """Refuse fractions in a column of numbers, which PyPSA would cut off."""
+        for row, cell in enumerate(self.column(column), start=1):
+            if cell.lower() not in MISSING and not float(cell).is_integer():
+                raise self.error(row, column, "is not a whole number.")
+
+    def normalise_booleans(self, column: int) -> None:
+        """Rewrite booleans as True and False. PyPSA would take any other word for true."""
+        for row, cell in enumerate(self.column(column), start=1):
+            if cell.lower() not in _BOOLEANS:
+                raise self.error(row, column, "is neither True nor False.")
+            self.rows[row][column] = _BOOLEANS[cell.lower()]
+
+    def normalise_dates(self, column: int) -> None:
+        """Rewrite dates that end in the year as ISO 8601, or refuse them if they are ambiguous."""
+        cells = self.column(column)
+        matches = [match for cell in cells if (match := _YEAR_LAST.fullmatch(cell))]
+        if not matches:
+            return
+        readings = set()
+        if len(matches) == len(cells) and all(len(match[4]) == 4 for match in matches):
+            # Dates with dots always begin with the day.
+            for day, month in [(1, 3)] if matches[0][2] == "." else [(1, 3), (3, 1)]:
+                year_first = [f"{m[4]}-{m[month]:0>2}-{m[day]:0>2}{m[5]}" for m in matches]
+                readings.add(iso_times(year_first))
+        valid = [times for times in readings if times]
+        if len(valid) != 1:
+            row = cells.index(matches[0][0]) + 1
+            problem = "is a date whose day, month and year cannot be told apart."
+            raise self.error(row, column, f"{problem} Write dates like 2030-01-31 18:00.")
+        self.set_column(column, valid[0])
 
     def write(self, path: Path) -> None:
         """Write the cells as comma-separated UTF-8."""
@@ -80,8 +163,8 @@ def read_sheet(path: Path) -> Sheet:
     if declared := re.match(r"sep=(.)(?=\n)", text):
         separators, text = [declared[1]], text[declared.end() :]
     else:
-        # A header's first cell is a plain word or empty, so the first candidate after it is the
-        # one. A title may have others in it.
+        # A header's first cell is a plain word or empty, so the separator is what follows it.
+        # The first line may be a title, though, so the other separators are tried next.
         found = re.match(r'[ \n]*(?:"[^"]*")?[^,;\t\n]*([,;\t])', text)
         separators = list(dict.fromkeys([found[1] if found else ",", *",;\t"]))
     top = "\n".join(text.split("\n", _MOST_TITLE_LINES)[:_MOST_TITLE_LINES])
@@ -98,6 +181,7 @@ def read_sheet(path: Path) -> Sheet:
 
 
 def _split(path: Path, text: str, separator: str, *, strict: bool) -> Sheet:
+    """Split text into rows of trimmed cells, and drop empty rows. `strict` refuses bad quoting."""
     sheet = Sheet(path, separator, [], [])
     reader = csv.reader(
         io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict
@@ -126,7 +210,11 @@ def _drop_margin(rows: list[list[str]]) -> None:
 
 
 def _header_row(top: Sheet) -> int | None:
-    """Find the header below any title: it names its labels' column, or leaves that cell empty."""
+    """Return the position of the header among a file's first rows, or None if none is found.
+
+    The header has a cell such as "name" or "snapshot", or an empty first cell. Only title rows,
+    which fill a single cell, may stand above it.
+    """
     _drop_margin(top.rows)
     for number, row in enumerate(top.rows):
         if not row[0] or any(cell.lower() in _LABEL_COLUMNS for cell in row):
@@ -137,6 +225,7 @@ def _header_row(top: Sheet) -> int | None:
 
 
 def _make_rectangular(sheet: Sheet) -> None:
+    """Drop the empty columns on the right, and refuse a row that does not fit the header."""
     width = len(sheet.header)
     while not any(row[width - 1] for row in sheet.rows if len(row) >= width):
         width -= 1
@@ -159,87 +248,8 @@ def _make_rectangular(sheet: Sheet) -> None:
         del row[width:]
 
 
-def read_numbers(sheet: Sheet, columns: Collection[int], first_row: int = 1) -> None:
-    """Check that the columns hold numbers, and write them with a decimal point."""
-    rows = range(first_row, len(sheet.rows))
-    comma = sheet.separator != "," and _has_decimal_comma(sheet, rows, columns)
-    for row in rows:
-        cells = sheet.rows[row]
-        for column in columns:
-            cell = cells[column]
-            number = cell.replace(",", ".") if comma else cell
-            if not _NUMBER.fullmatch(number) or (comma and "." in cell):
-                marks = re.fullmatch(r"[+-]?[0-9][0-9.,'\s]*", cell)
-                raise sheet.error(
-                    row,
-                    column,
-                    "has a decimal comma or a thousands separator that cannot be read safely. "
-                    "Write numbers like 1234.5 throughout the file."
-                    if marks
-                    else "is not a number.",
-                )
-            cells[column] = number
-
-
-def _has_decimal_comma(sheet: Sheet, rows: range, columns: Collection[int]) -> bool:
-    """Find the decimal mark from a number that settles it: ``1,5`` does, ``1,500`` does not."""
-    doubtful = None
-    for row in rows:
-        for column in columns:
-            cell = sheet.rows[row][column]
-            if _MAYBE_THOUSANDS.fullmatch(cell):
-                doubtful = doubtful or (row, column)
-            elif ("," in cell or "." in cell) and _NUMBER.fullmatch(cell.replace(",", ".")):
-                return "," in cell
-    if doubtful:
-        raise sheet.error(
-            *doubtful,
-            "may have a decimal mark or a thousands separator. Save the file with commas "
-            "between cells, decimal points and no thousands separators.",
-        )
-    return False
-
-
-def read_whole_numbers(sheet: Sheet, column: int) -> None:
-    """Refuse fractions in a column of numbers, which PyPSA would cut off."""
-    for row, cell in enumerate(sheet.column(column), start=1):
-        if cell.lower() not in ("", "nan") and not float(cell).is_integer():
-            raise sheet.error(row, column, "is not a whole number.")
-
-
-def read_booleans(sheet: Sheet, column: int) -> None:
-    """Write booleans as PyPSA does. It would take any other word for true."""
-    for row, cell in enumerate(sheet.column(column), start=1):
-        if cell.lower() not in _BOOLEANS:
-            raise sheet.error(row, column, "is neither True nor False.")
-        sheet.rows[row][column] = _BOOLEANS[cell.lower()]
-
-
-def read_dates(sheet: Sheet, column: int) -> None:
-    """Write dates that end in the year as ISO 8601, if day and month can be told apart."""
-    cells = sheet.column(column)
-    matches = [match for cell in cells if (match := _YEAR_LAST.fullmatch(cell))]
-    if not matches:
-        return
-    readings = set()
-    if len(matches) == len(cells) and all(len(match[4]) == 4 for match in matches):
-        # Dates with dots always begin with the day.
-        for day, month in [(1, 3)] if matches[0][2] == "." else [(1, 3), (3, 1)]:
-            readings.add(as_times([f"{m[4]}-{m[month]:0>2}-{m[day]:0>2}{m[5]}" for m in matches]))
-    valid = [times for times in readings if times]
-    if len(valid) != 1:
-        raise sheet.error(
-            cells.index(matches[0][0]) + 1,
-            column,
-            "is a date whose day, month and year cannot be told apart. "
-            "Write dates like 2030-01-31 18:00.",
-        )
-    for row, time in zip(sheet.rows[1:], valid[0], strict=True):
-        row[column] = time
-
-
-def as_times(cells: Sequence[str]) -> tuple[str, ...] | None:
-    """Return dates that begin with the year in one spelling, or None for anything else."""
+def iso_times(cells: Sequence[str]) -> tuple[str, ...] | None:
+    """Return dates that begin with the year as "2030-01-31 18:00:00", or None unless all do."""
     if not all(re.match(r"[0-9]{4}[-/][0-9]", cell) for cell in cells):
         return None
     try:

@@ -1,7 +1,5 @@
 """The JSON format of UnitCommitment.jl, versions 0.2 to 0.4: its keys, defaults and time steps."""
 
-from __future__ import annotations
-
 import difflib
 import math
 import re
@@ -17,6 +15,7 @@ from pypsa_chp.io.disk import limits
 from pypsa_chp.io.json_object import LONGEST_TIME, JsonObject
 
 VERSIONS = re.compile(r"v?0\.[234](\.\d+)?")
+# The sections that hold objects by name, and what an error message calls one of those.
 SECTIONS = {
     "Buses": "bus",
     "Generators": "generator",
@@ -25,7 +24,7 @@ SECTIONS = {
     "Transmission lines": "line",
     "Contingencies": "contingency",
 }
-# Keys that describe, and change nothing in the market, whatever their value and letter case.
+# Keys of remarks, which are skipped whatever their value, since they do not affect the market.
 _REMARKS = re.compile(
     r"(source|licen[cs]e|copyright|author|citation|reference|name|description|comment|note)s?"
     r"|metadata|scenario name|reactance \(ohms\)",
@@ -34,55 +33,61 @@ _REMARKS = re.compile(
 _HORIZONS = {"Time horizon (h)": 60, "Time (h)": 60, "Time horizon (min)": 1}  # in minutes
 
 
-class Entry(JsonObject):
-    """An object of the file. It notes the keys that were asked for, so that no other is ignored.
+class UcjlObject(JsonObject):
+    """A JSON object of the file. It records which keys are read, so that the rest can be refused.
 
-    As in UnitCommitment.jl, null stands for the default. A `default` of None means there is none.
+    As in UnitCommitment.jl, null stands for the default. With a `default` of None, a key is
+    required. `periods` is the number of time steps, and `hours` the length of each.
     """
 
     def __init__(self, record: JsonObject, periods: int = 1, hours: float = 1.0) -> None:
         given = {key: value for key, value in record.content.items() if value is not None}
         super().__init__(given, record.place)
-        self.periods, self.hours = periods, hours  # hours of one time step
-        self._asked: set[str] = set()
-        self.repairs: list[str] = []  # what was changed on reading, as a warning words it
+        self.periods, self.hours = periods, hours
+        self._read_keys: set[str] = set()
+        self.repairs: list[str] = []  # the corrections made to its data, in a warning's words
 
     def value(self, key: str, default: Any = None) -> Any:
-        self._asked.add(key)
-        return self.get(key) if default is None or key in self.content else default
+        """Return a value of any type, unchecked."""
+        return self.get(key) if self.has(key) or default is None else default
 
     def has(self, key: str) -> bool:
-        self._asked.add(key)
+        """Tell whether a key is given, and count it as read."""
+        self._read_keys.add(key)
         return key in self.content
 
+    def ignore(self, *keys: str) -> None:
+        """Accept keys whose values do not matter."""
+        self._read_keys.update(keys)
+
     def refuse_unread(self) -> None:
-        """Refuse any key that was not asked for, unless it is a remark.
+        """Refuse any key that has not been read, unless it is a remark.
 
         UnitCommitment.jl skips such keys, but a number that is skipped may be a mistyped limit, or
         a feature of another version. Text is a remark unless its key resembles a known one.
         """
         for key, value in self.content.items():
-            if key in self._asked or value in ({}, []) or _REMARKS.fullmatch(key):
+            if key in self._read_keys or value in ({}, []) or _REMARKS.fullmatch(key):
                 continue
-            close = difflib.get_close_matches(key, sorted(self._asked), 1, 0.8)
+            close = difflib.get_close_matches(key, sorted(self._read_keys), 1, 0.8)
             if close or not isinstance(value, str):
                 hint = f"Did you mean {close[0]!r}?" if close else "Remove it to price the rest."
                 raise PricingError(f"{self.place}: {key!r} is not supported. {hint}")
 
     def scalar(self, key: str, default: float | None = None, least: float = 0.0) -> float:
-        if not self.has(key) and default is not None:
-            return default
-        return self.number(key, least)
+        """Return one number. The default need not be finite."""
+        return self.number(key, least) if self.has(key) or default is None else default
 
     def over_time(self, key: str, default: float | None = None, least: float = 0.0) -> Array:
-        if not self.has(key) and default is not None:
-            return np.full(self.periods, default)
-        return self.spread(self.get(key), key, least)
+        """Return a number, or a list of numbers, as an array over the time steps."""
+        if self.has(key) or default is None:
+            return self.as_series(self.get(key), key, least)
+        return np.full(self.periods, default)
 
-    def spread(self, given: Any, label: str, least: float) -> Array:
-        """Read a number, or a list with one for each time step."""
+    def as_series(self, given: Any, label: str, least: float) -> Array:
+        """Return a number, or a list with one for each time step, as an array over the steps."""
         if not isinstance(given, list):
-            return np.full(self.periods, self.checked(given, repr(label), least))
+            return np.full(self.periods, self.as_number(given, repr(label), least))
         return JsonObject({label: given}, self.place).series(label, self.periods, least)
 
     def flags(self, key: str, default: float) -> Array:
@@ -98,43 +103,45 @@ class Entry(JsonObject):
             raise self.error(f"{key!r} must be a list, not {values!r:.40}")
         return values
 
-    def steps(self, given: Any, label: str, least: float = 0.0) -> int:
+    def duration(self, key: str, default: float | None = None, least: float = 0.0) -> int:
+        """Return a time, which the file gives in hours, as a number of time steps."""
+        return self.as_steps(self.value(key, default), key, least)
+
+    def as_steps(self, given: Any, label: str, least: float = 0.0) -> int:
         """Turn hours into a whole number of time steps."""
-        count = self.checked(given, repr(label), least) / self.hours
+        count = self.as_number(given, repr(label), least) / self.hours
         if abs(count) > LONGEST_TIME or not math.isclose(count, round(count), abs_tol=1e-6):
             raise self.error(
                 f"{label!r} must be whole time steps, at most {LONGEST_TIME:,}, not {given} h"
             )
         return round(count)
 
-    def member(self, given: Any, label: str, known: Collection[str]) -> str:
+    def as_name(self, given: Any, label: str, known: Collection[str]) -> str:
+        """Return a reference to another object of the file, which must be among the `known`."""
         if not isinstance(given, str) or given not in known:
             raise self.error(f"{label!r} names {given!r:.40}, which the file does not define")
         return given
 
     def bus(self, buses: Collection[str], key: str = "Bus") -> str:
-        return self.member(self.value(key), key, buses)
+        return self.as_name(self.value(key), key, buses)
 
     def kind(self, default: str | None, allowed: Collection[str]) -> str:
+        """Return the object's "Type" in lower case."""
         if (kind := str(self.value("Type", default)).lower()) not in allowed:
             raise self.error(f"the type {kind!r} is not supported, only {' and '.join(allowed)}")
         return kind
 
 
-def is_instance(content: Any) -> bool:
-    return isinstance(content, dict) and bool({"Parameters", "Buses"} & content.keys())
-
-
-class File:
-    """A whole file, with its sections as entries by name."""
+class UcjlFile:
+    """The content of one file. `top` is its outer object, and `sections` has the rest by name."""
 
     def __init__(self, path: Path, content: Any) -> None:
-        self.top = Entry(JsonObject(content, str(path)))
+        self.top = UcjlObject(JsonObject(content, str(path)))
         record = JsonObject(self.top.value("Parameters"), f"{path}, Parameters")
-        self.parameters = Entry(record)
-        self.periods, self.hours = _time(self.parameters)
+        self.parameters = UcjlObject(record)
+        self.periods, self.hours = _time_steps(self.parameters)
         self.parameters.periods = self.periods
-        self.sections: dict[str, dict[str, Entry]] = {}
+        self.sections: dict[str, dict[str, UcjlObject]] = {}
         count = sum(len(part) for key in SECTIONS if isinstance(part := content.get(key), dict))
         limits.check_extent(path, count, self.periods)
         for key, noun in SECTIONS.items():
@@ -142,13 +149,12 @@ class File:
         if not self.sections["Buses"]:
             raise self.top.error("'Buses' is missing or empty")
 
-    def entry(self, record: JsonObject) -> Entry:
-        return Entry(record, self.periods, self.hours)
-
-    def read_section(self, key: str, noun: str) -> dict[str, Entry]:
-        records = self.top.named(key, noun) if self.top.has(key) else {}
-        self.sections[key] = {name: self.entry(record) for name, record in records.items()}
-        return self.sections[key]
+    def read_section(self, key: str, noun: str) -> dict[str, UcjlObject]:
+        """Add a section, which may be absent, to `sections`, and return it."""
+        records = self.top.named_objects(key, noun) if self.top.has(key) else {}
+        section = {name: UcjlObject(a, self.periods, self.hours) for name, a in records.items()}
+        self.sections[key] = section
+        return section
 
     def refuse_unread(self) -> None:
         parts = (entry for section in self.sections.values() for entry in section.values())
@@ -156,7 +162,7 @@ class File:
             entry.refuse_unread()
 
 
-def _time(parameters: Entry) -> tuple[int, float]:
+def _time_steps(parameters: UcjlObject) -> tuple[int, float]:
     """Return the number of time steps, and the hours of each."""
     if not VERSIONS.fullmatch(version := str(parameters.value("Version", "0.2"))):
         raise parameters.error(f"'Version' is {version!r:.40}, and only 0.2 to 0.4 can be read")

@@ -12,7 +12,7 @@ from pypsa_chp import examples
 from pypsa_chp.errors import PricingError, PricingWarning
 from pypsa_chp.io.disk import atomic, limits
 from pypsa_chp.io.network import read_network
-from pypsa_chp.io.sheet import read_dates, read_numbers, read_sheet
+from pypsa_chp.io.sheet import read_sheet
 
 TABLES = {
     "buses.csv": "name\nKöln\n",
@@ -177,12 +177,12 @@ def sheet_of(tmp_path, text, encoding="utf-8"):
 )
 def test_a_doubtful_number_is_never_guessed(tmp_path, text, cause):
     with pytest.raises(PricingError, match=cause):
-        read_numbers(sheet_of(tmp_path, text), [1])
+        sheet_of(tmp_path, text).normalise_numbers([1])
 
 
 def test_columns_are_split_at_the_separator_and_not_at_commas_in_names(tmp_path):
     sheet = sheet_of(tmp_path, ";Essen, north;Essen, south\n0;1,5;2,500\n")
-    read_numbers(sheet, [1, 2])
+    sheet.normalise_numbers([1, 2])
     assert sheet.rows == [["", "Essen, north", "Essen, south"], ["0", "1.5", "2.500"]]
 
 
@@ -194,10 +194,10 @@ def test_a_legacy_code_page_is_refused_with_its_line(tmp_path):
 def test_dates_with_slashes_are_read_only_when_day_and_month_can_be_told_apart(tmp_path):
     for dates in ("1/12/2030\n1/13/2030", "12/01/2030\n13/01/2030"):
         sheet = sheet_of(tmp_path, f"snapshot\n{dates}")
-        read_dates(sheet, 0)
+        sheet.normalise_dates(0)
         assert sheet.column(0) == ["2030-01-12 00:00:00", "2030-01-13 00:00:00"]
     with pytest.raises(PricingError, match="cannot be told apart"):
-        read_dates(sheet_of(tmp_path, "snapshot\n07/01/2030 10:00"), 0)
+        sheet_of(tmp_path, "snapshot\n07/01/2030 10:00").normalise_dates(0)
 
 
 @pytest.fixture(scope="module")

@@ -1,1 +1,12 @@
-"""Local files: safe writing, text in any encoding, NetCDF headers and size limits."""
+"""Safe access to local files, for the readers, results and checkpoints.
+
+Takes paths. Returns text, parsed JSON, a NetCDF header, or a temporary file that replaces its
+target once it is complete. A file that is missing, damaged or too large raises a `PricingError`.
+
+Modules, in reading order:
+
+- `text`: local paths, Unicode text, and JSON that may be gzipped
+- `limits`: the largest inputs that are read
+- `netcdf`: the checks of a NetCDF file before it is loaded
+- `atomic`: writing by an atomic rename
+"""

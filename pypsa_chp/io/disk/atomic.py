@@ -1,4 +1,7 @@
-"""Writing that leaves either the old file or the whole new one."""
+"""Atomic writing: an interrupted write leaves either the old file or the whole new one.
+
+The content goes to a temporary file, the draft, which is flushed to disk and then renamed.
+"""
 
 import os
 import shutil
@@ -8,12 +11,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pypsa_chp.errors import PricingError
-from pypsa_chp.io.disk.text import PathLike
+from pypsa_chp.io.disk.text import PathLike, os_errors
 
 
 def check_file(path: PathLike) -> Path:
     """Refuse a path at which no file can be written. Return it with links followed."""
-    with _writing(path):
+    with os_errors("write", path):
         target = _resolved(path)
         if target.is_dir() or os.fspath(path).endswith(("/", os.sep)):
             raise PricingError(f"Cannot write {path}: it is a folder. Give a file name.")
@@ -21,17 +24,17 @@ def check_file(path: PathLike) -> Path:
             raise PricingError(f"Cannot write {path}: it is a pipe or a device.")
         if target.exists() and not os.access(target, os.W_OK):
             raise PricingError(f"Cannot write {path}: the file is read-only.")
-        _try_folder(target.parent, path)
+        _check_writable(target.parent, path)
     return target
 
 
 def check_folder(path: PathLike) -> Path:
-    """Refuse a folder that can neither be written to nor created."""
-    with _writing(path):
+    """Refuse a folder that can neither be written to nor created. Return it with links followed."""
+    with os_errors("write", path):
         target = _resolved(path)
         if target.exists() and not target.is_dir():
             raise PricingError(f"Cannot write into {path}: it is a file, not a folder.")
-        _try_folder(target if target.exists() else target.parent, path)
+        _check_writable(target if target.exists() else target.parent, path)
     return target
 
 
@@ -39,24 +42,25 @@ def check_folder(path: PathLike) -> Path:
 def new_file(path: PathLike) -> Iterator[Path]:
     """Yield a draft to write to, which replaces `path` if the block succeeds."""
     target = check_file(path)
-    with _writing(path), _scratch(target.parent) as scratch:
+    with os_errors("write", path), _temporary_folder(target.parent) as scratch:
         draft = Path(scratch, f"draft{target.suffix}")
         yield draft
-        _publish(draft, target)
+        _replace(draft, target)
 
 
 @contextmanager
 def new_files(folder: PathLike) -> Iterator[Path]:
     """Yield a draft folder, whose files move into `folder` once all of them are written."""
     target = check_folder(folder)
-    with _writing(folder), _scratch(target if target.exists() else target.parent) as scratch:
+    nearest = target if target.exists() else target.parent
+    with os_errors("write", folder), _temporary_folder(nearest) as scratch:
         drafts = Path(scratch, "draft")
         drafts.mkdir()
         yield drafts
         if target.exists():
             moves = [(draft, check_file(target / draft.name)) for draft in drafts.iterdir()]
             for draft, file in moves:
-                _publish(draft, file)
+                _replace(draft, file)
         else:
             for draft in drafts.iterdir():
                 _flush(draft)
@@ -69,15 +73,16 @@ def _resolved(path: PathLike) -> Path:
     return Path(os.path.realpath(Path(path).expanduser()))
 
 
-def _scratch(folder: Path) -> tempfile.TemporaryDirectory[str]:
+def _temporary_folder(folder: Path) -> tempfile.TemporaryDirectory[str]:
     """Make a hidden folder beside the target: a rename is atomic only within one file system."""
     return tempfile.TemporaryDirectory(prefix=".pypsa-chp-", dir=folder, ignore_cleanup_errors=True)
 
 
-def _try_folder(folder: Path, path: PathLike) -> None:
+def _check_writable(folder: Path, path: PathLike) -> None:
+    """Test by a trial write that `folder`, in which `path` is to stand, takes new files."""
     if not folder.is_dir():
         raise PricingError(f"Cannot write {path}: the folder {folder} does not exist.")
-    _scratch(folder).cleanup()
+    _temporary_folder(folder).cleanup()
 
 
 def _flush(file: Path) -> None:
@@ -85,16 +90,9 @@ def _flush(file: Path) -> None:
         os.fsync(stream.fileno())
 
 
-def _publish(draft: Path, target: Path) -> None:
+def _replace(draft: Path, target: Path) -> None:
+    """Move a finished draft into place, with the permissions of the file that it replaces."""
     _flush(draft)
     if target.exists():
         shutil.copymode(target, draft)
     draft.replace(target)
-
-
-@contextmanager
-def _writing(path: PathLike) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise PricingError(f"Cannot write {path}: {error.strerror or error}.") from error

@@ -17,7 +17,7 @@ COMPONENT_SNAPSHOTS = 200_000_000
 
 
 def check_bytes(path: Path, size: int, limit: int, what: str) -> None:
-    """Refuse an input of more than `limit` bytes."""
+    """Refuse an input of more than `limit` bytes. `what` names its kind in the message."""
     if size > limit:
         raise PricingError(
             f"{path} holds {size / MEGABYTE:,.0f} MB, and the limit for {what} is "

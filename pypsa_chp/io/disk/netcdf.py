@@ -1,4 +1,4 @@
-"""A look at a NetCDF file before it is loaded: is it whole, and how large is it?"""
+"""Check from its header that a NetCDF file is complete and small enough, before it is loaded."""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ import scipy.io
 
 from pypsa_chp.errors import PricingError
 from pypsa_chp.io.disk import limits
-from pypsa_chp.io.disk.text import reading
+from pypsa_chp.io.disk.text import os_errors
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _CLASSIC = (b"CDF\x01", b"CDF\x02")
@@ -22,7 +22,7 @@ _STRING_BYTES = 64
 
 
 @dataclass(frozen=True)
-class Header:
+class NetcdfHeader:
     """The global attributes, variable names and dimension lengths of a file."""
 
     attributes: dict[str, Any]
@@ -32,7 +32,7 @@ class Header:
 
 def first_bytes(path: Path) -> bytes:
     """Return enough of a file to tell its format. An empty file is refused."""
-    with reading(path), path.open("rb") as file:
+    with os_errors("read", path), path.open("rb") as file:
         start = file.read(4096)
     if not start:
         raise PricingError(f"{path} is empty.")
@@ -40,7 +40,7 @@ def first_bytes(path: Path) -> bytes:
 
 
 def is_netcdf(start: bytes) -> bool:
-    """Tell whether a file that begins with `start` is NetCDF, or the stump of one."""
+    """Tell whether a file that begins with `start` is NetCDF, even one cut off in its signature."""
     return any(start[: len(mark)] == mark[: len(start)] for mark in _SIGNATURES)
 
 
@@ -49,7 +49,7 @@ def damaged(path: Path) -> PricingError:
     return PricingError(f"{path} is a truncated or damaged NetCDF file. Copy or write it again.")
 
 
-def read_header(path: Path) -> Header:
+def read_header(path: Path) -> NetcdfHeader:
     """Read the header, and refuse a file that is not NetCDF, is cut short or is too large."""
     start = first_bytes(path)
     if not is_netcdf(start):
@@ -57,7 +57,7 @@ def read_header(path: Path) -> Header:
     try:
         # The NetCDF library would take some relative paths for URLs.
         with netCDF4.Dataset(path.resolve()) as file:
-            header = Header(
+            header = NetcdfHeader(
                 attributes={name: file.getncattr(name) for name in file.ncattrs()},
                 variables=frozenset(file.variables),
                 sizes={name: len(dimension) for name, dimension in file.dimensions.items()},

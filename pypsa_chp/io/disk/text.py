@@ -1,4 +1,4 @@
-"""Local paths, and the text and JSON in them, however an editor saved it."""
+"""Check local paths, and read text and JSON in any Unicode encoding."""
 
 import gzip
 import json
@@ -16,7 +16,7 @@ from pypsa_chp.io.disk import limits
 
 PathLike = str | os.PathLike[str]
 
-GZIP = b"\x1f\x8b"  # how such a file begins
+GZIP_SIGNATURE = b"\x1f\x8b"
 
 
 def local_path(path: PathLike) -> Path:
@@ -28,7 +28,7 @@ def local_path(path: PathLike) -> Path:
     if not os.fspath(path):
         raise PricingError("The path is empty.")
     local = Path(path).expanduser()
-    with reading(local):
+    with os_errors("read", local):
         if not local.exists():
             raise PricingError(f"{local} does not exist.")
         if not (local.is_file() or local.is_dir()):
@@ -37,12 +37,12 @@ def local_path(path: PathLike) -> Path:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Report the system's refusal to read `path` as a `PricingError`."""
+def os_errors(verb: str, path: PathLike) -> Iterator[None]:
+    """Turn an `OSError` in the block into the `PricingError` "Cannot <verb> <path>: <cause>"."""
     try:
         yield
     except OSError as error:
-        raise PricingError(f"Cannot read {path}: {error.strerror or error}.") from error
+        raise PricingError(f"Cannot {verb} {path}: {error.strerror or error}.") from error
 
 
 def decode(data: bytes, errors: str = "strict") -> str:
@@ -52,11 +52,12 @@ def decode(data: bytes, errors: str = "strict") -> str:
 
 def read_text(path: Path) -> str:
     """Return the text of a Unicode file, with every line end as a newline."""
-    with reading(path):
+    with os_errors("read", path):
         return _as_text(path, path.read_bytes())
 
 
 def _as_text(path: Path, data: bytes) -> str:
+    """Decode the bytes of `path` and unify their line ends. Refuse a bad byte, or no text."""
     try:
         text = decode(data)
     except UnicodeDecodeError as error:
@@ -71,20 +72,20 @@ def _as_text(path: Path, data: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _unpacked(path: Path, limit: int, what: str) -> bytes:
-    """Return the bytes of a file, gzipped or not. No more than `limit` are ever unpacked."""
-    with reading(path), path.open("rb") as file:
-        limits.check_bytes(path, path.stat().st_size, limit, what)
-        if not file.peek(len(GZIP)).startswith(GZIP):
+def _json_bytes(path: Path) -> bytes:
+    """Return a JSON file's bytes, unpacked if gzipped. Unpacking stops at the size limit."""
+    with os_errors("read", path), path.open("rb") as file:
+        limits.check_bytes(path, path.stat().st_size, limits.JSON_BYTES, "a JSON file")
+        if not file.peek(len(GZIP_SIGNATURE)).startswith(GZIP_SIGNATURE):
             return file.read()
         try:
-            data = gzip.GzipFile(fileobj=file).read(limit + 1)
+            data = gzip.GzipFile(fileobj=file).read(limits.JSON_BYTES + 1)
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise PricingError(f"{path} is a truncated or damaged gzip file: {error}.") from error
-    if len(data) > limit:
+    if len(data) > limits.JSON_BYTES:
         raise PricingError(
-            f"{path} unpacks to more than {limit / limits.MEGABYTE:,.0f} MB, which is the limit "
-            f"for {what}. Split it into shorter periods."
+            f"{path} unpacks to more than {limits.JSON_BYTES / limits.MEGABYTE:,.0f} MB, which is "
+            "the limit for a JSON file. Split it into shorter periods."
         )
     return data
 
@@ -99,7 +100,7 @@ def read_json(path: Path) -> Any:
             raise PricingError(f"{path} has the key {key!r} twice in one object. Rename one.")
         return entries
 
-    text = _as_text(path, _unpacked(path, limits.JSON_BYTES, "a JSON file"))
+    text = _as_text(path, _json_bytes(path))
     try:
         return json.loads(text, object_pairs_hook=unique)
     except json.JSONDecodeError as error:
