@@ -1,1 +1,13 @@
-"""The result dataset and its storage."""
+"""The result dataset and its storage.
+
+Takes a market, its schedule and the settlement of each pricing rule, all as arrays over the
+market's rows and columns. Returns an `xarray.Dataset` labelled by scheme, snapshot, bus and
+participant, with only such labels as NetCDF can hold. Nothing is solved here.
+
+Modules, in reading order:
+
+- `variables`: the unit and long name of each variable
+- `dataset`: `build_dataset`, with prices, the schedule, the settlement and the certificate
+- `branches`: flows, overloads and the prices of the grid's limits
+- `storage`: `open_result`, and the version of the file format
+"""

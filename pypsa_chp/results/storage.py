@@ -1,4 +1,4 @@
-"""Results on disk."""
+"""Open a result that was saved as NetCDF."""
 
 import numpy as np
 import xarray as xr
@@ -7,7 +7,7 @@ from pypsa_chp.errors import PricingError
 from pypsa_chp.io.disk import netcdf
 from pypsa_chp.io.disk.text import PathLike, local_path
 
-# Raised only when an older release would misread a file. New variables do not need it.
+# Increase this only when an older release would misread a file. New variables do not need it.
 FORMAT_VERSION = 1
 
 

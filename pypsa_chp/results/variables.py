@@ -1,4 +1,4 @@
-"""The result's variables: their form, units and long names."""
+"""The result's variables: the form in which they are collected, their units and long names."""
 
 from typing import Any
 
@@ -6,8 +6,9 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 
-Variables = dict[str, tuple[Any, ...]]  # dimensions, values and any attributes, by name
-IN_TIME = ("scenario", "snapshot")
+# As `xarray.Dataset` takes its data and coordinates: (dimensions, values[, attributes]) by name.
+XarrayVars = dict[str, tuple[Any, ...]]
+CASE_DIMS = ("scenario", "snapshot")  # a result without scenarios drops the first in the end
 
 MONEY, PRICE, POWER, NUMBER = "currency", "currency/MWh", "MW", "1"
 
@@ -58,4 +59,5 @@ DESCRIPTIONS = {
 
 
 def as_text(labels: Any) -> Array:
+    """Return labels as an array of Python strings, which NetCDF stores at any length."""
     return np.array([str(label) for label in labels], dtype=object)
