@@ -1,1 +1,16 @@
-"""Ways to look at a result: `result.chp`."""
+"""Tables, plots and explanations of a result: the accessor `result.chp`.
+
+Takes a result dataset, or a selection from one, and needs neither the network nor a solver. Returns
+DataFrames and matplotlib axes, or writes CSV files and an HTML report.
+
+Modules, in reading order:
+
+- `accessor`: the public methods
+- `selection`: checks, look-ups and means that work on every shape of result
+- `summary`: the schemes side by side, in total or by group
+- `explain`, `congestion`: one price split into energy and congestion, and that by binding limit
+- `tables`: the settlement, prices and reserves as tables, and the CSV files
+- `plots/`: `result.chp.plot`
+- `wording`: headings, number formats and findings, for the terminal and the report
+- `report`, `report_figures`: the HTML page from the template `report.html`, and its figures
+"""

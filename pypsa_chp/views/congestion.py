@@ -1,71 +1,84 @@
-"""Split the congestion part of a price among the limits that bind."""
+"""Split the congestion part of a price among the limits that bind.
+
+With the area's load as a distributed slack, a lossless grid has
+
+    congestion[bus] = -Σ limit_price[limit] · shift_factor[limit, bus]
+
+For a limit on branch l, the shift factor is PTDF[l, bus]. After the outage of branch k, it is
+PTDF[l, bus] + LODF[l, k] · PTDF[k, bus]. Both are computed from the reactances in the result.
+"""
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import ABSENT, Array
 from pypsa_chp.grid.lodf import Lodf
 from pypsa_chp.grid.ptdf import Ptdf, SingularGridError
 
 BINDING = 1e-6  # per MWh; a price below this is solver noise
-UNEXPLAINED = 1e-4  # per MWh; and so is a remainder below this
-OTHER = "other"
-COLUMNS = ["branch", "outage", "price", "shift_factor", "congestion"]
+UNEXPLAINED = 1e-4  # per MWh; a smaller remainder gets no row "other"
+_LABELS, _NUMBERS = ["branch", "outage"], ["price", "shift_factor", "congestion"]  # the columns
 
 
 def split_congestion(
-    now: xr.Dataset, bus: str, shares: pd.Series, congestion: pd.Series
+    case: xr.Dataset, bus: str, shares: pd.Series, congestion: pd.Series
 ) -> pd.DataFrame:
-    """Return a row for each scheme and binding limit of one snapshot, the largest part first.
+    """Return a row for each scheme and binding limit, the largest part first.
 
-    `shares` are the buses' weights in the energy price, and `congestion` is by scheme.
+    `case` is the result in one scenario and snapshot. `shares` are the buses' weights in the energy
+    price, and `congestion` is the amount to split, by scheme.
     """
     tables = {}
-    limits = _binding(now, bus, shares)
+    limits = _binding_limits(case, bus, shares)
     for scheme, total in congestion.items():
         table = limits.copy()
         if len(table):
-            table["price"] = now["limit_price"].sel(scheme=scheme).to_series()
+            table["price"] = case["limit_price"].sel(scheme=scheme).to_series()
         table = table[table["price"].abs() > BINDING]
         table["congestion"] = 0.0 - table["price"] * table["shift_factor"]
         table = table.sort_values("congestion", key=np.abs, ascending=False, kind="stable")
         if abs(rest := total - table["congestion"].sum()) > UNEXPLAINED:
-            table.loc[OTHER] = ["", "", np.nan, np.nan, rest]
+            table.loc["other"] = ["", "", np.nan, np.nan, rest]
+        # Show both in the direction in which the limit binds.
         tables[scheme] = table.assign(
             price=table["price"].abs(), shift_factor=table["shift_factor"] * np.sign(table["price"])
         )
     return pd.concat(tables, names=["scheme", "limit"])
 
 
-def _binding(now: xr.Dataset, bus: str, shares: pd.Series) -> pd.DataFrame:
-    if "limit_price" not in now or not (abs(now["limit_price"]) > BINDING).any():
-        return pd.DataFrame(columns=COLUMNS).astype(dict.fromkeys(COLUMNS[2:], float))
-    prices = now["limit_price"].isel(
-        limit=(abs(now["limit_price"]) > BINDING).any("scheme").to_numpy()
-    )
-    names = {column: prices[f"limit_{column}"].to_series() for column in COLUMNS[:2]}
-    table = pd.DataFrame(names).reindex(columns=COLUMNS)
-    table["shift_factor"] = _shift_factors(now, bus, shares, table)
+def _binding_limits(case: xr.Dataset, bus: str, shares: pd.Series) -> pd.DataFrame:
+    """Return the limits that bind under any scheme, with their branch, outage and shift factor."""
+    binds = (abs(case["limit_price"]) > BINDING).any("scheme") if "limit_price" in case else None
+    if binds is None or not binds.any():
+        return pd.DataFrame(columns=_LABELS + _NUMBERS).astype(dict.fromkeys(_NUMBERS, float))
+    names = {column: case[f"limit_{column}"].to_series() for column in _LABELS}
+    table = pd.DataFrame(names)[binds.to_numpy()].reindex(columns=_LABELS + _NUMBERS)
+    table["shift_factor"] = _shift_factors(case, bus, shares, table)
     return table
 
 
-def _shift_factors(now: xr.Dataset, bus: str, shares: pd.Series, limits: pd.DataFrame) -> Array:
-    """Return the flows under these limits if one MW goes from the bus to all, by their shares."""
+def _shift_factors(case: xr.Dataset, bus: str, shares: pd.Series, limits: pd.DataFrame) -> Array:
+    """Return the flow on each limit's branch if one MW goes from `bus` to all, by their `shares`.
+
+    The flows are in MW from bus0 to bus1, after the limit's outage. They are NaN if the result
+    lacks part of the grid, or if the reactances do not determine them.
+    """
     unknown = np.full(len(limits), np.nan)
-    if "reactance" not in now or now["reactance"].attrs.get("branches") != now["branch"].size:
+    if "reactance" not in case or case["reactance"].attrs.get("branches") != case["branch"].size:
         return unknown
-    ends, buses = pd.factorize(np.stack([now["bus0"], now["bus1"]], axis=1).ravel())
+    ends, buses = pd.factorize(np.stack([case["bus0"], case["bus1"]], axis=1).ravel())
     injection = (-shares).add(pd.Series({bus: 1.0}), fill_value=0.0).reindex(buses, fill_value=0.0)
-    branch, lost = (now.indexes["branch"].get_indexer(limits[column]) for column in COLUMNS[:2])
-    after = lost >= 0
+    branch, lost = (case.indexes["branch"].get_indexer(limits[column]) for column in _LABELS)
+    after = lost != ABSENT  # the limits that apply after an outage
     try:
-        arrays = (now[name].to_numpy() for name in ("reactance", "in_service"))
+        arrays = (case[name].to_numpy() for name in ("reactance", "in_service"))
         ptdf = Ptdf(len(buses), ends.reshape(-1, 2), *arrays)
         factors = Lodf(ptdf, np.unique(lost[after])).factors(branch[after], lost[after])
     except SingularGridError:
         return unknown
-    flows = ptdf.flows(np.pad(injection.to_numpy(), (0, now["branch"].size))[None])[0]
+    sources = np.pad(injection.to_numpy(), (0, case["branch"].size))  # with no phase shifts
+    flows = ptdf.flows(sources[None])[0]
     found = flows[branch]
     found[after] += factors * flows[lost[after]]
     return found

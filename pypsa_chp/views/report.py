@@ -16,7 +16,7 @@ from pypsa_chp.views import tables, wording
 from pypsa_chp.views.report_figures import figures
 from pypsa_chp.views.summary import summary, summary_by
 
-# Browsers grow slow with more. The CSV files hold every row.
+# Of one table: the cells in the page, and the rows visible at once. Browsers grow slow with more.
 _MOST_CELLS, _ROWS_SHOWN = 250_000, 200
 
 _SIDE_PAYMENTS = (
@@ -26,13 +26,13 @@ _SIDE_PAYMENTS = (
 
 
 @dataclass(frozen=True)
-class _Table:
-    """Rows of labels followed by numbers, whose headings are grouped by scheme."""
+class _ReportTable:
+    """A sortable table of the page, in which each row has some labels and then numbers."""
 
-    labels: list[str]
-    groups: dict[str, list[str]]
+    labels: list[str]  # the headings of the label columns
+    groups: dict[str, list[str]]  # the headings of the numbers, under an upper row such as schemes
     rows: list[tuple[list[str], list[float]]]
-    count: int
+    count: int  # of rows, before any were cut off
 
 
 def write_report(result: xr.Dataset, path: PathLike, title: str) -> None:
@@ -62,12 +62,15 @@ def write_report(result: xr.Dataset, path: PathLike, title: str) -> None:
 
 
 def _comparison(result: xr.Dataset) -> list[pd.DataFrame]:
-    """Return the side payments, then the rest. A cell has its text and the length of its bar."""
+    """Return the summary as two tables: the side payments, and the other columns.
+
+    Each cell is its text, and the length of its bar in per cent of the column's largest value.
+    """
     table = summary(result)
     cells = {}
     for name, values in table.items():
         largest = values[np.isfinite(values)].max()
-        has_bars = name in _SIDE_PAYMENTS and largest >= 0.005
+        has_bars = name in _SIDE_PAYMENTS and largest >= wording.HALF_CENT
         lengths = (100 * values / largest).clip(0, 100).fillna(0) if has_bars else values.isna() * 0
         texts = (wording.measure(str(name), value) for value in values)
         cells[name] = list(zip(texts, lengths.round(1), strict=True))
@@ -76,8 +79,8 @@ def _comparison(result: xr.Dataset) -> list[pd.DataFrame]:
     return [part.rename(columns=wording.HEADINGS) for part in parts if part.size]
 
 
-def _carriers(result: xr.Dataset) -> list[_Table]:
-    """Return a table of carriers by schemes for each measure; few schemes share one table."""
+def _carriers(result: xr.Dataset) -> list[_ReportTable]:
+    """Return profits and side payments by carrier: in one table, or with many schemes in three."""
     if "profit" not in result or "carrier" not in result.coords:
         return []
     split = summary_by(result, "carrier")[["profit", "lost_opportunity_cost", "make_whole"]]
@@ -88,11 +91,13 @@ def _carriers(result: xr.Dataset) -> list[_Table]:
     return [_labelled(wide[[name]]) for name in wide.columns.unique(0)]
 
 
-def _labelled(numbers: pd.DataFrame) -> _Table:
+def _labelled(numbers: pd.DataFrame) -> _ReportTable:
+    """Make a table whose labels are the index of `numbers`."""
     return _table(numbers.index.to_frame(), numbers)
 
 
-def _settlement(result: xr.Dataset) -> _Table:
+def _settlement(result: xr.Dataset) -> _ReportTable:
+    """Return a row for each participant, by falling lost opportunity cost, or else best profit."""
     long = tables.settlement(result)
     by_scheme = {scheme: long.xs(scheme) for scheme in result.indexes["scheme"]}
     first = next(iter(by_scheme.values()))
@@ -105,16 +110,18 @@ def _settlement(result: xr.Dataset) -> _Table:
     return _table(first.loc[order, ["carrier", "bus"]].reset_index(), numbers.loc[order])
 
 
-def _table(labels: pd.DataFrame, numbers: pd.DataFrame) -> _Table:
+def _table(labels: pd.DataFrame, numbers: pd.DataFrame) -> _ReportTable:
+    """Join labels to numbers with columns (group, name), and keep the rows that fit the page."""
     groups: dict[str, list[str]] = {}
     for group, name in numbers.columns:
         groups.setdefault(group, []).append(wording.HEADINGS.get(name, name))
     most = _MOST_CELLS // (labels.shape[1] + numbers.shape[1])
     texts, values = (part.head(most).to_numpy().tolist() for part in (labels, numbers))
-    return _Table(list(labels), groups, list(zip(texts, values, strict=True)), len(labels))
+    return _ReportTable(list(labels), groups, list(zip(texts, values, strict=True)), len(labels))
 
 
 def _provenance(result: xr.Dataset) -> dict[str, object]:
+    """Return the options of the call and the result's other attributes, such as versions."""
     attributes = {str(name): value for name, value in result.attrs.items()}
     try:
         options = dict(json.loads(attributes["options"]))

@@ -1,4 +1,4 @@
-"""The report's figures, each as SVG in base64 or as the reason why the result has none."""
+"""Draw the report's figures, from the same plots as `result.chp.plot`."""
 
 from __future__ import annotations
 
@@ -15,29 +15,31 @@ from pypsa_chp.views.plots import Plots
 from pypsa_chp.views.plots.hull import commitment_height
 from pypsa_chp.views.plots.prices import MOST_BANDS
 from pypsa_chp.views.plots.style import SIZES, as_label
-from pypsa_chp.views.selection import leading_scheme
+from pypsa_chp.views.selection import default_scheme
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+Drawing = Callable[[xr.Dataset, "Figure"], object]
 
 WIDTH = 11  # inches, of a figure with panels side by side
 
 
 def figures(result: xr.Dataset) -> dict[str, dict[str, str]]:
-    drawings: dict[str, Callable[[xr.Dataset, Figure], None]] = {
+    """Return, by figure, {"svg": its image in base64} or {"missing": why the result has none}."""
+    drawings: dict[str, Drawing] = {
         "prices": _prices,
         "map": _maps,
         "uplift": _uplift,
-        "unit": _single("unit"),
+        "unit": lambda result, figure: Plots(result).unit(ax=figure.subplots()),
         "commitment": _commitment,
-        "convergence": _single("convergence"),
+        "convergence": lambda result, figure: Plots(result).convergence(ax=figure.subplots()),
     }
     return {name: _rendered(result, name, draw) for name, draw in drawings.items()}
 
 
-def _rendered(
-    result: xr.Dataset, name: str, draw: Callable[[xr.Dataset, Figure], None]
-) -> dict[str, str]:
+def _rendered(result: xr.Dataset, name: str, draw: Drawing) -> dict[str, str]:
+    """Draw one figure in matplotlib's default style, whatever style the user has set."""
     import matplotlib.style
     from matplotlib.figure import Figure
 
@@ -55,33 +57,30 @@ def _rendered(
     return {"svg": base64.b64encode(image.getvalue()).decode("ascii")}
 
 
-def _single(plot: str) -> Callable[[xr.Dataset, Figure], None]:
-    return lambda result, figure: getattr(Plots(result), plot)(ax=figure.subplots())
-
-
 def _panels(figure: Figure, count: int, height: float) -> list[Any]:
+    """Resize the figure and add `count` axes in two columns, each `height` inches tall."""
     rows = -(-count // 2)
     figure.set_size_inches(WIDTH, rows * height)
     return [figure.add_subplot(rows, 2, k + 1) for k in range(count)]
 
 
 def _prices(result: xr.Dataset, figure: Figure) -> None:
-    """Draw many schemes one to a panel, each beside the leading one."""
+    """Draw prices over time and duration curves. Many schemes get a panel each."""
     if result.sizes["scheme"] <= MOST_BANDS:
         figure.set_figheight(7)
         over_time, in_order = figure.subplots(2, height_ratios=[4, 3])
         Plots(result).prices(ax=over_time)
         Plots(result).duration(ax=in_order)
         return
-    leading = leading_scheme(result)
-    others = result.indexes["scheme"].drop(leading)
+    default = default_scheme(result)
+    others = result.indexes["scheme"].drop(default)
     *panels, last = _panels(figure, len(others) + 1, 2.7)
     for scheme, ax in zip(others, panels, strict=True):
-        Plots(result.sel(scheme=[leading, scheme])).prices(ax=ax)
+        Plots(result.sel(scheme=[default, scheme])).prices(ax=ax)
         title = ax.get_title("left")
         ax.get_legend().remove()
         cut = " (range cut off)" * title.endswith("(cut off)")
-        ax.set_title(f"{as_label(scheme)}, on top of {as_label(leading)}{cut}", loc="left")
+        ax.set_title(f"{as_label(scheme)}, on top of {as_label(default)}{cut}", loc="left")
         ax.set_xticks(ax.get_xticks()[::2], [a.get_text() for a in ax.get_xticklabels()[::2]])
     Plots(result).duration(ax=last)
     last.set_title("Duration curves", loc="left")
@@ -90,8 +89,9 @@ def _prices(result: xr.Dataset, figure: Figure) -> None:
 
 
 def _maps(result: xr.Dataset, figure: Figure) -> None:
-    leading = leading_scheme(result)
-    others = result.indexes["scheme"].drop(leading)
+    """Draw the default scheme's nodal prices, and their difference from LMP or another scheme."""
+    default = default_scheme(result)
+    others = result.indexes["scheme"].drop(default)
     minus = "lmp" if "lmp" in others else next(iter(others), None)
     if minus is None:
         Plots(result).map(ax=figure.subplots())
@@ -101,7 +101,7 @@ def _maps(result: xr.Dataset, figure: Figure) -> None:
 
 
 def _uplift(result: xr.Dataset, figure: Figure) -> None:
-    """Give many schemes a panel each, as their uplift differs by orders of magnitude."""
+    """Draw the uplift. Many schemes get a panel each, as it can differ by orders of magnitude."""
     schemes = result.indexes["scheme"]
     if len(schemes) <= MOST_BANDS:
         Plots(result).uplift(ax=figure.subplots())

@@ -1,6 +1,7 @@
-"""Picking parts of a result, whichever of its shapes it has."""
+"""Check, look up and average parts of a result, with or without scenarios and periods."""
 
 from collections.abc import Hashable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_chp.errors import PricingError, listing
-
-# A status this close to 0 or 1 is solver noise, not a fractional commitment.
-INTEGRAL = 1e-5
 
 
 def check_result(result: xr.Dataset) -> None:
@@ -25,7 +23,7 @@ def check_result(result: xr.Dataset) -> None:
             )
 
 
-def has(result: xr.Dataset, name: str) -> bool:
+def has_values(result: xr.Dataset, name: str) -> bool:
     """Tell whether the result holds any value of a variable."""
     return name in result and bool(result[name].notnull().any())
 
@@ -36,42 +34,37 @@ def scalar(result: xr.Dataset, name: str) -> float:
 
 
 def position(result: xr.Dataset, dim: str, label: Any) -> int:
-    """Return where one label is along a dimension. A date may be given as text."""
+    """Return the position of one label along a dimension. A date may be given as text."""
     index = snapshot_index(result) if isinstance(label, tuple) else result.indexes[dim]
-    try:
+    with suppress(KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
         if isinstance(index, pd.DatetimeIndex) and isinstance(label, str):
             label = pd.Timestamp(label)
-        found = np.atleast_1d(np.arange(len(index))[index.get_loc(label)])
-    except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
-        found = np.array([])
-    if len(found) != 1:
-        raise PricingError(f"The result has no {dim} {label!r}. It has {listing(index, 4)}.")
-    return int(found[0])
+        # `get_loc` returns a slice or a mask for a label that matches several positions.
+        if len(found := np.atleast_1d(np.arange(len(index))[index.get_loc(label)])) == 1:
+            return int(found[0])
+    raise PricingError(f"The result has no {dim} {label!r}. It has {listing(index, 4)}.")
 
 
-def leading_scheme(result: xr.Dataset) -> str:
+def default_scheme(result: xr.Dataset) -> str:
     """Return the scheme to show where none is named."""
     schemes = result.indexes["scheme"]
     return "chp" if "chp" in schemes else str(schemes[0])
 
 
 def snapshot_index(result: xr.Dataset) -> pd.Index:
-    """Return the snapshots as the network has them."""
+    """Return the snapshots as the network has them: with investment periods, a MultiIndex."""
     if "period" in result.coords and "timestep" in result.coords:
         levels = [result["period"].to_numpy(), result["timestep"].to_numpy()]
         return pd.MultiIndex.from_arrays(levels, names=["period", "timestep"])
     return result.indexes["snapshot"]
 
 
-def one_scenario(result: xr.Dataset, scenario: Hashable | None) -> xr.Dataset:
-    """Select a scenario. A stochastic result needs one, and any other must not be given one."""
-    if "scenario" not in result.dims:
-        if scenario is not None:
-            raise PricingError(f"The result has no scenarios, so none named {scenario!r}.")
-        return result
+def in_scenario(result: xr.Dataset, scenario: Hashable | None) -> xr.Dataset:
+    """Select one scenario. With None, the result stays as it is."""
     if scenario is None:
-        names = listing(result.indexes["scenario"])
-        raise PricingError(f"The result has scenarios. Pass scenario= with one of {names}.")
+        return result
+    if "scenario" not in result.dims:
+        raise PricingError(f"The result has no scenarios, so none named {scenario!r}.")
     return result.isel(scenario=position(result, "scenario", scenario), drop=True)
 
 
@@ -80,19 +73,27 @@ def expected(result: xr.Dataset, name: str) -> xr.DataArray:
     values = result[name]
     if "scenario" not in values.dims:
         return values
-    # Prices carry their probability already.
+    # Prices are duals of the expected cost, so they are weighted by their probability already.
     weights = 1.0 if name.endswith("_price") else result["probability"]
     return (values * weights).sum("scenario", min_count=1)
 
 
-def mean_price(price: xr.DataArray, load: xr.DataArray, dims: list[str]) -> xr.DataArray:
-    """Average prices, weighted by consumption, or plainly where there is none."""
-    weights = load.clip(min=0).where(price.notnull()).fillna(0)
+def weighted_mean(values: xr.DataArray, weights: xr.DataArray, dims: list[str]) -> xr.DataArray:
+    """Average over `dims`, skipping NaN. Negative weights count as zero.
+
+    Where no weight is left, as in a snapshot without load, the plain mean is taken.
+    """
+    weights = weights.clip(min=0).where(values.notnull()).fillna(0)
     total = weights.sum(dims)
-    plain = price.sum(dims) / price.count(dims).where(lambda count: count > 0)
-    return ((price * weights).sum(dims) / total.where(total > 0)).fillna(plain)
+    plain = values.sum(dims) / values.count(dims).where(lambda count: count > 0)
+    return ((values * weights).sum(dims) / total.where(total > 0)).fillna(plain)
 
 
-def fractional(status: xr.DataArray) -> xr.DataArray:
-    """Mark statuses that are not whole numbers."""
-    return abs(status - status.round()) > INTEGRAL
+def mean_over_time(result: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
+    """Average over the snapshots, by their weightings."""
+    return weighted_mean(values, result["weighting"], ["snapshot"])
+
+
+def flagged_branches(flags: xr.DataArray) -> xr.DataArray:
+    """Return, by branch, whether a flag is set under any scheme, scenario or snapshot."""
+    return flags.any([dim for dim in flags.dims if dim != "branch"])

@@ -2,7 +2,6 @@
 
 import csv
 import re
-from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
@@ -10,29 +9,18 @@ import xarray as xr
 
 from pypsa_chp.io.disk import atomic
 from pypsa_chp.io.disk.text import PathLike
-from pypsa_chp.views.selection import expected, mean_price, snapshot_index
+from pypsa_chp.views.selection import expected, mean_over_time, snapshot_index
 from pypsa_chp.views.summary import ACCOUNTS, summary
 
-# Variables written to a file of their own, and the dimension that becomes its columns.
-_WIDE = {
-    "marginal_price": "bus",
-    "price_lower": "bus",
-    "price_upper": "bus",
-    "load": "bus",
-    "dispatch": "participant",
-    "status": "participant",
-    "best_dispatch": "participant",
-    "best_status": "participant",
-    "hull_dispatch": "participant",
-    "hull_status": "participant",
-    "branch_price": "branch",
-    "limit_price": "limit",
-    "flow": "branch",
-    "overload": "branch",
-    "constraint_price": "constraint",
-    "reserve_price": "reserve",
-    "reserve_dispatch": "participant",
-    "reserve_shortage": "reserve",
+# The variables that get a CSV file of their own, by the dimension that becomes its columns.
+_OPERATION = ("dispatch", "status", "best_dispatch", "best_status", "hull_dispatch", "hull_status")
+_SERIES = {
+    "bus": ("marginal_price", "price_lower", "price_upper", "load"),
+    "participant": (*_OPERATION, "reserve_dispatch"),
+    "branch": ("branch_price", "flow", "overload"),
+    "limit": ("limit_price",),
+    "constraint": ("constraint_price",),
+    "reserve": ("reserve_price", "reserve_shortage"),
 }
 
 # A formula may also begin after what another locale's spreadsheet takes for a separator.
@@ -50,7 +38,7 @@ def settlement(result: xr.Dataset) -> pd.DataFrame:
 def bus_prices(result: xr.Dataset) -> pd.DataFrame:
     """Return one row per bus: each scheme's mean price over time, its lowest and its highest."""
     price = expected(result, "marginal_price").transpose("scheme", "snapshot", "bus")
-    mean = mean_price(price, result["weighting"], ["snapshot"])
+    mean = mean_over_time(result, price)
     columns = {}
     for scheme in result.indexes["scheme"]:
         frame = pd.DataFrame(price.sel(scheme=scheme).to_pandas())
@@ -62,42 +50,34 @@ def bus_prices(result: xr.Dataset) -> pd.DataFrame:
 
 def reserves(result: xr.Dataset) -> pd.DataFrame:
     """Return one row per product: the mean MW held and short, and each scheme's mean price."""
-
-    def mean(values: xr.DataArray) -> pd.Series:
-        return mean_price(values, result["weighting"], ["snapshot"]).to_series()
-
     columns = {}
     if "reserve_dispatch" in result:
-        columns["mean MW", "held"] = mean(expected(result, "reserve_dispatch").sum("participant"))
+        columns["mean MW", "held"] = expected(result, "reserve_dispatch").sum("participant")
     if "reserve_shortage" in result:
-        columns["mean MW", "short"] = mean(expected(result, "reserve_shortage"))
+        columns["mean MW", "short"] = expected(result, "reserve_shortage")
     for scheme in result.indexes["scheme"]:
-        columns["mean price", scheme] = mean(expected(result, "reserve_price").sel(scheme=scheme))
-    return pd.DataFrame(columns)
+        columns["mean price", scheme] = expected(result, "reserve_price").sel(scheme=scheme)
+    return pd.DataFrame({key: mean_over_time(result, a).to_series() for key, a in columns.items()})
 
 
 def write_csv(result: xr.Dataset, folder: PathLike) -> None:
     """Write every table, and remove those of an earlier result that this one lacks."""
+    stale = []
     with atomic.new_files(folder) as drafts:
-        written = set()
-        for name, table in _tables(result):
-            _write_table(table, drafts / f"{name}.csv")
-            written.add(name)
-    for name in _WIDE.keys() - written:
-        stale = Path(folder, f"{name}.csv").expanduser()
-        if _is_our_table(stale):
-            stale.unlink()
-
-
-def _tables(result: xr.Dataset) -> Iterator[tuple[str, pd.DataFrame]]:
-    yield "summary", summary(result)
-    yield "settlement", settlement(result)
-    for name, across in _WIDE.items():
-        if name in result and result[name].size:
-            yield name, _wide(result, name, across)
+        _write_table(summary(result), drafts / "summary.csv")
+        _write_table(settlement(result), drafts / "settlement.csv")
+        for across, names in _SERIES.items():
+            for name in names:
+                if name in result and result[name].size:
+                    _write_table(_wide(result, name, across), drafts / f"{name}.csv")
+                else:
+                    stale.append(Path(folder, f"{name}.csv").expanduser())
+    for path in filter(_is_our_table, stale):
+        path.unlink()
 
 
 def _wide(result: xr.Dataset, name: str, across: str) -> pd.DataFrame:
+    """Return a variable as a table, with `across` as columns and its other dimensions as rows."""
     order = ("scheme", "scenario", "reserve", "snapshot")
     down = [dim for dim in order if dim in result[name].dims and dim != across]
     rows = pd.MultiIndex.from_product([result.indexes[dim] for dim in down]).to_frame(index=False)
@@ -108,17 +88,18 @@ def _wide(result: xr.Dataset, name: str, across: str) -> pd.DataFrame:
     return pd.DataFrame(values, pd.MultiIndex.from_frame(rows), result.indexes[across])
 
 
-def _as_text(cell: object) -> object:
+def _escape_formula(cell: object) -> object:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     return _FORMULA.sub(r"\1'", cell) if isinstance(cell, str) else cell
 
 
 def _write_table(table: pd.DataFrame, path: Path) -> None:
+    """Write a table as CSV that a spreadsheet opens with the right encoding and runs none of."""
     flat = table.reset_index(allow_duplicates=True)
     for column, dtype in enumerate(flat.dtypes):
         if dtype.kind in "OUT":
-            flat.isetitem(column, flat.iloc[:, column].map(_as_text))
-    flat.columns = pd.Index([_as_text(label) for label in flat.columns])
+            flat.isetitem(column, flat.iloc[:, column].map(_escape_formula))
+    flat.columns = pd.Index([_escape_formula(label) for label in flat.columns])
     # Without the byte-order mark, Excel reads UTF-8 as a legacy code page.
     flat.to_csv(path, index=False, encoding="utf-8-sig", quoting=csv.QUOTE_NONNUMERIC)
 

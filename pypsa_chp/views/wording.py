@@ -5,7 +5,9 @@ import math
 import xarray as xr
 
 from pypsa_chp.tolerances import NEGLIGIBLE_POWER
-from pypsa_chp.views.selection import leading_scheme, scalar
+from pypsa_chp.views.selection import default_scheme, flagged_branches, scalar
+
+HALF_CENT = 0.005  # a smaller amount prints as 0.00
 
 HEADINGS = {
     "total_uplift": "total uplift",
@@ -33,36 +35,31 @@ def amount(value: float) -> str:
 
 
 def measure(name: str, value: float) -> str:
-    """Format a column of the summary."""
+    """Format a value from the summary's column `name`: a share in per cent, or an amount."""
     return f"{value:.1%}" if name.startswith("share_") else amount(value)
 
 
 def extent(result: xr.Dataset) -> str:
-    """Say how large the market is."""
-    words = {
-        "participant": "participants",
-        "bus": "buses",
-        "snapshot": "snapshots",
-        "scenario": "scenarios",
-    }
+    """Say how large the market is, as in "2 participants, 1 bus, 3 snapshots"."""
     return ", ".join(
-        f"{result.sizes[dim]:,} {dim if result.sizes[dim] == 1 else plural}"
-        for dim, plural in words.items()
+        _counted(result.sizes[dim], dim, "es" if dim == "bus" else "s")
+        for dim in ("participant", "bus", "snapshot", "scenario")
         if dim in result.sizes
     )
 
 
+def _counted(count: int, noun: str, plural_ending: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else plural_ending}"
+
+
 def findings(result: xr.Dataset) -> dict[str, str]:
-    """Say what is proven about the schedule and the hull prices, and what to beware of."""
+    """Return remarks by heading: the schedule's gap, the certificate, and any caveats."""
     found = {"Schedule": _schedule(result), "Certificate": _certificate(result)}
     if "overload" in result and (most := float(result["overload"].max())) > NEGLIGIBLE_POWER:
-        overloaded = (result["overload"] > NEGLIGIBLE_POWER).any(
-            [d for d in result["overload"].dims if d != "branch"]
-        )
-        count = int(overloaded.sum())
-        found["Overloads"] = f"{count:,} branch{'es' * (count > 1)}, by up to {most:,.1f} MW"
+        count = int(flagged_branches(result["overload"] > NEGLIGIBLE_POWER).sum())
+        found["Overloads"] = f"{_counted(count, 'branch', 'es')}, by up to {most:,.1f} MW"
     if "unavoidable_loss" in result:
-        scheme = leading_scheme(result)
+        scheme = default_scheme(result)
         own = result.sel(scheme=scheme)
         loss, paid = (float(own[name].sum()) for name in ("unavoidable_loss", "make_whole"))
         if loss > max(paid / 100, 0.01):
@@ -76,17 +73,19 @@ def findings(result: xr.Dataset) -> dict[str, str]:
 
 
 def _ranges(result: xr.Dataset) -> str:
+    """Say for each scheme how many of its prices are not unique."""
     parts = []
     for scheme in result.indexes["scheme"]:
         width = (result["price_upper"] - result["price_lower"]).sel(scheme=scheme)
         if count := int(width.count()):
-            loose = int((width >= 0.005).sum())
+            loose = int((width >= HALF_CENT).sum())
             widest = f", the widest by {amount(float(width.max()))}" if loose else ""
             parts.append(f"{loose:,} of {count:,} {scheme} prices are not unique{widest}")
     return "; ".join(parts) or "none are known"
 
 
 def _schedule(result: xr.Dataset) -> str:
+    """State the schedule's cost and its proven gap."""
     cost, gap = scalar(result, "schedule_cost"), scalar(result, "schedule_gap")
     if math.isnan(cost):
         return "none, so there is no LMP and no uplift"
@@ -97,6 +96,7 @@ def _schedule(result: xr.Dataset) -> str:
 
 
 def _certificate(result: xr.Dataset) -> str:
+    """State the bounds on the hull's value, which prove the prices of "chp" optimal."""
     gap, upper = scalar(result, "certificate_gap"), scalar(result, "hull_upper_bound")
     if not math.isfinite(gap) or "chp" not in result.indexes["scheme"]:
         return "none, so these prices are not proven to be convex hull prices"

@@ -1,4 +1,16 @@
-"""The plots of a result. Matplotlib is imported when the first one is drawn."""
+"""The plots on `result.chp.plot`.
+
+Each takes a result dataset, draws it with matplotlib, and returns the axes. Matplotlib is imported
+only when the first plot is drawn. `Plots` below is the public interface.
+
+Modules, in reading order:
+
+- `style`: colours, labels and axes that the plots share
+- `prices`: prices over time, and duration curves
+- `map`: nodal prices and binding branches at the buses' coordinates
+- `uplift`: uplift by participant, and one unit's schedule against its best response
+- `hull`: the fractional commitment, and the convergence of column generation
+"""
 
 from __future__ import annotations
 
@@ -99,7 +111,8 @@ class Plots:
         scheme
             By default "chp", or else the first.
         scenario
-            The scenario of a stochastic result. By default expected values, as profits always are.
+            The scenario of a stochastic result. By default the expected dispatch and price. The
+            profits in the legend are expected values either way.
         ax
             Axes to draw on, instead of a new figure.
         """
@@ -122,7 +135,7 @@ class Plots:
         return hull.commitment(self._result, top, scenario, ax)
 
     def convergence(self, *, ax: Axes | None = None) -> Axes:
-        """Plot how far each bound of the exact search was from the final value, relatively.
+        """Plot the bounds on the hull's value by iteration, relative to the best lower bound.
 
         Parameters
         ----------

@@ -1,4 +1,4 @@
-"""The hull solution beside the schedule, and the search for it."""
+"""The hull solution's commitment beside the schedule's, and the bounds of column generation."""
 
 from __future__ import annotations
 
@@ -10,45 +10,34 @@ import xarray as xr
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError
-from pypsa_chp.views.plots.style import (
-    check_top,
-    colour_of,
-    finish,
-    new_axes,
-    time_axis,
-    unit_labels,
-)
-from pypsa_chp.views.selection import (
-    expected,
-    has,
-    one_scenario,
-    scalar,
-)
+from pypsa_chp.views.plots import style
+from pypsa_chp.views.selection import expected, has_values, in_scenario, scalar
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-DIFFERENT = 0.01  # snapshots of commitment, in all, from which a unit is shown
+DIFFERENT = 0.01  # two commitments of a unit differ if their gaps add up to this over time
 
 
 def commitment(
     result: xr.Dataset, top: int, scenario: Hashable | None, ax: Sequence[Axes] | None
 ) -> tuple[Axes, Axes]:
-    result = result if scenario is None else one_scenario(result, scenario)
-    check_top(top)
+    """Draw `Plots.commitment`."""
+    result = in_scenario(result, scenario)
+    style.check_top(top)
     titles = {"status": "Schedule", "hull_status": "Convex hull"}
     statuses = {
         name: expected(result, name).transpose("participant", "snapshot").to_numpy()
         for name in titles
-        if has(result, name)
+        if has_values(result, name)
     }
     if not statuses:
         raise PricingError("The result has no commitment: no status and no hull_status.")
     if ax is not None and np.shape(np.asarray(ax, dtype=object)) != (2,):
         raise PricingError("The commitment plot needs a pair of axes as ax.")
     shown, note = _units_to_show(list(statuses.values()), top)
-    left, right = new_axes("commitment", columns=2) if ax is None else ax
+    left, right = style.new_axes("commitment", columns=2) if ax is None else ax
     most = max(1.0, *(np.nanmax(status) for status in statuses.values()))
     for axes, (name, title) in zip((left, right), titles.items(), strict=True):
         if name in statuses:
@@ -66,8 +55,8 @@ def commitment(
         axes.set_ylim(len(shown) - 0.5, -0.5)
         axes.set_yticks([])
         axes.set_title(title, loc="left")
-        time_axis(axes, result, most=4)
-    left.set_yticks(range(len(shown)), unit_labels(result.indexes["participant"][shown]))
+        style.time_axis(axes, result, most=4)
+    left.set_yticks(range(len(shown)), style.unit_labels(result.indexes["participant"][shown]))
     left.tick_params(axis="y", labelsize=8, length=0)
     right.set_title(note, loc="right", fontsize=9)
     if ax is None:
@@ -77,12 +66,17 @@ def commitment(
 
 
 def commitment_height(rows: int) -> float:
-    """Return the inches that so many units need."""
+    """Return the height of the commitment plot, in inches, for this many units."""
     return 1.7 + 0.16 * rows
 
 
 def _units_to_show(statuses: list[Array], top: int) -> tuple[Array, str]:
-    """Pick the units that differ, or else those that switch most. Also say which they are."""
+    """Return the positions of up to `top` units to draw, and a note on that choice.
+
+    `statuses` are one or two arrays (participant, snapshot); a single one is compared with its
+    rounding. The units that differ most are chosen or, if none differs, those that switch most.
+    They are ordered by falling time on.
+    """
     first = statuses[0]
     other = statuses[1] if len(statuses) > 1 else first.round()
     committable = np.flatnonzero(~np.isnan(first).all(axis=1))
@@ -98,14 +92,15 @@ def _units_to_show(statuses: list[Array], top: int) -> tuple[Array, str]:
 
 
 def convergence(result: xr.Dataset, ax: Axes | None) -> Axes:
-    if not has(result, "lower_bound"):
+    """Draw `Plots.convergence`."""
+    if not has_values(result, "lower_bound"):
         raise PricingError(
             "The result has no bounds by iteration. They come from the scheme 'chp' with "
             "method='exact', in a single window."
         )
     lower, upper = result["lower_bound"].to_numpy(), result["upper_bound"].to_numpy()
     best = np.nanmax(lower)
-    ax = ax or new_axes("convergence")
+    ax = ax or style.new_axes("convergence")
     steps = result["iteration"].to_numpy()
 
     def distance(bound: Array | float) -> Any:
@@ -113,15 +108,16 @@ def convergence(result: xr.Dataset, ax: Axes | None) -> Axes:
 
     # The upper bound often comes with the last iteration, and would hide behind the lower.
     ring: dict[str, Any] = {"marker": "o", "markersize": 10, "fillstyle": "none", "mew": 1.5}
-    ax.plot(steps, distance(upper), color=colour_of("lmp"), label="upper bound", **ring)
-    ax.plot(steps, distance(lower), marker=".", color=colour_of("chp"), label="lower bound")
+    above, below = style.colour_of("lmp"), style.colour_of("chp")
+    ax.plot(steps, distance(upper), color=above, label="upper bound", **ring)
+    ax.plot(steps, distance(lower), marker=".", color=below, label="lower bound")
     if np.isfinite(cost := scalar(result, "schedule_cost")):
         label = "upper bound from\nthe schedule's cost"
         left, right = steps[0] - 0.3, steps[-1] + 0.3
-        ax.hlines(distance(cost), left, right, color=colour_of("lmp"), ls="dashed", label=label)
+        ax.hlines(distance(cost), left, right, color=above, ls="dashed", label=label)
     ax.set_yscale("symlog", linthresh=1e-8)
     ax.set_yticks([-1, -1e-3, -1e-6, 0, 1e-6, 1e-3, 1])
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     title = f"Bounds on the hull value, relative to {best:,.2f}"
-    finish(ax, title, xlabel="iteration", ylabel="relative distance")
+    style.decorate(ax, title, xlabel="iteration", ylabel="relative distance")
     return ax

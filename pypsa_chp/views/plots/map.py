@@ -1,4 +1,4 @@
-"""Nodal prices where the buses lie."""
+"""A map of nodal prices and binding branches."""
 
 from __future__ import annotations
 
@@ -10,15 +10,13 @@ import xarray as xr
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError
-from pypsa_chp.views.plots.style import (
-    as_label,
-    new_axes,
-)
+from pypsa_chp.views.plots.style import as_label, new_axes
 from pypsa_chp.views.selection import (
+    default_scheme,
     expected,
-    leading_scheme,
-    mean_price,
-    one_scenario,
+    flagged_branches,
+    in_scenario,
+    mean_over_time,
     position,
     snapshot_index,
 )
@@ -27,8 +25,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-MANY_BUSES = 300  # from here on the map is drawn as pixels, and extreme prices leave the scale
-EXTREME = 2  # per cent of the buses, at each end
+MANY_BUSES = 300  # from here on the map is rasterised, and the colour scale leaves out extremes
+EXTREME = 2  # per cent of the buses, at each end of that scale
 BINDING = 1e-4  # per MWh: a smaller price of a branch is a solver's noise
 
 
@@ -40,15 +38,16 @@ def nodal(
     scenario: Hashable | None,
     ax: Axes | None,
 ) -> Axes:
-    places = _places(result)
-    result = result if scenario is None else one_scenario(result, scenario)
-    schemes = [scheme or leading_scheme(result), *([] if minus is None else [minus])]
+    """Draw `Plots.map`."""
+    places = _coordinates(result)
+    result = in_scenario(result, scenario)
+    schemes = [scheme or default_scheme(result), *([] if minus is None else [minus])]
     result = result.isel(scheme=[position(result, "scheme", name) for name in schemes])
     when = "mean over time"
     if snapshot is not None:
         result = result.isel(snapshot=[position(result, "snapshot", snapshot)])
         when = as_label(snapshot_index(result)[0])
-    prices = mean_price(expected(result, "marginal_price"), result["weighting"], ["snapshot"])
+    prices = mean_over_time(result, expected(result, "marginal_price"))
     first, *other = prices.transpose("scheme", "bus").to_numpy()
     values = first - other[0] if other else first
     shown = _one_for_each_place(result, places, values)
@@ -57,13 +56,14 @@ def nodal(
     is_large = len(shown) >= MANY_BUSES
     _draw_branches(ax, result, places, is_large)
     size = np.clip(12_000 / max(len(shown), 1), 5, 200)
-    scale, extend = _scale(values[shown], is_difference=bool(other))
+    scale, extend = _colour_scale(values[shown], is_difference=bool(other))
     dots = ax.scatter(
         places[shown, 0], places[shown, 1], s=size, c=values[shown], zorder=2, rasterized=is_large,
         edgecolors="#56616a", linewidths=0 if is_large else 0.5, **scale,
     )  # fmt: skip
     ax.figure.colorbar(dots, ax=ax, label="per MWh", shrink=0.7, extend=extend)
     x, y = places[~np.isnan(places[:, 0])].T
+    # A degree of longitude is shorter than one of latitude by the cosine of the latitude.
     is_degrees = np.abs(x).max() <= 180 and np.abs(y).max() < 85
     ax.set_aspect(1 / np.cos(np.radians(y.mean())) if is_degrees else 1.0, adjustable="datalim")
     ax.margins(0.08)
@@ -74,8 +74,11 @@ def nodal(
     return ax
 
 
-def _places(result: xr.Dataset) -> Array:
-    """Return x and y by bus, with NaN where PyPSA's default of zero seems to stand for none."""
+def _coordinates(result: xr.Dataset) -> Array:
+    """Return x and y as (bus, 2), with NaN for a bus that has none.
+
+    PyPSA's default of (0, 0) counts as none if it lies far from all the other buses.
+    """
     if "bus_x" not in result.coords:
         raise PricingError("The result has no map: the buses had no coordinates x and y.")
     places = np.stack([result["bus_x"], result["bus_y"]], axis=1)
@@ -91,7 +94,10 @@ def _places(result: xr.Dataset) -> Array:
 
 
 def _one_for_each_place(result: xr.Dataset, places: Array, values: Array) -> Array:
-    """Of the buses at one place, take one on the grid, with the most load. Extremes come last."""
+    """Return the positions of the buses to draw, with extreme prices last and thus on top.
+
+    Of the buses at one place, one with a branch is preferred, and then the one with the most load.
+    """
     buses, load = result.indexes["bus"], abs(expected(result, "load")).sum("snapshot").to_numpy()
     ends = [result[port].to_numpy() for port in ("bus0", "bus1") if port in result.coords]
     order = np.lexsort((-load, ~buses.isin(np.concatenate([[], *ends]))))
@@ -102,8 +108,8 @@ def _one_for_each_place(result: xr.Dataset, places: Array, values: Array) -> Arr
     return shown[np.argsort(np.abs(values[shown] - np.median(values[shown])), kind="stable")]
 
 
-def _scale(values: Array, *, is_difference: bool) -> tuple[dict[str, Any], Any]:
-    """Return the colour scale, and the ends at which values go beyond it."""
+def _colour_scale(values: Array, *, is_difference: bool) -> tuple[dict[str, Any], Any]:
+    """Return the colour keywords of `scatter`, and the colour bar's `extend`."""
     cut = EXTREME if len(values) >= MANY_BUSES else 0
     low, high = np.percentile(values, [cut, 100 - cut])
     if is_difference:
@@ -117,6 +123,7 @@ def _scale(values: Array, *, is_difference: bool) -> tuple[dict[str, Any], Any]:
 
 
 def _draw_branches(ax: Axes, result: xr.Dataset, places: Array, is_large: bool) -> None:
+    """Draw the branches whose ends have coordinates, and highlight those that bind."""
     from matplotlib.collections import LineCollection
 
     if "bus0" not in result.coords:
@@ -129,12 +136,10 @@ def _draw_branches(ax: Axes, result: xr.Dataset, places: Array, is_large: bool) 
     ax.add_collection(grid)
     if "branch_price" not in result:
         return
-    has_price = result["branch_price"] > BINDING
-    binds = has_price.any([dim for dim in has_price.dims if dim != "branch"]).to_numpy() & is_drawn
+    binds = flagged_branches(result["branch_price"] > BINDING).to_numpy() & is_drawn
     if binds.any():
         label = f"limit binds: {binds.sum():,} of {len(binds):,} branches"
         style = {"colors": "#d6008f", "linewidths": 1.6 if is_large else 3, "capstyle": "round"}
-        ax.add_collection(
-            LineCollection(segments[binds], zorder=3 if is_large else 1.5, label=label, **style)
-        )
+        lines = LineCollection(segments[binds], zorder=3 if is_large else 1.5, label=label, **style)
+        ax.add_collection(lines)
         ax.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, 0))

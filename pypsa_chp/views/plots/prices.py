@@ -1,4 +1,4 @@
-"""Prices over time, and in order of size."""
+"""Prices over time, and price duration curves."""
 
 from __future__ import annotations
 
@@ -10,47 +10,36 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.views.plots.style import (
-    as_label,
-    colour_of,
-    finish,
-    new_axes,
-    time_axis,
-)
-from pypsa_chp.views.selection import (
-    expected,
-    mean_price,
-    one_scenario,
-    position,
-)
+from pypsa_chp.views.plots.style import as_label, colour_of, decorate, new_axes, time_axis
+from pypsa_chp.views.selection import expected, in_scenario, position, weighted_mean
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-MOST_BANDS = 3  # schemes whose ranges over the buses can be told apart
-WIDEST_BAND = 4  # times the lines' own extent, beyond which the bands are cut off
+# A band shades a scheme's range of prices over the buses.
+MOST_BANDS = 3  # with more schemes, their bands cannot be told apart
+WIDEST_BAND = 4  # a band is cut off if it passes the mean prices by this many times their size
 
 
-def _shown(
+def _selected_prices(
     result: xr.Dataset, bus: str | None, scenario: Hashable | None
 ) -> tuple[xr.DataArray, xr.DataArray, str]:
     """Return the prices at the buses shown, their load-weighted mean, and a title."""
-    chosen = result if scenario is None else one_scenario(result, scenario)
+    chosen = in_scenario(result, scenario)
     price = expected(chosen, "marginal_price")
     if bus is not None:
         price = price.isel(bus=[position(result, "bus", bus)])
     what = "Expected price" if "scenario" in chosen.dims else "Price"
     if scenario is not None:
         what = f"Probability-weighted price in {as_label(scenario)}"
-    where = (
-        ": load-weighted mean" if price.sizes["bus"] > 1 else f" at {as_label(price['bus'].item())}"
-    )
-    return price, mean_price(price, expected(chosen, "load"), ["bus"]), what + where
+    buses = price.indexes["bus"]
+    where = ": load-weighted mean" if len(buses) > 1 else f" at {as_label(buses[0])}"
+    return price, weighted_mean(price, expected(chosen, "load"), ["bus"]), what + where
 
 
 def _widths(result: xr.Dataset) -> Array:
-    """Make each line thinner than the one beneath it, so that equal prices hide nothing."""
+    """Return each scheme's line width. Later lines are thinner, so that equal prices both show."""
     count = result.sizes["scheme"]
     widths = 1.3 + min(0.7, 2 / count) * np.arange(count)[::-1]
     return widths * (1.0 if result.sizes["snapshot"] < 500 else 0.3)
@@ -59,7 +48,8 @@ def _widths(result: xr.Dataset) -> Array:
 def over_time(
     result: xr.Dataset, bus: str | None, scenario: Hashable | None, ax: Axes | None
 ) -> Axes:
-    price, line, title = _shown(result, bus, scenario)
+    """Draw `Plots.prices`."""
+    price, line, title = _selected_prices(result, bus, scenario)
     has_bands = price.sizes["bus"] > 1 and result.sizes["scheme"] <= MOST_BANDS
     ax = ax or new_axes("prices")
     edges = np.arange(result.sizes["snapshot"] + 1)
@@ -74,12 +64,12 @@ def over_time(
     if has_bands:
         title += ", and range over buses" + (" (cut off)" if _cut_off(ax, line) else "")
     time_axis(ax, result, most=8)
-    finish(ax, title, ylabel="per MWh")
+    decorate(ax, title, ylabel="per MWh")
     return ax
 
 
 def _cut_off(ax: Axes, line: xr.DataArray) -> bool:
-    """Keep a few buses at a penalty price from flattening the lines. Tell whether they would."""
+    """Narrow the y axis if a few extreme buses would flatten the lines. Return whether it did."""
     low, high, (bottom, top) = float(line.min()), float(line.max()), ax.get_ylim()
     room = WIDEST_BAND * max(high - low, abs(high), abs(low))
     if not (room > 0 and (bottom < low - room or top > high + room)):
@@ -91,7 +81,8 @@ def _cut_off(ax: Axes, line: xr.DataArray) -> bool:
 def duration(
     result: xr.Dataset, bus: str | None, scenario: Hashable | None, ax: Axes | None
 ) -> Axes:
-    _, line, title = _shown(result, bus, scenario)
+    """Draw `Plots.duration`."""
+    _, line, title = _selected_prices(result, bus, scenario)
     ax = ax or new_axes("duration")
     for scheme, width in zip(result.indexes["scheme"], _widths(result), strict=True):
         values = line.sel(scheme=scheme).to_numpy()
@@ -100,5 +91,5 @@ def duration(
         style: dict[str, Any] = {"color": colour_of(scheme), "lw": width, "label": as_label(scheme)}
         ax.stairs(values[order], hours, baseline=None, **style)
     ax.margins(x=0)
-    finish(ax, f"{title}, sorted", xlabel="hours at or above the price", ylabel="per MWh")
+    decorate(ax, f"{title}, sorted", xlabel="hours at or above the price", ylabel="per MWh")
     return ax

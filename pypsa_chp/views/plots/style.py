@@ -11,9 +11,7 @@ import xarray as xr
 from pypsa_chp.errors import PricingError
 from pypsa_chp.schemes import RULES
 from pypsa_chp.schemes.rule import GREY
-from pypsa_chp.views.selection import (
-    snapshot_index,
-)
+from pypsa_chp.views.selection import snapshot_index
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +19,7 @@ if TYPE_CHECKING:
 
 _LONGEST_LABEL = 38
 
+# Width and height of each plot, in inches.
 SIZES = {
     "prices": (9, 4),
     "duration": (9, 4),
@@ -33,6 +32,7 @@ SIZES = {
 
 
 def new_axes(plot: str, columns: int = 1) -> Any:
+    """Open a figure of the plot's size. Return its axes, in an array if there are several."""
     import matplotlib.pyplot as plt
 
     return plt.subplots(1, columns, figsize=SIZES[plot], layout="constrained")[1]
@@ -57,11 +57,16 @@ def as_label(name: object) -> str:
 
 
 def unit_labels(participants: pd.Index) -> list[str]:
+    """Return the participants' labels for a plot, without the common prefix "Generator/"."""
     return [as_label(name.removeprefix("Generator/")) for name in participants]
 
 
 def time_axis(ax: Axes, result: xr.Dataset, most: int) -> None:
-    """Give each snapshot one unit of width, so that any kind of label works."""
+    """Label the x axis with at most `most` snapshots. Snapshot k spans the interval from k to k+1.
+
+    Positions, unlike times, suit any kind of snapshot. Ticks are a divisor or a multiple of 24
+    snapshots apart.
+    """
     snapshots = snapshot_index(result)
     count = len(snapshots)
     rounded = (step for step in (1, 2, 3, 4, 6, 12) if step * most >= count)
@@ -70,11 +75,9 @@ def time_axis(ax: Axes, result: xr.Dataset, most: int) -> None:
     if isinstance(shown, pd.DatetimeIndex):
         labels = _time_labels(shown)
     elif isinstance(shown, pd.MultiIndex):
-        steps = shown.get_level_values(1)
+        periods, steps = shown.get_level_values(0), shown.get_level_values(1)
         texts = steps.strftime("%m-%d %H:%M") if isinstance(steps, pd.DatetimeIndex) else steps
-        labels = [
-            f"{as_label(t)}\n{p}" for p, t in zip(shown.get_level_values(0), texts, strict=True)
-        ]
+        labels = [f"{as_label(t)}\n{period}" for period, t in zip(periods, texts, strict=True)]
     else:
         labels = [as_label(snapshot) for snapshot in shown]
     ax.set_xticks(ticks, labels, fontsize=9)
@@ -84,6 +87,7 @@ def time_axis(ax: Axes, result: xr.Dataset, most: int) -> None:
 
 
 def _time_labels(times: pd.DatetimeIndex) -> list[str]:
+    """Return each time of day, with the date beneath it wherever the date changes."""
     days = list(times.strftime("%Y-%m-%d"))
     return [
         f"{time:%H:%M}" + ("" if day == before else f"\n{day}")
@@ -91,7 +95,8 @@ def _time_labels(times: pd.DatetimeIndex) -> list[str]:
     ]
 
 
-def finish(ax: Axes, title: str, grid: Any = "y", **labels: str) -> None:
+def decorate(ax: Axes, title: str, grid: Any = "y", **labels: str) -> None:
+    """Add the title, the axis labels, grid lines for one axis, and a legend on the right."""
     ax.set_title(title, loc="left")
     ax.set(axisbelow=True, **labels)
     ax.grid(axis=grid, color="#dddddd", linewidth=0.6)

@@ -1,4 +1,4 @@
-"""Who needs uplift, and why."""
+"""Uplift by participant, and one participant's schedule against its best response."""
 
 from __future__ import annotations
 
@@ -12,20 +12,12 @@ import xarray as xr
 from pypsa_chp.arrays import ABSENT
 from pypsa_chp.errors import PricingError
 from pypsa_chp.market.participants import find_participants
-from pypsa_chp.views.plots.style import (
-    as_label,
-    check_top,
-    colour_of,
-    finish,
-    new_axes,
-    time_axis,
-    unit_labels,
-)
+from pypsa_chp.views.plots import style
 from pypsa_chp.views.selection import (
+    default_scheme,
     expected,
-    has,
-    leading_scheme,
-    one_scenario,
+    has_values,
+    in_scenario,
     position,
     scalar,
 )
@@ -35,38 +27,41 @@ if TYPE_CHECKING:
 
 
 def by_participant(result: xr.Dataset, top: int, ax: Axes | None) -> Axes:
-    check_top(top)
+    """Draw `Plots.uplift`."""
+    style.check_top(top)
     if "lost_opportunity_cost" not in result:
         raise PricingError("The result has no uplift: it was priced without a schedule.")
     lost = result["lost_opportunity_cost"].transpose("participant", "scheme").to_pandas()
     lost = lost.iloc[np.argsort(-lost.max(axis=1).fillna(0).to_numpy(), kind="stable")]
-    names, rows = unit_labels(lost.index[:top]), list(lost.to_numpy()[:top])
+    names, rows = style.unit_labels(lost.index[:top]), list(lost.to_numpy()[:top])
     if len(lost) > top:
         names.append(f"{len(lost) - top:,} others")
         rows.append(lost.iloc[top:].sum().to_numpy())
-    if has(result, "network_shortfall") and result["network_shortfall"].round(2).any():
+    if has_values(result, "network_shortfall") and result["network_shortfall"].round(2).any():
         names.append("network shortfall")
         rows.append(result["network_shortfall"].to_numpy())
-    ax = ax or new_axes("uplift")
+    ax = ax or style.new_axes("uplift")
     height = 0.8 / len(lost.columns)
     for k, scheme in enumerate(lost.columns):
         values = np.array(rows)[:, k]
         places = np.arange(len(rows)) - 0.4 + (k + 0.5) * height
-        total = np.nansum(values)
-        label = f"{as_label(scheme)}: " + ("unbounded" if np.isinf(total) else f"{total:z,.0f}")
+        label = f"{style.as_label(scheme)}: {_money(np.nansum(values))}"
         finite = np.where(np.isfinite(values), values, 0)
-        ax.barh(places, finite, height, color=colour_of(scheme), label=label)
+        ax.barh(places, finite, height, color=style.colour_of(scheme), label=label)
         for place in places[np.isinf(values)]:
-            ax.text(0, place, " unbounded", va="center", size=8, color=colour_of(scheme))
+            ax.text(0, place, " unbounded", va="center", size=8, color=style.colour_of(scheme))
     ax.set_yticks(range(len(names)), names)
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.xaxis.set_major_formatter("{x:,.10g}")
-    finish(ax, "Uplift by participant", xlabel="lost opportunity cost", grid="x")
+    style.decorate(ax, "Uplift by participant", xlabel="lost opportunity cost", grid="x")
     return ax
 
 
 def _participant(result: xr.Dataset, name: str | None) -> int:
-    """Find a participant by its label, or by its name where that is unique."""
+    """Return the position of a participant, by default that with the most lost opportunity.
+
+    `name` is a label such as "Generator/coal", or "coal" alone where that is unique.
+    """
     labels = result.indexes["participant"]
     if name is None:
         return int(result["lost_opportunity_cost"].fillna(0).to_numpy().argmax())
@@ -81,54 +76,43 @@ def one_unit(
     scenario: Hashable | None,
     ax: Axes | None,
 ) -> Axes:
+    """Draw `Plots.unit`."""
     if "best_dispatch" not in result:
         raise PricingError(
             "The result has no best responses: it was priced without a schedule, or by an earlier "
             "release."
         )
-    scheme = scheme or leading_scheme(result)
-    result = result if scenario is None else one_scenario(result, scenario)
+    scheme = scheme or default_scheme(result)
+    result = in_scenario(result, scenario)
     result = result.isel(scheme=position(result, "scheme", scheme))
     result = result.isel(participant=_participant(result, name))
-    ax = ax or new_axes("unit")
-    edges, colour = np.arange(result.sizes["snapshot"] + 1), colour_of(scheme)
-    profit, best, lost = (
-        scalar(result, a) for a in ("profit", "max_profit", "lost_opportunity_cost")
-    )
+    ax = ax or style.new_axes("unit")
+    edges, colour = np.arange(result.sizes["snapshot"] + 1), style.colour_of(scheme)
     dispatch, response = (expected(result, a).to_numpy() for a in ("dispatch", "best_dispatch"))
-    ax.stairs(
-        dispatch, edges, fill=True, color="#cfd6db", label=f"schedule: profit {_money(profit)}"
-    )
-    ax.stairs(
-        response,
-        edges,
-        baseline=None,
-        color=colour,
-        lw=2,
-        label=f"best response: profit {_money(best)}",
-    )
+    label = f"schedule: profit {_money(scalar(result, 'profit'))}"
+    ax.stairs(dispatch, edges, fill=True, color="#cfd6db", label=label)
+    label = f"best response: profit {_money(scalar(result, 'max_profit'))}"
+    ax.stairs(response, edges, baseline=None, color=colour, lw=2, label=label)
     ax.use_sticky_edges = False
-    time_axis(ax, result, most=8)
-    unit = unit_labels(pd.Index([result["participant"].item()]))[0]
-    finish(
-        ax, f"{unit} under {as_label(scheme)}: lost opportunity cost {_money(lost)}", ylabel="MW"
-    )
+    style.time_axis(ax, result, most=8)
+    unit = style.unit_labels(pd.Index([result["participant"].item()]))[0]
+    title = f"{unit} under {style.as_label(scheme)}: lost opportunity cost"
+    style.decorate(ax, f"{title} {_money(scalar(result, 'lost_opportunity_cost'))}", ylabel="MW")
     entries = ax.get_legend_handles_labels()[0]
     if (bus := result["participant_bus"].item()) in result.indexes["bus"]:
         price, beside = expected(result, "marginal_price").sel(bus=bus).to_numpy(), ax.twinx()
-        label = f"price at {as_label(bus)}"
-        entries.append(
-            beside.stairs(price, edges, baseline=None, color="#1d2327", ls=":", label=label)
-        )
+        label = f"price at {style.as_label(bus)}"
+        line = beside.stairs(price, edges, baseline=None, color="#1d2327", ls=":", label=label)
+        entries.append(line)
         beside.set_ylabel("per MWh")
         beside.spines["top"].set_visible(False)
-    ax.legend(
-        handles=entries, frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=3
-    )
+    below = (0.5, -0.17)
+    ax.legend(handles=entries, frameon=False, loc="upper center", bbox_to_anchor=below, ncols=3)
     return ax
 
 
 def _money(amount: float) -> str:
-    return (
-        "unbounded" if np.isinf(amount) else "none paid" if np.isnan(amount) else f"{amount:z,.0f}"
-    )
+    """Format an amount in whole units of currency."""
+    if np.isnan(amount):
+        return "none paid"
+    return "unbounded" if np.isinf(amount) else f"{amount:z,.0f}"
