@@ -1,4 +1,16 @@
-"""The command ``pypsa-chp``."""
+"""The command ``pypsa-chp``.
+
+Takes the flags of `price`, `demo` or `report`. Calls the public functions, writes the result to the
+files asked for, prints a summary, and returns an exit status. Each error becomes one line.
+
+Modules, in reading order:
+
+- `arguments`: the flags
+- `commands`: from flags to a call of `price`, `price_rolling` or `open_result`
+- `outputs`: checking the output paths, and writing the files
+- `console`: the printed table, and warnings and logs as single lines
+- `processes`: Ctrl-C, and the workers of a rolled run
+"""
 
 import os
 import sys
@@ -11,6 +23,7 @@ from pypsa_chp.errors import PricingError
 
 __all__ = ["main"]
 
+# Exit statuses. The last two are those that a shell reports for SIGINT and SIGPIPE.
 _FAILED, _MISUSED, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
 
 

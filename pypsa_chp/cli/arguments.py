@@ -10,10 +10,12 @@ from pypsa_chp.schemes import SCHEMES
 
 
 class UsageError(Exception):
-    """The flags make no sense."""
+    """A flag is unknown, has a bad value, or needs another."""
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that raises `UsageError` instead of exiting."""
+
     def __init__(self, **kwargs: Any) -> None:
         # An abbreviation that works today would break when a flag is added.
         super().__init__(allow_abbrev=False, **kwargs)
@@ -30,10 +32,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     def command(name: str, text: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
-        sub.add_argument(
-            "-q", "--quiet", action="store_true", help="print only warnings and errors"
-        )
-        sub.add_argument("-v", "--verbose", action="store_true", help="print logs and tracebacks")
+        add = sub.add_argument
+        add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+        add("-v", "--verbose", action="store_true", help="print logs and tracebacks")
         return sub
 
     price = command("price", "price a network and compare the schemes")
@@ -56,16 +57,18 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     _add_outputs(report, solves=False)
 
     arguments = parser.parse_args(argv)
-    if arguments.command != "report" and arguments.horizon is None:
-        for name in ("overlap", "commit_prices", "jobs", "scheduler", "checkpoint"):
-            if getattr(arguments, name) is not None:
-                raise UsageError(f"--{name.replace('_', '-')} needs --horizon.")
-    if len(getattr(arguments, "ranges", None) or ()) % 2:
+    given = vars(arguments)  # holds only the flags of the chosen command
+    for name in ("overlap", "commit_prices", "jobs", "scheduler", "checkpoint"):
+        if given.get(name) is not None and arguments.horizon is None:
+            raise UsageError(f"--{name.replace('_', '-')} needs --horizon.")
+    if len(given.get("ranges") or ()) % 2:
         raise UsageError("--ranges takes a snapshot and a bus for each price.")
     return arguments
 
 
 def _at_least(least: float, kind: type) -> Callable[[str], float]:
+    """Return an argparse type for numbers of this `kind`, int or float, from `least` upwards."""
+
     def convert(text: str) -> float:
         try:
             value = kind(text)
@@ -80,6 +83,7 @@ def _at_least(least: float, kind: type) -> Callable[[str], float]:
 
 
 def _names(text: str) -> list[str]:
+    """Split a comma-separated list."""
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
@@ -88,8 +92,6 @@ def _add_outputs(parser: argparse.ArgumentParser, solves: bool) -> None:
     if solves:
         add("-o", "--output", metavar="FILE.nc", help="the result, as NetCDF")
         add("--network-out", metavar="FILE.nc", help="the network with its schedule and prices")
-    else:
-        parser.set_defaults(output=None, network_out=None)
     flags = ["--report"] if solves else ["-o", "--report"]
     add(*flags, metavar="FILE.html", help="a report that works offline")
     add("--csv", metavar="DIR", help="the result, as CSV tables")
@@ -112,12 +114,7 @@ def _add_pricing(parser: argparse.ArgumentParser) -> None:
         choices=["auto", "solve", "stored", "none"],
         help="which schedule to settle; none gives hull prices only (default auto)",
     )
-    add(
-        "--mip-gap",
-        type=number,
-        metavar="GAP",
-        help="to prove (default 1e-4, or until a stall)",
-    )
+    add("--mip-gap", type=number, metavar="GAP", help="to prove (default 1e-4, or until a stall)")
     add("--schedule-time-limit", type=number, metavar="SECONDS", help="(default 300)")
     add("--tolerance", type=number, metavar="GAP", help="of the certificate (default 1e-7)")
     add("--time-limit", type=number, metavar="SECONDS", help="for the prices (default none)")

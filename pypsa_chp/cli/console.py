@@ -26,7 +26,7 @@ _IMMATERIAL = re.compile(
 
 
 def show(text: str, stream: TextIO | None = None) -> None:
-    """Print a line, whatever the terminal's encoding, with no control codes from names."""
+    """Print a line. Control codes, and characters that the stream cannot encode, are escaped."""
     stream = stream or sys.stdout
     encoding = stream.encoding or "utf-8"
     plain = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
@@ -57,7 +57,10 @@ def show_result(result: xr.Dataset, title: str) -> None:
 
 
 def _blocks(rows: list[list[str]], room: int) -> list[list[str]]:
-    """Align a table in blocks of lines that fit the room. Each repeats the first column."""
+    """Align a table's columns, in blocks of lines that fit a width of `room` characters.
+
+    Each block repeats the first column.
+    """
     names, *columns = zip(*rows, strict=True)
     margin = [name.ljust(max(map(len, names))) for name in names]
     blocks: list[list[str]] = []
@@ -69,7 +72,9 @@ def _blocks(rows: list[list[str]], room: int) -> list[list[str]]:
     return blocks
 
 
-class _LogLines(logging.Handler):
+class _OneLineHandler(logging.Handler):
+    """Print log records as single lines. Unless verbose, skip repeats and immaterial ones."""
+
     def __init__(self, verbose: bool) -> None:
         super().__init__(logging.INFO if verbose else logging.WARNING)
         self.verbose = verbose
@@ -79,11 +84,8 @@ class _LogLines(logging.Handler):
         message = record.getMessage()
         if not self.verbose:
             # What linopy logs of a solve reaches the user as a result or an error.
-            if (
-                message in self.seen
-                or _IMMATERIAL.search(message)
-                or record.name.startswith("linopy")
-            ):
+            is_immaterial = record.name.startswith("linopy") or _IMMATERIAL.search(message)
+            if is_immaterial or message in self.seen:
                 return
             self.seen.add(message)
             if len(message) > _LONGEST_LOG_LINE:
@@ -103,7 +105,7 @@ def one_line_messages(verbose: bool) -> Iterator[None]:
 
     root = logging.getLogger()
     handlers, level = root.handlers, root.level
-    root.handlers = [_LogLines(verbose)]
+    root.handlers = [_OneLineHandler(verbose)]
     root.setLevel(logging.INFO if verbose else logging.WARNING)
     try:
         with warnings.catch_warnings():

@@ -1,4 +1,4 @@
-"""Worker processes, and stopping at once on Ctrl-C."""
+"""The command's handling of Ctrl-C, and the worker processes of a rolled run."""
 
 import logging
 import multiprocessing
@@ -8,7 +8,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 from pypsa_chp.errors import PricingError
@@ -17,20 +17,22 @@ from pypsa_chp.progress import announcing
 _CONNECT_SECONDS = 10
 
 
-@contextmanager
-def interruptible() -> Iterator[None]:
-    """Let Ctrl-C end the process on the spot. No output may be open meanwhile.
+def interruptible() -> AbstractContextManager[None]:
+    """Let Ctrl-C end the process at once. No output file may be open meanwhile.
 
-    Python acts on a signal only between bytecodes, so never during a solver's call. The
-    operating system's default action does not wait.
+    Python handles a signal only between bytecodes, so never during a solver's call. The operating
+    system's default action does not wait.
     """
-    with _on_interrupt(signal.SIG_DFL):
-        yield
+    return _on_interrupt(signal.SIG_DFL)
 
 
 @contextmanager
-def sparing_hull_prices() -> Iterator[None]:
-    """Within `interruptible`, let the first Ctrl-C after the hull prices raise as usual."""
+def raising_after_hull_prices() -> Iterator[None]:
+    """Once the search for a schedule begins, let the first Ctrl-C raise `KeyboardInterrupt`.
+
+    The hull prices are known by then, and `price` attaches them to the exception. A second Ctrl-C
+    ends the process at once, as elsewhere within `interruptible`.
+    """
 
     def interrupt(*_: object) -> None:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
@@ -48,7 +50,7 @@ def sparing_hull_prices() -> Iterator[None]:
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C back until the block ends. Interrupted in a write, xarray can deadlock."""
+    """Defer Ctrl-C until the block ends, since xarray can deadlock if a write is interrupted."""
     received = []
     with _on_interrupt(lambda *_: received.append(True)):
         yield
@@ -58,6 +60,10 @@ def uninterrupted() -> Iterator[None]:
 
 @contextmanager
 def _on_interrupt(action: Any) -> Iterator[None]:
+    """Handle SIGINT by `action` within the block.
+
+    Nothing changes off the main thread, or if SIGINT is ignored or handled outside Python.
+    """
     usual = signal.getsignal(signal.SIGINT)
     if usual in (signal.SIG_IGN, None) or threading.current_thread() is not threading.main_thread():
         yield
@@ -71,7 +77,7 @@ def _on_interrupt(action: Any) -> Iterator[None]:
 
 @contextmanager
 def executor(jobs: int | None, scheduler: str | None) -> Iterator[Any]:
-    """Yield what `price_rolling` spreads windows over, or None to price them here."""
+    """Yield the executor for `price_rolling`: a Dask client, a process pool, or None."""
     if scheduler is not None:
         with _connect(scheduler) as client:
             yield client
@@ -100,6 +106,7 @@ def _connect(address: str) -> Any:
 
 
 def _start_worker() -> None:
+    """Silence a worker's logs, and make it end on Ctrl-C or with its parent."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore", FutureWarning)
