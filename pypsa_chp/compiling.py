@@ -1,6 +1,9 @@
-"""How kernels are compiled, and on how many threads work may run."""
+"""Numba's decorators for the package's kernels, and helpers for work on threads.
 
-from __future__ import annotations
+A `kernel` is a compiled function that Python calls. It may call functions that are marked `called`,
+which are compiled separately, or `inlined`. All of them release the GIL, so plain threads can run
+them in parallel. None may allocate arrays: the caller passes in the workspace.
+"""
 
 import os
 from collections.abc import Callable, Sequence
@@ -13,8 +16,8 @@ import numba
 
 from pypsa_chp.kernel_cache import CheckedCache
 
-# Compiled code allocates nothing, so it can do without reference counting, which would take most
-# of its running time and much of the compiling.
+# `_nrt` turns off Numba's runtime. Its reference counting would take most of the kernels' running
+# time, and much of the time to compile them.
 OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
@@ -27,7 +30,7 @@ _INNER: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True}
 called = numba.njit(**_INNER)
 inlined = numba.njit(forceinline=True, **_INNER)
 
-POLL_SECONDS = 0.02
+POLL_SECONDS = 0.02  # how often `wait_for` wakes up
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -41,12 +44,16 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def cores() -> int:
+    """Return the number of cores that this process may use."""
     affinity = getattr(os, "sched_getaffinity", None)
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 def in_threads(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """Do the work on each item, side by side. It must release the GIL for that to pay."""
+    """Return `work(item)` for each item, in order, from a thread pool with a thread for each core.
+
+    This is faster than a loop only if `work` releases the GIL.
+    """
     threads = min(len(items), cores())
     if threads <= 1:
         return [work(item) for item in items]
@@ -57,7 +64,10 @@ def in_threads(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
 
 
 def wait_for(future: Future[Any], unless: Callable[[], bool] = lambda: False) -> bool:
-    """Wait for work in another thread, and heed Ctrl-C. Return whether it is done."""
+    """Wait until a future is done or `unless()` is true, and return whether it is done.
+
+    Ctrl-C interrupts the wait.
+    """
     # A signal that reaches another thread does not end a wait without a timeout.
     while not (future.done() or unless()):
         wait([future], timeout=POLL_SECONDS)

@@ -1,4 +1,7 @@
-"""Small networks to try the package on. Nothing is downloaded."""
+"""Small example networks: the two of Hua and Baldick, and an invented day-ahead market.
+
+Each is built in memory, so nothing is downloaded.
+"""
 
 from typing import Any, NamedTuple
 
@@ -68,7 +71,10 @@ def _two_units(name: str, demand: list[float], **attributes: Any) -> pypsa.Netwo
 
 
 class _Technology(NamedTuple):
-    """What the units of one carrier share. Costs are per MW of capacity."""
+    """What the thermal units of one carrier share.
+
+    The ramp per hour and both costs are per MW of capacity, and the minimum times are in hours.
+    """
 
     p_min_pu: float
     ramp: float
@@ -159,7 +165,7 @@ def day_ahead(days: int = 1) -> pypsa.Network:
     _add_grid(n)
     _add_thermal_units(n)
     _add_load_and_wind(n)
-    _add_last_resorts(n)
+    _add_shedding_and_spill(n)
     n.add(
         "Generator", "South import", bus="South", carrier="import", p_nom=100.0, marginal_cost=110.0
     )
@@ -247,7 +253,8 @@ def _add_load_and_wind(n: pypsa.Network) -> None:
         )
 
 
-def _add_last_resorts(n: pypsa.Network) -> None:
+def _add_shedding_and_spill(n: pypsa.Network) -> None:
+    """Let each zone shed all its load, and spill the full output of its thermal units."""
     for zone, peak in _PEAK_LOAD.items():
         n.add(
             "Generator",

@@ -6,8 +6,6 @@ It also trusts its files, and raises if it cannot write them. Here each entry is
 checksum of itself and of all those inputs, and any trouble with the files only costs a compilation.
 """
 
-from __future__ import annotations
-
 import hashlib
 import inspect
 import pickle
@@ -28,7 +26,10 @@ _BUILT_IN = {"numba", "numpy", *sys.stdlib_module_names}
 
 
 class CheckedCache(FunctionCache):
-    """The cache of one kernel. Making it raises if there is no folder to write to."""
+    """Numba's disk cache of one kernel, with a checksum on each entry.
+
+    The constructor raises if there is no folder to write to.
+    """
 
     def __init__(self, kernel: Any) -> None:
         super().__init__(kernel.py_func)
@@ -63,55 +64,56 @@ class CheckedCache(FunctionCache):
         # the code for other inputs or argument types. The checksum therefore covers both.
         settings = [getattr(numba.config, name) for name in ("OPT", "BOUNDSCHECK")]
         versions = numba.__version__, np.__version__
-        inputs = [key, settings, versions, *_described(self._kernel, (), set())]
+        inputs = [key, settings, versions, *_fingerprint(self._kernel, (), set())]
         return hashlib.sha256(repr(inputs).encode() + code).digest()
 
 
-def _described(value: Any, names: tuple[str, ...], seen: set[Any]) -> Iterator[Any]:
-    """Yield what the compiler reads of a value, as parts that print alike in every process.
+def _fingerprint(value: Any, names: tuple[str, ...], seen: set[Any]) -> Iterator[Any]:
+    """Yield the parts of a value that affect compiled code, each with the same repr in any process.
 
-    `names` are all those in the code that uses the value, so they include the attributes that it
-    takes from a module or a class. `seen` holds the functions and modules already described.
+    `names` are the global and attribute names in the code that uses the value. Only those members
+    of a module or a class are followed. `seen` holds what has been visited, and so ends recursion.
     """
     if is_jitted(value):
         yield sorted(value.locals.items())
-        yield from _described(sorted(value.targetoptions.items()), (), seen)
-        yield from _described(value.py_func, (), seen)
+        yield from _fingerprint(sorted(value.targetoptions.items()), (), seen)
+        yield from _fingerprint(value.py_func, (), seen)
     elif isinstance(value, ModuleType | type | FunctionType):
-        home = value.__name__ if isinstance(value, ModuleType) else value.__module__
-        yield home, getattr(value, "__qualname__", ""), getattr(value, "_fields", ())
+        module_name = value.__name__ if isinstance(value, ModuleType) else value.__module__
+        yield module_name, getattr(value, "__qualname__", ""), getattr(value, "_fields", ())
         visit = value if isinstance(value, FunctionType) else (value, names)
-        if visit not in seen and home.partition(".")[0] not in _BUILT_IN:
+        if visit not in seen and module_name.partition(".")[0] not in _BUILT_IN:
             seen.add(visit)
-            yield from _contents(value, names, seen)
+            yield from _fingerprint_members(value, names, seen)
     elif isinstance(value, CodeType):
         yield value.co_code, value.co_names, value.co_varnames, value.co_exceptiontable
-        yield from _described(value.co_consts, (), seen)
+        yield from _fingerprint(value.co_consts, (), seen)
     elif isinstance(value, tuple | list | set | frozenset):
         yield type(value).__name__, getattr(value, "_fields", ()), len(value)
         for item in value if isinstance(value, tuple | list) else sorted(value, key=repr):
-            yield from _described(item, names, seen)
+            yield from _fingerprint(item, names, seen)
     elif isinstance(value, np.ndarray):
         yield value.dtype, value.shape, value.strides, hashlib.sha256(value.tobytes()).digest()
     else:
-        # An object that prints its address is never recognised again, which errs on the safe side.
+        # A repr with an address differs between processes, which only costs a compilation.
         yield repr(value)
 
 
-def _contents(owner: Any, names: tuple[str, ...], seen: set[Any]) -> Iterator[Any]:
-    """Describe a function's code and all that it reads, or a module's or class's used members."""
+def _fingerprint_members(owner: Any, names: tuple[str, ...], seen: set[Any]) -> Iterator[Any]:
+    """Fingerprint a function's code and all that it reads, or a module's or class's `names`."""
     if isinstance(owner, FunctionType):
-        names, members = _names(owner.__code__), owner.__globals__
+        names, members = _used_names(owner.__code__), owner.__globals__
         enclosed = [cell.cell_contents for cell in owner.__closure__ or ()]
         keywords = sorted((owner.__kwdefaults__ or {}).items())
-        yield from _described([owner.__code__, owner.__defaults__, keywords, enclosed], names, seen)
+        parts = [owner.__code__, owner.__defaults__, keywords, enclosed]
+        yield from _fingerprint(parts, names, seen)
     else:
         members = {name: getattr(owner, name) for name in names if hasattr(owner, name)}
     used = [(name, members[name]) for name in names if name in members]
-    yield from _described(used, names, seen)
+    yield from _fingerprint(used, names, seen)
 
 
-def _names(code: CodeType) -> tuple[str, ...]:
+def _used_names(code: CodeType) -> tuple[str, ...]:
     """Return the global names and attributes in some code, and in the functions defined in it."""
-    inner = (name for part in code.co_consts if inspect.iscode(part) for name in _names(part))
+    inner = (name for part in code.co_consts if inspect.iscode(part) for name in _used_names(part))
     return tuple(sorted({*code.co_names, *inner}))

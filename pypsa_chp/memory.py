@@ -1,6 +1,4 @@
-"""Refuse work that would not fit in memory, before any of it is spent."""
-
-from __future__ import annotations
+"""Refuse work that would not fit in memory, before it allocates any."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,13 +9,16 @@ import psutil
 from pypsa_chp.errors import PricingError
 
 GIGABYTE = 1e9
-UNCHECKED = 50e6  # bytes; less than this is not worth asking the system about
+UNCHECKED = 50e6  # bytes; a smaller need is granted without a query to the operating system
 CONTROL_GROUPS = Path("/sys/fs/cgroup")
 MEMBERSHIP = Path("/proc/self/cgroup")
 
 
 def require(size: float, purpose: str, remedy: str) -> None:
-    """Raise a `PricingError` unless this many more bytes are to be had."""
+    """Raise a `PricingError` unless `size` more bytes are free.
+
+    The message begins with `purpose`, the work that needs them, and ends with `remedy`.
+    """
     if size > UNCHECKED and size > (free := available()):
         raise PricingError(
             f"{purpose} would take about {size / GIGABYTE:,.1f} GB of memory, and "
@@ -26,7 +27,7 @@ def require(size: float, purpose: str, remedy: str) -> None:
 
 
 def available() -> float:
-    """Return the bytes that the machine, the container and the process's own limit all allow."""
+    """Return the free bytes: the least that the machine, the cgroups and RLIMIT_AS leave."""
     process = psutil.Process()
     used = process.memory_info()
     free = [psutil.virtual_memory().available, *(limit - used.rss for limit in _group_limits())]
@@ -36,7 +37,10 @@ def available() -> float:
 
 
 def _group_limits() -> Iterator[int]:
-    """Yield the limits of Linux's control groups, by which containers and batch jobs are capped."""
+    """Yield the memory limits, in bytes, of this process's Linux cgroups and their ancestors.
+
+    Containers and batch jobs are capped by these. Both cgroup v1 and v2 are read.
+    """
     try:
         memberships = [line.split(":", 2) for line in MEMBERSHIP.read_text().splitlines()]
     except OSError:
