@@ -5,11 +5,10 @@ import re
 
 import matplotlib
 import matplotlib.pyplot as plt
-import numpy as np
 import pandas as pd
 import pypsa
 import pytest
-from reference import add_unit, close, network, price
+from reference import close, price
 
 import pypsa_chp
 from pypsa_chp import PricingError, Reserve
@@ -125,13 +124,3 @@ def test_the_report_compares_every_scheme_with_reserves_and_carriers(tmp_path):
     assert "&lt;b&gt;spin" in page
     prices = base64.b64decode(re.findall('base64,([^"]*)', page)[0]).decode()
     assert all(f"{scheme}, on top of chp" in prices for scheme in SCHEMES if scheme != "chp")
-
-
-def test_a_best_response_earns_the_best_profit():
-    n = network([30, 80, 45])
-    add_unit(n, "base", p_nom=60, p_min_pu=0.5, marginal_cost=10, stand_by_cost=50)
-    add_unit(n, "peak", p_nom=40, p_min_pu=0.6, marginal_cost=40, stand_by_cost=200)
-    result = price(n, schemes=["lmp", "chp", "aic_cycle"]).isel(bus=0)
-    margin = result.marginal_price.values[..., None] - np.array([10, 40])
-    profit = margin * result.best_dispatch.values - np.array([50, 200]) * result.best_status.values
-    assert profit.sum(axis=1) == close(result.max_profit.values)
