@@ -159,7 +159,7 @@ def test_kernel_runs_when_its_cache_cannot_be_saved(tmp_path):
 @pytest.mark.slow
 def test_another_process_loads_the_packages_own_kernels():
     script = (
-        "import numba, pypsa_chp\nfrom pypsa_chp.oracles import recursion\n"
+        "import numba, pypsa_chp\nfrom pypsa_chp.oracles.thermal import recursion\n"
         "pypsa_chp.price(pypsa_chp.examples.miso_ramping(), schedule=None)\n"
         "stats = [k.stats for k in vars(recursion).values() if numba.extending.is_jitted(k)]\n"
         "print(any(s.cache_hits for s in stats), any(s.cache_misses for s in stats))"
