@@ -1,4 +1,4 @@
-"""Choose among the optimal points of an LP."""
+"""Choose the point of least weighted norm on an LP's optimal face."""
 
 from __future__ import annotations
 
@@ -14,25 +14,26 @@ from pypsa_chp.solvers.presolve import presolve
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.tolerances import TIGHT
 
-LEAST_FREEDOM = 0.25  # dimensions of the optimal face, for each weighted column
+# The QP is solved only if the optimal face has more than so many dimensions per weighted column.
+LEAST_FREEDOM = 0.25
 
 
 def least_optimal(lp: Program, x: Array, duals: Array, weight: Array) -> Array:
-    """Return the optimum with the least `weight @ x**2`, or `x` if there is little to choose."""
+    """Minimise `weight @ x**2` over the optimal face of an LP, given one optimal `x` and `duals`.
+
+    `weight` and the result are by column. The given `x` is returned if the face has too few
+    dimensions to be worth a QP, or if the QP fails.
+    """
     noise = TIGHT * np.abs(lp.cost).max(initial=0.0)
-    is_equation = lp.row_lower == lp.row_upper
-    held, tight = np.abs(lp.reduced_cost(duals)) > noise, (np.abs(duals) > noise) & ~is_equation
-    dimension = lp.n_columns - is_equation.sum()
-    if dimension - held.sum() - tight.sum() <= LEAST_FREEDOM * np.count_nonzero(weight):
+    reduced_costs = lp.reduced_cost(duals)
+    is_fixed = np.abs(reduced_costs) > noise
+    is_binding = (np.abs(duals) > noise) | (lp.row_lower == lp.row_upper)
+    dimension = lp.n_columns - is_fixed.sum() - is_binding.sum()
+    if dimension <= LEAST_FREEDOM * np.count_nonzero(weight):
         return x
-    side = lp.binding_sides(duals)
-    face = replace(
-        lp.without_costs().fixed(held, x[held]),
-        quadratic=weight,
-        row_lower=np.where(tight, side, lp.row_lower),
-        row_upper=np.where(tight, side, lp.row_upper),
-    )
-    if (small := presolve(face, np.zeros(lp.n_rows, dtype=bool))) is not None:
+    # Within the solver's tolerance a reduced cost may have the wrong sign, so x tells the bound.
+    face = lp.without_costs().face(reduced_costs, duals, noise).fixed(is_fixed, x[is_fixed])
+    if (small := presolve(replace(face, quadratic=weight))) is not None:
         with suppress(SolverError):
             if (least := solve_conic(small.program, np.inf, False).x) is not None:
                 return small.expand(least)

@@ -135,8 +135,11 @@ def bound_squares(program: Program, rows: Array) -> Program:
     return replace(program, lower=lower, upper=upper)
 
 
-def presolve(program: Program, keep: Array, slack: float = FEASIBILITY) -> Presolved | None:
+def presolve(
+    program: Program, keep: Array | None = None, slack: float = FEASIBILITY
+) -> Presolved | None:
     """Reduce the program, leaving the rows in the mask `keep`. None if it proves infeasible."""
+    keep = np.zeros(program.n_rows, dtype=bool) if keep is None else keep
     rows, columns = np.arange(program.n_rows), np.arange(program.n_columns)
     values = np.zeros(program.n_columns)
     n_rows = program.n_rows

@@ -53,6 +53,11 @@ class Program:
     def has_switched_square(self) -> bool:
         return bool((self.switch[self.quadratic > 0] >= 0).any())
 
+    @property
+    def extent(self) -> Array:
+        """(column,) the largest absolute value that the column's bounds allow."""
+        return np.maximum(np.abs(self.lower), np.abs(self.upper))
+
     def value(self, x: Array) -> float:
         return self.offset + dot(self.cost + self.quadratic * x, x)
 
@@ -133,6 +138,22 @@ class Program:
         )
         return replace(self, row_lower=lower, row_upper=upper)
 
+    def face(self, reduced_costs: Array, duals: Array, threshold: float) -> Program:
+        """Fix each column and row whose dual exceeds `threshold` in size at the bound that binds.
+
+        That is the lower bound for a positive dual, and the upper one for a negative dual. Given an
+        LP's optimal `reduced_costs` (column,) and `duals` (row,), the points that remain are the
+        LP's optimal face, by complementary slackness.
+        """
+
+        def tightened(lower: Array, upper: Array, dual: Array) -> tuple[Array, Array]:
+            at_lower, at_upper = dual > threshold, dual < -threshold
+            return np.where(at_upper, upper, lower), np.where(at_lower, lower, upper)
+
+        lower, upper = tightened(self.lower, self.upper, reduced_costs)
+        row_lower, row_upper = tightened(self.row_lower, self.row_upper, duals)
+        return replace(self, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper)
+
     def with_bounds(self, change: Callable[[Array], Array]) -> Program:
         """Apply a function to the bounds of the columns and of the rows."""
         return replace(
@@ -166,6 +187,9 @@ class Program:
 
     def relaxed(self) -> Program:
         return replace(self, integer=np.zeros_like(self.integer))
+
+    def without_squares(self) -> Program:
+        return replace(self, quadratic=np.zeros(self.n_columns))
 
     def without_costs(self) -> Program:
         nothing = np.zeros(self.n_columns)

@@ -1,8 +1,9 @@
 """Take penalty costs, such as load shedding at 1e9, out of a quadratic program.
 
 An interior point method resolves the objective only relative to its largest terms, or takes them
-for a sign that it is unbounded. The simplex method has no such trouble, and the squares are too
-small to change what a penalty decides. So the LP without them settles that part first.
+for a sign that the program is unbounded. The simplex method has no such trouble. So the LP without
+the quadratic terms is solved first, and each column or row with a dual of a penalty's size is fixed
+at its bound: the quadratic terms are too small to move it. The QP on that face is well scaled.
 """
 
 from __future__ import annotations
@@ -16,38 +17,43 @@ from pypsa_chp.arrays import dot
 from pypsa_chp.solvers.backends.highs import Highs
 from pypsa_chp.solvers.program import Program, Solution
 
-PENALTY = 1e4  # a cost counts as one from so many times the squared columns' marginal costs on
+# A dual is of a penalty's size beyond so many times the squared columns' highest marginal cost.
+PENALTY = 1e4
 
 
 def solve_beside_penalties(program: Program, solve: Callable[[Program], Solution]) -> Solution:
-    """Solve on the face that the penalties decide, or else the program as it is."""
+    """Apply the QP solver `solve` to the face that the penalties decide, and restore its solution.
+
+    It gets the whole program if there are no penalties, or if the face misses the optimum.
+    """
     squared = program.quadratic > 0
-    reach = np.maximum(np.abs(program.lower), np.abs(program.upper))[squared]
-    slopes = np.abs(program.cost[squared]) + 2 * program.quadratic[squared] * reach
+    slopes = (
+        np.abs(program.cost[squared]) + 2 * program.quadratic[squared] * program.extent[squared]
+    )
     large = PENALTY * slopes.max(initial=0.0)
     if not 0 < 10 * large < np.abs(program.cost).max(initial=0.0):
         return solve(program)
-    lp = Highs(replace(program, quadratic=np.zeros(program.n_columns)).relaxed(), {}).solve()
+    lp = Highs(program.without_squares().relaxed(), {}).solve()
     if lp.x is None or lp.duals is None:
         return solve(program)
 
-    reduced, is_tight = program.reduced_cost(lp.duals), np.abs(lp.duals) > large
-    is_held, shift = np.abs(reduced) > large, np.where(is_tight, lp.duals, 0.0)
-    sides = program.binding_sides(program.admissible(shift))
+    reduced_costs = program.reduced_cost(lp.duals)
+    is_fixed = np.abs(reduced_costs) > large
+    large_duals = np.where(np.abs(lp.duals) > large, lp.duals, 0.0)
+    binding = program.admissible(large_duals)
+    # The rows with large duals become equations, so their multiples can be taken out of the costs.
     face = replace(
-        program,
-        row_lower=np.where(is_tight, sides, program.row_lower),
-        row_upper=np.where(is_tight, sides, program.row_upper),
-        cost=program.reduced_cost(shift),
-        offset=program.offset + dot(shift, sides),
+        program.face(reduced_costs, binding, large),
+        cost=program.reduced_cost(large_duals),
+        offset=program.offset + dot(large_duals, program.binding_sides(binding)),
     )
-    found = solve(face.eliminating(is_held, lp.x))
+    found = solve(face.eliminating(is_fixed, lp.x))
     if found.x is None or found.duals is None:
         return solve(program)
-    x, duals = lp.x.copy(), found.duals + shift
-    x[~is_held] = found.x
-    # The face holds the optimum if every penalty still presses the way it did.
-    slope = program.reduced_cost(duals) + 2 * program.quadratic * x
-    if (slope * reduced < 0)[is_held].any() or (duals * shift < 0).any():
+    x, duals = lp.x.copy(), found.duals + large_duals
+    x[~is_fixed] = found.x
+    # The face contains the optimum if no fixed column's or row's dual has changed its sign.
+    gradient = program.reduced_cost(duals) + 2 * program.quadratic * x
+    if (gradient * reduced_costs < 0)[is_fixed].any() or (duals * large_duals < 0).any():
         return solve(program)
     return replace(found, x=x, duals=duals)

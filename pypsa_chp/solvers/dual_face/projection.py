@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -60,13 +59,11 @@ def _compressed(image: sp.csr_array, offset: Array) -> tuple[sp.csr_array, Array
 
 
 def _on_near_bounds(program: Program, x: Array) -> Program:
-    """Make equations of the bounds that a point nearly meets."""
+    """Return the face on which the bounds that a point nearly meets hold as equations."""
 
-    def closed(lower: Array, upper: Array, value: Array) -> tuple[Array, Array]:
-        side = np.where(value - lower < upper - value, lower, upper)
-        is_near = np.abs(value - side) <= NEAR
-        return np.where(is_near, side, lower), np.where(is_near, side, upper)
+    def dual_sign(lower: Array, upper: Array, value: Array) -> Array:
+        above, below = value - lower, upper - value
+        return np.where(above < below, 1, -1) * (np.abs(np.minimum(above, below)) <= NEAR)
 
-    lower, upper = closed(program.lower, program.upper, x)
-    row_lower, row_upper = closed(program.row_lower, program.row_upper, program.matrix @ x)
-    return replace(program, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper)
+    of_rows = dual_sign(program.row_lower, program.row_upper, program.matrix @ x)
+    return program.face(dual_sign(program.lower, program.upper, x), of_rows, 0.0)
