@@ -1,4 +1,10 @@
-"""An LP whose dense rows are kept as weighted sums of sparse ones."""
+"""An LP whose dense rows are kept as the product of two factors.
+
+    matrix = S + W @ V
+
+S and V are sparse, and W consists of a few dense blocks. Line limits have this form: W holds the
+PTDFs of each case, and V the injections at the buses. The product is far larger than its factors.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +16,7 @@ import scipy.sparse as sp
 
 from pypsa_chp import memory
 from pypsa_chp.arrays import Array
-from pypsa_chp.solvers.program import Program
+from pypsa_chp.solvers.program import Program, widened
 from pypsa_chp.solvers.simplex import Vertex
 from pypsa_chp.tolerances import ROUNDING
 
@@ -19,58 +25,55 @@ BYTES_PER_ENTRY = 150  # of a dense row once it is written out, with a solver's 
 
 @dataclass(frozen=True)
 class Block:
-    """Some rows gain `weights @ inner[summed]`."""
+    """A dense block of W: it adds `weights @ inner[summed]` to some rows of the LP."""
 
-    rows: Array
-    summed: slice
-    weights: Array
+    rows: Array  # their positions in the LP
+    summed: slice  # of the inner rows
+    weights: Array  # (row, summed inner row)
 
 
 @dataclass(frozen=True)
 class Factored:
-    """`outline`, with the blocks added to its matrix. No two share a row or an inner row."""
+    """An LP with the matrix `S + W @ V`. No two blocks of W share a row or an inner row."""
 
-    outline: Program
-    blocks: Sequence[Block]
-    inner: sp.csr_array
+    outline: Program  # all costs and bounds, with S as its matrix
+    blocks: Sequence[Block]  # W
+    inner: sp.csr_array  # V: (inner row, column)
 
     @classmethod
     def plain(cls, outline: Program) -> Factored:
+        """Wrap an LP that has no dense rows."""
         return cls(outline, (), outline.matrix[:0])
 
     def grown_to(self, outline: Program) -> Factored:
-        """Take an outline that has gained rows and columns."""
-        inner = self.inner
-        shape = inner.shape[0], outline.n_columns
-        return Factored(
-            outline, self.blocks, sp.csr_array((inner.data, inner.indices, inner.indptr), shape)
-        )
+        """Replace the sparse part by one to which rows and columns have been appended."""
+        return Factored(outline, self.blocks, widened(self.inner, outline.n_columns))
 
     def times(self, x: Array) -> Array:
+        """Return the activity of each row at a point."""
         activity, inner = self.outline.matrix @ x, self.inner @ x
         for block in self.blocks:
             activity[block.rows] += block.weights @ inner[block.summed]
         return activity
 
     def explicit(self) -> Program:
+        """Multiply the factors out. Raise if the result would not fit into memory."""
         if not self.blocks:
             return self.outline
         ends = self.inner.indptr
+        sizes = (len(b.rows) * int(ends[b.summed.stop] - ends[b.summed.start]) for b in self.blocks)
         memory.require(
-            BYTES_PER_ENTRY
-            * sum(
-                len(b.rows) * int(ends[b.summed.stop] - ends[b.summed.start]) for b in self.blocks
-            ),
+            BYTES_PER_ENTRY * sum(sizes),
             f"Writing out {sum(len(b.rows) for b in self.blocks):,} limits for the solver",
             "Price fewer snapshots at a time, or pass schedule=None for the hull prices alone.",
         )
-        rows, columns, values = (
-            np.concatenate(a) for a in zip(*map(self._entries, self.blocks), strict=True)
-        )
+        by_block = [self._entries(block) for block in self.blocks]
+        rows, columns, values = map(np.concatenate, zip(*by_block, strict=True))
         dense = sp.csr_array((values, (rows, columns)), shape=self.outline.matrix.shape)
         return replace(self.outline, matrix=self.outline.matrix + dense)
 
     def _entries(self, block: Block) -> tuple[Array, Array, Array]:
+        """Return the rows, columns and values of a block's product, without rounding noise."""
         inner = self.inner[block.summed]
         columns, narrow = np.unique(inner.indices, return_inverse=True)
         inner = sp.csr_array((inner.data, narrow, inner.indptr), (inner.shape[0], len(columns)))
@@ -81,9 +84,9 @@ class Factored:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A point at or near an LP's optimum, with the basis that it has or suggests."""
+    """A primal and dual point at or near an LP's optimum, from either method of solving it."""
 
-    x: Array
-    vertex: Vertex  # with the columns outside the basis at their bounds
-    duals: Array
-    excess: Array  # by row: how far `x` lies outside its bounds
+    x: Array  # (column,)
+    vertex: Vertex  # the basis that x has or suggests, with the nonbasic columns at their bounds
+    duals: Array  # (row,)
+    excess: Array  # (row,) how far the activity at x lies outside the row's bounds

@@ -35,6 +35,6 @@ def least_optimal(lp: Program, x: Array, duals: Array, weight: Array) -> Array:
     face = lp.without_costs().face(reduced_costs, duals, noise).fixed(is_fixed, x[is_fixed])
     if (small := presolve(replace(face, quadratic=weight))) is not None:
         with suppress(SolverError):
-            if (least := solve_conic(small.program, np.inf, False).x) is not None:
+            if (least := solve_conic(small.program).x) is not None:
                 return small.expand(least)
     return x

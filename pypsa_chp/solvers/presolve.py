@@ -1,4 +1,9 @@
-"""Drop fixed columns and idle rows before a program goes to a solver."""
+"""Presolve: make a program smaller before it goes to a solver, and restore its solution after.
+
+The reductions are the simple ones of Andersen and Andersen (1995): singleton rows become column
+bounds, forcing rows fix their columns, and fixed columns and redundant rows are dropped. None looks
+at the costs, so the feasible set stays the same and the result serves any objective.
+"""
 
 from __future__ import annotations
 
@@ -11,42 +16,39 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.solvers.program import Program, Solution
 from pypsa_chp.tolerances import FEASIBILITY, INTEGRALITY, ROUNDING
 
-ROUNDS = 8
+ROUNDS = 8  # the most passes over the program; each may open up reductions for the next
 
 
 @dataclass(frozen=True)
 class Presolved:
-    """A smaller program, and where its rows and columns stand in the original."""
+    """A reduced program, and the way back to the original."""
 
     program: Program
-    rows: Array
-    columns: Array
-    values: Array
-    n_rows: int
+    rows: Array  # (reduced row,) its position in the original
+    columns: Array  # (reduced column,) its position in the original
+    values: Array  # (original column,) the value of each eliminated column, and zero for the others
+    n_rows: int  # of the original
 
     def expand(self, x: Array) -> Array:
+        """Return the original's point for a point of the reduced program."""
         full = self.values.copy()
         full[self.columns] = x
         return full
 
     @property
     def lift(self) -> sp.csc_array:
-        """The matrix that puts the smaller program's columns in their original places."""
+        """(original column, reduced column) the matrix with `expand(x) == values + lift @ x`."""
         count = len(self.columns)
         shape = len(self.values), count
         return sp.csc_array((np.ones(count), self.columns, np.arange(count + 1)), shape=shape)
 
-    def eliminating(self, held: Array, x: Array) -> Presolved:
-        """Also take out the columns in this mask, at their values in `x`."""
-        return replace(
-            self,
-            program=self.program.eliminating(held, x),
-            columns=self.columns[~held],
-            values=self.expand(np.where(held, x, 0.0)),
-        )
+    def eliminating(self, fixed: Array, x: Array) -> Presolved:
+        """Also take out the reduced program's columns in this mask, at their values in `x`."""
+        program, values = self.program.eliminating(fixed, x), self.expand(np.where(fixed, x, 0.0))
+        return replace(self, program=program, columns=self.columns[~fixed], values=values)
 
     def further(self, inner: Presolved) -> Presolved:
-        """Follow this with a shrinking of its own program."""
+        """Compose this reduction with `inner`, a reduction of its `program`."""
         rows, columns = self.rows[inner.rows], self.columns[inner.columns]
         return Presolved(inner.program, rows, columns, self.expand(inner.values), self.n_rows)
 
@@ -61,28 +63,30 @@ class Presolved:
 
 
 def subproblem(program: Program, by_column: sp.csc_array, free: Array, x: Array) -> Presolved:
-    """Hold all but the `free` columns at a feasible point, in time that grows with those alone.
+    """Return the program in the columns at the positions `free`, with the others fixed at `x`.
 
-    `by_column` is the program's matrix. Rows give way by the point's own rounding error.
+    Only rows with a free column remain, and only those are read. `by_column` is the program's
+    matrix in column order. `x` is feasible but for rounding; a row that it misses is shifted by
+    that error, so that `x` is feasible in the subproblem.
     """
     touched = np.zeros(program.n_rows, dtype=bool)
     touched[by_column[:, free].indices] = True
     rows, values = np.flatnonzero(touched), x.copy()
     values[free] = 0.0
     part, whole_rows = program.select(rows, free), program.matrix[rows]
-    taken, activity = whole_rows @ values, whole_rows @ x
+    of_fixed, activity = whole_rows @ values, whole_rows @ x
     error = activity - np.clip(activity, part.row_lower, part.row_upper)
-    part = replace(
-        part,
-        row_lower=part.row_lower + error - taken,
-        row_upper=part.row_upper + error - taken,
-        offset=program.value(values),
-    )
+    lower, upper = part.row_lower + error - of_fixed, part.row_upper + error - of_fixed
+    part = replace(part, row_lower=lower, row_upper=upper, offset=program.value(values))
     return Presolved(part, rows, free, values, program.n_rows)
 
 
 def absorb_singletons(program: Program, keep: Array) -> tuple[Program, Array]:
-    """Copy rows with one entry into column bounds. Also return which rows those are."""
+    """Copy the rows with one entry into column bounds, and round integer columns' bounds inwards.
+
+    Rows in the mask `keep` are passed over. Return the program, which still has all its rows, and
+    the mask of those that were copied.
+    """
     matrix = program.matrix
     single = (np.diff(matrix.indptr) == 1) & ~keep
     entry = matrix.indptr[:-1][single]
@@ -97,6 +101,7 @@ def absorb_singletons(program: Program, keep: Array) -> tuple[Program, Array]:
 
 
 def _activity_range(program: Program) -> tuple[Array, Array]:
+    """Return the least and the greatest value that the column bounds allow each row."""
     matrix = program.matrix
     ends = matrix.data * program.lower[matrix.indices], matrix.data * program.upper[matrix.indices]
     ones = np.ones(program.n_columns)
@@ -108,15 +113,19 @@ def _activity_range(program: Program) -> tuple[Array, Array]:
 
 
 def _forced(program: Program, at_least: Array, at_most: Array) -> Program:
-    """Fix the columns of the rows that only their least or their greatest activity can meet."""
+    """Fix the columns of forcing rows, which only their least or their greatest activity meets."""
     matrix = program.matrix
-    pull = np.repeat(at_most.astype(float) - at_least, np.diff(matrix.indptr)) * matrix.data
-    down, up = matrix.indices[pull < 0], matrix.indices[pull > 0]
+    direction = np.repeat(at_most.astype(float) - at_least, np.diff(matrix.indptr)) * matrix.data
+    down, up = matrix.indices[direction < 0], matrix.indices[direction > 0]
     return program.fixed(down, program.lower[down]).fixed(up, program.upper[up])
 
 
 def bound_squares(program: Program, rows: Array) -> Program:
-    """Give squared columns the bounds that these rows imply, which tangents and cones need."""
+    """Tighten the bounds of squared columns to what each row at the positions `rows` implies.
+
+    Tangents and cones need finite bounds. This is one pass of bound propagation: in a row
+    `a @ x <= b`, a term is at most `b` less the least values of all the other terms.
+    """
     squared = program.quadratic > 0
     if not squared.any():
         return program
@@ -126,9 +135,10 @@ def bound_squares(program: Program, rows: Array) -> Program:
     for sign, side in ((1.0, program.row_upper[rows]), (-1.0, -program.row_lower[rows])):
         factor = sign * entries.data
         least = factor * np.where(factor > 0, program.lower[column], program.upper[column])
-        endless = np.isinf(least)
-        least = np.where(endless, 0.0, least)
-        known = squared[column] & (np.bincount(row, endless, len(rows))[row] == endless)
+        is_infinite = np.isinf(least)
+        least = np.where(is_infinite, 0.0, least)
+        others_are_finite = np.bincount(row, is_infinite, len(rows))[row] == is_infinite
+        known = squared[column] & others_are_finite
         limit = (side[row] - np.bincount(row, least, len(rows))[row] + least) / factor
         np.minimum.at(upper, column[known & (factor > 0)], limit[known & (factor > 0)])
         np.maximum.at(lower, column[known & (factor < 0)], limit[known & (factor < 0)])
@@ -138,37 +148,36 @@ def bound_squares(program: Program, rows: Array) -> Program:
 def presolve(
     program: Program, keep: Array | None = None, slack: float = FEASIBILITY
 ) -> Presolved | None:
-    """Reduce the program, leaving the rows in the mask `keep`. None if it proves infeasible."""
-    keep = np.zeros(program.n_rows, dtype=bool) if keep is None else keep
+    """Reduce the program. Return None if that shows it to be infeasible by more than `slack`.
+
+    The rows in the mask `keep` are neither dropped nor used to change a bound, so their duals in
+    the reduced program are optimal duals of the original.
+    """
+    may_drop = np.ones(program.n_rows, dtype=bool) if keep is None else ~keep
     rows, columns = np.arange(program.n_rows), np.arange(program.n_columns)
     values = np.zeros(program.n_columns)
-    n_rows = program.n_rows
     for _ in range(ROUNDS):
-        program, single = absorb_singletons(program, keep[rows])
+        droppable = may_drop[rows]
+        program, is_singleton = absorb_singletons(program, ~droppable)
         if (program.lower > program.upper + slack).any():
             return None
         program = replace(program, lower=np.minimum(program.lower, program.upper))
         least, most = _activity_range(program)
-        if ((least > program.row_upper + slack) | (most < program.row_lower - slack)).any():
+        lower, upper = program.row_lower, program.row_upper
+        if ((least > upper + slack) | (most < lower - slack)).any():
             return None
-        at_least, at_most = least >= program.row_upper, most <= program.row_lower
-        program = _forced(program, at_least & ~keep[rows], at_most & ~keep[rows])
-        fixed = program.lower == program.upper
-        met = (least >= program.row_lower - ROUNDING) & (most <= program.row_upper + ROUNDING)
-        idle = (single | met | (least == most)) & ~keep[rows]
-        if not (fixed.any() or idle.any()):
+        program = _forced(program, (least >= upper) & droppable, (most <= lower) & droppable)
+        is_fixed, is_constant = program.lower == program.upper, least == most
+        is_redundant = (least >= lower - ROUNDING) & (most <= upper + ROUNDING)
+        dropped = (is_singleton | is_redundant | is_constant) & droppable
+        if not (is_fixed.any() or dropped.any()):
             break
-        x = np.where(fixed, program.lower, 0.0)
+        x = np.where(is_fixed, program.lower, 0.0)
         values[columns] += x
-        shift = program.matrix @ x
-        settled = least == most
-        program = replace(
-            program,
-            row_lower=np.where(settled, np.minimum(program.row_lower, least), program.row_lower)
-            - shift,
-            row_upper=np.where(settled, np.maximum(program.row_upper, most), program.row_upper)
-            - shift,
-            offset=program.value(x),
-        ).select(np.flatnonzero(~idle), np.flatnonzero(~fixed))
-        rows, columns = rows[~idle], columns[~fixed]
-    return Presolved(program, rows, columns, values, n_rows)
+        # A constant row that is kept may miss its bounds by `slack`, which a solver would refuse.
+        lower = np.where(is_constant, np.minimum(lower, least), lower)
+        upper = np.where(is_constant, np.maximum(upper, most), upper)
+        program = replace(program, row_lower=lower, row_upper=upper).substituting(x)
+        program = program.select(np.flatnonzero(~dropped), np.flatnonzero(~is_fixed))
+        rows, columns = rows[~dropped], columns[~is_fixed]
+    return Presolved(program, rows, columns, values, len(may_drop))

@@ -1,4 +1,4 @@
-"""An optimisation problem as plain arrays."""
+"""An optimisation problem as plain arrays, and a solver's answer to it."""
 
 from __future__ import annotations
 
@@ -9,37 +9,43 @@ from typing import Literal
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_chp.arrays import Array, dot, pick
+from pypsa_chp.arrays import ABSENT, Array, dot, pick
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, TIGHT
 
 
 @dataclass(frozen=True)
 class Program:
-    """Minimise `offset + cost @ x + quadratic @ x**2` within row and column bounds.
+    """An LP, a MILP, or either with a separable convex quadratic cost.
 
-    `switch[j]` is a binary column whose zero forces column j to zero, or -1. Relaxations use it
-    to replace `x**2` by its perspective `x**2 / switch` (Hua and Baldick, Theorem 3).
+        minimise    offset + cost @ x + quadratic @ x**2
+        subject to  row_lower <= matrix @ x <= row_upper
+                    lower <= x <= upper,  x[integer] whole
+
+    An absent bound is infinite. A column is *squared* if its `quadratic` is positive, and
+    *switched* if a binary column forces it to zero. Relaxations replace the `x**2` of a switched
+    column by its perspective `x**2 / switch` (Hua and Baldick, Theorem 3).
+
+    Methods return a new program, which shares the unchanged arrays with this one.
     """
 
-    matrix: sp.csr_array
-    row_lower: Array
-    row_upper: Array
-    lower: Array
+    matrix: sp.csr_array  # (row, column)
+    row_lower: Array  # (row,)
+    row_upper: Array  # (row,)
+    lower: Array  # (column,), as are the following
     upper: Array
     cost: Array
     quadratic: Array
-    integer: Array
-    switch: Array
+    integer: Array  # a mask
+    switch: Array  # the binary column whose zero forces this one to zero, or ABSENT
     offset: float = 0.0
 
     @classmethod
     def linear(cls, matrix: sp.sparray) -> Program:
-        """Return the program on this matrix that has no bounds and no costs."""
+        """Return the LP on this matrix that has no bounds and no costs."""
         rows, columns = (np.full(count, np.inf) for count in matrix.shape)
-        zero, none = np.zeros(len(columns)), np.full(len(columns), -1)
-        return cls(
-            sp.csr_array(matrix), -rows, rows, -columns, columns, zero, zero, none >= 0, none
-        )
+        zero, switch = np.zeros(len(columns)), np.full(len(columns), ABSENT)
+        matrix, integer = sp.csr_array(matrix), np.zeros(len(columns), dtype=bool)
+        return cls(matrix, -rows, rows, -columns, columns, zero, zero, integer, switch)
 
     @property
     def n_rows(self) -> int:
@@ -51,7 +57,7 @@ class Program:
 
     @property
     def has_switched_square(self) -> bool:
-        return bool((self.switch[self.quadratic > 0] >= 0).any())
+        return bool((self.switch[self.quadratic > 0] != ABSENT).any())
 
     @property
     def extent(self) -> Array:
@@ -59,11 +65,12 @@ class Program:
         return np.maximum(np.abs(self.lower), np.abs(self.upper))
 
     def value(self, x: Array) -> float:
+        """Return the objective at a point."""
         return self.offset + dot(self.cost + self.quadratic * x, x)
 
     def select(self, rows: Array, columns: Array) -> Program:
-        """Keep these rows and columns; the other columns count as zero."""
-        position = np.full(self.n_columns + 1, -1)
+        """Keep the rows and columns at these positions. The other columns count as zero."""
+        position = np.full(self.n_columns + 1, ABSENT)
         position[columns] = np.arange(len(columns))
         return Program(
             self.matrix[rows][:, columns],
@@ -89,12 +96,10 @@ class Program:
     ) -> Program:
         """Append columns, empty unless `entries` gives their coefficients in the present rows."""
         count = len(lower)
-        old = self.matrix
         if entries is None:
-            shape = (self.n_rows, self.n_columns + count)
-            matrix = sp.csr_array((old.data, old.indices, old.indptr), shape=shape)
+            matrix = widened(self.matrix, self.n_columns + count)
         else:
-            matrix = sp.hstack([old, sp.csr_array(entries)], format="csr")
+            matrix = sp.hstack([self.matrix, sp.csr_array(entries)], format="csr")
         return replace(
             self,
             matrix=matrix,
@@ -103,10 +108,11 @@ class Program:
             cost=np.append(self.cost, np.broadcast_to(cost, count)),
             quadratic=np.append(self.quadratic, np.zeros(count)),
             integer=np.append(self.integer, np.full(count, integer)),
-            switch=np.append(self.switch, np.full(count, -1)),
+            switch=np.append(self.switch, np.full(count, ABSENT)),
         )
 
     def with_rows(self, matrix: sp.sparray, lower: Array | float, upper: Array | float) -> Program:
+        """Append the rows `lower <= matrix @ x <= upper`."""
         count = matrix.shape[0]
         return replace(
             self,
@@ -116,27 +122,27 @@ class Program:
         )
 
     def with_slacks(self, rows: Array, shortage: Array | float, surplus: Array | float) -> Program:
-        """Append columns that add to these rows, then ones that take from them, at a cost."""
+        """Make these rows elastic, with two nonnegative slack columns each.
+
+        First come the columns that add to the rows, at the cost `shortage`, then those that
+        subtract from them, at the cost `surplus`.
+        """
         count = len(rows)
-        signs = np.repeat([1.0, -1.0], count)
-        entries = sp.csr_array(
-            (signs, (np.tile(rows, 2), np.arange(2 * count))), shape=(self.n_rows, 2 * count)
-        )
+        signs, places = np.repeat([1.0, -1.0], count), (np.tile(rows, 2), np.arange(2 * count))
+        entries = sp.csr_array((signs, places), shape=(self.n_rows, 2 * count))
         cost = np.append(np.broadcast_to(shortage, count), np.broadcast_to(surplus, count))
         return self.with_columns(np.zeros(2 * count), np.inf, cost, entries=entries)
 
     def fixed(self, columns: Array, values: Array | float) -> Program:
+        """Set both bounds of these columns, given as positions or as a mask, to `values`."""
         lower, upper = self.lower.copy(), self.upper.copy()
         lower[columns] = upper[columns] = values
         return replace(self, lower=lower, upper=upper)
 
     def releasing(self, rows: Array) -> Program:
-        """Return the program in which the rows in this mask hold nothing back."""
-        lower, upper = (
-            np.where(rows, -np.inf, self.row_lower),
-            np.where(rows, np.inf, self.row_upper),
-        )
-        return replace(self, row_lower=lower, row_upper=upper)
+        """Remove both bounds of the rows in this mask. The rows keep their positions."""
+        lower = np.where(rows, -np.inf, self.row_lower)
+        return replace(self, row_lower=lower, row_upper=np.where(rows, np.inf, self.row_upper))
 
     def face(self, reduced_costs: Array, duals: Array, threshold: float) -> Program:
         """Fix each column and row whose dual exceeds `threshold` in size at the bound that binds.
@@ -156,36 +162,45 @@ class Program:
 
     def with_bounds(self, change: Callable[[Array], Array]) -> Program:
         """Apply a function to the bounds of the columns and of the rows."""
-        return replace(
-            self,
-            lower=change(self.lower),
-            upper=change(self.upper),
-            row_lower=change(self.row_lower),
-            row_upper=change(self.row_upper),
-        )
+        lower, upper = change(self.lower), change(self.upper)
+        row_lower, row_upper = change(self.row_lower), change(self.row_upper)
+        return replace(self, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper)
 
     def capped(self, reach: float) -> Program:
-        """Return the program with this distance from zero in the place of infinite bounds."""
-        lower, upper = (
-            np.where(np.isinf(b), np.copysign(reach, b), b) for b in (self.lower, self.upper)
-        )
+        """Replace the columns' infinite bounds by `-reach` and `reach`."""
+        bounds = self.lower, self.upper
+        lower, upper = (np.where(np.isinf(b), np.copysign(reach, b), b) for b in bounds)
         return replace(self, lower=lower, upper=upper)
 
-    def eliminating(self, held: Array, x: Array) -> Program:
+    def centred_at(self, x: Array) -> Program:
+        """Restate all bounds for the step away from a feasible point. The objective is untouched.
+
+        The zero step is feasible even where rounding has left `x` slightly outside a bound.
+        """
+        activity = self.matrix @ x
+        lower, upper = np.minimum(self.lower - x, 0.0), np.maximum(self.upper - x, 0.0)
+        row_lower = np.minimum(self.row_lower - activity, 0.0)
+        row_upper = np.maximum(self.row_upper - activity, 0.0)
+        return replace(self, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper)
+
+    def substituting(self, x: Array) -> Program:
+        """Move a point's activity into the row bounds, and its cost into the offset.
+
+        The columns stay as they are: the caller drops or shifts those in which `x` is not zero.
+        """
+        activity = self.matrix @ x
+        row_lower, row_upper = self.row_lower - activity, self.row_upper - activity
+        return replace(self, row_lower=row_lower, row_upper=row_upper, offset=self.value(x))
+
+    def eliminating(self, fixed: Array, x: Array) -> Program:
         """Take out the columns in this mask, at their values in `x`."""
-        if not held.any():
+        if not fixed.any():
             return self
-        x = np.where(held, x, 0.0)
-        taken = self.matrix @ x
-        moved = replace(
-            self,
-            row_lower=self.row_lower - taken,
-            row_upper=self.row_upper - taken,
-            offset=self.value(x),
-        )
-        return moved.select(np.arange(self.n_rows), np.flatnonzero(~held))
+        rest = self.substituting(np.where(fixed, x, 0.0))
+        return rest.select(np.arange(self.n_rows), np.flatnonzero(~fixed))
 
     def relaxed(self) -> Program:
+        """Return the continuous relaxation."""
         return replace(self, integer=np.zeros_like(self.integer))
 
     def without_squares(self) -> Program:
@@ -200,36 +215,35 @@ class Program:
         return self.fixed(self.integer, np.round(x[self.integer])).relaxed()
 
     def moves_from(self, x: Array, slack: float) -> Program:
-        """Return the LP of the moves from a point, at their marginal costs.
+        """Return the linearisation at `x`: an LP in the step from it, with the gradient as cost.
 
-        A bound within `slack` of the point bars its direction, and rows with more are left out.
-        A squared column moves by one at most, as its marginal cost holds only nearby.
+        A bound within `slack` of the point is active, and bars steps across it. Rows lose their
+        inactive bounds, and columns keep them. A squared column moves by one at most, since its
+        gradient holds only nearby.
         """
 
-        def rooms(lower: Array, upper: Array, value: Array) -> Array:
-            room = np.array([value - lower, upper - value])
-            return np.where((room <= slack) | (lower == upper), 0.0, room)
+        def distances(lower: Array, upper: Array, value: Array) -> Array:
+            distance = np.array([value - lower, upper - value])
+            return np.where((distance <= slack) | (lower == upper), 0.0, distance)
 
-        of_rows = np.where(rooms(self.row_lower, self.row_upper, self.matrix @ x) > 0, np.inf, 0.0)
-        fall, rise = np.minimum(
-            rooms(self.lower, self.upper, x), np.where(self.quadratic > 0, 1.0, np.inf)
-        )
-        return replace(
-            Program.linear(self.matrix),
-            row_lower=-of_rows[0],
-            row_upper=of_rows[1],
-            lower=-fall,
-            upper=rise,
-            cost=self.cost + 2 * self.quadratic * x,
-        )
+        is_inactive = distances(self.row_lower, self.row_upper, self.matrix @ x) > 0
+        row_fall, row_rise = np.where(is_inactive, np.inf, 0.0)
+        longest = np.where(self.quadratic > 0, 1.0, np.inf)
+        fall, rise = np.minimum(distances(self.lower, self.upper, x), longest)
+        lp = replace(Program.linear(self.matrix), cost=self.gradient(x))
+        return replace(lp, lower=-fall, upper=rise, row_lower=-row_fall, row_upper=row_rise)
+
+    def gradient(self, x: Array) -> Array:
+        """Return the marginal cost of each column at a point."""
+        return self.cost + 2 * self.quadratic * x
 
     def admissible(self, duals: Array) -> Array:
-        """Zero the duals whose sign belongs to a side that their row does not have."""
+        """Zero the duals whose sign belongs to a bound that their row does not have."""
         absent = np.where(duals > 0, np.isinf(self.row_lower), np.isinf(self.row_upper))
         return np.where(absent, 0.0, duals)
 
     def binding_sides(self, duals: Array) -> Array:
-        """Return the bound of each row that its dual presses on."""
+        """Return each row's lower bound if its dual is positive, its upper if negative, else 0."""
         return np.where(duals > 0, self.row_lower, np.where(duals < 0, self.row_upper, 0.0))
 
     def reduced_cost(self, duals: Array) -> Array:
@@ -238,16 +252,19 @@ class Program:
         return np.where(np.abs(reduced) <= ROUNDING * np.abs(self.cost), 0.0, reduced)
 
     def box_minimiser(self, cost: Array) -> Array:
-        """Minimise `cost @ x + quadratic @ x**2` over the column bounds alone."""
+        """Minimise `cost @ x + quadratic @ x**2` within the column bounds, ignoring the rows.
+
+        The point is infinite in each column whose cost falls without end.
+        """
         target = np.where(cost > 0, -np.inf, np.where(cost < 0, np.inf, 0.0))
         np.divide(-cost, 2 * self.quadratic, out=target, where=self.quadratic > 0)
         x = np.clip(target, self.lower, self.upper)
         # A solver leaves reduced costs of this size on columns that are free to move.
-        level = np.isinf(x) & (np.abs(cost) <= FEASIBILITY * (1 + np.abs(self.cost)))
-        return np.where(level, np.clip(0.0, self.lower, self.upper), x)
+        is_noise = np.isinf(x) & (np.abs(cost) <= FEASIBILITY * (1 + np.abs(self.cost)))
+        return np.where(is_noise, np.clip(0.0, self.lower, self.upper), x)
 
     def dual_bound(self, duals: Array) -> float:
-        """Return the lower bound that these row duals prove, ignoring integrality."""
+        """Return the Lagrangian lower bound at these row duals, ignoring integrality."""
         duals = self.admissible(duals)
         cost = self.reduced_cost(duals)
         x = self.box_minimiser(cost)
@@ -257,7 +274,10 @@ class Program:
         return self.offset + rows + dot(cost + self.quadratic * x, x)
 
     def admits(self, x: Array, slack: float) -> bool:
-        """Tell whether a point is whole and meets the rows, to `slack` of each row's terms."""
+        """Tell whether a point meets the rows and integrality. Column bounds are not checked.
+
+        The tolerance `slack` is relative to the size of a row's terms, and absolute for integers.
+        """
         activity, margin = self.matrix @ x, slack * (1 + abs(self.matrix) @ np.abs(x))
         met = (activity >= self.row_lower - margin) & (activity <= self.row_upper + margin)
         return bool(met.all() and (np.abs(x - np.round(x))[self.integer] <= slack).all())
@@ -265,19 +285,22 @@ class Program:
     def magnitudes(self) -> str:
         """State the range of the program's numbers, for a message about numerical trouble."""
         limits = np.concatenate([self.lower, self.upper, self.row_lower, self.row_upper])
+        numbers = {"costs": self.cost, "limits": limits, "coefficients": self.matrix.data}
         ranges = []
-        for name, values in (
-            ("costs", self.cost),
-            ("limits", limits),
-            ("coefficients", self.matrix.data),
-        ):
+        for name, values in numbers.items():
             sizes = np.abs(values[np.isfinite(values) & (values != 0)])
             if len(sizes):
                 ranges.append(f"{name} from {sizes.min():.1g} to {sizes.max():.1g}")
         return f"The problem has {', '.join(ranges) or 'no finite numbers'}."
 
     def switch_values(self, x: Array) -> Array:
+        """Return the value of each column's switch at a point, and one where it has none."""
         return pick(x, self.switch, 1.0)
+
+
+def widened(matrix: sp.csr_array, n_columns: int) -> sp.csr_array:
+    """Append empty columns up to this number, without copying the entries."""
+    return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], n_columns))
 
 
 Status = Literal["optimal", "limit", "infeasible", "unbounded"]
@@ -285,7 +308,7 @@ Status = Literal["optimal", "limit", "infeasible", "unbounded"]
 
 @dataclass(frozen=True)
 class Solution:
-    """What a solver found. `duals` are derivatives of the objective by the row bounds.
+    """What a solver found.
 
     The status is "limit" only at a limit that the caller has set, or for a MILP whose optimum is
     not proven. A solver that fails, or stops of its own accord, raises `SolverError`. So for an LP
@@ -293,15 +316,18 @@ class Solution:
     """
 
     status: Status
-    x: Array | None = None
-    objective: float = np.inf
-    bound: float = -np.inf
-    duals: Array | None = None
+    x: Array | None = None  # (column,)
+    objective: float = np.inf  # at x
+    bound: float = -np.inf  # the best proven lower bound on the optimum
+    duals: Array | None = None  # (row,) derivatives of the objective by the row bounds
     reason: str = ""  # at a limit: the solver's own words for why it stopped
 
 
 def unbounded_if(feasible: Solution) -> Solution:
-    """Decide between infeasible and unbounded, given the solution of the program without costs."""
+    """Tell whether a program that has no optimum is unbounded or infeasible.
+
+    `feasible` is the solution of the same program without costs. A limit stays a limit.
+    """
     if feasible.x is not None:
         return Solution("unbounded")
     return Solution(feasible.status, reason=feasible.reason)  # its bound is not the program's

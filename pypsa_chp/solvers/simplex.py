@@ -1,9 +1,10 @@
-"""The simplex method from a basis, with idle investments kept out of its way.
+"""HiGHS's simplex method from a starting basis, with delayed pricing of investment columns.
 
-A capacity ties all its snapshots together, and makes every pivot dear even when nothing is built.
-Such columns are therefore left *dormant* at their lower bound, which removes most of their rows.
-A second LP, of the removed rows at the prices found, falls into one small part for each investment.
-It supplies those rows' duals, and shows which columns must wake.
+The column of a capacity links all its snapshots, and makes every pivot dear even when nothing is
+built. Such columns therefore start *fixed* at their lower bound, which lets presolve remove most of
+their rows. A second LP, over the removed rows at the duals found, falls into one small part for
+each investment. It supplies those rows' duals, and shows which investments would lower the cost.
+These are freed and the LP is solved again, until none is left to free.
 """
 
 from __future__ import annotations
@@ -20,18 +21,18 @@ from pypsa_chp.solvers.presolve import presolve
 from pypsa_chp.solvers.program import Program, Solution
 from pypsa_chp.tolerances import TIGHT
 
-LEAST_DORMANT = 10  # fewer than this do not pay for the second LP
-TRIAL = 1.0  # how far a column may move in that LP; a gain shows at any distance
+LEAST_FIXED = 10  # fewer fixed investments than this do not pay for the second LP
+TRIAL_STEP = 1.0  # how far a column may move in that LP; a gain shows at any distance
 
 
 @dataclass(frozen=True)
 class Vertex:
-    """A point, masks of the columns and rows that are basic there, and the dormant columns."""
+    """A point of an LP and its basis, from which a later solve can start."""
 
-    x: Array
-    columns: Array
-    rows: Array
-    dormant: Array
+    x: Array  # (column,) tells at which bound each nonbasic column stands
+    columns: Array  # (column,) mask of the basic ones
+    rows: Array  # (row,) mask of those whose slack is basic
+    dormant: Array  # (column,) mask of the investments still fixed at their lower bound
 
     @classmethod
     def unknown(cls, program: Program, dormant: Array | None = None) -> Vertex:
@@ -44,10 +45,14 @@ class Vertex:
 def pivot(
     program: Program, options: Mapping[str, Any], start: Vertex, n_slacks: int = 0
 ) -> tuple[Solution, Vertex]:
-    """Solve an LP, whose last columns may be slacks. Without a solution, `start` is returned."""
-    while np.count_nonzero(start.dormant) >= LEAST_DORMANT:
-        solution, vertex = _pivot_awake(program, options, start, n_slacks)
-        if solution.status == "infeasible":
+    """Solve an LP with these HiGHS options. Return its solution and the optimal vertex.
+
+    The last `n_slacks` columns are slacks of elastic rows. If there is no solution, the vertex is
+    the one from which the last solve started.
+    """
+    while np.count_nonzero(start.dormant) >= LEAST_FIXED:
+        solution, vertex = _solve_restricted(program, options, start, n_slacks)
+        if solution.status == "infeasible":  # perhaps only for want of the investments
             break
         if solution.x is None or (vertex.dormant == start.dormant).all():
             return solution, vertex
@@ -58,6 +63,7 @@ def pivot(
 def _from_basis(
     program: Program, options: Mapping[str, Any], start: Vertex
 ) -> tuple[Solution, Vertex]:
+    """Solve the LP as it stands, warm-started if `start` has a basis."""
     highs = Highs(program, options)
     if start.columns.any() or start.rows.any():
         highs.set_basis(start.columns, start.rows, np.clip(start.x, program.lower, program.upper))
@@ -67,12 +73,12 @@ def _from_basis(
     return solution, Vertex(solution.x, *highs.basis(), start.dormant)
 
 
-def _pivot_awake(
+def _solve_restricted(
     program: Program, options: Mapping[str, Any], start: Vertex, n_slacks: int
 ) -> tuple[Solution, Vertex]:
-    """Solve without the dormant columns. Those that would gain are awake in the vertex returned."""
-    held = program.fixed(start.dormant, program.lower[start.dormant])
-    if (small := presolve(held, np.zeros(program.n_rows, dtype=bool), TIGHT)) is None:
+    """Solve with the investments fixed. The vertex returned frees those that would gain."""
+    restricted = program.fixed(start.dormant, program.lower[start.dormant])
+    if (small := presolve(restricted, slack=TIGHT)) is None:
         return Solution("infeasible"), start
     kept = small.columns
     inner = Vertex(start.x[kept], start.columns[kept], start.rows[small.rows], start.dormant[kept])
@@ -83,38 +89,31 @@ def _pivot_awake(
     columns, rows = np.zeros(program.n_columns, dtype=bool), np.ones(program.n_rows, dtype=bool)
     columns[kept], rows[small.rows] = inner.columns, inner.rows
 
-    # A row that only slacks are left in has a dual that nothing has determined yet.
+    # A row in which only slacks are left counts as removed, since nothing has determined its dual.
     is_removed = np.ones(program.n_rows, dtype=bool)
     is_removed[small.rows] = abs(small.program.matrix) @ (kept < program.n_columns - n_slacks) == 0
-    duals, gaining = _completed(program, solution.x, solution.duals * ~is_removed, is_removed)
-    return replace(solution, duals=duals), Vertex(
-        solution.x, columns, rows, start.dormant & ~gaining
-    )
+    duals, gaining = _price_out(program, solution.x, solution.duals * ~is_removed, is_removed)
+    vertex = Vertex(solution.x, columns, rows, start.dormant & ~gaining)
+    return replace(solution, duals=duals), vertex
 
 
-def _completed(program: Program, x: Array, duals: Array, is_removed: Array) -> tuple[Array, Array]:
-    """Return the duals of all rows, and flag the columns that a gain on the removed ones moves."""
+def _price_out(program: Program, x: Array, duals: Array, is_removed: Array) -> tuple[Array, Array]:
+    """Minimise the reduced cost of a short step from `x`, subject to the removed rows alone.
+
+    Return the duals of all rows, and the mask of the columns whose rise would lower the cost.
+    """
     rows = np.flatnonzero(is_removed)
     columns = np.unique(program.matrix[rows].indices)
-    taken = program.matrix @ x
-    # In terms of the move away from x. Clipping at zero keeps x feasible in spite of rounding.
-    around = replace(
-        program,
-        cost=program.reduced_cost(duals),
-        lower=np.clip(program.lower - x, -TRIAL, 0.0),
-        upper=np.clip(program.upper - x, 0.0, TRIAL),
-        row_lower=np.minimum(program.row_lower - taken, 0.0),
-        row_upper=np.maximum(program.row_upper - taken, 0.0),
-        offset=0.0,
-    )
-    local = around.select(rows, columns)
-    found = Highs(local, PRECISE).solve()
+    reduced_costs = program.reduced_cost(duals)
+    local = replace(program.centred_at(x), cost=reduced_costs, offset=0.0).select(rows, columns)
+    lower, upper = np.maximum(local.lower, -TRIAL_STEP), np.minimum(local.upper, TRIAL_STEP)
+    found = Highs(replace(local, lower=lower, upper=upper), PRECISE).solve()
     if found.x is None or found.duals is None:
         return duals, np.ones(program.n_columns, dtype=bool)
     duals = duals.copy()
     duals[rows] = found.duals
     part = joined_groups(local.matrix)[1]
     gain = -np.bincount(part, local.cost * found.x)
-    gaining = around.cost < -TIGHT
+    gaining = reduced_costs < -TIGHT
     gaining[columns] = (gain[part] > TIGHT) & (found.x > TIGHT)
     return duals, gaining

@@ -1,60 +1,44 @@
-"""Send each kind of program to a solver that can take it."""
+"""Presolve a program, and send it to a back end that takes its kind.
+
+LPs and MILPs go to HiGHS or to the solver that the user names, and QPs go to Clarabel. A MIQP is
+solved by outer approximation, as a sequence of MILPs and QPs.
+"""
 
 from __future__ import annotations
 
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import ABSENT, Array, rows_of
 from pypsa_chp.errors import SolverError
 from pypsa_chp.solvers.backends.conic import solve_conic
-from pypsa_chp.solvers.backends.dialects import Call
+from pypsa_chp.solvers.backends.dialects import SolverCall
 from pypsa_chp.solvers.backends.external import solve_external
 from pypsa_chp.solvers.backends.highs import Highs
 from pypsa_chp.solvers.presolve import presolve
 from pypsa_chp.solvers.program import Program, Solution, relative_gap
-from pypsa_chp.solvers.time_limit import check_time
+from pypsa_chp.solvers.time_limit import NEVER, Deadline, check_time
 from pypsa_chp.solvers.work_limit import WorkLimit
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 
-FIRST_TANGENTS = 4
-REACH = 1e5  # where the first tangents end on a column without a bound
+FIRST_TANGENTS = 4  # for each square, evenly spaced between its column's bounds
+FURTHEST_TANGENT = 1e5  # where the first tangents end on a column with wider bounds, or none
 MOST_ROUNDS = 100
 
 
 @dataclass(frozen=True)
-class Deadline:
-    """A moment on the monotonic clock."""
-
-    at: float = np.inf
-
-    @classmethod
-    def after(cls, seconds: float | None) -> Deadline:
-        return cls(np.inf if seconds is None else time.monotonic() + seconds)
-
-    @property
-    def left(self) -> float:
-        return max(self.at - time.monotonic(), 0.0)
-
-
-NEVER = Deadline()
-
-
-@dataclass(frozen=True)
 class Solver:
-    """The choice of solver for linear programs; curved ones go to Clarabel."""
+    """A solver for LPs and MILPs, by its name in linopy, with its own options and our limits."""
 
     name: str = "highs"
     options: Mapping[str, Any] = field(default_factory=dict)
-    interruptible: bool = True  # off in a worker's thread, and for MILPs not worth a thread
+    interruptible: bool = True  # whether Ctrl-C stops a MILP in HiGHS, which takes an extra thread
     work_limit: WorkLimit | None = None  # counts and caps the work of HiGHS
-    nodes: int | None = None  # at which a MILP's search ends, unless the options say otherwise
-    rounds: int = MOST_ROUNDS  # of tangents
+    nodes: int | None = None  # the node limit of a MILP, unless the options set one
+    rounds: int = MOST_ROUNDS  # of outer approximation
 
     def convex(
         self,
@@ -63,20 +47,23 @@ class Solver:
         deadline: Deadline = NEVER,
         slack: float = FEASIBILITY,
     ) -> Solution:
-        """Solve a program without integers. Duals hold for the rows in the index `priced`."""
+        """Solve an LP or a QP, with each switched square as its perspective.
+
+        Only the rows at the positions `priced` are sure to get valid duals, since presolve may drop
+        the others. `slack` is presolve's feasibility tolerance.
+        """
         keep = np.zeros(program.n_rows, dtype=bool)
         if priced is not None:
             keep[priced] = True
-        small = presolve(program, keep, slack)
-        if small is None:
+        if (small := presolve(program, keep, slack)) is None:
             return Solution("infeasible")
-        if small.program.quadratic.any():
-            verbose = bool(self.options.get("log_to_console") or self.options.get("output_flag"))
-            solution = solve_conic(small.program, deadline.left, verbose)
-            if priced is not None:
-                solution = _with_vertex_duals(small.program, solution, deadline)
-            return small.restore(solution)
-        return small.restore(self._linear(small.program, 0.0, deadline))
+        if not small.program.quadratic.any():
+            return small.restore(self._linear(small.program, 0.0, deadline))
+        verbose = bool(self.options.get("log_to_console") or self.options.get("output_flag"))
+        solution = solve_conic(small.program, deadline.left, verbose)
+        if priced is not None:
+            solution = _with_vertex_duals(small.program, solution, deadline)
+        return small.restore(solution)
 
     def mixed(
         self,
@@ -89,13 +76,13 @@ class Solver:
         target: float = -np.inf,
         slack: float = FEASIBILITY,
     ) -> Solution:
-        """Solve a program with integers, and return a point whose integers are exactly whole.
+        """Solve a MILP or a MIQP, and return a point whose integers are exactly whole.
 
         The search stops at the relative `gap` or once the objective reaches `target`. `start` is
-        a feasible point, and `near` any point close to which the optimum is expected.
+        a feasible point, which becomes the first incumbent. `near` is any point close to which the
+        optimum is expected; the squares get tangents there.
         """
-        small = presolve(program, np.zeros(program.n_rows, dtype=bool), slack)
-        if small is None:
+        if (small := presolve(program, slack=slack)) is None:
             return Solution("infeasible")
         program = small.program
         if not program.integer.any():
@@ -104,9 +91,10 @@ class Solver:
         best = Solution("limit")
         if start is not None:
             best = Solution("limit", points[0], program.value(points[0]))
-        return small.restore(self._approximate_outer(program, gap, deadline, best, points, target))
+        found = self._outer_approximation(program, gap, deadline, best, points, target)
+        return small.restore(found)
 
-    def _approximate_outer(
+    def _outer_approximation(
         self,
         program: Program,
         gap: float,
@@ -115,69 +103,67 @@ class Solver:
         points: list[Array],
         target: float,
     ) -> Solution:
-        """Alternate a MILP on tangents of the squares with the true problem at its integers.
+        """Improve the incumbent `best` by outer approximation (Duran and Grossmann, 1986).
 
-        Tangents at the true optimum make the MILP exact for those integers, so none comes twice
-        (Duran and Grossmann, 1986). Without squares the first round is the last.
+        Each round solves a MILP in which tangents stand for the squares, which gives a lower bound,
+        and then the convex program at the MILP's integers, which gives a feasible point. Tangents
+        at that point make the MILP exact for those integers, so if they come again the gap is
+        closed. The first round has tangents at the `points`. Without squares it is also the last.
         """
-        curved = np.flatnonzero(program.quadratic > 0)
-        outer = replace(program, quadratic=np.zeros(program.n_columns)).with_columns(
-            np.zeros(len(curved)), np.inf, 1.0
-        )
-        low, high = program.lower[curved], program.upper[curved]
-        left, right = np.clip(-REACH, low, high), np.clip(REACH, low, high)
-        for share in np.linspace(0, 1, FIRST_TANGENTS if len(curved) else 0):
-            outer = _with_tangents(outer, program, curved, left + share * (right - left))
+        squared = np.flatnonzero(program.quadratic > 0)
+        has_squares = len(squared) > 0
+        # One more column for each square, which its tangents bound from below.
+        outer = program.without_squares().with_columns(np.zeros(len(squared)), np.inf, 1.0)
+        low, high = program.lower[squared], program.upper[squared]
+        left, right = np.clip(-FURTHEST_TANGENT, low, high), np.clip(FURTHEST_TANGENT, low, high)
+        for share in np.linspace(0, 1, FIRST_TANGENTS if has_squares else 0):
+            outer = _with_tangents(outer, program, squared, left + share * (right - left))
         bound, seen = -np.inf, set()
         for _ in range(self.rounds):
-            for x in points if len(curved) else ():
-                level = x[curved] / np.maximum(program.switch_values(x)[curved], FEASIBILITY)
-                outer = _with_tangents(outer, program, curved, np.clip(level, low, high))
-            start = best.x
-            if start is not None:
-                start = np.append(start, program.quadratic[curved] * start[curved] ** 2)
-            inner_gap = gap / 2 if len(curved) else gap
-            found = self._linear(outer, inner_gap, deadline, start, target)
+            for x in points if has_squares else ():
+                when_on = x[squared] / np.maximum(program.switch_values(x)[squared], FEASIBILITY)
+                outer = _with_tangents(outer, program, squared, np.clip(when_on, low, high))
+            if (start := best.x) is not None:
+                start = np.append(start, program.quadratic[squared] * start[squared] ** 2)
+            found = self._linear(outer, gap / 2 if has_squares else gap, deadline, start, target)
             bound = max(bound, found.bound)
             if found.x is None:
                 return found if best.x is None else replace(best, bound=bound, reason=found.reason)
-            true = self._dispatch(program, outer, found.x)
-            if true.x is None and true.status == "limit":
-                return replace(best, bound=bound, reason=true.reason)
-            if true.x is None:
-                # Whole only within the solver's tolerance, as a large big-M allows.
+            fixed = self._with_integers_fixed(program, outer, found.x)
+            if fixed.x is None and fixed.status == "limit":
+                return replace(best, bound=bound, reason=fixed.reason)
+            if fixed.x is None:
+                # The MILP's point was whole only within the tolerance, as a large big-M allows.
                 if self.name != "highs" or "mip_feasibility_tolerance" in self.options:
                     reason = "its solution is whole only within its tolerance"
                     return replace(best, bound=bound, reason=reason)
                 strict = replace(self, options={**self.options, "mip_feasibility_tolerance": TIGHT})
-                return strict._approximate_outer(program, gap, deadline, best, points, target)  # noqa: SLF001
-            if true.objective < best.objective:
-                best = Solution("limit", true.x, true.objective)
-            decisions = np.round(true.x[program.integer]).astype(np.int64).tobytes()
-            closed = not len(curved) or decisions in seen
-            if relative_gap(best.objective, bound) <= gap or (closed and found.status == "optimal"):
+                return strict._outer_approximation(program, gap, deadline, best, points, target)  # noqa: SLF001
+            if fixed.objective < best.objective:
+                best = Solution("limit", fixed.x, fixed.objective)
+            decisions = np.round(fixed.x[program.integer]).astype(np.int64).tobytes()
+            exact = not has_squares or decisions in seen
+            if relative_gap(best.objective, bound) <= gap or (exact and found.status == "optimal"):
                 return replace(best, status="optimal", bound=min(bound, best.objective))
-            if closed or best.objective <= target or not deadline.left:
+            if exact or best.objective <= target or not deadline.left:
                 break
-            # After a failed dispatch, the tangents are not yet exact for these decisions.
-            if (
-                true.status == "optimal"
-                or relative_gap(true.objective, found.objective) <= FEASIBILITY
-            ):
+            # If the QP failed, the tangents are exact for these decisions only if the costs agree.
+            costs_agree = relative_gap(fixed.objective, found.objective) <= FEASIBILITY
+            if fixed.status == "optimal" or costs_agree:
                 seen.add(decisions)
-            points = [true.x]
+            points = [fixed.x]
         reason = found.reason if found.status == "limit" else "the tangents left a gap"
         return replace(best, bound=bound, reason=reason)
 
-    def _dispatch(self, program: Program, outer: Program, x: Array) -> Solution:
-        """Solve the rest, given the integers of a point of the `outer` MILP."""
+    def _with_integers_fixed(self, program: Program, outer: Program, x: Array) -> Solution:
+        """Solve the convex program that remains at the integers of `x`, a point of `outer`."""
         slack = max(float(self.options.get("primal_feasibility_tolerance", 0.0)), FEASIBILITY)
         try:
             return self.convex(program.with_integers_at(x[: program.n_columns]), slack=slack)
         except SolverError:
             if not program.quadratic.any():
                 raise
-        # The optimum on the tangents is at least feasible.
+        # The QP solver has failed. The optimum on the tangents is at least a feasible point.
         found = self.convex(outer.with_integers_at(x), slack=slack)
         if found.x is None:
             return found
@@ -192,11 +178,12 @@ class Solver:
         start: Array | None = None,
         target: float = -np.inf,
     ) -> Solution:
+        """Solve an LP or a MILP as it stands. One with an empty matrix always goes to HiGHS."""
         if self.name != "highs" and program.matrix.nnz:
             seconds = min(deadline.left, check_time())
-            call = Call.of(self.name, self.options, gap, seconds, self.nodes)
+            call = SolverCall.of(self.name, self.options, gap, seconds, self.nodes)
             if (found := solve_external(program, call, start)).status == "limit":
-                check_time()
+                check_time()  # raises if the limit that was reached is the running `TimeLimit`
             return found
         own = self.options if self.name == "highs" else {}
         options = {"mip_rel_gap": gap, "mip_abs_gap": TIGHT}
@@ -214,29 +201,29 @@ class Solver:
 
 
 def _with_vertex_duals(program: Program, solution: Solution, deadline: Deadline) -> Solution:
-    """Swap a QP's interior-point duals for those of its tangent LP, which has the same ones.
+    """Swap a QP's interior-point duals for the simplex duals of its linearisation at the optimum.
 
-    An interior point leaves noise between prices that should be equal, and a line of huge
-    capacity would turn that noise into rent.
+    Both have the same optimal duals. But an interior point leaves noise between prices that should
+    be equal, and a line of huge capacity would turn that noise into rent.
     """
     if solution.x is None or program.has_switched_square:
         return solution
-    slopes = program.cost + 2 * program.quadratic * solution.x
-    tangent = replace(program, cost=slopes, quadratic=np.zeros(program.n_columns))
-    duals = Highs(tangent, {"time_limit": deadline.left}).solve().duals
+    linearised = replace(program.without_squares(), cost=program.gradient(solution.x))
+    duals = Highs(linearised, {"time_limit": deadline.left}).solve().duals
     return solution if duals is None else replace(solution, duals=duals)
 
 
-def _with_tangents(outer: Program, program: Program, curved: Array, at: Array) -> Program:
-    """Add the perspective cuts `square >= quadratic * (2 * at * x - at**2 * switch)`."""
+def _with_tangents(outer: Program, program: Program, squared: Array, at: Array) -> Program:
+    """Add a perspective cut (Frangioni and Gentile, 2006) for each of the `squared` columns:
+
+        square >= quadratic * (2 * at * x - at**2 * switch)
+
+    A column without a switch has one in its place. At zero the cut is the square's own lower bound.
+    """
     useful = np.flatnonzero(np.abs(at) > FEASIBILITY)
-    columns, at = curved[useful], at[useful]
+    columns, at = squared[useful], at[useful]
     factor, switch = program.quadratic[columns], program.switch[columns]
-    row, switched = np.arange(len(useful)), switch >= 0
-    values = np.concatenate([np.ones(len(row)), -2 * factor * at, (factor * at**2)[switched]])
-    places = (
-        np.concatenate([row, row, row[switched]]),
-        np.concatenate([program.n_columns + useful, columns, switch[switched]]),
-    )
-    cuts = sp.csr_array((values, places), shape=(len(row), outer.n_columns))
-    return outer.with_rows(cuts, np.where(switched, 0.0, -factor * at**2), np.inf)
+    square = program.n_columns + useful
+    terms = [(square, np.ones(len(at))), (columns, -2 * factor * at), (switch, factor * at**2)]
+    lower = np.where(switch == ABSENT, -factor * at**2, 0.0)
+    return outer.with_rows(rows_of(terms, outer.n_columns), lower, np.inf)

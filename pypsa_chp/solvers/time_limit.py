@@ -1,8 +1,9 @@
-"""The time limit of a search for prices, which holds for every solve that the search makes.
+"""Wall-clock limits: a `Deadline` for the solves that are given it, a `TimeLimit` for all solves.
 
-A search has dozens of kinds of solves, in the master, the oracles and the set of optimal prices.
-None is told the limit. Each back end asks `seconds_left`, and raises `TimeLimitError` rather than
-return an unfinished answer. The search catches that where it has a valid result to fall back on.
+A search for prices makes dozens of kinds of solves, in the master, the oracles and the set of
+optimal prices. Its `TimeLimit` is passed to none of them. It stands in a context variable, where
+each back end reads it by `check_time`, and raises `TimeLimitError` rather than return an unfinished
+answer. The search catches that where it has a valid result to fall back on.
 """
 
 from __future__ import annotations
@@ -12,15 +13,38 @@ import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
 
 from pypsa_chp.errors import PricingError
 
 # Without first prices there is no result at all, so each solve that they need gets at least this.
 GRACE_SECONDS = 5.0
-# The first iteration and an upper bound share this part of the limit beyond it, or these seconds.
+# The overtime, which the first iteration and an upper bound share, is this part of the time limit,
+# and at least so many seconds.
 OVERTIME_SHARE, LEAST_OVERTIME = 0.1, 1.0
 
-_end: ContextVar[float] = ContextVar("end", default=math.inf)  # on the monotonic clock
+
+@dataclass(frozen=True)
+class Deadline:
+    """A moment on the monotonic clock, at which a solve returns what it has with status "limit"."""
+
+    at: float = math.inf
+
+    @classmethod
+    def after(cls, seconds: float | None) -> Deadline:
+        """Return the moment so many seconds from now. None is never."""
+        return cls(math.inf if seconds is None else time.monotonic() + seconds)
+
+    @property
+    def left(self) -> float:
+        """The seconds until then, and zero afterwards."""
+        return max(self.at - time.monotonic(), 0.0)
+
+
+NEVER = Deadline()
+
+_end: ContextVar[Deadline] = ContextVar("end", default=NEVER)
 _running: ContextVar[TimeLimit | None] = ContextVar("running", default=None)
 
 
@@ -29,7 +53,10 @@ class TimeLimitError(PricingError):
 
 
 class TimeLimit:
-    """The seconds of one search, which may be spent in several parts. None is no limit."""
+    """The seconds of one search for prices, to be spent in one or more `running` blocks.
+
+    None is no limit.
+    """
 
     def __init__(self, seconds: float | None) -> None:
         self._left = math.inf if seconds is None else float(seconds)
@@ -38,36 +65,32 @@ class TimeLimit:
     @contextmanager
     def running(self) -> Iterator[None]:
         """Count the block's time, and stop its solves when the seconds are spent."""
-        token = _running.set(self)
-        try:
-            with _ending_in(self._left):
-                try:
-                    yield
-                finally:
-                    self._left = seconds_left()
-        finally:
-            _running.reset(token)
+        with _setting(_running, self), _setting(_end, Deadline.after(self._left)):
+            try:
+                yield
+            finally:
+                self._left = seconds_left()
 
 
 @contextmanager
-def _ending_in(seconds: float) -> Iterator[None]:
-    token = _end.set(time.monotonic() + seconds)
+def _setting(variable: ContextVar[Any], value: object) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _end.reset(token)
+        variable.reset(token)
 
 
 def with_grace() -> AbstractContextManager[None]:
-    """Let a block that first prices need go on beyond the limit, for `GRACE_SECONDS` from now."""
-    return _ending_in(max(seconds_left(), GRACE_SECONDS))
+    """Give a block at least `GRACE_SECONDS`, even beyond the limit, since first prices need it."""
+    return _setting(_end, Deadline.after(max(seconds_left(), GRACE_SECONDS)))
 
 
 @contextmanager
 def with_overtime() -> Iterator[None]:
-    """Let a block that makes a result better go on beyond the limit, while the overtime lasts."""
+    """Let a block that improves a result go on beyond the limit, while the overtime lasts."""
     limit = _running.get() or TimeLimit(None)
-    with _ending_in(seconds_left() + limit.overtime):
+    with _setting(_end, Deadline.after(seconds_left() + limit.overtime)):
         try:
             yield
         finally:
@@ -75,12 +98,13 @@ def with_overtime() -> Iterator[None]:
 
 
 def without_time_limit() -> AbstractContextManager[None]:
-    return _ending_in(math.inf)
+    """Let the solves in a block run to their end. Their time still counts against the limit."""
+    return _setting(_end, NEVER)
 
 
 def seconds_left() -> float:
-    """Return the time that the present search has left; infinite outside of one."""
-    return max(_end.get() - time.monotonic(), 0.0)
+    """Return what is left of the running time limit; infinite if none is running."""
+    return _end.get().left
 
 
 def out_of_time() -> TimeLimitError:

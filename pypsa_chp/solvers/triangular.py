@@ -15,7 +15,7 @@ from pypsa_chp.compiling import kernel
 
 
 class SparseLU:
-    """Raises `numpy.linalg.LinAlgError` for a singular matrix."""
+    """SuperLU's factors of a square matrix. A singular one raises `numpy.linalg.LinAlgError`."""
 
     def __init__(self, matrix: sp.sparray) -> None:
         try:
@@ -25,7 +25,7 @@ class SparseLU:
         self._rows, self._columns = np.argsort(found.perm_r), found.perm_c
         count = len(self._rows)
         lower, upper = sp.csr_array(sp.tril(found.L, -1)), sp.csr_array(sp.triu(found.U, 1))
-        self._passes = [
+        self._triangles = [  # the arguments of `_substitute`: forward with L, then backward with U
             (order, part.indptr.astype(np.int64), part.indices.astype(np.int64), part.data, pivots)
             for order, part, pivots in (
                 (np.arange(count), lower, np.ones(count)),
@@ -34,9 +34,9 @@ class SparseLU:
         ]
 
     def solve(self, sides: Array) -> Array:
-        """Solve for each column of `sides`."""
+        """Solve `matrix @ x = sides`, where `sides` and `x` are (row, right-hand side)."""
         x = np.ascontiguousarray(sides[self._rows], dtype=float)
-        for triangle in self._passes:
+        for triangle in self._triangles:
             _substitute(*triangle, x)
         return x[self._columns]
 
@@ -45,6 +45,10 @@ class SparseLU:
 def _substitute(
     order: Array, starts: Array, columns: Array, values: Array, pivots: Array, x: Array
 ) -> None:
+    """Solve a triangular system in place in `x`, taking its rows in this `order`.
+
+    `pivots` is the diagonal. `starts`, `columns` and `values` are the other entries, in CSR form.
+    """
     for position in range(len(order)):
         row = order[position]
         for entry in range(starts[row], starts[row + 1]):

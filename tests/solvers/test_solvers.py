@@ -12,7 +12,7 @@ from reference import EXACT, blocks, close, optimum, price, small_market
 
 from pypsa_chp import PricingError, PricingWarning, examples
 from pypsa_chp.solvers import solver
-from pypsa_chp.solvers.backends.dialects import Call
+from pypsa_chp.solvers.backends.dialects import SolverCall
 from pypsa_chp.solvers.backends.external import solve_external
 from pypsa_chp.solvers.program import Program, Solution
 
@@ -64,14 +64,14 @@ def test_a_solvers_own_limit_ends_the_search_with_its_words(name):
 def test_a_time_out_is_neither_fatal_nor_infeasible(name):
     sizes = np.random.default_rng(0).integers(1, 100, (7, 60))
     program = binary_program(sizes, sizes.sum(axis=1) // 2)
-    found = solve_external(program, Call.of(installed(name), {}, 0.0, 1, None))
+    found = solve_external(program, SolverCall.of(installed(name), {}, 0.0, 1, None))
     assert (found.status, found.x) == ("limit", None)
 
 
 @pytest.mark.parametrize("name", OTHERS)
 def test_a_program_without_a_whole_solution_is_infeasible(name):
     program = binary_program(np.array([[2, 4, 6]]), [5])
-    call = Call.of(installed(name), {}, 0.0, np.inf, None)
+    call = SolverCall.of(installed(name), {}, 0.0, np.inf, None)
     assert solve_external(program, call).status == "infeasible"
 
 
@@ -79,7 +79,7 @@ def test_a_program_without_a_whole_solution_is_infeasible(name):
 def test_a_solver_takes_a_start_that_it_could_not_find(name):
     rng = np.random.default_rng(0)
     sizes, start = rng.integers(1, 100, (7, 60)), rng.integers(0, 2, 60).astype(float)
-    call = Call.of(installed(name), {}, 0.5, np.inf, nodes=1)
+    call = SolverCall.of(installed(name), {}, 0.5, np.inf, nodes=1)
     program = binary_program(sizes, sizes @ start)
     assert solve_external(program, call).x is None
     found = solve_external(program, call, start)

@@ -21,12 +21,13 @@ from pypsa_chp import PricingError
 from pypsa_chp.errors import SolverError
 from pypsa_chp.grid.lazy import solve_convex
 from pypsa_chp.solvers import solver
-from pypsa_chp.solvers.backends.dialects import Call
+from pypsa_chp.solvers.backends.dialects import SolverCall
 from pypsa_chp.solvers.backends.external import solve_external
 from pypsa_chp.solvers.backends.highs import Highs
-from pypsa_chp.solvers.backends.statuses import ending_of
+from pypsa_chp.solvers.backends.statuses import termination_of
 from pypsa_chp.solvers.program import Program
-from pypsa_chp.solvers.solver import Deadline, Solver
+from pypsa_chp.solvers.solver import Solver
+from pypsa_chp.solvers.time_limit import Deadline
 
 Model = highspy.HighsModelStatus
 VERDICTS = ("kOptimal", "kInfeasible", "kUnbounded", "kUnboundedOrInfeasible")
@@ -202,7 +203,7 @@ def test_a_miqp_is_not_called_optimal_on_tangents_alone(monkeypatch):
     ],
 )
 def test_a_solvers_own_status_comes_before_linopys_reading(name, condition, status, ending, words):
-    found = ending_of(name, condition, status)
+    found = termination_of(name, condition, status)
     assert found[0] == ending
     assert words in found[1]
 
@@ -214,7 +215,9 @@ def market_split():
 
 @pytest.mark.parametrize("name", ["scip", "gurobi", "cplex"])
 def test_a_limit_without_a_solution_keeps_the_solvers_words(name):
-    found = solve_external(market_split(), Call.of(installed(name), HOPELESS[name], 0, 60, None))
+    found = solve_external(
+        market_split(), SolverCall.of(installed(name), HOPELESS[name], 0, 60, None)
+    )
     assert (found.status, found.x) == ("limit", None)
     assert re.search("node ?limit", found.reason)
 
@@ -225,14 +228,14 @@ def test_an_optimum_that_cannot_be_read_is_a_failure_and_not_a_limit(monkeypatch
 
     monkeypatch.setattr(linopy.solvers, "_solution_from_names", unreadable)
     with pytest.raises(PricingError, match="the disk is full"):
-        solve_external(two_offers(), Call.of(installed("scip"), {}, 0.0, np.inf, None))
+        solve_external(two_offers(), SolverCall.of(installed("scip"), {}, 0.0, np.inf, None))
 
 
 @pytest.mark.parametrize("name", ["highs", *OTHERS])
 def test_an_lp_is_infeasible_or_unbounded_only_if_it_is(name):
     short = two_offers(row_lower=[25.0])
     paid = two_offers(cost=[1.0, -2.0], upper=[10, np.inf])
-    call = Call.of(installed(name), {}, 0.0, np.inf, None)
+    call = SolverCall.of(installed(name), {}, 0.0, np.inf, None)
     found = [solve_external(program, call).status for program in (two_offers(), short, paid)]
     assert found == ["optimal", "infeasible", "unbounded"]
 

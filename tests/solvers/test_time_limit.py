@@ -29,9 +29,7 @@ from pypsa_chp.solvers.time_limit import TimeLimit, TimeLimitError, seconds_left
 def clock(monkeypatch):
     """`solves` lists the stage of each solve and the seconds that HiGHS was allowed for it."""
     clock = SimpleNamespace(now=0.0, pace=1.0, solves=[], stage="")
-    for module in ("time_limit", "solver"):
-        fake = SimpleNamespace(monotonic=lambda: clock.now)
-        monkeypatch.setattr(f"pypsa_chp.solvers.{module}.time", fake)
+    monkeypatch.setattr(time_limit, "time", SimpleNamespace(monotonic=lambda: clock.now))
     run, conic = highspy.Highs.run, clarabel.DefaultSolver
 
     def tick(allowed):

@@ -1,4 +1,4 @@
-"""How each of linopy's solvers is told a gap, its limits and a start."""
+"""Translate a gap, limits and a MIP start into the options of each of linopy's solvers."""
 
 from __future__ import annotations
 
@@ -13,23 +13,19 @@ import scipy.sparse as sp
 from pypsa_chp.arrays import Array
 from pypsa_chp.solvers.program import Program
 
-CUSTOMARY_GAP = 1e-4  # of a solver whose gap we have no way to set
+CUSTOMARY_GAP = 1e-4  # the relative gap assumed of a solver that is not listed here
 
 
 @dataclass(frozen=True)
 class _Dialect:
-    """A solver's names for the relative gap and the limits, and the options that mute it.
+    """The names of one solver's options. None where it has no such option, or we know of none."""
 
-    With a `cutoff` it calls a MILP infeasible if no solution is cheaper, and with an `absolute_gap`
-    it calls a solution optimal that is this much dearer than the bound.
-    """
-
-    gap: str
+    gap: str  # relative
     seconds: str
     nodes: str | None
-    mute: Mapping[str, Any] = field(default_factory=dict)
-    absolute_gap: str | None = None
-    cutoff: str | None = None
+    mute: Mapping[str, Any] = field(default_factory=dict)  # the settings that switch its log off
+    absolute_gap: str | None = None  # a solution this much above the bound is called optimal
+    cutoff: str | None = None  # a MILP without a cheaper solution is called infeasible
 
 
 _DIALECTS = {
@@ -60,7 +56,7 @@ _DIALECTS = {
     "cbc": _Dialect("ratioGap", "seconds", "maxNodes", {}, "allowableGap", "cutoff"),
     "glpk": _Dialect("mipgap", "tmlim", None),
 }
-# The keyword that names a file with a start, the file, and its line for one variable.
+# For solvers that read a MIP start from a file: the option, the file's name, and a variable's line.
 _START_FILES = {
     "gurobi": ("warmstart_fn", "start.mst", "x{label} {value!r}"),
     "cbc": ("mipStart", "start.sol", "{label} x{label} {value!r}"),
@@ -68,8 +64,8 @@ _START_FILES = {
 
 
 @dataclass(frozen=True)
-class Call:
-    """A solver, its options, and the gap and the time limit that they amount to."""
+class SolverCall:
+    """A solver with its full options, and the relative gap and time limit that these set."""
 
     name: str
     options: Mapping[str, Any]
@@ -79,7 +75,11 @@ class Call:
     @classmethod
     def of(
         cls, name: str, options: Mapping[str, Any], gap: float, time_limit: float, nodes: int | None
-    ) -> Call:
+    ) -> SolverCall:
+        """Add a gap and limits to the user's `options`.
+
+        The user's own gap and node limit prevail, and of two time limits the shorter one does.
+        """
         if (dialect := _DIALECTS.get(name)) is None:
             return cls(name, options, max(gap, CUSTOMARY_GAP), np.inf)
         limit = {dialect.nodes: nodes} if dialect.nodes and nodes is not None else {}
@@ -91,6 +91,7 @@ class Call:
 
     @property
     def is_known(self) -> bool:
+        """Whether we know the names of this solver's options."""
         return self.name in _DIALECTS
 
     @property
@@ -109,31 +110,31 @@ class Call:
 
     @property
     def reads_start(self) -> bool:
+        """Whether the solver can be given a MIP start, by `starting`."""
         return self.name in _START_FILES
 
-    def starting(self, labels: Array, x: Array, folder: Path) -> Call:
-        """Write a start for the variables with these labels, and name it in the options."""
+    def starting(self, labels: Array, x: Array, folder: Path) -> SolverCall:
+        """Write the MIP start `x` to a file, by linopy's `labels`, and name it in the options."""
         keyword, name, line = _START_FILES[self.name]
         pairs = zip(labels.tolist(), x.tolist(), strict=True)
         (folder / name).write_text("".join(f"{line.format(label=k, value=v)}\n" for k, v in pairs))
         return replace(self, options={keyword: str(folder / name), **self.options})
 
 
-def seen_from(program: Program, start: Array) -> tuple[Program, Array]:
+def with_origin_at(program: Program, start: Array) -> tuple[Program, Array]:
     """Restate a program so that the start is the origin, which solvers try before anything else.
 
     linopy can pass a start to few of them. A point z stands for `start + sign * z`; the signs are
     returned too. A last, fixed column holds the start's cost, so that a gap keeps its meaning.
     """
     sign = np.where(start >= program.upper, -1.0, 1.0)
-    ends, taken = sign * (np.array([program.lower, program.upper]) - start), program.matrix @ start
+    ends = sign * (np.array([program.lower, program.upper]) - start)
     moved = replace(
-        program,
+        program.substituting(start),
         matrix=sp.csr_array(program.matrix @ sp.diags_array(sign)),
-        row_lower=program.row_lower - taken,
-        row_upper=program.row_upper - taken,
         lower=ends.min(axis=0),
         upper=ends.max(axis=0),
         cost=program.cost * sign,
+        offset=program.offset,
     )
     return moved.with_columns(np.ones(1), 1.0, program.value(start) - program.offset), sign

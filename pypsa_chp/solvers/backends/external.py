@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -17,18 +16,19 @@ import scipy.sparse as sp
 import xarray as xr
 from linopy.constants import TERM_DIM
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import ABSENT, Array
 from pypsa_chp.errors import PricingError, SolverError
-from pypsa_chp.solvers.backends.dialects import Call, seen_from
+from pypsa_chp.solvers.backends.dialects import SolverCall, with_origin_at
 from pypsa_chp.solvers.backends.highs import without_optimum
-from pypsa_chp.solvers.backends.statuses import Ending, ending_of
+from pypsa_chp.solvers.backends.statuses import Termination, termination_of
 from pypsa_chp.solvers.program import Program, Solution, relative_gap, unbounded_if
+from pypsa_chp.solvers.time_limit import Deadline
 from pypsa_chp.tolerances import FEASIBILITY, STORED
 
 _NO_OPTIMUM = ("infeasible", "unbounded", "infeasible_or_unbounded", "undefined")
 
 
-class _Model(linopy.Model):
+class _GuardedModel(linopy.Model):
     """A model whose solver may stop at a limit without a solution.
 
     After any limit linopy reads the solution, and if there is none, the solver's exception is all
@@ -52,13 +52,13 @@ def _read_if_any(name: str, read: Callable[..., Any], status: Any, func: Callabl
     try:
         return read(status, func)
     except Exception as error:
-        if isinstance(error, MemoryError) or _ending(name, status)[0] != "limit":
+        if isinstance(error, MemoryError) or _termination(name, status)[0] != "limit":
             raise
         return linopy.constants.Solution()
 
 
-def _ending(name: str, status: Any) -> tuple[Ending, str]:
-    return ending_of(name, str(status.termination_condition), status.legacy_status)
+def _termination(name: str, status: Any) -> tuple[Termination, str]:
+    return termination_of(name, str(status.termination_condition), status.legacy_status)
 
 
 def installed_solvers() -> list[str]:
@@ -66,10 +66,13 @@ def installed_solvers() -> list[str]:
 
 
 def padded_terms(matrix: sp.csr_array, labels: Array) -> tuple[Array, Array]:
-    """Return each row's coefficients and variable labels, padded as linopy stores them."""
+    """Return coefficients and variable labels, each (row, term), padded as linopy stores them.
+
+    `labels` holds linopy's label of each column.
+    """
     counts = np.diff(matrix.indptr)
     used = np.arange(max(counts.max(initial=0), 1)) < counts[:, None]
-    coefficients, variables = np.zeros(used.shape), np.full(used.shape, -1)
+    coefficients, variables = np.zeros(used.shape), np.full(used.shape, ABSENT)
     coefficients[used], variables[used] = matrix.data, labels[matrix.indices]
     return coefficients, variables
 
@@ -80,9 +83,9 @@ def _expression(m: linopy.Model, matrix: sp.csr_array, labels: Array) -> linopy.
     return linopy.LinearExpression(xr.Dataset(data, {"row": np.arange(matrix.shape[0])}), m)
 
 
-def _as_model(program: Program) -> tuple[_Model, Array, dict[str, Array]]:
+def _as_model(program: Program) -> tuple[_GuardedModel, Array, dict[str, Array]]:
     """Build the linopy model. Also return each column's label and each constraint's rows."""
-    m = _Model()
+    m = _GuardedModel()
     labels = np.empty(program.n_columns, dtype=np.int64)
     for name, integer in (("continuous", False), ("integer", True)):
         index = pd.Index(np.flatnonzero(program.integer == integer), name=f"{name}_column")
@@ -114,31 +117,25 @@ def _as_model(program: Program) -> tuple[_Model, Array, dict[str, Array]]:
 
 
 def _dual_program(program: Program) -> tuple[Program, sp.csr_array]:
-    """Return the LP's dual, and the matrix that turns its solution into row duals."""
+    """Return the LP's dual, and the matrix that turns its solution into the LP's row duals.
+
+    The dual has one nonnegative column for each finite bound of a row or a column of the LP.
+    """
     sides = np.concatenate([program.row_lower, program.lower, program.row_upper, program.upper])
     size = program.n_rows + program.n_columns
     finite = np.flatnonzero(np.isfinite(sides))
-    sign = np.where(finite < size, 1.0, -1.0)
-    count = len(finite)
-    spread = sp.csr_array((sign, (finite % size, np.arange(count))), shape=(size, count))
-    matrix = sp.hstack([program.matrix.T, sp.eye_array(program.n_columns)], format="csr") @ spread
-    dual = Program(
-        matrix,
-        program.cost,
-        program.cost,
-        np.zeros(count),
-        np.full(count, np.inf),
-        -sign * sides[finite],
-        np.zeros(count),
-        np.zeros(count, dtype=bool),
-        np.full(count, -1),
-    )
-    return dual, spread[: program.n_rows]
+    sign, count = np.where(finite < size, 1.0, -1.0), len(finite)
+    to_duals = sp.csr_array((sign, (finite % size, np.arange(count))), shape=(size, count))
+    stacked = sp.hstack([program.matrix.T, sp.eye_array(program.n_columns)], format="csr")
+    dual = replace(Program.linear(stacked @ to_duals), lower=np.zeros(count))
+    dual = replace(dual, row_lower=program.cost, row_upper=program.cost, cost=-sign * sides[finite])
+    return dual, to_duals[: program.n_rows]
 
 
-def _run(program: Program, call: Call, start: Array | None = None) -> Solution:
+def _run(program: Program, call: SolverCall, start: Array | None = None) -> Solution:
+    """Solve once. A point that the solver does not call optimal counts only if it is feasible."""
     m, labels, groups = _as_model(program)
-    began = time.monotonic()
+    deadline = Deadline.after(call.seconds)
     try:
         with TemporaryDirectory() as folder:
             own = call if start is None else call.starting(labels, start, Path(folder))
@@ -147,27 +144,26 @@ def _run(program: Program, call: Call, start: Array | None = None) -> Solution:
         raise
     except Exception as error:
         raise PricingError(f"The solver '{call.name}' failed: {error!r}.") from error
-    ending, words = _ending(call.name, m.solver.status)
-    if ending == "interrupted":
+    status, words = _termination(call.name, m.solver.status)
+    if status == "interrupted":
         raise KeyboardInterrupt  # the solver took the signal
-    if ending in _NO_OPTIMUM:
-        return _verdict(program, call, ending, words, call.seconds - (time.monotonic() - began))
-    values = np.concatenate(
-        [np.ravel(v.data.get("solution", np.full(v.shape, np.nan))) for _, v in m.variables.items()]
-    )
+    if status in _NO_OPTIMUM:
+        return _no_optimum(program, call, status, words, deadline.left)
+    parts = [v.data.get("solution", np.full(v.shape, np.nan)) for _, v in m.variables.items()]
+    values = np.concatenate(parts, axis=None)
     if np.isnan(values).all():
-        return _stopped(call, ending, words)
+        return _stopped(call, status, words)
     x = np.clip(np.nan_to_num(values[labels]), program.lower, program.upper)
     objective = program.value(x)
-    if ending != "optimal" and not program.admits(x, STORED):
-        return _stopped(call, ending, words)
+    if status != "optimal" and not program.admits(x, STORED):
+        return _stopped(call, status, words)
     if program.integer.any():
-        if ending != "optimal":
+        if status != "optimal":
             return Solution("limit", x, objective, reason=words)
         gap = max(call.gap * abs(objective - program.offset), call.absolute_gap)
         return Solution("optimal", x, objective, objective - gap)
-    if ending not in ("optimal", "suboptimal"):
-        return _stopped(call, ending, words)
+    if status not in ("optimal", "suboptimal"):
+        return _stopped(call, status, words)
     duals = np.zeros(program.n_rows)
     for group, rows in groups.items():
         if "dual" in m.constraints[group].data:
@@ -175,38 +171,45 @@ def _run(program: Program, call: Call, start: Array | None = None) -> Solution:
     return Solution("optimal", x, objective, objective, duals)
 
 
-def _stopped(call: Call, ending: Ending, words: str) -> Solution:
+def _stopped(call: SolverCall, status: Termination, words: str) -> Solution:
     """Report a solve that left no usable point: at a limit, or else as a failure."""
-    if ending != "limit":
+    if status != "limit":
         raise SolverError(f"The solver '{call.name}' gave no solution, with the status '{words}'.")
     return Solution("limit", reason=words)
 
 
-def _verdict(program: Program, call: Call, ending: Ending, words: str, seconds: float) -> Solution:
-    """Judge a solver's claim that there is no optimum, made with these `seconds` still left."""
+def _no_optimum(
+    program: Program, call: SolverCall, claim: Termination, words: str, seconds: float
+) -> Solution:
+    """Check a solver's claim that there is no optimum, made with so many `seconds` still left."""
     if seconds <= 0:  # CBC and GLPK make it also when their time runs out
         return Solution("limit", reason="time limit")
-    if ending == "undefined" or not call.is_known:
-        return without_optimum(program, seconds) or _stopped(call, ending, words)
-    if ending == "unbounded":
+    if claim == "undefined" or not call.is_known:
+        return without_optimum(program, seconds) or _stopped(call, claim, words)
+    if claim == "unbounded":
         return Solution("unbounded")
     if call.has_cutoff:
         return Solution("limit", reason="no solution is below the cutoff")
-    if ending == "infeasible_or_unbounded" and program.cost.any():
+    if claim == "infeasible_or_unbounded" and program.cost.any():
         return unbounded_if(_run(program.without_costs(), call))
     return Solution("infeasible")
 
 
-def _run_from(program: Program, call: Call, start: Array) -> Solution:
+def _run_from(program: Program, call: SolverCall, start: Array) -> Solution:
+    """Solve a MILP from a MIP start: given in a file, or else as the origin of the columns."""
     if call.reads_start:
         return _run(program, call, start)
-    moved, sign = seen_from(program, start)
+    moved, sign = with_origin_at(program, start)
     found = _run(moved, call)
     return found if found.x is None else replace(found, x=start + sign * found.x[:-1])
 
 
-def solve_external(program: Program, call: Call, start: Array | None = None) -> Solution:
-    """Solve through linopy. An LP's duals are returned only once they prove its optimum."""
+def solve_external(program: Program, call: SolverCall, start: Array | None = None) -> Solution:
+    """Solve an LP, or a MILP from an optional `start`, through linopy.
+
+    An LP's duals are returned only if their dual bound proves its optimum. Some solvers, SCIP among
+    them, report the duals of their presolved problem; then the dual LP is solved as well.
+    """
     if start is not None:
         return _run_from(program, call, np.where(program.integer, np.round(start), start))
     solution = _run(program, call)
@@ -216,16 +219,11 @@ def solve_external(program: Program, call: Call, start: Array | None = None) -> 
 
     if solution.duals is None or proves(solution.duals):
         return solution
-    # Some solvers, SCIP among them, report the duals of their presolved problem.
     dual, to_rows = _dual_program(program)
-    found = _run(dual, call)
-    if found.status == "limit":
+    if (found := _run(dual, call)).status == "limit":
         return found
-    multipliers = found.x
-    if multipliers is None or not proves(to_rows @ multipliers):
+    if found.x is None or not proves(duals := to_rows @ found.x):
         raise PricingError(
             f"The solver '{call.name}' gave no valid duals. Use solver_name='highs'."
         )
-    return Solution(
-        "optimal", solution.x, solution.objective, solution.bound, to_rows @ multipliers
-    )
+    return replace(solution, duals=duals)

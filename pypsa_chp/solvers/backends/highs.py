@@ -16,19 +16,34 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.compiling import wait_for
 from pypsa_chp.errors import PricingError, SolverError
-from pypsa_chp.solvers.program import Program, Solution, unbounded_if
+from pypsa_chp.solvers.program import Program, Solution, Status, unbounded_if
 from pypsa_chp.solvers.time_limit import check_time, out_of_time
 from pypsa_chp.solvers.work_limit import WorkLimit
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, TIGHT
 
+# Sets of options for LPs.
 PRECISE = {"primal_feasibility_tolerance": TIGHT, "dual_feasibility_tolerance": TIGHT}
-# For a program that is rebuilt and started from a basis: exact edge weights cost a solve per row.
+# For a program that is rebuilt and started from a basis: Devex pricing, since exact steepest-edge
+# weights cost a solve per row.
 WARM = PRECISE | {"simplex_dual_edge_weight_strategy": 1, "small_matrix_value": ROUNDING}
+# For rows of PTDFs: pivots are dear, so steepest edge pays. Scaling would magnify the tiny factors.
+DENSE = {
+    "simplex_dual_edge_weight_strategy": 2,
+    "simplex_scale_strategy": 0,
+    "small_matrix_value": ROUNDING,
+}
+PRIMAL_SIMPLEX = {"simplex_strategy": 4}
+# After numerical trouble the solve starts afresh, with each of these added to the options in turn.
+_RETRIES: tuple[Mapping[str, Any], ...] = (
+    {},
+    dict.fromkeys(PRECISE, FEASIBILITY) | {"simplex_scale_strategy": 2},
+    {"presolve": "off", **PRIMAL_SIMPLEX},
+    {"solver": "ipm"},
+)
 
 _Model = highspy.HighsModelStatus
 _Basis = highspy.HighsBasisStatus
-_BASIS_CODES = np.array([_Basis.kLower, _Basis.kUpper, _Basis.kZero, _Basis.kBasic], dtype=object)
-# Each limit, and the ending of the names of the options that set it. No option limits memory.
+# Each status at a limit, and the suffixes of the options that set it. No option limits memory.
 _LIMITS = {
     _Model.kTimeLimit: ("time_limit",),
     _Model.kIterationLimit: ("iteration_limit",),
@@ -38,20 +53,8 @@ _LIMITS = {
     _Model.kMemoryLimit: (),
     _Model.kInterrupt: (),
 }
-# Any other status is numerical trouble, which other settings may get round.
-_ENDINGS = (
-    _Model.kOptimal,
-    _Model.kInfeasible,
-    _Model.kUnbounded,
-    _Model.kUnboundedOrInfeasible,
-    *_LIMITS,
-)
-# With shift factors pivots are dear, so the weights pay. Scaling would magnify the tiny factors.
-DENSE = {
-    "simplex_dual_edge_weight_strategy": 2,
-    "simplex_scale_strategy": 0,
-    "small_matrix_value": ROUNDING,
-}
+# Any status that is neither one of these nor a limit is numerical trouble.
+_PROVEN = _Model.kOptimal, _Model.kInfeasible, _Model.kUnbounded, _Model.kUnboundedOrInfeasible
 
 if hasattr(os, "register_at_fork"):
     # A forked worker inherits HiGHS's thread pool without its threads, and would wait for them.
@@ -60,7 +63,10 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def own_thread_pool() -> Iterator[None]:
-    """Start and end without a pool: HiGHS sizes it once, and then refuses any other `threads`."""
+    """Discard HiGHS's thread pool before and after a block.
+
+    HiGHS sizes the pool at its first solve, and then refuses any other value of `threads`.
+    """
     highspy.Highs.resetGlobalScheduler(False)
     try:
         yield
@@ -114,20 +120,23 @@ class Highs:
             )
 
     def set_cost(self, cost: Array) -> None:
+        """Replace all linear costs. The next solve starts from the present basis."""
         self.program = replace(self.program, cost=cost)
         self._solver.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
 
     def set_start(self, x: Array) -> None:
+        """Offer a feasible point as a MILP's first incumbent."""
         self._solver.setSolution(len(x), np.arange(len(x), dtype=np.int32), x)
 
     def set_basis(self, basic_columns: Array, basic_rows: Array, x: Array) -> None:
-        """Suggest a basis, which need be neither complete nor regular."""
-        program = self.program
+        """Suggest a basis by two masks. HiGHS repairs one that is incomplete or singular.
+
+        Each nonbasic column and row stands at the bound that is nearer at the point `x`.
+        """
+        program, activity = self.program, self.program.matrix @ x
         basis = highspy.HighsBasis()
         basis.col_status = _statuses(basic_columns, x, program.lower, program.upper)
-        basis.row_status = _statuses(
-            basic_rows, program.matrix @ x, program.row_lower, program.row_upper
-        )
+        basis.row_status = _statuses(basic_rows, activity, program.row_lower, program.row_upper)
         basis.alien = True
         self._solver.setBasis(basis)
 
@@ -138,7 +147,7 @@ class Highs:
         if self.program.matrix.nnz:
             _, basic = self._solver.getBasicVariables()
             columns[basic[basic >= 0]] = True
-            rows[-1 - basic[basic < 0]] = True
+            rows[-1 - basic[basic < 0]] = True  # HiGHS numbers the rows downwards from -1
         return columns, rows
 
     def solve(self, *, interruptible: bool = False) -> Solution:
@@ -153,13 +162,11 @@ class Highs:
             nothing = np.zeros(program.n_rows)
             return Solution("optimal", np.zeros(0), program.offset, program.offset, nothing)
         # HiGHS holds its limit against the time of all its runs together.
-        own, end = (
-            float(self._options.get("time_limit", np.inf)),
-            check_time() + solver.getRunTime(),
-        )
-        solver.setOptionValue("time_limit", min(own, end))
+        running_limit = check_time() + solver.getRunTime()
+        own_limit = float(self._options.get("time_limit", np.inf))
+        solver.setOptionValue("time_limit", min(own_limit, running_limit))
         status = self._run(interruptible and bool(program.integer.any()))
-        if status == _Model.kTimeLimit and end < own:
+        if status == _Model.kTimeLimit and running_limit < own_limit:
             raise out_of_time()
         if status == _Model.kUnboundedOrInfeasible and program.cost.any():
             options = {k: v for k, v in self._options.items() if not k.startswith("objective_")}
@@ -189,7 +196,7 @@ class Highs:
         return float(self._options.get("objective_bound", np.inf)) if is_milp else np.inf
 
     def _was_asked_for(self, status: highspy.HighsModelStatus) -> bool:
-        """Tell whether this status is a limit that the options or the effort have set."""
+        """Tell whether this status is a limit that the options or the work limit have set."""
         if status == _Model.kInterrupt:
             return self._work_limit is not None and self._work_limit.is_over
         return any(
@@ -198,7 +205,7 @@ class Highs:
         )
 
     def solve_counting(self, work_limit: WorkLimit, *, interruptible: bool) -> Solution:
-        """Solve, and add up the work. A MILP ends once the effort is over."""
+        """Solve, and count the work. A MILP's search ends when the work limit is reached."""
         solver, entries = self._solver, self.program.matrix.nnz
         self._work_limit = work_limit
 
@@ -218,18 +225,8 @@ class Highs:
         solver = self._solver
         run = self._run_interruptibly if interruptible else self._run_here
         run()
-        usual = {
-            "primal_feasibility_tolerance": FEASIBILITY,
-            "dual_feasibility_tolerance": FEASIBILITY,
-        }
-        retries: tuple[Mapping[str, Any], ...] = (
-            {},
-            usual | {"simplex_scale_strategy": 2},
-            {"presolve": "off", "simplex_strategy": 4},
-            {"solver": "ipm"},
-        )
-        for retry in retries:
-            if solver.getModelStatus() in _ENDINGS:
+        for retry in _RETRIES:
+            if solver.getModelStatus() in (*_PROVEN, *_LIMITS):
                 break
             solver.clearSolver()
             for name, value in retry.items():
@@ -257,6 +254,7 @@ class Highs:
             pool.shutdown(wait=False)
 
     def _solution(self, optimal: bool) -> Solution:
+        """Read the result of a run that ended at the optimum or at a limit."""
         info, found = self._solver.getInfo(), self._solver.getSolution()
         objective = info.objective_function_value
         if not self.program.integer.any():
@@ -267,10 +265,8 @@ class Highs:
         bound = min(info.mip_dual_bound, self._cutoff)
         if not optimal and info.primal_solution_status != highspy.kSolutionStatusFeasible:
             return Solution("limit", bound=bound)
-        is_proven = optimal and objective <= self._cutoff
-        return Solution(
-            "optimal" if is_proven else "limit", np.array(found.col_value), objective, bound
-        )
+        status: Status = "optimal" if optimal and objective <= self._cutoff else "limit"
+        return Solution(status, np.array(found.col_value), objective, bound)
 
 
 def without_optimum(program: Program, seconds: float = np.inf) -> Solution | None:
@@ -290,7 +286,7 @@ def without_optimum(program: Program, seconds: float = np.inf) -> Solution | Non
 
 
 def _statuses(basic: Array, value: Array, lower: Array, upper: Array) -> list[Any]:
-    code = (upper - value < value - lower).astype(np.int64)
-    code[np.isinf(lower) & np.isinf(upper)] = 2
-    code[basic] = 3
-    return list(_BASIS_CODES[code])
+    """Return HiGHS's basis status for each of some columns or rows."""
+    statuses = np.array([_Basis.kLower, _Basis.kUpper, _Basis.kZero, _Basis.kBasic], dtype=object)
+    is_free, is_nearer_upper = np.isinf(lower) & np.isinf(upper), upper - value < value - lower
+    return list(statuses[np.select([basic, is_free, is_nearer_upper], [3, 2, 1], 0)])

@@ -27,10 +27,8 @@ def solve_beside_penalties(program: Program, solve: Callable[[Program], Solution
     It gets the whole program if there are no penalties, or if the face misses the optimum.
     """
     squared = program.quadratic > 0
-    slopes = (
-        np.abs(program.cost[squared]) + 2 * program.quadratic[squared] * program.extent[squared]
-    )
-    large = PENALTY * slopes.max(initial=0.0)
+    cost, quadratic = np.abs(program.cost[squared]), program.quadratic[squared]
+    large = PENALTY * (cost + 2 * quadratic * program.extent[squared]).max(initial=0.0)
     if not 0 < 10 * large < np.abs(program.cost).max(initial=0.0):
         return solve(program)
     lp = Highs(program.without_squares().relaxed(), {}).solve()
@@ -53,7 +51,7 @@ def solve_beside_penalties(program: Program, solve: Callable[[Program], Solution
     x, duals = lp.x.copy(), found.duals + large_duals
     x[~is_fixed] = found.x
     # The face contains the optimum if no fixed column's or row's dual has changed its sign.
-    gradient = program.reduced_cost(duals) + 2 * program.quadratic * x
-    if (gradient * reduced_costs < 0)[is_fixed].any() or (duals * large_duals < 0).any():
+    at_optimum = program.reduced_cost(duals) + 2 * program.quadratic * x
+    if (at_optimum * reduced_costs < 0)[is_fixed].any() or (duals * large_duals < 0).any():
         return solve(program)
     return replace(found, x=x, duals=duals)

@@ -1,4 +1,4 @@
-"""How a solve by one of linopy's solvers ended.
+"""Read the termination status of one of linopy's solvers.
 
 linopy's termination condition is wrong in places: it calls Gurobi's solution limit optimal, and
 CPLEX's time limit infeasible. The solver's own status therefore comes first.
@@ -9,20 +9,14 @@ from __future__ import annotations
 import re
 from typing import Literal
 
+from pypsa_chp.solvers.program import Status
+
 # "undefined" is GLPK's word for an infeasible problem, an unbounded one and its own failure alike.
-Ending = Literal[
-    "optimal",
-    "suboptimal",
-    "limit",
-    "infeasible",
-    "unbounded",
-    "infeasible_or_unbounded",
-    "undefined",
-    "interrupted",
-    "failed",
+Termination = Literal[
+    Status, "suboptimal", "infeasible_or_unbounded", "undefined", "interrupted", "failed"
 ]
 
-# What the numbers mean by which these solvers report an early end.
+# The meanings of the numbers by which these solvers report an early end.
 _CODES = {
     "gurobi": {
         "6": "cutoff limit",
@@ -38,7 +32,7 @@ _CODES = {
     "copt": {"5": "numerical trouble", "6": "node limit", "8": "time limit", "10": "aborted"},
 }
 # How the statuses of CBC, CPLEX and GLPK begin that linopy misreads or does not know.
-_BEGINNINGS: dict[str, Ending] = {
+_PREFIXES: dict[str, Termination] = {
     "aborted": "interrupted",
     "infeasible or unbounded": "infeasible_or_unbounded",
     "integer infeasible or unbounded": "infeasible_or_unbounded",
@@ -52,7 +46,8 @@ _BEGINNINGS: dict[str, Ending] = {
     "infeasible (intermediate)": "limit",
     "feasible": "limit",
 }
-_CONDITIONS: dict[str, Ending] = {
+# linopy's termination conditions, which count where the solver's own status decides nothing.
+_CONDITIONS: dict[str, Termination] = {
     "optimal": "optimal",
     "suboptimal": "suboptimal",
     "imprecise": "suboptimal",
@@ -67,16 +62,19 @@ _CONDITIONS: dict[str, Ending] = {
 }
 
 
-def ending_of(solver: str, condition: str, status: object) -> tuple[Ending, str]:
-    """Return the ending and words for it, from linopy's condition and the solver's own status."""
+def termination_of(solver: str, condition: str, status: object) -> tuple[Termination, str]:
+    """Return how a solve ended, and the solver's words for that.
+
+    `condition` is linopy's termination condition, and `status` the solver's own, a text or a code.
+    """
     words = str(status).strip() or condition
     if words.lstrip("-").isdigit():
         words = _CODES.get(solver, {}).get(words, f"status {words}, {condition}")
-    if words == "gaplimit":
+    if words == "gaplimit":  # SCIP has reached the gap that was asked for
         return "optimal", words
     if re.search("limit|stopped", words, re.IGNORECASE):
         return "limit", words
-    for beginning, ending in _BEGINNINGS.items():
-        if words.lower().startswith(beginning):
-            return ending, words
+    for prefix, termination in _PREFIXES.items():
+        if words.lower().startswith(prefix):
+            return termination, words
     return _CONDITIONS.get(condition, "failed"), words

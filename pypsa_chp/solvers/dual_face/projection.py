@@ -1,4 +1,4 @@
-"""Least squares over a polyhedron."""
+"""Least squares over a polyhedron with an interior, as a QP on Clarabel."""
 
 from __future__ import annotations
 
@@ -13,36 +13,42 @@ from pypsa_chp.solvers.backends.conic import solve_conic
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.tolerances import TIGHT
 
-NEAR = 1e-3  # an interior point may stop this far from a bound that holds without any pressure
+NEAR = 1e-3  # an interior point method may stop this far from an active bound whose dual is zero
 LARGEST_OFFSET = 1e3  # larger ones are scaled down, as Clarabel takes them for an unbounded cost
 
 
 def nearest_point(region: Program, image: sp.csr_array, offset: Array) -> Array | None:
-    """Minimise the norm of `offset + image @ x` over a program's feasible set, which holds zero."""
+    """Minimise the 2-norm of `offset + image @ x` over the feasible set of `region`.
+
+    That set must contain zero. The QP is `2 * offset @ r + r @ r` with `r == image @ x`. Its
+    solution is then polished, by solving again with the nearly active bounds as equations.
+    Return None if the QP has no optimum.
+    """
     if not image.nnz:
         return np.zeros(region.n_columns)
     scale = max(np.abs(offset).max() / LARGEST_OFFSET, 1.0)
     region = region.with_bounds(lambda bounds: bounds / scale)
     image, offset = _compressed(image, offset / scale)
     count = len(offset)
-    squares = region.with_columns(np.full(count, -np.inf), np.inf, 2 * offset)
-    squares = squares.with_rows(sp.hstack([image, -sp.eye_array(count)]), 0.0, 0.0)
-    squares.quadratic[region.n_columns :] = 1.0
-    found = solve_conic(squares, np.inf, False)
-    if found.x is None:
+    qp = region.with_columns(np.full(count, -np.inf), np.inf, 2 * offset)
+    qp = qp.with_rows(sp.hstack([image, -sp.eye_array(count)]), 0.0, 0.0)
+    qp.quadratic[region.n_columns :] = 1.0
+    found = solve_conic(qp)
+    if (x := found.x) is None:
         return None
     with suppress(SolverError):
-        exact = solve_conic(_on_near_bounds(squares, found.x), np.inf, False)
-        if exact.x is not None and exact.objective <= found.objective + TIGHT * (
-            1 - found.objective
-        ):
-            found = exact
-    assert found.x is not None
-    return scale * found.x[: region.n_columns]
+        polished = solve_conic(_on_near_bounds(qp, x))
+        noise = TIGHT * (1 - found.objective)  # the objective is never positive
+        if polished.x is not None and polished.objective <= found.objective + noise:
+            x = polished.x
+    return scale * x[: region.n_columns]
 
 
 def _compressed(image: sp.csr_array, offset: Array) -> tuple[sp.csr_array, Array]:
-    """Rotate each group of rows that share columns, so that it has no more rows than columns."""
+    """Return a least-squares problem with the same minimiser and no more rows than columns.
+
+    Each connected group of rows that is taller than wide is replaced by R of its QR factorisation.
+    """
     row_group, column_group = joined_groups(image)
     heights = np.bincount(row_group, minlength=column_group.max() + 1)
     widths = np.bincount(column_group, minlength=len(heights))
