@@ -15,7 +15,6 @@ from pypsa_chp.market.extension import Extension
 from pypsa_chp.market.market import DISPATCH, Fleet, Market
 from pypsa_chp.market.reserves.layout import ReserveLayout
 from pypsa_chp.market.reserves.offers import Offers, by_unit
-from pypsa_chp.market.reserves.own_rows import OwnRows
 from pypsa_chp.market.reserves.product import (
     Reserve,
     nesting,
@@ -23,6 +22,7 @@ from pypsa_chp.market.reserves.product import (
     requirement_of,
     shortage_steps,
 )
+from pypsa_chp.market.reserves.provider_rows import OwnRows
 from pypsa_chp.market.reserves.providers import Providers, providing
 from pypsa_chp.network.model.output_limits import OutputLimits
 
