@@ -1,5 +1,8 @@
 """Sparse linear expressions over (unit, snapshot).
 
+A *cell* is one unit in one snapshot. An expression holds a sum of terms for each cell, so one line
+of code states a row for all units and snapshots.
+
 The hull's rows are written once in these terms. `add_hull` hands them to linopy, and the pricing
 stages stack them onto a matrix, which spares them the padding of long minimum-time windows.
 """
@@ -11,32 +14,31 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_chp.arrays import Array, ranges
+from pypsa_chp.arrays import ABSENT, Array, ranges
 from pypsa_chp.tolerances import ROUNDING, TIGHT
 
 
 @dataclass(frozen=True)
 class Linear:
-    """One sum of terms per cell, held as (cell, column, coefficient) triples."""
+    """A linear expression in each cell, stored as one entry of three arrays for each term."""
 
-    shape: tuple[int, ...]
-    cell: Array
-    column: Array
-    coefficient: Array
+    shape: tuple[int, ...]  # (units, snapshots)
+    cell: Array  # (term,): unit * snapshots + snapshot
+    column: Array  # (term,)
+    coefficient: Array  # (term,)
 
     __array_ufunc__ = None  # so that `array * linear` comes here
 
     @classmethod
     def of(cls, columns: Array, weight: Array | float = 1.0) -> Linear:
-        """Wrap a variable. A column of -1 is absent, and further axes are summed."""
+        """Return `weight` times a variable, given its columns over (unit, snapshot, ...).
+
+        Further axes are summed, and `ABSENT` columns are left out.
+        """
         present = np.nonzero(columns >= 0)
         cell = present[0] * columns.shape[1] + present[1]
-        return cls(
-            columns.shape[:2],
-            cell,
-            columns[present],
-            np.broadcast_to(weight, columns.shape)[present],
-        )
+        coefficient = np.broadcast_to(weight, columns.shape)[present]
+        return cls(columns.shape[:2], cell, columns[present], coefficient)
 
     def __add__(self, other: Linear) -> Linear:
         return Linear(
@@ -56,23 +58,21 @@ class Linear:
 
     def lag(self, steps: int = 1) -> Linear:
         """Return the expression of `steps` snapshots before; nothing where there is none."""
-        inside = self.cell % self.shape[1] + steps < self.shape[1]
+        time = self.cell % self.shape[1] + steps
+        inside = (time >= 0) & (time < self.shape[1])
         cell = self.cell[inside] + steps
         return Linear(self.shape, cell, self.column[inside], self.coefficient[inside])
 
     def lead(self) -> Linear:
         """Return the expression of the next snapshot; nothing where there is none."""
-        inside = self.cell % self.shape[1] > 0
-        return Linear(
-            self.shape, self.cell[inside] - 1, self.column[inside], self.coefficient[inside]
-        )
+        return self.lag(-1)
 
     def trailing_sum(self, length: Array) -> Linear:
         """Sum over each unit's last `length` snapshots, the present one included."""
         unit, time = np.divmod(self.cell, self.shape[1])
-        reach = np.minimum(length[unit], self.shape[1] - time)
-        column, coefficient = np.repeat(self.column, reach), np.repeat(self.coefficient, reach)
-        return Linear(self.shape, ranges(self.cell, reach), column, coefficient)
+        count = np.minimum(length[unit], self.shape[1] - time)
+        column, coefficient = np.repeat(self.column, count), np.repeat(self.coefficient, count)
+        return Linear(self.shape, ranges(self.cell, count), column, coefficient)
 
     def matrix(self, n_columns: int) -> sp.csr_array:
         """Return one row for each cell, without the coefficients that are rounding error.
@@ -92,16 +92,16 @@ class Linear:
 
 @dataclass(frozen=True)
 class Rows:
-    """A named family of constraints `lhs sign rhs`, in the cells that `where` marks."""
+    """A named family of constraints `lhs sign rhs`, in the cells that `where` flags."""
 
     name: str
     lhs: Linear
-    sign: str
-    rhs: Array | float = 0.0
+    sign: str  # "<=", "=" or ">="
+    rhs: Array | float = 0.0  # this and `where` broadcast to (unit, snapshot)
     where: Array | bool = True
 
     def assemble(self, n_columns: int) -> tuple[sp.csr_array, Array]:
-        """Return the rows of the cells that have one, and their right-hand sides."""
+        """Return the matrix, with a row for each flagged cell, and its right-hand sides."""
         shape = self.lhs.shape
         cells = np.flatnonzero(np.broadcast_to(self.where, shape))
         matrix = (self.lhs * self.where).matrix(n_columns)[cells]
@@ -110,17 +110,18 @@ class Rows:
 
 @dataclass(frozen=True)
 class Variables:
-    """The decisions of a set of units. `blip` marks a run of a single snapshot."""
+    """The decision variables of some units. Hua and Baldick call the first three p, x and u."""
 
-    dispatch: Linear
-    status: Linear
-    start: Linear
-    stop: Linear
-    blip: Linear
+    dispatch: Linear  # MW
+    status: Linear  # 1 while on
+    start: Linear  # 1 in the first snapshot on
+    stop: Linear  # 1 in the first snapshot off
+    isolated_on: Linear  # start[t] * stop[t+1]: on for this snapshot alone
 
     @classmethod
     def of(
-        cls, dispatch: Array, status: Array, start: Array, stop: Array, blip: Array | None = None
+        cls, p: Array, status: Array, start: Array, stop: Array, isolated_on: Array | None = None
     ) -> Variables:
-        blip = np.full(status.shape, -1) if blip is None else blip
-        return cls(*map(Linear.of, (dispatch, status, start, stop, blip)))
+        """Wrap the variables' columns, each over (unit, snapshot)."""
+        isolated_on = np.full(status.shape, ABSENT) if isolated_on is None else isolated_on
+        return cls(*map(Linear.of, (p, status, start, stop, isolated_on)))

@@ -1,4 +1,9 @@
-"""Costs scaled by commitment: their convex envelope (Hua and Baldick, Theorems 3 and 4)."""
+"""The convex envelope of a unit's cost (Hua and Baldick, Theorems 3 and 4).
+
+A convex cost C(p) that applies while the unit is on has the envelope `status * C(p / status)`, its
+perspective function. For a piecewise linear curve, each segment's width is scaled by the status
+(Theorem 4). A square becomes `p**2 / status` (Theorem 3), which tangents approximate from below.
+"""
 
 from collections.abc import Iterator
 
@@ -8,21 +13,23 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.hull.algebra import Linear, Rows, Variables
 from pypsa_chp.hull.units import Units
 
-TANGENTS = 33
+TANGENTS = 33  # for each square
 
 
 def segment_cells(units: Units) -> Array:
-    """Mark the offer segments that exist, over (unit, snapshot, segment)."""
+    """Flag the offer segments that exist, over (unit, snapshot, segment)."""
     exists = np.diff(units.breakpoints) > 0
     return np.repeat(exists[:, None, :], units.n_snapshots, axis=1)
 
 
 def segment_rows(units: Units, v: Variables, fill: Array) -> Iterator[Rows]:
-    """Make output the sum of offer segments, each as wide as the unit is committed."""
+    """Yield the rows of the offer curves. `fill` has the columns of the MW in each segment."""
     exists = segment_cells(units)
-    start = v.status * units.breakpoints[:, :1]
-    yield Rows("segments", v.dispatch - start - Linear.of(fill), "=", where=exists[..., 0])
+    origin = v.status * units.breakpoints[:, :1]
+    # p = first breakpoint * status + sum of fill
+    yield Rows("segments", v.dispatch - origin - Linear.of(fill), "=", where=exists[..., 0])
     for k, width in enumerate(np.diff(units.breakpoints).T):
+        # fill[k] <= width[k] * status
         lhs = Linear.of(fill[..., k]) - v.status * width[:, None]
         yield Rows(f"segment-{k}", lhs, "<=", where=exists[..., k])
 
@@ -30,7 +37,11 @@ def segment_rows(units: Units, v: Variables, fill: Array) -> Iterator[Rows]:
 def tangent_rows(
     square: Linear, dispatch: Linear, status: Linear | None, lower: Array, upper: Array
 ) -> Iterator[Rows]:
-    """Bound `square` below by tangents of `dispatch**2 / status`, evenly spaced over the range."""
+    """Yield `square >= 2 * a * dispatch - a**2 * status`, the tangents of `dispatch**2 / status`.
+
+    The outputs `a` are evenly spaced from `lower` to `upper`, in MW by (unit, snapshot). Without
+    a `status` the unit is always on.
+    """
     for k, share in enumerate(np.linspace(0, 1, TANGENTS)):
         at = lower + share * (upper - lower)
         lhs = square - dispatch * (2 * at)
@@ -41,5 +52,5 @@ def tangent_rows(
 
 
 def tangent_error(lower: Array, upper: Array) -> Array:
-    """Return the most by which those tangents fall short of the square."""
+    """Return the most by which those tangents fall short of the square, in MW squared."""
     return ((upper - lower) / (TANGENTS - 1) / 2) ** 2

@@ -1,13 +1,17 @@
 """The hull of every two or three consecutive snapshots, for any ramp and output limits.
 
-Within a window a unit's schedule is made of *runs*: stretches in which it is on. The output of a
-run lies in a small polytope, and the share of each run is linear in status, starts and stops. So
-the window's hull is the sum of those polytopes, each scaled by its share. A sum of this kind has
-facets in few directions, and in each of them its reach is the share-weighted reach of the runs:
+Those snapshots are a *ramp window*. Within one, a unit's schedule consists of *on-intervals*:
+stretches in which it stays on. The outputs of an on-interval lie in a small polytope. Its *share*,
+1 if the schedule has that interval and 0 if not, is linear in status, starts and stops. So the
+hull of the ramp window is the Minkowski sum of those polytopes, each scaled by its share. Such a
+sum has facets with few normals, and its support function is the weighted sum of the polytopes':
 
-    direction @ output <= sum over runs of reach(run, direction) * share(run)
+    normal @ output <= sum over on-intervals of support(interval, normal) * share(interval)
 
 With constant, symmetric limits these are the inequalities of Pan and Guan (arXiv:1604.02184).
+
+Arrays run over (unit, snapshot), and a cell stands for the ramp window that ends there. A
+*position* counts the snapshots of a ramp window from 0. Row names call an on-interval a "run".
 """
 
 from __future__ import annotations
@@ -24,8 +28,9 @@ from pypsa_chp.hull.algebra import Linear, Rows, Variables
 from pypsa_chp.hull.units import Units
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 
-# A run's edges move consecutive outputs together; these are the normals that pairs of them span.
-DIRECTIONS: dict[int, dict[str, tuple[int, ...]]] = {
+# The facets' normals up to their sign, by the size of the ramp window. Along an edge of a polytope
+# consecutive outputs move together, and a facet is spanned by such edges.
+NORMALS: dict[int, dict[str, tuple[int, ...]]] = {
     2: {"first": (1, 0), "last": (0, 1), "step": (-1, 1)},
     3: {
         "first": (1, 0, 0),
@@ -40,96 +45,111 @@ DIRECTIONS: dict[int, dict[str, tuple[int, ...]]] = {
 
 
 @dataclass(frozen=True)
-class Run:
-    """Limits of a run's output at each of its places in the window that ends in each cell."""
+class OnInterval:
+    """The polytope of the outputs of a unit that is on from one position to another.
 
-    first: int
+    Each list has a (unit, snapshot) array in MW for each position of the interval.
+    """
+
+    first: int  # the position at which it begins
     share: Linear
-    lower: list[Array]
+    lower: list[Array]  # the least and the greatest output in the polytope
     upper: list[Array]
-    rise: list[Array]  # ramp limits into each place
+    rise: list[Array]  # the ramp limits from the position before
     fall: list[Array]
-    possible: Array
+    possible: Array  # (unit, snapshot): whether the polytope has any point
 
-    def reach(self, direction: tuple[int, ...]) -> Array:
-        """Maximise `direction @ output`. It is concave in the middle output, so try its kinks."""
-        weights = direction[self.first : self.first + len(self.lower)]
-        pivot = len(weights) // 2
+    def support(self, normal: tuple[int, ...]) -> Array:
+        """Return the maximum of `normal @ output` over the polytope, or 0 where that is empty.
+
+        Given the middle output, each neighbour moves as far as its own limit and the ramp allow.
+        What remains is concave and piecewise linear in the middle output, so the maximum lies at
+        one of that output's limits or at a kink.
+        """
+        weights = normal[self.first : self.first + len(self.lower)]
+        middle = len(weights) // 2
         neighbours = []
-        for place in {0, len(weights) - 1} - {pivot}:
-            up, down = self.fall[pivot], self.rise[pivot]
-            if place > pivot:
-                up, down = self.rise[place], self.fall[place]
-            if weights[place]:
-                edge, step = self.upper[place], up
-                if weights[place] < 0:
-                    edge, step = -self.lower[place], down
-                neighbours.append((weights[place], edge, step))
-        low, high = self.lower[pivot], self.upper[pivot]
-        kinks = [np.clip(sign * (edge - step), low, high) for sign, edge, step in neighbours]
+        for i in {0, len(weights) - 1} - {middle}:
+            up, down = self.fall[middle], self.rise[middle]
+            if i > middle:
+                up, down = self.rise[i], self.fall[i]
+            if weights[i]:
+                limit, ramp = (self.upper[i], up) if weights[i] > 0 else (-self.lower[i], down)
+                neighbours.append((weights[i], limit, ramp))
+        low, high = self.lower[middle], self.upper[middle]
+        kinks = [np.clip(sign * (limit - ramp), low, high) for sign, limit, ramp in neighbours]
         values = [
-            weights[pivot] * output
-            + sum(np.minimum(edge, sign * output + step) for sign, edge, step in neighbours)
+            weights[middle] * output
+            + sum(np.minimum(limit, sign * output + ramp) for sign, limit, ramp in neighbours)
             for output in (low, high, *kinks)
         ]
         return np.where(self.possible, np.max(values, axis=0), 0.0)
 
 
-def _run(units: Units, size: int, first: int, last: int, share: Linear) -> Run:
-    def at(values: Array, place: int) -> Array:
-        return earlier(values, 0.0, size - 1 - place)
+def _on_interval(units: Units, size: int, first: int, last: int, share: Linear) -> OnInterval:
+    """Describe the on-interval from position `first` to `last` in ramp windows of this size."""
 
-    places = range(first, last + 1)
+    def at(values: Array, position: int) -> Array:
+        return earlier(values, 0.0, size - 1 - position)
+
+    positions = range(first, last + 1)
     lower, upper, rise, fall = (
-        [at(values, place) for place in places]
+        [at(values, position) for position in positions]
         for values in (units.lower, units.upper, *units.binding_ramps)
     )
-    for end, place, switches, (low, high) in (
+    # An interval that begins or ends inside the ramp window does so with a start or a stop.
+    for end, position, switches, (low, high) in (
         (0, first, first > 0, units.start_range),
         (-1, last, last < size - 1, units.stop_range),
     ):
         if switches:
-            lower[end] = np.maximum(lower[end], at(low, place))
-            upper[end] = np.minimum(upper[end], at(high, place))
-    for i in range(1, len(places)):
+            lower[end] = np.maximum(lower[end], at(low, position))
+            upper[end] = np.minimum(upper[end], at(high, position))
+    # Propagate the limits along the ramps, forwards and then backwards.
+    for i in range(1, len(positions)):
         lower[i] = np.maximum(lower[i], lower[i - 1] - fall[i])
         upper[i] = np.minimum(upper[i], upper[i - 1] + rise[i])
-    for i in range(len(places) - 1, 0, -1):
+    for i in range(len(positions) - 1, 0, -1):
         lower[i - 1] = np.maximum(lower[i - 1], lower[i] - rise[i])
         upper[i - 1] = np.minimum(upper[i - 1], upper[i] + fall[i])
     possible = (np.array(lower) <= np.array(upper) + FEASIBILITY).all(axis=0)
-    return Run(first, share, lower, upper, rise, fall, possible)
+    return OnInterval(first, share, lower, upper, rise, fall, possible)
 
 
 def _shares(size: int, v: Variables) -> dict[tuple[int, int], Linear]:
-    """Return the share of the run from each first to each last place of the window."""
+    """Return the share of each on-interval, keyed by its first and its last position."""
     if size == 2:
         return {(0, 0): v.stop, (1, 1): v.start, (0, 1): v.status - v.start}
-    blip = v.blip.lag()
+    middle_only = v.isolated_on.lag()
     return {
         (0, 0): v.stop.lag(),
-        (1, 1): blip,
+        (1, 1): middle_only,
         (2, 2): v.start,
-        (0, 1): v.stop - blip,
-        (1, 2): v.start.lag() - blip,
-        (0, 2): v.status.lag() - v.start.lag() - v.stop + blip,
+        (0, 1): v.stop - middle_only,
+        (1, 2): v.start.lag() - middle_only,
+        (0, 2): v.status.lag() - v.start.lag() - v.stop + middle_only,
     }
 
 
 def blip_cells(units: Units, size: int) -> Array:
-    """Mark the cells that need a variable for a run of one snapshot."""
+    """Flag, over (unit, snapshot), where the variable `isolated_on` is needed.
+
+    It is in ramp windows of three snapshots, for a unit that may be on for a single snapshot and
+    whose ramp, start-up or shut-down limits can bind.
+    """
     time = np.arange(units.n_snapshots)
-    ramps = np.isfinite(units.binding_ramps).any(axis=(0, 2))
-    narrowed = [
-        ((low > units.lower) | (high < units.upper)).any(axis=1)
-        for low, high in (units.start_range, units.stop_range)
-    ]
-    needed = (units.min_up == 1) & (ramps | narrowed[0] | narrowed[1]) & (size == 3)
+    is_limited = np.isfinite(units.binding_ramps).any(axis=(0, 2))
+    for low, high in (units.start_range, units.stop_range):
+        is_limited |= ((low > units.lower) | (high < units.upper)).any(axis=1)
+    needed = (units.min_up == 1) & is_limited & (size == 3)
     return np.outer(needed, (time > 0) & (time < units.n_snapshots - 1))
 
 
 def ramping_rows(units: Units, v: Variables, size: int) -> Iterator[Rows]:
-    """Yield the rows for windows of `size` snapshots, leaving out those that others imply."""
+    """Yield the rows for ramp windows of `size` snapshots, leaving out those that others imply.
+
+    A size of 1 gives the plain ramp constraints instead of a hull.
+    """
     if size == 1:
         yield from _plain_rows(units, v)
         return
@@ -137,57 +157,63 @@ def ramping_rows(units: Units, v: Variables, size: int) -> Iterator[Rows]:
     if size < 2:
         return
     time = np.arange(units.n_snapshots)
-    whole = np.broadcast_to(time >= size - 1, units.lower.shape)
+    in_horizon = np.broadcast_to(time >= size - 1, units.lower.shape)
     shares = _shares(size, v)
-    runs = {places: _run(units, size, *places, share) for places, share in shares.items()}
-    has_blip = earlier(blip_cells(units, size), False)
-    for (first, last), run in runs.items():
+    intervals = [_on_interval(units, size, *ends, share) for ends, share in shares.items()]
+    has_isolated_on = earlier(blip_cells(units, size), False)
+    for (first, last), on in zip(shares, intervals, strict=True):
         name = f"run-{first + 1}-to-{last + 1}"
-        yield Rows(f"{name}-impossible", run.share, "<=", where=whole & ~run.possible)
+        # An on-interval without feasible outputs has no share.
+        yield Rows(f"{name}-impossible", on.share, "<=", where=in_horizon & ~on.possible)
         if size == 3 and last > first:
-            yield Rows(f"{name}-share", run.share, ">=", where=has_blip)
+            # No share is negative, which bounds `isolated_on`.
+            yield Rows(f"{name}-share", on.share, ">=", where=has_isolated_on)
 
-    rise, fall = units.binding_ramps
-    ramps = np.isfinite(rise) | np.isfinite(fall)
-    ramps = ramps | earlier(ramps, False)
-    # Without a ramp limit, the window centred on a snapshot says all there is about its output.
-    repeated = {"first": ~ramps & (time > 2), "last": ~ramps & (time < time[-1])}
-    for name, normal in DIRECTIONS[size].items():
+    has_ramp = np.isfinite(units.binding_ramps).any(axis=0)
+    has_ramp = has_ramp | earlier(has_ramp, False)
+    # Without a ramp limit, the ramp window centred on a snapshot says all about its output.
+    implied = {"first": ~has_ramp & (time > 2), "last": ~has_ramp & (time < time[-1])}
+    for name, weights in NORMALS[size].items():
         for side, sign in (("upper", 1), ("lower", -1)):
-            direction = tuple(sign * weight for weight in normal)
-            reach = {places: run.reach(direction) for places, run in runs.items()}
-            cuts = whole & _cuts_deeper(units, runs, reach, direction)
-            if size == 3 and name in repeated:
-                cuts &= ~repeated[name]
+            normal = tuple(sign * weight for weight in weights)
+            supports = [(on, on.support(normal)) for on in intervals]
+            cuts = in_horizon & _cuts_deeper(units, supports, normal)
+            if size == 3 and name in implied:
+                cuts &= ~implied[name]
             if cuts.any():
-                terms = [v.dispatch.lag(size - 1 - i) * w for i, w in enumerate(direction) if w]
-                terms += [run.share * -(reach[places] * cuts) for places, run in runs.items()]
+                # The facet: normal @ output <= sum of support * share.
+                terms = [v.dispatch.lag(size - 1 - i) * w for i, w in enumerate(normal) if w]
+                terms += [on.share * -(support * cuts) for on, support in supports]
                 yield Rows(f"ramp-{name}-{side}", reduce(add, terms), "<=", where=cuts)
 
 
 def _cuts_deeper(
-    units: Units,
-    runs: dict[tuple[int, int], Run],
-    reach: dict[tuple[int, int], Array],
-    direction: tuple[int, ...],
+    units: Units, supports: list[tuple[OnInterval, Array]], normal: tuple[int, ...]
 ) -> Array:
-    """Mark where some run falls short of what the limits on single outputs already allow."""
-    single = np.count_nonzero(direction) == 1
+    """Flag the cells in which the row with this normal is not implied by simpler rows.
+
+    A row on one output is compared with the unit's output limits, and a row on several with the
+    limits that each on-interval puts on each of them.
+    """
+    is_single = np.count_nonzero(normal) == 1
     deeper = np.zeros(units.lower.shape, dtype=bool)
-    for (first, last), run in runs.items():
+    for on, support in supports:
         allowed = np.zeros(units.lower.shape)
-        for place in range(first, last + 1):
-            low, high = run.lower[place - first], run.upper[place - first]
-            if single:
-                steps = len(direction) - 1 - place
+        for position, (low, high) in enumerate(zip(on.lower, on.upper, strict=True), on.first):
+            if is_single:
+                steps = len(normal) - 1 - position
                 low, high = earlier(units.lower, 0.0, steps), earlier(units.upper, 0.0, steps)
-            allowed += direction[place] * (high if direction[place] > 0 else low)
-        deeper |= run.possible & (reach[first, last] < allowed - TIGHT)
+            allowed += normal[position] * (high if normal[position] > 0 else low)
+        deeper |= on.possible & (support < allowed - TIGHT)
     return deeper
 
 
 def _plain_rows(units: Units, v: Variables) -> Iterator[Rows]:
-    """Yield the paper's ramp rows as they stand, its aCHP1."""
+    """Yield the ramp constraints without tightening, as in Hua and Baldick's aCHP1.
+
+    ramp-up:    p[t] - p[t-1] <= ramp_up * status[t-1] + start_ramp * (1 - status[t-1])
+    ramp-down:  p[t-1] - p[t] <= ramp_down * status[t] + stop_ramp * (1 - status[t])
+    """
     step = v.dispatch - v.dispatch.lag()
     for name, change, on, running, switching in (
         ("ramp-up", step, v.status.lag(), units.ramp_up, units.start_ramp),

@@ -1,9 +1,15 @@
-"""Start-up costs that depend on the time off, and their hull.
+"""Start-up costs that depend on the time off, and their hull (Queyranne and Wolsey, 2017).
 
-A *pause* lasts from a stop to the next start. Each step of the start-up cost is a kind of pause
-with a least and a greatest length, and every pause is of one kind. Pauses of a kind may as well end
-in the order in which they began, so sums over the recent stops describe their hull exactly
-(Queyranne and Wolsey, 2017). The hottest kind is what the others leave, and needs no columns.
+An *off-interval* lasts from a stop to the next start. Its length puts it in one *start-up
+category*, from the hottest to the coldest, and each category has a least and a greatest length.
+The off-intervals of one category may as well end in the order in which they began, so sums over
+the recent stops describe their hull exactly. The hottest category is what the others leave, and
+needs no columns.
+
+A *step* is a category other than the hottest, as given by `start_up_lag2`, `start_up_lag3`, ...
+The axis `category` has one entry for each step, and a last one for the *initial* off-interval,
+which is under way as the horizon begins. Row names call an off-interval a "pause", and number the
+categories from 1 for the hottest.
 """
 
 from __future__ import annotations
@@ -11,6 +17,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,25 +27,26 @@ from pypsa_chp.hull.algebra import Linear, Rows, Variables
 NEVER = 10**9  # the lag of a step that a unit does not have
 
 
-@dataclass(frozen=True)
-class CategoryColumns:
-    """Over (unit, snapshot, kind): one kind for each step, then the pause before the horizon."""
+class CategoryColumns(NamedTuple):
+    """The variables of the off-intervals, each over (unit, snapshot, category).
 
-    begins: Array
-    lasts: Array
-    ends: Array
+    The arrays hold their columns, their values, or flags for where they exist.
+    """
 
-    def __iter__(self) -> Iterator[Array]:
-        yield from (self.begins, self.lasts, self.ends)
+    begins: Array  # the unit stops, for an off-interval of this category
+    lasts: Array  # it is off, in such an interval
+    ends: Array  # it starts, after such an interval
 
 
 @dataclass(frozen=True)
 class StartUpCategories:
-    lags: Array  # (unit, step): snapshots off, rising
+    """The start-up categories of some units. Times count snapshots."""
+
+    lags: Array  # (unit, step): the time off from which the step applies; rising, then NEVER
     surcharge: Array  # (unit, snapshot, step): what such a start costs beyond the hottest
-    time_off: Array  # (unit,): snapshots off just before the horizon
-    was_on: Array  # (unit,): the status there
-    min_down: Array  # (unit,), at least 1
+    time_off: Array  # (unit,): the time off just before the horizon
+    was_on: Array  # (unit,): the status just before the horizon
+    min_down: Array  # (unit,): the minimum down time, at least 1
 
     def take(self, index: Array) -> StartUpCategories:
         return StartUpCategories(**{f.name: getattr(self, f.name)[index] for f in fields(self)})
@@ -49,11 +57,11 @@ class StartUpCategories:
 
     @cached_property
     def longest(self) -> Array:
-        """Each unit's last lag, or 0."""
+        """The lag of each unit's coldest step, or 0 if it has no steps."""
         return np.where(self.lags < NEVER, self.lags, 0).max(axis=1, initial=0)
 
     def off_so_far(self, status: Array) -> Array:
-        """Count the snapshots for which each unit has been off, the present one included."""
+        """Count, by (unit, snapshot), the time since the unit was last on, which is 0 while on."""
         time = np.arange(self.n_snapshots)
         last_on = np.where(status > 0, time, -1 - self.time_off[:, None])
         return time - np.maximum.accumulate(last_on, axis=1)
@@ -62,110 +70,124 @@ class StartUpCategories:
         """Return what a start in each cell would cost beyond the hottest, after these statuses."""
         paid = np.zeros(status.shape)
         if self.lags.size:
-            pause = earlier(self.off_so_far(status), self.time_off)
+            time_off = earlier(self.off_so_far(status), self.time_off)
             for step, lag in enumerate(self.lags.T):
-                paid = np.where(pause >= lag[:, None], self.surcharge[..., step], paid)
+                paid = np.where(time_off >= lag[:, None], self.surcharge[..., step], paid)
         return paid
 
     @cached_property
-    def _shortest(self) -> Array:
-        """The least length of a pause of each step, and NEVER if no such pause fits the horizon."""
-        length = np.maximum(self.lags, self.min_down[:, None])
-        return np.where(length < self.n_snapshots, length, NEVER)
+    def _min_length(self) -> Array:
+        """The least length of an off-interval, by (unit, category), which is too long for hotter.
 
-    @cached_property
-    def _too_long(self) -> Array:
-        """The length from which a pause is of a later step; first for the hottest kind."""
-        return np.pad(self._shortest, ((0, 0), (0, 1)), constant_values=NEVER)
+        It is NEVER where no such interval fits into the horizon, and in the last entry.
+        """
+        length = np.maximum(self.lags, self.min_down[:, None])
+        length = np.where(length < self.n_snapshots, length, NEVER)
+        return np.pad(length, ((0, 0), (0, 1)), constant_values=NEVER)
 
     @cached_property
     def _may_begin(self) -> Array:
-        """Flag, by (unit, kind), the pauses that can begin within the horizon."""
-        return np.pad(self._shortest < self._too_long[:, 1:], ((0, 0), (0, 1)))
+        """Flag, by (unit, category), the off-intervals that can begin within the horizon."""
+        return np.pad(self._min_length[:, :-1] < self._min_length[:, 1:], ((0, 0), (0, 1)))
 
     @cached_property
     def _under_way(self) -> Array:
-        """The share of each unit, by kind, that is in a pause as the horizon begins."""
-        units, n_steps = np.arange(len(self.lags)), self.lags.shape[1]
+        """The value of `lasts` just before the horizon, by (unit, category)."""
+        units, initial = np.arange(len(self.lags)), self.lags.shape[1]
         coldest = (self.lags < NEVER).sum(axis=1) - 1
-        # A pause that is as cold as it gets is like any other of the last step.
+        # An initial off-interval that is as cold as it gets is like any other of the last step.
         is_coldest = (self.time_off >= self.longest) & self._may_begin[units, coldest]
-        matters = self._may_begin.any(axis=1) | self.ending_cost[..., -1].any(axis=1)
+        matters = self._may_begin.any(axis=1) | self.ending_cost[..., initial].any(axis=1)
         share = np.zeros(self._may_begin.shape)
-        share[units, np.where(is_coldest, coldest, n_steps)] = (1.0 - self.was_on) * matters
+        share[units, np.where(is_coldest, coldest, initial)] = (1.0 - self.was_on) * matters
         return share
 
     @cached_property
     def ending_cost(self) -> Array:
-        """The surcharge of the start that ends each kind of pause, by (unit, snapshot, kind)."""
-        first = self.surcharges(np.zeros(self.surcharge.shape[:2]))
-        return np.concatenate([self.surcharge, first[..., None]], axis=2)
+        """The cost of the variable `ends`, by (unit, snapshot, category): the start's surcharge."""
+        initial = self.surcharges(np.zeros(self.surcharge.shape[:2]))
+        return np.concatenate([self.surcharge, initial[..., None]], axis=2)
 
     def cells(self) -> CategoryColumns:
-        """Mark the columns that are needed."""
+        """Flag the variables that need a column."""
         exists = self._may_begin | (self._under_way > 0)
         begins, lasts = (
-            np.repeat(kinds[:, None, :], self.n_snapshots, axis=1)
-            for kinds in (self._may_begin, exists)
+            np.repeat(flags[:, None, :], self.n_snapshots, axis=1)
+            for flags in (self._may_begin, exists)
         )
         return CategoryColumns(begins, lasts, lasts)
 
     def values(self, status: Array) -> CategoryColumns:
-        """Return the values of the columns for whole statuses."""
+        """Return the values of the variables for statuses of 0 and 1, by (unit, snapshot)."""
         time, is_off = np.arange(self.n_snapshots), status == 0
         so_far = self.off_so_far(status)
         next_on = np.where(is_off, self.n_snapshots, time)
         to_come = np.minimum.accumulate(next_on[:, ::-1], axis=1)[:, ::-1] - time - 1
-        # A pause that outlasts the horizon counts as the nearest one that could end within it.
+        # An off-interval that outlasts the horizon counts as the nearest that could end within it.
         length = np.minimum(np.maximum(so_far + to_come, self.min_down[:, None]), time[-1])
-        fits = (length[..., None] >= self._too_long[:, None, :]).astype(int)
-        of_step = -np.diff(fits, append=0)
-        is_first = np.logical_and.accumulate(is_off, axis=1) & (self.was_on == 0)[:, None]
-        lasts = np.where(is_first[..., None], self._under_way[:, None], of_step * is_off[..., None])
+        is_reached = (length[..., None] >= self._min_length[:, None, :]).astype(int)
+        in_category = -np.diff(is_reached, append=0) * is_off[..., None]  # the coldest reached
+        is_initial = np.logical_and.accumulate(is_off, axis=1) & (self.was_on == 0)[:, None]
+        lasts = np.where(is_initial[..., None], self._under_way[:, None], in_category)
         change = np.diff(lasts, axis=1, prepend=self._under_way[:, None])
         return CategoryColumns(np.maximum(change, 0), lasts, np.maximum(-change, 0))
 
     def rows(
         self, v: Variables, columns: CategoryColumns, active: Array | bool = True
     ) -> Iterator[Rows]:
-        """Yield the rows of units whose starts and stops are exact wherever they are `active`."""
+        """Yield the hull's rows. Other rows must make `v.start` and `v.stop` exact.
+
+        `active` flags the cells in which a unit exists.
+        """
         needed = self.cells().lasts
         if not needed.any():
             return
         is_first = np.arange(self.n_snapshots) == 0
-        for kind in range(needed.shape[2]):
-            begins, lasts, ends = (Linear.of(part[..., kind]) for part in columns)
-            name, before = f"pause-{kind + 2}", np.outer(self._under_way[:, kind], is_first)
+        for k in range(needed.shape[2]):
+            begins, lasts, ends = (Linear.of(part[..., k]) for part in columns)
+            name, before = f"pause-{k + 2}", np.outer(self._under_way[:, k], is_first)
+            # lasts[t] - lasts[t-1] = begins[t] - ends[t]
             logic = lasts - lasts.lag() - begins + ends
-            yield Rows(f"{name}-logic", logic, "=", before, where=needed[..., kind])
-            if (begun := self._may_begin[:, kind, None]).any():
-                least, too_long = self._too_long[:, kind], self._too_long[:, kind + 1]
+            yield Rows(f"{name}-logic", logic, "=", before, where=needed[..., k])
+            if (begun := self._may_begin[:, k, None]).any():
+                least, too_long = self._min_length[:, k], self._min_length[:, k + 1]
+                # An interval that began within its least length still lasts.
                 yield Rows(f"{name}-shortest", begins.trailing_sum(least) - lasts, "<=", 0.0, begun)
+                # An interval that still lasts began within its greatest length.
                 recent, is_bounded = _recent(begins, too_long)
                 yield Rows(f"{name}-longest", lasts - recent, "<=", where=begun & is_bounded)
 
+        # The hottest category's variables are stop - begins, 1 - status - lasts and start - ends.
         begins, lasts, ends = (Linear.of(part) for part in columns)
         has_steps, has_begun = np.any(needed, axis=2), np.any(self._may_begin, axis=1)[:, None]
         hot_stop, not_hot = (v.stop - begins) * has_steps, v.status + lasts
-        recent, is_bounded = _recent(hot_stop, self._too_long[:, 0])
+        recent, is_bounded = _recent(hot_stop, self._min_length[:, 0])
+        # Its stops and its starts are not negative.
         yield Rows("pause-1-begins", hot_stop, ">=", where=has_begun)
         yield Rows("pause-1-ends", v.start - ends, ">=", where=has_steps)
+        # Its intervals last for the minimum down time at least.
         shortest = hot_stop.trailing_sum(self.min_down) + not_hot
         yield Rows("pause-1-shortest", shortest, "<=", 1.0, where=has_steps)
+        # They end before the first step applies.
         yield Rows("pause-1-longest", recent + not_hot, ">=", 1.0, where=is_bounded & active)
 
     def rows_beside_pypsas(
         self, v: Variables, columns: CategoryColumns, active: Array
     ) -> Iterator[Rows]:
-        """Yield all rows for PyPSA's variables, whose starts and stops have lower limits alone."""
+        """Yield `rows` after two that make starts and stops exact. PyPSA only bounds them below."""
         where = active & self.cells().lasts.any(axis=2)
         was_on = np.outer(self.was_on, np.arange(self.n_snapshots) == 0)
+        # status[t] - status[t-1] = start[t] - stop[t]
         yield Rows("pause-logic", v.status - v.status.lag() - v.start + v.stop, "=", was_on, where)
+        # A unit that starts is on.
         yield Rows("pause-start", v.start - v.status, "<=", where=where)
         yield from self.rows(v, columns, active)
 
 
 def _recent(begins: Linear, too_long: Array) -> tuple[Linear, Array]:
-    """Sum the stops whose pause may still last. Also flag the units in which that is a limit."""
+    """Sum the stops whose off-interval is not yet `too_long`, a length by unit.
+
+    Also flag, over (unit, 1), the units that have such a length.
+    """
     is_bounded = too_long < NEVER
     return begins.trailing_sum(np.where(is_bounded, too_long - 1, 0)), is_bounded[:, None]

@@ -15,38 +15,62 @@ from pypsa_chp.tolerances import FEASIBILITY
 
 @dataclass(frozen=True)
 class Units:
-    """PyPSA's feasible set for each unit, with the initial state folded into the limits.
+    """The feasible schedules and the costs of committable units of fixed size.
 
-    Arrays run over (unit, snapshot) unless noted. Power is in MW, and costs carry their
-    objective weighting. A ramp limit is infinite where PyPSA has no row.
+    A *unit* is one committable Generator, Link or Process in one scenario. Its schedule is a status
+    of 0 or 1 and an output `p` in each snapshot. The feasible set is exactly that of PyPSA's rows:
+
+        lower[t] <= p[t] <= upper[t]                   while on, and p[t] = 0 while off
+        -ramp_down[t] <= p[t] - p[t-1] <= ramp_up[t]   if on in both snapshots
+        p[t] within `start_range`                      in the snapshot of a start
+        p[t] within `stop_range`                       in the snapshot before a stop
+
+    together with the minimum up and down times. The state before the horizon is folded in: the
+    ramps into the first snapshot narrow its output limits, and an unfinished minimum time clears
+    `may_run` or `may_idle`. A ramp limit is thus infinite in the first snapshot, and wherever else
+    PyPSA has no row.
+
+    Costs are terms of the objective, in the network's currency. All carry the probability of the
+    scenario. All but those of starts and stops also carry the snapshot's weighting.
+
+    Arrays run over (unit, snapshot) unless their comment gives other axes.
     """
 
-    lower: Array  # output limits while on
-    upper: Array
-    capacity: Array  # what output and upward reserve share
-    floor: Array  # down to which downward reserve reaches
-    called_upper: Array  # the same two for reserve within the ramp, with the first ramp folded in
-    called_lower: Array
-    ramp_up: Array  # from the snapshot before to this one
-    ramp_down: Array
-    start_ramp: Array
-    stop_ramp: Array
-    may_run: Array
-    may_idle: Array
-    min_up: Array  # (unit,), at least 1
-    min_down: Array
-    initially_on: Array  # (unit,)
-    linear: Array
-    quadratic: Array
-    stand_by: Array
-    start_cost: Array  # of the hottest start
-    lags: Array  # these three as in `StartUpCategories`
-    surcharge: Array
-    time_off: Array
+    # Output limits, in MW.
+    lower: Array  # the least output while on
+    upper: Array  # the greatest output while on
+    capacity: Array  # p_max_pu * p_nom: the limit on output plus upward reserve
+    floor: Array  # p_min_pu * p_nom: the limit on output less downward reserve
+    called_upper: Array  # `capacity` for reserve within the ramp, with the first ramp folded in
+    called_lower: Array  # likewise for `floor`
+
+    # Ramp limits, in MW.
+    ramp_up: Array  # the greatest rise from the snapshot before to this one
+    ramp_down: Array  # the greatest fall
+    start_ramp: Array  # the greatest output in this snapshot, if the unit starts in it
+    stop_ramp: Array  # the greatest output in the snapshot before, if the unit stops in this one
+
+    # Commitment.
+    may_run: Array  # False where the unit must be off
+    may_idle: Array  # False where it must be on
+    min_up: Array  # (unit,): the minimum up time in snapshots, at least 1
+    min_down: Array  # (unit,): the minimum down time in snapshots, at least 1
+    initially_on: Array  # (unit,): whether the unit is on just before the horizon
+
+    # Costs.
+    linear: Array  # per MW; 0 for a unit with an offer curve
+    quadratic: Array  # per MW squared
+    stand_by: Array  # of being on: the no-load cost
+    start_cost: Array  # of a start in the hottest category
+    lags: Array  # (unit, step): the snapshots off from which a colder category applies, or NEVER
+    surcharge: Array  # (unit, snapshot, step): what such a start costs beyond `start_cost`
+    time_off: Array  # (unit,): the snapshots off just before the horizon
     stop_cost: Array  # infinite where a stop is forbidden, which only the thermal oracle heeds
-    weight: Array  # scales the piecewise curve
-    breakpoints: Array  # (unit, segment + 1), padded with segments of no width
-    slopes: Array  # (unit, segment), never falling
+
+    # The convex piecewise linear offer curve. It costs nothing at its first breakpoint.
+    weight: Array  # probability times snapshot weighting, which `slopes` do not carry
+    breakpoints: Array  # (unit, segment + 1): MW, padded with segments of no width
+    slopes: Array  # (unit, segment): per MWh, never falling
 
     def __len__(self) -> int:
         return len(self.min_up)
@@ -60,6 +84,8 @@ class Units:
 
     @staticmethod
     def concatenate(groups: Sequence[Units]) -> Units:
+        """Join groups of units, padded to the same numbers of segments and of steps."""
+
         def joined(name: str) -> Array:
             arrays = [getattr(group, name) for group in groups]
             if name in ("breakpoints", "slopes"):
@@ -84,38 +110,50 @@ class Units:
 
     @property
     def start_floor(self) -> Array:
-        """The least output in the snapshot of a start that PyPSA's ramp-down row allows."""
-        return _difference(self.stop_ramp, self.ramp_down)
+        """The least output in the snapshot of a start, in MW.
+
+        PyPSA's ramp-down row also applies there, where it reads `p >= stop_ramp - ramp_down`.
+        """
+        return _reverse_ramp_floor(self.stop_ramp, self.ramp_down)
 
     @cached_property
     def start_range(self) -> tuple[Array, Array]:
-        """Limits on output in the snapshot of a start."""
+        """The least and the greatest output in a snapshot in which the unit starts, in MW."""
         return np.maximum(self.lower, self.start_floor), np.minimum(self.upper, self.start_ramp)
 
     @cached_property
     def stop_range(self) -> tuple[Array, Array]:
-        """Limits on output in the snapshot before a stop. PyPSA's ramp-up row gives the lower."""
-        floor = np.roll(_difference(self.start_ramp, self.ramp_up), -1, axis=1)
+        """The least and the greatest output in a snapshot after which the unit stops, in MW.
+
+        PyPSA's ramp-up row also applies at a stop, where it reads `p >= start_ramp - ramp_up`.
+        """
+        floor = np.roll(_reverse_ramp_floor(self.start_ramp, self.ramp_up), -1, axis=1)
         ceiling = np.roll(self.stop_ramp, -1, axis=1)
         return np.maximum(self.lower, floor), np.minimum(self.upper, ceiling)
 
     @cached_property
     def binding_ramps(self) -> tuple[Array, Array]:
-        """The ramp limits between running snapshots, infinite where output limits imply them."""
-        rise = self.upper - earlier(self.lower, 0.0)
-        fall = earlier(self.upper, 0.0) - self.lower
+        """`ramp_up` and `ramp_down`, infinite where the output limits imply them."""
+        return self.ramps_binding_within(self.lower, self.upper)
+
+    def ramps_binding_within(self, bottom: Array, top: Array) -> tuple[Array, Array]:
+        """Return `ramp_up` and `ramp_down`, infinite where no step into this range breaks them."""
+        rise, fall = top - earlier(self.lower, 0.0), earlier(self.upper, 0.0) - bottom
         return (
             np.where(self.ramp_up < rise, self.ramp_up, np.inf),
             np.where(self.ramp_down < fall, self.ramp_down, np.inf),
         )
 
     def switches(self, status: Array) -> tuple[Array, Array]:
-        """Return the starts and the stops of a commitment."""
+        """Return the starts and the stops that statuses imply, all over (unit, snapshot)."""
         change = status - earlier(status, self.initially_on)
         return np.maximum(change, 0), np.maximum(-change, 0)
 
     def obligation(self, status: Array) -> Array:
-        """Return the snapshot at which each cell's minimum time ends, and never before the next."""
+        """Return, by (unit, snapshot), the first later snapshot in which the unit may switch.
+
+        That is where the present minimum up or down time ends, or else the end of the horizon.
+        """
         start, stop = self.switches(status)
         time = np.arange(self.n_snapshots)
         ends = np.where(start > 0, time + self.min_up[:, None], 0)
@@ -123,23 +161,26 @@ class Units:
         return np.clip(np.maximum.accumulate(ends, axis=1), time + 1, self.n_snapshots)
 
     def segment_fill(self, dispatch: Array) -> Array:
-        """Split output over the offer segments, cheapest first."""
+        """Split output over the offer segments, cheapest first: MW by (unit, snapshot, segment)."""
         edges = self.breakpoints[:, None, :]
         return np.clip(dispatch[..., None] - edges[..., :-1], 0, np.diff(edges))
 
     def curve_cost(self, dispatch: Array, status: Array) -> Array:
-        """Return the piecewise cost per hour."""
+        """Return the cost per hour on the offer curve, by (unit, snapshot) and without `weight`."""
         return status * np.einsum("utk,uk->ut", self.segment_fill(dispatch), self.slopes)
 
     def cost(self, dispatch: Array, status: Array) -> Array:
-        """Return the as-offered cost of a schedule in each snapshot."""
+        """Return the as-offered cost of a schedule, by (unit, snapshot)."""
         start, stop = self.switches(status)
         running = (self.linear + self.quadratic * dispatch) * dispatch + self.stand_by * status
         switching = self.start_costs(status) * start + np.where(stop > 0, self.stop_cost, 0) * stop
         return running + switching + self.weight * self.curve_cost(dispatch, status)
 
     def violations(self, dispatch: Array, status: Array, slack: float = FEASIBILITY) -> Array:
-        """Flag the cells in which a schedule with whole statuses leaves the feasible set."""
+        """Flag, by (unit, snapshot), where a schedule with statuses of 0 and 1 is infeasible.
+
+        `slack` is a share of the unit's larger output limit, or of 1 MW if that is more.
+        """
         on = status > 0
         start, stop = (a > 0 for a in self.switches(status))
         margin = slack * np.maximum(1.0, np.maximum(np.abs(self.lower), np.abs(self.upper)))
@@ -159,11 +200,13 @@ class Units:
         )
 
 
-def _difference(switch_ramp: Array, running_ramp: Array) -> Array:
+def _reverse_ramp_floor(switch_ramp: Array, running_ramp: Array) -> Array:
+    """Return `switch_ramp - running_ramp`, or minus infinity where PyPSA has no ramp row."""
     floor = np.full(switch_ramp.shape, -np.inf)
     return np.subtract(switch_ramp, running_ramp, out=floor, where=np.isfinite(running_ramp))
 
 
 def _widened(values: Array, width: int, fill: int) -> Array:
+    """Pad the last axis to this width."""
     more = np.full((*values.shape[:-1], width - values.shape[-1]), fill)
     return np.concatenate([values, more], axis=-1)

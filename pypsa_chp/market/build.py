@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_chp.arrays import SYSTEM, Array
+from pypsa_chp.arrays import ABSENT, SYSTEM, Array
 from pypsa_chp.errors import InfeasibleError
 from pypsa_chp.hull.algebra import Variables
 from pypsa_chp.hull.reserve_limits import ReserveLimits
 from pypsa_chp.hull.units import Units
 from pypsa_chp.market.extension import Extension
-from pypsa_chp.market.grid import located_grid, with_final_grid
-from pypsa_chp.market.market import DISPATCH, STATUS, Fleet, Layout, Market
+from pypsa_chp.market.grid import explicit_grid, with_final_grid
+from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Fleet, Layout, Market
 from pypsa_chp.market.reserves.build import with_reserves
 from pypsa_chp.market.reserves.layout import ReserveLayout
 from pypsa_chp.market.reserves.product import Reserve
@@ -26,10 +26,14 @@ from pypsa_chp.network.model.units import Reading, read_lagged
 from pypsa_chp.solvers.presolve import absorb_singletons, bound_squares
 from pypsa_chp.tolerances import FEASIBILITY
 
-_DECISIONS = ("p", "status", "start_up", "shut_down")
+_DECISIONS = ("p", "status", "start_up", "shut_down")  # PyPSA's variables of a committable
 
 
 def build_market(formulation: Formulation, reserves: Sequence[Reserve] = ()) -> Market:
+    """Return the market of PyPSA's model with these reserve products.
+
+    Raises `InfeasibleError` if the limits on a single variable contradict each other.
+    """
     window, readings = formulation.window, formulation.readings
     layout = Layout(
         window,
@@ -45,40 +49,41 @@ def build_market(formulation: Formulation, reserves: Sequence[Reserve] = ()) -> 
     program, law = formulation.program, formulation.voltage_law
     owners = formulation.owner, formulation.row_owner, formulation.row_branch
     is_law = np.zeros(program.n_rows, dtype=bool) if law is None else law
-    market = Market(program, *owners, is_law, none, none, layout, located_grid(layout))
-    market = _with_fleets(market, _unspoilt(market, readings, formulation.edits), formulation.edits)
-    replaced = np.isin(market.row_owner, market.fleet.owner)
-    market = _with_start_costs(market)
+    market = Market(program, *owners, is_law, none, none, layout, explicit_grid(layout))
+    market = _with_fleets(market, readings, formulation.edits)
+    replaced = np.isin(market.row_owner, market.fleet.owner)  # PyPSA's rows of the thermal units
+    market = _with_start_up_categories(market)
     if reserves:
         market = with_reserves(market, reserves, formulation.output_limits)
     may_use_ptdf = formulation.may_use_ptdf and law is not None
-    return with_final_grid(_tidied(market, replaced), may_use_ptdf=may_use_ptdf)
+    return with_final_grid(_with_sorted_rows(market, replaced), may_use_ptdf=may_use_ptdf)
+
+
+def _owners(layout: Layout, component: str, index: Array) -> Array:
+    """Return the owners at these positions among a component's names."""
+    return ownership.first_owner(layout.participants, component) + index
+
+
+def _unit_axis(layout: Layout, component: str, index: Array) -> Array:
+    """Return the scenario and the owner of those participants' units, over (2, unit)."""
+    scenarios, owners = np.arange(len(layout.window.probability)), _owners(layout, component, index)
+    return np.stack([np.repeat(scenarios, len(owners)), np.tile(owners, len(scenarios))])
 
 
 def _fleet(readings: Sequence[Reading], layout: Layout) -> Fleet:
-    scenarios = len(layout.window.probability)
-    owner = np.concatenate(
-        [np.tile(_owners(reading, layout), scenarios) for reading in readings], dtype=np.int64
-    )
-    scenario = np.concatenate([np.repeat(np.arange(scenarios), len(r.index)) for r in readings])
-    columns = np.stack(
-        [layout.by_participant(a)[scenario, owner] for a in _DECISIONS],
-        axis=2,
-    )
+    """Join the units that were read, and find their columns. They offer no reserve yet."""
+    scenario, owner = np.hstack([_unit_axis(layout, r.component, r.index) for r in readings])
+    columns = np.stack([layout.by_participant(a)[scenario, owner] for a in _DECISIONS], axis=2)
     units = Units.concatenate([reading.units for reading in readings])
-    return Fleet(
-        units, owner, columns[..., :2], columns[..., 2:], ReserveLimits.none(*units.lower.shape)
-    )
+    no_reserve = ReserveLimits.none(*units.lower.shape)
+    return Fleet(units, owner, columns[..., :RESERVE], columns[..., RESERVE:], no_reserve)
 
 
-def _owners(reading: Reading, layout: Layout) -> Array:
-    return ownership.first_owner(layout.participants, reading.component) + reading.index
+def _after_edits(market: Market, readings: Sequence[Reading], edits: Edits) -> list[Reading]:
+    """Drop the units that `Units` does not describe after the user's `extra_functionality`.
 
-
-def _unspoilt(market: Market, readings: Sequence[Reading], edits: Edits | None) -> list[Reading]:
-    """Keep the units that are still as they were read. Those with new rows are not complete."""
-    if edits is None:
-        return list(readings)
+    A unit that only gained rows or variables is kept, but as one with side constraints.
+    """
     layout = market.layout
 
     def among(*attributes: str) -> Array:
@@ -90,35 +95,41 @@ def _unspoilt(market: Market, readings: Sequence[Reading], edits: Edits | None) 
     doubtful = edits.altered | (among("start_up", "shut_down") & (used | edits.added))
     described = market.total_by_owner(doubtful) == 0
     simple = market.total_by_owner(edits.added | (used & ~among("p", "status"))) == 0
-    kept = [reading.take(described[_owners(reading, layout)]) for reading in readings]
-    return [replace(r, complete=r.complete & simple[_owners(r, layout)]) for r in kept]
+    kept = [r.take(described[_owners(layout, r.component, r.index)]) for r in readings]
+    return [
+        replace(r, complete=r.complete & simple[_owners(layout, r.component, r.index)])
+        for r in kept
+    ]
 
 
 def _with_statuses(market: Market, thermal: Sequence[Reading]) -> Market:
-    """Give these units the status columns that PyPSA was spared."""
+    """Add the status columns of the thermal units whose commitment PyPSA did not build."""
     program, owner = market.program, market.owner
-    variable_columns = {name: grid.copy() for name, grid in market.layout.variable_columns.items()}
+    variables = {name: columns.copy() for name, columns in market.layout.variable_columns.items()}
     for reading in thermal:
         if len(reading.index):
-            dispatch = variable_columns[f"{reading.component}-p"]
-            status = variable_columns.setdefault(
-                f"{reading.component}-status", np.full(dispatch.shape, -1)
-            )
+            p = variables[f"{reading.component}-p"]
+            status = variables.setdefault(f"{reading.component}-status", np.full(p.shape, ABSENT))
             missing = (status < 0) & np.isin(np.arange(status.shape[1]), reading.index)[:, None]
             status[missing] = program.n_columns + np.arange(missing.sum())
             program = program.with_columns(np.zeros(missing.sum()), 1.0, integer=True)
-            owner = np.append(owner, owner[dispatch[missing]])
-    labels = np.append(market.layout.labels, np.full(len(owner) - len(market.owner), -1))
-    layout = replace(market.layout, variable_columns=variable_columns, labels=labels)
-    return replace(market, program=program, owner=owner, layout=layout)
+            owner = np.append(owner, owner[p[missing]])
+    market = market.grown_to(program, owner, market.row_owner)
+    return replace(market, layout=replace(market.layout, variable_columns=variables))
 
 
 def _with_fleets(market: Market, readings: Sequence[Reading], edits: Edits | None) -> Market:
-    """Hand the complete units over to the thermal oracle, which has their costs but the user's."""
+    """Divide the units that were read into the thermal fleet and those with side constraints.
+
+    A thermal unit keeps its output and status as columns, with no costs but any that the user
+    added. Its other columns are fixed at zero.
+    """
+    if edits is not None:
+        readings = _after_edits(market, readings, edits)
     thermal = [reading.take(reading.complete) for reading in readings]
     market = _with_statuses(market, thermal)
     fleet = _fleet(thermal, market.layout)
-    fleet = replace(fleet, switches=np.full(fleet.switches.shape, -1))
+    fleet = replace(fleet, switches=np.full(fleet.switches.shape, ABSENT))
     side_constrained = _fleet([r.take(~r.complete) for r in readings], market.layout)
 
     in_fleet, extra_cost = np.isin(market.owner, fleet.owner), np.zeros(len(market.owner))
@@ -139,32 +150,29 @@ def _with_fleets(market: Market, readings: Sequence[Reading], edits: Edits | Non
     return replace(market, program=program, fleet=fleet, side_constrained=side_constrained)
 
 
-def _with_start_costs(market: Market) -> Market:
-    """Add what starts cost beyond the hottest, for the units outside the fleet."""
-    layout, sheet = market.layout, Extension(market)
-    window, scenarios = layout.window, len(layout.window.probability)
+def _with_start_up_categories(market: Market) -> Market:
+    """Add the columns and rows of the start-up categories, for committables outside the fleet."""
+    layout, builder = market.layout, Extension(market)
     for component in COMMITTABLE:
-        if not window.flagged(component, "committable").any():
+        if not layout.window.flagged(component, "committable").any():
             continue
-        index, categories = read_lagged(window, component)
-        owner = np.tile(ownership.first_owner(layout.participants, component) + index, scenarios)
-        scenario = np.repeat(np.arange(scenarios), len(index))
+        index, categories = read_lagged(layout.window, component)
+        scenario, owner = _unit_axis(layout, component, index)
         if (outside := ~np.isin(owner, market.fleet.owner)).any():
-            owner, scenario, categories = (
-                owner[outside],
-                scenario[outside],
-                categories.take(outside),
-            )
+            scenario, owner = scenario[outside], owner[outside]
+            categories = categories.take(outside)
             decisions = [layout.by_participant(a)[scenario, owner] for a in _DECISIONS]
-            columns, active = sheet.add_category_columns(owner, categories), decisions[STATUS] >= 0
-            sheet.add_rows(
-                owner, categories.rows_beside_pypsas(Variables.of(*decisions), columns, active)
-            )
-    return sheet.market()
+            v, active = Variables.of(*decisions), decisions[STATUS] >= 0
+            columns = builder.add_category_columns(owner, categories)
+            builder.add_rows(owner, categories.rows_beside_pypsas(v, columns, active))
+    return builder.market()
 
 
-def _tidied(market: Market, replaced: Array) -> Market:
-    """Put the system-wide rows first, and turn private rows with one entry into bounds."""
+def _with_sorted_rows(market: Market, replaced: Array) -> Market:
+    """Put the system-wide rows first, and turn private rows with one entry into bounds.
+
+    Private rows without bounds are dropped, and so are those that `replaced` flags.
+    """
     system = market.row_owner == SYSTEM
     dropped = np.isinf(market.program.row_lower) & np.isinf(market.program.row_upper)
     dropped[: len(replaced)] |= replaced

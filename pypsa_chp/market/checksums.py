@@ -1,4 +1,4 @@
-"""Sum up a built market, to tell later whether a stored schedule or window was made for it.
+"""Fingerprint a built market, to tell later whether a stored schedule or window was made for it.
 
 The market holds all that the optimisation reads, whether it came from a table, the results before
 the window, an option or the user's function. Each of its numbers gets a key from the names of what
@@ -23,11 +23,12 @@ from pypsa_chp.network.data.branches import branch_names
 from pypsa_chp.network.model.identity import column_keys, hashed
 from pypsa_chp.tolerances import FILE_ROUNDING, TIGHT
 
-SUMS = 8
+SUMS = 8  # the buckets of the count sketch
 ENDLESS = 1e100  # stands for an infinite number in the sums
-# Differences of MW cancel, so their rounding is absolute. Costs and coefficients may be tiny.
+# The sizes below which numbers are compared absolutely instead of relatively. Differences of MW
+# cancel, so their rounding is absolute. Costs and coefficients may be tiny.
 POWER_UNIT, FACTOR_UNIT = 1.0, TIGHT
-_UNITS_COSTS = ("linear", "quadratic", "weight", "slopes")
+_UNITS_COSTS = ("linear", "quadratic", "weight", "slopes")  # the fields that take FACTOR_UNIT
 
 # Keys, the numbers that they stand for, and the size below which those are compared absolutely.
 Numbers = tuple[Array, Array, float]
@@ -35,11 +36,11 @@ Numbers = tuple[Array, Array, float]
 
 @dataclass(frozen=True)
 class Checksums:
-    """`exact` changes with any bit of any number. `sums` add up `count` numbers other than zero."""
+    """An exact hash of a market's numbers, and a count sketch of them that tolerates rounding."""
 
-    exact: int
-    count: int
-    sums: Array
+    exact: int  # 64 bits, which change with any bit of any number
+    count: int  # of the numbers other than zero
+    sums: Array  # (SUMS,): each adds up `weight * arcsinh(number / unit)` over its bucket
 
     @classmethod
     def of(cls, market: Market) -> Checksums:
@@ -50,8 +51,8 @@ class Checksums:
             keys, values = keys[is_set], np.clip(values[is_set], -ENDLESS, ENDLESS)
             exact += int(_mixed(keys, values.view(np.uint64)).sum())
             count += len(values)
-            share = (keys >> np.uint64(11)) / 2.0**52 - 1
-            weight = share + np.copysign(1.0, share)  # between 1 and 2, of either sign
+            uniform = (keys >> np.uint64(11)) / 2.0**52 - 1  # the top 53 bits, between -1 and 1
+            weight = uniform + np.copysign(1.0, uniform)  # between 1 and 2, of either sign
             sums += np.bincount((keys % SUMS).astype(int), weight * np.arcsinh(values / unit), SUMS)
         return cls(exact % 2**64, count, sums)
 
@@ -91,29 +92,26 @@ def _numbered(keys: Array) -> Array:
 
 
 def _spread(keys: Array, name: str, values: Array) -> Array:
-    """Give each entry of an array a key, from that of its first axis and its place on the rest."""
+    """Give each entry of an array a key, from `keys` by first axis, `name` and its position."""
     cells = np.arange(np.prod(values.shape[1:], dtype=int))
     return _mixed(_mixed(keys, name)[:, None], cells).reshape(values.shape)
 
 
 def _numbers(market: Market) -> Iterator[Numbers]:
-    keys = _column_keys(market)
+    """Yield all numbers that define the market: the program's, the fleet's and the grid's."""
+    keys, fleet = _column_keys(market), market.fleet
     yield from _program_numbers(market, keys)
-    fleet = market.fleet
     unit_keys = keys[fleet.columns[:, 0, DISPATCH]]
-    for group in (fleet.units, fleet.reserve_limits):
-        for field in fields(group):
-            if (
-                field.name != "is_boundary"
-            ):  # the windows of a run are recorded beside the checksums
-                values = getattr(group, field.name)
-                unit = FACTOR_UNIT if field.name in _UNITS_COSTS else POWER_UNIT
-                yield _spread(unit_keys, field.name, values), values, unit
+    arrays = {field.name: getattr(fleet.units, field.name) for field in fields(fleet.units)}
+    # That leaves out `is_boundary`: the windows of a run are recorded beside the checksums.
+    for name, values in (arrays | fleet.reserve_limits.unit_arrays).items():
+        unit = FACTOR_UNIT if name in _UNITS_COSTS else POWER_UNIT
+        yield _spread(unit_keys, name, values), values, unit
     yield from _grid_numbers(market)
 
 
 def _column_keys(market: Market) -> Array:
-    """Key the columns by PyPSA's names and coordinates, and our own by their place in an owner."""
+    """Key the columns by PyPSA's names and coordinates, and others by their order in an owner."""
     layout = market.layout
     owner_keys = hashed([*layout.participants.index, ""])[market.owner]
     keys = np.append(column_keys(layout.modelled, layout.labels), np.uint64(0))
@@ -127,7 +125,7 @@ def _column_keys(market: Market) -> Array:
 
 
 def _program_numbers(market: Market, keys: Array) -> Iterator[Numbers]:
-    """Yield the program, without the columns that are held at zero and without the voltage law.
+    """Yield the program, without the columns that are fixed at zero and without the voltage law.
 
     That law is written over cycles or angles, which depend on the order of the branches.
     """
@@ -141,7 +139,7 @@ def _program_numbers(market: Market, keys: Array) -> Iterator[Numbers]:
         yield _mixed(keys, name), getattr(program, name), FACTOR_UNIT
     yield hashed(["offset"]), np.array([program.offset]), POWER_UNIT
 
-    # A row is known by its columns, and by its place among the rows that have the same ones.
+    # A row is known by its columns, and by its order among the rows that have the same ones.
     matrix, lengths = program.matrix, np.diff(program.matrix.indptr)
     rows, entry_keys = np.flatnonzero(lengths), keys[matrix.indices]
     if len(rows):

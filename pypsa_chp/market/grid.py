@@ -1,4 +1,4 @@
-"""Place the branches in a market, and decide whether shift factors stand for their flows."""
+"""Find the grid in a market's program, and choose the PTDF formulation or explicit flows."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from pypsa_chp.arrays import ABSENT
 from pypsa_chp.grid.branches import by_case
 from pypsa_chp.grid.explicit import with_all_limits
 from pypsa_chp.grid.grid import Grid
@@ -14,13 +15,11 @@ from pypsa_chp.market.market import Layout, Market
 from pypsa_chp.network.data.branches import branch_columns
 
 
-def located_grid(layout: Layout) -> Grid:
-    """Return the grid with explicit flows. Its rows are numbered as the system-wide ones."""
+def explicit_grid(layout: Layout) -> Grid:
+    """Return the grid with explicit flows. Its balances are numbered as in `layout.rows`."""
     window = layout.window
-    scenarios, snapshots = len(window.probability), len(window.snapshots)
-
-    nodal, buses = layout.rows[layout.rows["kind"] == "bus"], window.names("Bus")
-    balance = np.full((scenarios, len(buses), snapshots), -1)
+    nodal, buses = layout.rows_of_kind("bus"), window.names("Bus")
+    balance = np.full((len(window.probability), len(buses), len(window.snapshots)), ABSENT)
     balance[nodal["scenario"], buses.get_indexer(nodal["label"]), nodal["snapshot"]] = nodal.index
     flow, shifter, loss, capacity = (
         branch_columns(window, layout.variable_columns, a)
@@ -30,22 +29,23 @@ def located_grid(layout: Layout) -> Grid:
 
 
 def with_final_grid(market: Market, *, may_use_ptdf: bool) -> Market:
-    """Reduce the grid if the model allows it, and otherwise complete the program."""
+    """Use the PTDF formulation where the model allows it, and else ensure the voltage law."""
     if may_use_ptdf:
-        lawless = market.keeping_rows(np.flatnonzero(~market.is_voltage_law))
-        reduced = replace(lawless, grid=replace(market.grid, uses_ptdf=True))
-        if _is_reducible(reduced):
-            return reduced
+        without_law = market.keeping_rows(np.flatnonzero(~market.is_voltage_law))
+        with_ptdf = replace(without_law, grid=replace(market.grid, uses_ptdf=True))
+        if _suits_ptdf(with_ptdf):
+            return with_ptdf
         if not market.is_voltage_law.any():
-            market = reduced.with_voltage_law()
+            market = with_ptdf.with_voltage_law()
     if market.grid.has_limits and market.network in market.nonconvex_owners:
-        # Its hull is that of schedules which meet the limits, so its oracle must know them all.
-        program, grid, flows = with_all_limits(market.program, market.grid)
-        return market.with_networks_own(program, grid, flows)
+        # A network with integer decisions needs all limits as rows: its hull is that of the
+        # schedules which meet them, so its oracle must know them all.
+        return market.grown_by_network(*with_all_limits(market.program, market.grid))
     return market
 
 
-def _is_reducible(market: Market) -> bool:
+def _suits_ptdf(market: Market) -> bool:
+    """Tell whether the flows can be eliminated, case by case, as functions of the injections."""
     program, grid = market.program, market.grid
     flows = grid.flow[grid.flow >= 0]
     # Losses and extendable lines tie flows to other columns, in rows that nearly all bind.
@@ -55,7 +55,7 @@ def _is_reducible(market: Market) -> bool:
         return False
     if market.network in market.nonconvex_owners or not _has_plain_balances(market):
         return False
-    case_of = np.full(program.n_columns, -1)
+    case_of = np.full(program.n_columns, ABSENT)
     case_of[flows] = np.nonzero(grid.flow >= 0)[0]
     entries = program.matrix[np.flatnonzero(market.rows_on_flows)].tocoo()
     row, case = entries.coords[0], case_of[entries.coords[1]]
@@ -64,16 +64,14 @@ def _is_reducible(market: Market) -> bool:
 
 
 def _has_plain_balances(market: Market) -> bool:
-    """Tell whether each flow leaves one balance and enters another whole, both equations."""
+    """Tell whether each flow has -1 and +1 in the balances of its two ends, both equalities."""
     program, grid = market.program, market.grid
     case, branch = np.nonzero(grid.flow >= 0)
     ends = grid.branches.topologies[0].ends[branch]
     rows = np.concatenate([grid.balance[case, ends[:, 0]], grid.balance[case, ends[:, 1]]])
     if (rows < 0).any() or (program.row_lower[rows] != program.row_upper[rows]).any():
         return False
-    places = rows, np.tile(np.arange(len(case)), 2)
-    expected = sp.csr_array(
-        (np.repeat([-1.0, 1.0], len(case)), places), (program.n_rows, len(case))
-    )
-    difference = program.matrix[:, grid.flow[case, branch]] - expected
+    signs, flows = np.repeat([-1.0, 1.0], len(case)), np.tile(np.arange(len(case)), 2)
+    incidence = sp.csr_array((signs, (rows, flows)), (program.n_rows, len(case)))
+    difference = program.matrix[:, grid.flow[case, branch]] - incidence
     return not difference[grid.balance[grid.balance >= 0]].count_nonzero()

@@ -1,4 +1,9 @@
-"""The market that every stage works on."""
+"""The market that every stage works on.
+
+An *owner* is a participant, numbered as in `Layout.participants`, or the network, which has the
+next number. A *point* `x` has a value for each column of the market's program. A *plan* is the
+thermal units' part of a point, laid out over (unit, snapshot, decision).
+"""
 
 from __future__ import annotations
 
@@ -9,7 +14,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pypsa_chp.arrays import Array, pick
+from pypsa_chp.arrays import ABSENT, NETWORK, Array, pick
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.branches import Branches
 from pypsa_chp.grid.explicit import with_angles
@@ -24,18 +29,23 @@ from pypsa_chp.network.data.solution import SIZES
 from pypsa_chp.network.window import Window
 from pypsa_chp.solvers.program import Program
 
-DISPATCH, STATUS, RESERVE = 0, 1, 2  # the last axis of a plan; the slots of reserve follow RESERVE
+# Positions on a plan's last axis: output in MW, status, and from RESERVE on the MW in each slot.
+DISPATCH, STATUS, RESERVE = 0, 1, 2
 
 
 @dataclass(frozen=True)
 class Fleet:
-    """Units, and the columns through which they take part in the market."""
+    """Committable units, and the columns through which they take part in the market.
 
-    units: Units
-    owner: Array  # (unit,)
-    columns: Array  # (unit, snapshot, decision); -1 for a reserve that the unit does not offer
-    switches: Array  # (unit, snapshot, 2): start and stop columns, -1 where the program has none
-    reserve_limits: ReserveLimits
+    A unit is one participant in one scenario, so an owner has as many units as there are scenarios.
+    `plan` reads the units' decisions from a point of the market, and `put` writes them into one.
+    """
+
+    units: Units  # their feasible schedules and their costs
+    owner: Array  # (unit,): the participant
+    columns: Array  # (unit, snapshot, decision); `ABSENT` for reserve that the unit does not offer
+    switches: Array  # (unit, snapshot, 2): start and stop columns; `ABSENT` if the program has none
+    reserve_limits: ReserveLimits  # with a slot for each decision from RESERVE on
 
     def __len__(self) -> int:
         return len(self.owner)
@@ -46,37 +56,63 @@ class Fleet:
         return pd.Series(self.owner).groupby(self.owner).cumcount().to_numpy()
 
     def take(self, index: Array) -> Fleet:
-        owner, columns, switches = (a[index] for a in (self.owner, self.columns, self.switches))
-        return Fleet(
-            self.units.take(index), owner, columns, switches, self.reserve_limits.take(index)
-        )
+        arrays = (a[index] for a in (self.owner, self.columns, self.switches))
+        return Fleet(self.units.take(index), *arrays, self.reserve_limits.take(index))
 
-    def variables(self, blip: Array | None = None) -> Variables:
+    def variables(self, isolated_on: Array | None = None) -> Variables:
+        """Return the units' columns as the expressions in which the hull's rows are written."""
         columns, (start, stop) = self.columns, np.moveaxis(self.switches, 2, 0)
-        return Variables.of(columns[..., DISPATCH], columns[..., STATUS], start, stop, blip)
+        return Variables.of(columns[..., DISPATCH], columns[..., STATUS], start, stop, isolated_on)
 
     def plan(self, x: Array) -> Array:
-        """Return the units' decisions in a point of the market."""
+        """Return the units' decisions in a point, over (unit, snapshot, decision); 0 if absent."""
         return pick(x, self.columns)
 
     def put(self, x: Array, plan: Array) -> None:
+        """Write the units' decisions into a point, in place."""
         present = self.columns >= 0
         x[self.columns[present]] = plan[present]
 
 
 @dataclass(frozen=True)
 class Layout:
-    """What the columns and the system-wide rows are called in the network."""
+    """The names behind a market's numbers: what its owners, columns and system-wide rows stand for.
+
+    It serves to read a user's input, to label the results, and to name things in messages.
+
+    Attributes
+    ----------
+    window
+        The network over the snapshots that are priced.
+    participants
+        A line for each owner but the network, indexed by "Component/name", with its `component`,
+        `name`, `carrier` and `bus`. The participants of one component stand together.
+    variable_columns
+        For PyPSA's variables, such as "Generator-p", the columns over (scenario, name, snapshot),
+        or `ABSENT`. A variable that lacks an axis, such as a capacity, repeats along it.
+    reserves
+        The columns of the reserve held and of the shortages.
+    rows
+        A line for each system-wide row, in the program's order. `kind` is "bus", "reserve" or
+        "constraint", and `label` is the name of that. `scenario` and `snapshot` are positions, or
+        `EVERY`. A row that spans one window of a rolled run applies from the snapshot `since` up
+        to `until`; for other rows both are `EVERY`.
+    labels
+        (column,): linopy's label, or `ABSENT` for a column that the linopy model does not have.
+    modelled
+        The same window on the copy of the network that has the linopy model.
+    branches
+        The lines and transformers as they were read. Those of `Market.grid` lack any limits that
+        have since been written into the program.
+    """
 
     window: Window
-    participants: pd.DataFrame  # indexed by "Component/name"
-    variable_columns: Mapping[
-        str, Array
-    ]  # PyPSA's variables: columns by (scenario, name, snapshot), or -1
+    participants: pd.DataFrame
+    variable_columns: Mapping[str, Array]
     reserves: ReserveLayout
-    rows: pd.DataFrame  # the system-wide ones, as in `Formulation`
-    labels: Array  # linopy's label of each column, or -1
-    modelled: Window  # on the copy that holds the linopy model
+    rows: pd.DataFrame
+    labels: Array
+    modelled: Window
     branches: Branches
 
     @property
@@ -91,7 +127,12 @@ class Layout:
         component, name = self.participants.iloc[owner][["component", "name"]]
         return f"{component} '{name}'"
 
+    def rows_of_kind(self, kind: str) -> pd.DataFrame:
+        """Return the lines of `rows` of one kind. Their index is the row's position."""
+        return self.rows[self.rows["kind"] == kind]
+
     def require_same_rows(self, other: Layout) -> None:
+        """Refuse a second build of the market whose system-wide rows differ."""
         if not self.rows.equals(other.rows):
             raise PricingError(
                 "extra_functionality built different rows when it was called again; it must "
@@ -99,9 +140,9 @@ class Layout:
             )
 
     def by_participant(self, attribute: str) -> Array:
-        """Return the columns of one variable over (scenario, participant, snapshot)."""
+        """Return the columns of a variable over (scenario, participant, snapshot), or `ABSENT`."""
         shape = len(self.window.probability), len(self.participants), len(self.window.snapshots)
-        columns = np.full(shape, -1)
+        columns = np.full(shape, ABSENT)
         for component in PARTICIPANTS:
             if f"{component}-{attribute}" in self.variable_columns:
                 chosen = (self.participants["component"] == component).to_numpy()
@@ -109,36 +150,53 @@ class Layout:
         return columns
 
     def dispatch(self, x: Array) -> Array:
-        """Return each participant's `p` over (scenario, participant, snapshot)."""
+        """Return the net output `p` in MW, over (scenario, participant, snapshot)."""
         p, out, into = (pick(x, self.by_participant(a)) for a in ("p", "p_dispatch", "p_store"))
         return p + out - into
 
 
 @dataclass(frozen=True)
 class FixedPrices:
-    """The duals that were settled beforehand, NaN elsewhere, and the limit prices behind them."""
+    """Prices that are given beforehand, and so are not searched for.
 
-    duals: Array
-    limits: LimitPrices
+    Their rows are released in the market's program, and their value is part of its costs.
+    """
+
+    duals: Array  # (system-wide row,): NaN where the price is not fixed
+    limits: LimitPrices  # the prices of the grid's limits that go with them
 
 
 @dataclass(frozen=True)
 class Market:
-    """A program whose first rows are system-wide, and whose other rows each have one owner.
+    """The unit commitment problem, split into what each owner decides and what gets a price.
 
-    The thermal `fleet` keeps its rows and costs as `Units` and `ReserveLimits`, outside the
-    program. `side_constrained` are committables with further rows of their own: the program
-    describes them in full, and their `Units` only serve to tighten it.
-    The network is the owner after the last
-    participant, and the `grid` holds the limits that the program leaves out.
+        minimise    the sum over the owners g of cost_g(x_g)
+        subject to  the system-wide rows: nodal balances, reserve requirements, global constraints
+                    x_g meets the private rows of g, for each owner g
+
+    Each column has one owner. The system-wide rows come first in the program, and their duals are
+    the prices. Every other row is private to one owner.
+
+    The program alone is not the whole problem, since two parts are kept beside it:
+
+    - The `fleet` has columns for output, status and reserve in the program, but its private rows
+      and its costs are in `Units` and `ReserveLimits`. Only the costs of reserve and any that the
+      user added stay in the program. `compact.py` writes the rest out.
+    - The `grid` has the flow limits that are added as lazy constraints, the cost of overloads, and
+      in the PTDF formulation the voltage law.
+
+    So take a point's cost from `costs`, and solve the program only through `grid/`. Costs are in
+    the network's currency, with the weightings of scenario and snapshot.
     """
 
     program: Program
-    owner: Array
-    row_owner: Array
-    row_branch: Array  # the flow column whose limit a row states, or -1
-    is_voltage_law: Array  # flags the rows that only restate the grid's reactances
-    fleet: Fleet
+    owner: Array  # (column,)
+    row_owner: Array  # (row,): `SYSTEM` for a system-wide row
+    row_branch: Array  # (row,): the flow column whose limit the row states, or `ABSENT`
+    is_voltage_law: Array  # (row,): whether it is one of Kirchhoff's voltage law
+    fleet: Fleet  # the thermal units: those that `Units` describes in full
+    # Committables with more than `Units` describes, such as an energy budget or a user's row. The
+    # program has all their rows and costs, and their `Units` only serve to tighten it.
     side_constrained: Fleet
     layout: Layout
     grid: Grid
@@ -147,10 +205,17 @@ class Market:
 
     @property
     def network(self) -> int:
+        """The network's number as an owner, which is also the number of participants."""
         return len(self.layout.participants)
+
+    @property
+    def fleets(self) -> tuple[Fleet, Fleet]:
+        """The thermal fleet and the units with side constraints."""
+        return self.fleet, self.side_constrained
 
     @cached_property
     def system(self) -> Array:
+        """The positions of the system-wide rows."""
         return np.arange(len(self.layout.rows))
 
     @cached_property
@@ -168,10 +233,8 @@ class Market:
     @cached_property
     def investments(self) -> Array:
         """The columns of the capacities that can be extended."""
-        variable_columns = [
-            grid.ravel() for name, grid in self.layout.variable_columns.items() if name in SIZES
-        ]
-        columns = np.unique(np.concatenate([[-1], *variable_columns]))[1:]
+        sizes = [a.ravel() for name, a in self.layout.variable_columns.items() if name in SIZES]
+        columns = np.unique(np.concatenate([[ABSENT], *sizes]))[1:]
         return columns[np.isfinite(self.program.lower[columns])]
 
     @cached_property
@@ -184,43 +247,42 @@ class Market:
 
     @property
     def is_convex(self) -> bool:
+        """Whether no owner has an integer decision left."""
         return not len(self.fleet) and not len(self.nonconvex_owners)
 
     def snapshots_of_limits(self, keys: Array) -> Array:
-        """Return the snapshot of each of the grid's limits. Other rows count for the first."""
+        """Return the snapshot position of each limit. A negative key, of no limit, gives 0."""
         return self.grid.decode(np.maximum(keys, 0)).case // len(self.layout.window.probability)
 
     def total_by_owner(self, values: Array) -> Array:
+        """Add up values by column to an array by owner, with the network last."""
         return np.bincount(self.owner, values, self.network + 1)
 
     def costs(self, x: Array) -> Array:
-        """Return each owner's as-offered cost of a schedule."""
+        """Return each owner's as-offered cost of a schedule. The network's includes overloads."""
         plan = self.fleet.plan(x)
         thermal = self.fleet.units.cost(plan[..., DISPATCH], plan[..., STATUS]).sum(axis=1)
-        listed = self.total_by_owner((self.program.cost + self.program.quadratic * x) * x)
-        listed[-1] += self.grid.overload_cost(x)
-        return listed + np.bincount(self.fleet.owner, thermal, self.network + 1)
+        in_program = self.total_by_owner((self.program.cost + self.program.quadratic * x) * x)
+        in_program[NETWORK] += self.grid.overload_cost(x)
+        return in_program + np.bincount(self.fleet.owner, thermal, self.network + 1)
 
     def own_program(self, owners: Array) -> tuple[Program, Array, Array]:
-        """Return some owners' columns and private rows as a program, with their positions."""
+        """Return some owners' part of the program, and the positions of its rows and columns."""
         columns = np.flatnonzero(np.isin(self.owner, owners))
         rows = np.flatnonzero(np.isin(self.row_owner, owners))
         return replace(self.program.select(rows, columns), offset=0.0), rows, columns
 
     def with_owners_fixed(self, owners: Array, x: Array) -> Market:
-        """Return the market in which these owners cannot leave the schedule `x`."""
-        held = np.isin(self.owner, owners)
-        listed = self.program.value(x * held) - self.program.offset
+        """Return the market with these owners fixed at the schedule `x`, at its full cost."""
+        is_fixed = np.isin(self.owner, owners)
+        in_program = self.program.value(x * is_fixed) - self.program.offset
         program = replace(
-            self.program.fixed(held, x[held]).releasing(np.isin(self.row_owner, owners)),
-            integer=self.program.integer & ~held,
-            offset=self.program.offset + self.costs(x)[owners].sum() - listed,
+            self.program.fixed(is_fixed, x[is_fixed]).releasing(np.isin(self.row_owner, owners)),
+            integer=self.program.integer & ~is_fixed,
+            offset=self.program.offset + self.costs(x)[owners].sum() - in_program,
         )
-        fleet, side_constrained = (
-            group.take(~np.isin(group.owner, owners))
-            for group in (self.fleet, self.side_constrained)
-        )
-        return replace(self, program=program, fleet=fleet, side_constrained=side_constrained)
+        fleet, others = (f.take(~np.isin(f.owner, owners)) for f in self.fleets)
+        return replace(self, program=program, fleet=fleet, side_constrained=others)
 
     def with_units(self, **changes: Array) -> Market:
         """Return the market with other values for some fields of the fleet's `Units`."""
@@ -229,8 +291,8 @@ class Market:
     def committed_at(self, x: Array) -> Market:
         """Return the market in which the participants keep the integer decisions of `x`."""
         program, is_on = self.program, self.fleet.plan(x)[..., STATUS] > 0.5
-        held = program.integer & ~np.isin(self.owner, [*self.fleet.owner, self.network])
-        program = replace(program.fixed(held, np.round(x[held])), integer=program.integer & ~held)
+        kept = program.integer & ~np.isin(self.owner, [*self.fleet.owner, self.network])
+        program = replace(program.fixed(kept, np.round(x[kept])), integer=program.integer & ~kept)
         return replace(self, program=program).with_units(may_run=is_on, may_idle=~is_on)
 
     def keeping_rows(self, rows: Array) -> Market:
@@ -244,28 +306,31 @@ class Market:
         )
 
     def with_voltage_law(self) -> Market:
-        """Return the market of a reduced grid with explicit flows."""
+        """Leave the PTDF formulation: state the voltage law in rows, on the buses' angles."""
         program, grid = with_angles(self.program, self.grid)
         added = program.n_rows - self.program.n_rows
-        market = self.with_networks_own(program, grid, np.full(added, -1))
+        market = self.grown_by_network(program, grid, np.full(added, ABSENT))
         return replace(market, is_voltage_law=_padded(self.is_voltage_law, program.n_rows, True))
 
-    def with_networks_own(self, program: Program, grid: Grid, row_branch: Array) -> Market:
-        """Take a program whose further columns and rows are the network's."""
+    def grown_by_network(self, program: Program, grid: Grid, row_branch: Array) -> Market:
+        """Return the market on a program whose appended columns and rows are the network's.
+
+        `row_branch` covers the appended rows alone.
+        """
         owner = _padded(self.owner, program.n_columns, self.network)
         grown = self.grown_to(program, owner, _padded(self.row_owner, program.n_rows, self.network))
         return replace(grown, grid=grid, row_branch=np.append(self.row_branch, row_branch))
 
     def grown_to(self, program: Program, owner: Array, row_owner: Array) -> Market:
-        """Take a program that has further columns and rows, and the owners of all of them."""
+        """Return the market on a program with appended columns and rows, given all the owners."""
         return replace(
             self,
             program=program,
             owner=owner,
             row_owner=row_owner,
-            row_branch=_padded(self.row_branch, len(row_owner), -1),
+            row_branch=_padded(self.row_branch, len(row_owner), ABSENT),
             is_voltage_law=_padded(self.is_voltage_law, len(row_owner), False),
-            layout=replace(self.layout, labels=_padded(self.layout.labels, len(owner), -1)),
+            layout=replace(self.layout, labels=_padded(self.layout.labels, len(owner), ABSENT)),
         )
 
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from pypsa_chp.arrays import Array, pick
+from pypsa_chp.arrays import ABSENT, Array, pick
 from pypsa_chp.market.market import DISPATCH, STATUS, Market
 from pypsa_chp.network.components import COMMITTABLE
 from pypsa_chp.network.writeback import Solved
 
 
 def as_solved(market: Market, x: Array, cost: float) -> Solved:
+    """Return a schedule as values of the linopy model, and series for what that model lacks."""
     layout = market.layout
     series = _fleet_series(market, x)
     for variable, columns in layout.variable_columns.items():
@@ -23,7 +24,11 @@ def as_solved(market: Market, x: Array, cost: float) -> Solved:
 
 
 def _fleet_series(market: Market, x: Array) -> dict[tuple[str, str], Array]:
-    """Return the series of the thermal units' own variables, which the linopy model lacks."""
+    """Return the thermal units' statuses, starts, stops and average costs on their offer curves.
+
+    The keys are (component, attribute). The arrays run over (scenario, name, snapshot), with NaN
+    for the names outside the fleet.
+    """
     fleet, units = market.fleet, market.fleet.units
     plan = fleet.plan(x)
     dispatch, status = plan[..., DISPATCH], plan[..., STATUS]
@@ -40,7 +45,7 @@ def _fleet_series(market: Market, x: Array) -> dict[tuple[str, str], Array]:
         by_column = np.full(len(x) + 1, np.nan)
         by_column[fleet.columns[..., DISPATCH]] = values
         for component in COMMITTABLE:
-            laid_out = by_column[market.layout.variable_columns.get(f"{component}-p", -1)]
+            laid_out = by_column[market.layout.variable_columns.get(f"{component}-p", ABSENT)]
             if not np.isnan(laid_out).all():
                 series[component, attribute] = laid_out
     return series

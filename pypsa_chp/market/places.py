@@ -1,4 +1,4 @@
-"""The prices whose ranges are asked for, as (snapshot, bus) pairs."""
+"""The nodal prices whose ranges the option `ranges` asks for."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ from pypsa_chp.errors import PricingError, listing
 from pypsa_chp.market.market import Market
 from pypsa_chp.network.window import Window
 
-MOST_RANGES = 5000  # of `ranges=True`; each may take two LPs and the oracles' answers
+MOST_RANGES = 5000  # prices under `ranges=True`; each may take two LPs and calls of the oracles
 
-Places = Literal[True] | list[tuple[Any, Any]]
+Places = Literal[True] | list[tuple[Any, Any]]  # all prices, or (snapshot, bus) pairs
 
 
 def as_places(given: Any) -> Places | None:
-    """Read the option `ranges`."""
+    """Check the form of the option `ranges`, which may be a single pair. None asks for nothing."""
     if given is None or isinstance(given, bool | np.bool_):
         return True if given else None
     is_pair = isinstance(given, tuple) and len(given) == 2 and isinstance(given[1], str)
@@ -30,11 +30,11 @@ def as_places(given: Any) -> Places | None:
     return [(snapshot, bus) for snapshot, bus in pairs]
 
 
-def located(window: Window, places: Places) -> Places:
-    """Return the places under the network's own labels, or refuse them."""
+def located(window: Window, selection: Places) -> Places:
+    """Return the pairs under the network's own labels. Refuse unknown ones, or too many prices."""
     snapshots, buses = window.snapshots, window.names("Bus")
-    if places is not True:
-        return [(_label(snapshots, "snapshot", t), _label(buses, "bus", bus)) for t, bus in places]
+    if selection is not True:
+        return [(_label(snapshots, "snapshot", t), _label(buses, "bus", b)) for t, b in selection]
     if (count := len(snapshots) * len(buses) * len(window.probability)) > MOST_RANGES:
         raise PricingError(
             f"ranges=True would cover {count:,} prices, and takes at most {MOST_RANGES:,}. List "
@@ -47,23 +47,20 @@ def _label(index: pd.Index, what: str, given: Any) -> Any:
     """Find one label, which may also be given as its text."""
     with suppress(KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
         is_date = isinstance(index, pd.DatetimeIndex) and isinstance(given, str)
-        if isinstance(
-            place := index.get_loc(pd.Timestamp(given) if is_date else given), int | np.integer
-        ):
-            return index[place]
+        position = index.get_loc(pd.Timestamp(given) if is_date else given)
+        if isinstance(position, int | np.integer):
+            return index[position]
     for label in index:
         if str(label) == str(given):
             return label
-    raise PricingError(
-        f"ranges: {given!r} is no {what} that is priced. These are {listing(index, 4)}."
-    )
+    known = listing(index, 4)
+    raise PricingError(f"ranges: {given!r} is no {what} that is priced. These are {known}.")
 
 
-def asked_rows(market: Market, places: Places) -> Array:
-    """Return the balances of places that have been located."""
-    rows, snapshots = market.layout.rows, market.layout.window.snapshots
-    nodal = rows[rows["kind"] == "bus"]
-    if places is not True:
-        wanted = [(snapshots.get_loc(snapshot), bus) for snapshot, bus in places]
+def asked_rows(market: Market, selection: Places) -> Array:
+    """Return the rows of the selected nodal balances. The pairs must have the network's labels."""
+    nodal, snapshots = market.layout.rows_of_kind("bus"), market.layout.window.snapshots
+    if selection is not True:
+        wanted = [(snapshots.get_loc(snapshot), bus) for snapshot, bus in selection]
         nodal = nodal[pd.MultiIndex.from_frame(nodal[["snapshot", "label"]]).isin(wanted)]
     return nodal.index.to_numpy()

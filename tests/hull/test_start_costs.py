@@ -67,7 +67,7 @@ def test_without_ramps_the_rows_are_the_hull(seed):
 
 
 @pytest.mark.slow
-def test_units_outside_the_compiled_oracle_and_links_pay_them_too():
+def test_units_outside_the_thermal_fleet_and_links_pay_them_too():
     rng = np.random.default_rng(5)
     n = network(rng.choice([5.0, 150.0], 9), ("bus", "fuel"))
     common = {"p_min_pu": 0.5, "start_up_cost": 50, "down_time_before": 2, "marginal_cost": 20}

@@ -52,7 +52,7 @@ def slow(*values):
 
 
 def drawn(seed, units, fields=None, **kinds):
-    """A network with lags, and either one product with these fields or several with any."""
+    """Draw a network with start-up categories, and one product with these fields or else four."""
     rng = np.random.default_rng(seed)
     n = add_lags(random_network(seed, snapshots=7, units=units, **kinds), rng)
     names = list(n.generators.index[: units + 1])
@@ -64,7 +64,7 @@ def drawn(seed, units, fields=None, **kinds):
 
 
 def assert_best_responses(n, reserves, seed):
-    """At random prices, the compiled oracle finds the MILP's value, by a plan that is allowed."""
+    """At random prices, the thermal oracle finds the defining MILP's value, by a feasible plan."""
     market, rng = market_of(n, reserves), np.random.default_rng(seed)
     assert len(market.fleet) == n.generators.committable.sum()
     rows, oracles, compact = market.layout.rows, Oracles(market), compact_market(market, 3)
@@ -91,12 +91,12 @@ def assert_best_responses(n, reserves, seed):
 
 
 @pytest.mark.parametrize("field", ["within_ramp", *slow(*(a for a in ALONE if a != "within_ramp"))])
-def test_the_compiled_oracle_equals_the_definitions_for_each_field(field):
+def test_the_thermal_oracle_equals_the_definitions_for_each_field(field):
     assert_best_responses(*drawn(len(field), 12, ALONE[field], costs=("linear", "piecewise")), 0)
 
 
 @pytest.mark.parametrize("seed", [200, *slow(201, 202, 203, 204)])
-def test_the_compiled_oracle_equals_the_definitions_for_fields_combined(seed, monkeypatch):
+def test_the_thermal_oracle_equals_the_definitions_for_fields_combined(seed, monkeypatch):
     monkeypatch.setattr(oracle, "FIRST_ROWS", 1 + seed % 2 * 500)  # too few make it resume
     costs = ("quadratic",) if seed == 204 else ("linear", "piecewise")
     assert_best_responses(*drawn(seed, 4 if seed == 204 else 10, costs=costs), seed)
@@ -120,7 +120,7 @@ def test_every_scheme_settles_the_cheapest_schedule_with_shortages(seed, reduced
 
 
 @pytest.mark.parametrize("seed", slow(220, 221))
-def test_storage_links_and_units_outside_the_compiled_oracle(seed):
+def test_storage_links_and_units_outside_the_thermal_fleet(seed):
     rng = np.random.default_rng(seed)
     n = random_network(seed, snapshots=5, units=2)
     n.generators.loc["g0", "e_sum_max"] = 400
@@ -139,26 +139,19 @@ def test_storage_links_and_units_outside_the_compiled_oracle(seed):
     losses = {"efficiency_store": 0.9, "efficiency_dispatch": 0.8, "max_hours": 1.5}
     n.add("StorageUnit", "battery", bus="bus", p_nom=20, state_of_charge_initial=12, **losses)
     n.add("StorageUnit", "planned", **sized, **losses)
-    names = [
-        "g0",
-        "g1",
-        "new",
-        "Link/turbine",
-        "Link/engine",
-        "StorageUnit/battery",
-        "StorageUnit/planned",
-    ]
+    names = ["g0", "g1", "new", "Link/turbine", "Link/engine"]
+    names += ["StorageUnit/battery", "StorageUnit/planned"]
     reserves = [
         random_reserve(
             rng,
-            way + str(k),
+            direction + str(k),
             names,
-            direction=way,
+            direction=direction,
             duration=0.5 + k,
             minimum=0,
             response_time=(None, 0.5)[k],
         )
-        for way in ("up", "down")
+        for direction in ("up", "down")
         for k in range(2)
     ]
     result = assert_agrees_with_definitions(n, reserves, schemes=("lmp", "chp", "relaxed"))
@@ -216,9 +209,7 @@ def test_a_link_that_draws_on_the_grid_holds_upward_reserve_by_drawing_less():
     add_unit(
         n, "stack", "Link", bus0="bus", bus1="hydrogen", p_nom=100, p_min_pu=0.1, efficiency=0.6
     )
-    reserves = [
-        Reserve(way, 99, ["stack"], direction=way, shortage_cost=5) for way in ("up", "down")
-    ]
+    reserves = [Reserve(d, 99, ["stack"], direction=d, shortage_cost=5) for d in ("up", "down")]
     held = price(n, reserves=reserves).reserve_dispatch.sel(participant="Link/stack")
     assert held.values.ravel() == close([35 - 10, 100 - 35])
 

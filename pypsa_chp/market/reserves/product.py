@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any, Literal, TypeAlias
@@ -79,7 +80,17 @@ class Reserve:
 
 
 def refusal(reserve: Reserve, problem: str) -> PricingError:
+    """Return the error for a problem with a product, under the product's name."""
     return PricingError(f"Reserve '{reserve.name}': {problem}.")
+
+
+@contextmanager
+def expecting_numbers(reserve: Reserve) -> Iterator[None]:
+    """Turn a failed conversion of the product's fields into a refusal."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        raise refusal(reserve, f"expected numbers, but {error}") from error
 
 
 def check_settings(reserve: Reserve) -> None:
@@ -96,29 +107,27 @@ def check_settings(reserve: Reserve) -> None:
 
 
 def nesting(reserves: Sequence[Reserve]) -> Array:
-    """Flag, by (product, product), whether the first meets the second's requirement."""
+    """Flag, by (product, product), whether the first counts for the second's requirement."""
     names = [reserve.name for reserve in reserves]
     also = np.zeros((len(names), len(names)), dtype=bool)
     for k, reserve in enumerate(reserves):
         given = () if reserve.counts_for is None else reserve.counts_for
         for name in given if pd.api.types.is_list_like(given) else [given]:
             if name not in names or name == reserve.name:
-                raise refusal(
-                    reserve,
-                    f"counts_for names {name!r}, which is no other one of {listing(names)}",
-                )
+                problem = f"counts_for names {name!r}, which is no other one of {listing(names)}"
+                raise refusal(reserve, problem)
             if reserves[names.index(name)].direction != reserve.direction:
-                raise refusal(
-                    reserve, f"it cannot count for '{name}', which has the other direction"
-                )
+                problem = f"it cannot count for '{name}', which has the other direction"
+                raise refusal(reserve, problem)
             also[k, names.index(name)] = True
-    # A chain as long as there are products must have come round.
+    # A path with as many links as there are products contains a cycle.
     if len(looping := np.flatnonzero(np.linalg.matrix_power(also, len(names)).any(axis=1))):
         raise refusal(reserves[looping[0]], "counts_for leads round in a circle")
     return also | np.eye(len(names), dtype=bool)
 
 
 def by_snapshot(reserve: Reserve, window: Window, field: str, table: Any) -> Any:
+    """Return a field's Series or DataFrame over the window's snapshots, all of which it needs."""
     missing = window.snapshots[~window.snapshots.isin(table.index)]
     if len(missing):
         raise refusal(reserve, f"{field} has no value for the snapshots {listing(missing)}")
@@ -128,6 +137,7 @@ def by_snapshot(reserve: Reserve, window: Window, field: str, table: Any) -> Any
 
 
 def requirement_of(reserve: Reserve, window: Window) -> Array:
+    """Return the MW required by snapshot. A sequence covers the window or the whole network."""
     given = reserve.requirement
     if isinstance(given, pd.Series):
         given = by_snapshot(reserve, window, "requirement", given)
@@ -143,7 +153,10 @@ def requirement_of(reserve: Reserve, window: Window) -> Array:
 
 
 def shortage_steps(reserve: Reserve, window: Window) -> tuple[Array, Array]:
-    """Return the MW and the price of each step, by (snapshot, step). An infinite price bars it."""
+    """Return the width in MW and the price per MWh of a shortage, each by (snapshot, step).
+
+    A step with an infinite price cannot be used, so it gets no width.
+    """
     given, count = reserve.shortage_cost, len(window.snapshots)
     if isinstance(given, pd.Series):
         price = by_snapshot(reserve, window, "shortage_cost", given).to_numpy(float)[:, None]
@@ -151,21 +164,20 @@ def shortage_steps(reserve: Reserve, window: Window) -> tuple[Array, Array]:
     else:
         steps = np.array([] if given is None else given, dtype=float)
         if steps.size and steps.ndim and steps.shape[1:] != (2,):
-            raise refusal(
-                reserve, "shortage_cost must be a price, a Series, or a list of (MW, price)"
-            )
+            problem = "shortage_cost must be a price, a Series, or a list of (MW, price)"
+            raise refusal(reserve, problem)
         steps = steps.reshape(-1, 2) if steps.ndim else np.array([[np.inf, steps]])
         width, price = (np.tile(column, (count, 1)) for column in steps.T)
     if not ((width >= 0) & (price >= 0)).all():
         raise refusal(reserve, "shortage_cost must not be negative or NaN")
     if (price[:, 1:] < price[:, :-1]).any():
-        raise refusal(
-            reserve, "the prices of shortage_cost must not fall: the first MW short come first"
-        )
+        problem = "the prices of shortage_cost must not fall: the first MW short come first"
+        raise refusal(reserve, problem)
     return np.where(np.isinf(price), 0.0, width), np.where(np.isinf(price), 0.0, price)
 
 
 def cut_reserves(reserves: Sequence[Reserve], run: Window, start: int, stop: int) -> list[Reserve]:
+    """Return the products for one window of a rolled run: its snapshots `start` up to `stop`."""
     parts = []
     for reserve in reserves:
         tables = {

@@ -1,123 +1,125 @@
 """The limits on reserve for providers outside the thermal fleet.
 
-Most are copies of PyPSA's own limits on output, tightened by the reserve. So they hold for
-extendable and maintained capacity too, and follow whatever `extra_functionality` did to those rows.
+Most are copies of PyPSA's own limits on output, tightened by the reserve. So they also apply to
+extendable and maintained capacity, and follow whatever `extra_functionality` did to those rows.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import ABSENT, Array
 from pypsa_chp.hull.algebra import Linear, Rows
 from pypsa_chp.hull.reserve_limits import DOWN, UP, ReserveLimits
 from pypsa_chp.market.extension import Extension
-from pypsa_chp.market.market import Market
-from pypsa_chp.market.reserves.offers import Offers, by_unit, headroom_share
-from pypsa_chp.market.reserves.providers import Providers
+from pypsa_chp.market.reserves.offers import Offers, headroom_share
+from pypsa_chp.market.reserves.providers import Providers, by_unit
 from pypsa_chp.network.model.output_limits import OutputLimits
+from pypsa_chp.solvers.program import Program
 from pypsa_chp.tolerances import ROUNDING
 
 
-class OwnRows:
-    """`held` has the columns of these providers alone, by (unit, snapshot, slot)."""
+@dataclass(frozen=True)
+class ProviderRows:
+    """Writes those rows. Arrays run over (unit, snapshot): a unit is a provider in a scenario."""
 
-    def __init__(
-        self, providers: Providers, offers: Offers, reserve_limits: ReserveLimits, held: Array
-    ) -> None:
-        self._providers, self._offers, self._holdings, self._held = (
-            providers,
-            offers,
-            reserve_limits,
-            held,
-        )
-        self._owner = np.tile(providers.owner, providers.shape[0])
+    providers: Providers
+    offers: Offers
+    limits: ReserveLimits
+    held: Array  # the reserve's columns over (unit, snapshot, slot); `ABSENT` for the fleet
 
-    def add(self, sheet: Extension, market: Market, limits: Sequence[OutputLimits]) -> None:
-        amounts, program = self._amounts(), market.program
-        for limit in limits:
-            taken, offers = amounts[limit.kind]
-            rows = by_unit(self._providers.spread(limit.component, limit.rows, -1))
-            cells = np.flatnonzero(offers & (rows >= 0))
+    def add(self, builder: Extension, program: Program, originals: Sequence[OutputLimits]) -> None:
+        """Add the tightened copies of PyPSA's rows in `program`, then the rows that it lacks."""
+        terms, owner = self._reserve_terms(), self.providers.unit_owner
+        for original in originals:
+            term, is_offered = terms[original.kind]
+            rows = by_unit(self.providers.spread(original.component, original.rows, ABSENT))
+            cells = np.flatnonzero(is_offered & (rows >= 0))
             rows = rows.ravel()[cells]
-            lower, upper, matrix = (
-                program.row_lower[rows],
-                program.row_upper[rows],
-                program.matrix[rows],
-            )
-            matrix.resize((len(rows), sheet.n_columns))
+            matrix, upper = program.matrix[rows], program.row_upper[rows]
+            matrix.resize((len(rows), builder.n_columns))
+            # The reserve is added under an upper limit, and subtracted above a lower one.
             is_upper = np.isfinite(upper)
-            matrix += sp.diags_array(2.0 * is_upper - 1) @ taken.matrix(sheet.n_columns)[cells]
-            owner = self._owner[cells // offers.shape[1]]
-            sheet.add_matrix(owner, matrix, np.where(is_upper, -np.inf, lower), upper)
-        sheet.add_rows(self._owner, self._further_rows())
+            matrix += sp.diags_array(2.0 * is_upper - 1) @ term.matrix(builder.n_columns)[cells]
+            lower = np.where(is_upper, -np.inf, program.row_lower[rows])
+            builder.add_matrix(owner[cells // is_offered.shape[1]], matrix, lower, upper)
+        builder.add_rows(owner, [*self._offer_rows(), self._shut_down_rows()])
 
     def _columns(self, attribute: str) -> Array:
-        return by_unit(self._providers.columns(attribute))
+        return by_unit(self.providers.columns(attribute))
 
     def _series(self, attribute: str, default: float = np.nan) -> Array:
-        return by_unit(self._providers.series(attribute, default))
+        return by_unit(self.providers.series(attribute, default))
 
-    def _sum(self, way: int, *, ramped: bool = False, hours: bool = False) -> tuple[Linear, Array]:
-        """Add up some slots, as MW or as MWh. Also flag the cells that have any."""
-        chosen = np.where(self._holdings.slots(way, ramped=ramped), self._held, -1)
-        weight = by_unit(self._offers.duration) if hours else 1.0
-        return Linear.of(chosen, weight), np.any(chosen >= 0, axis=2)
-
-    def _amounts(self) -> dict[str, tuple[Linear, Array]]:
-        """Return, by kind of PyPSA's limits, what reserve takes from it, and in which cells."""
-        (up, has_up), (down, has_down) = self._sum(UP), self._sum(DOWN)
-        ramped, has_ramped = self._sum(UP, ramped=True)
-        is_foreseen = np.roll(has_ramped, 1, axis=1) & ~self._holdings.is_boundary
-        headroom = Linear.of(self._columns("p_nom")) * by_unit(headroom_share(self._providers))
+    def _reserve_terms(self) -> dict[str, tuple[Linear, Array]]:
+        """Return, by `OutputLimits.kind`, the room that reserve takes there, and in which cells."""
+        column_sum, hours = self.limits.column_sum, by_unit(self.offers.duration)
+        (up, has_up), (down, has_down) = column_sum(self.held, UP), column_sum(self.held, DOWN)
+        ramped, has_ramped = column_sum(self.held, UP, ramped=True)
+        is_foreseen = np.roll(has_ramped, 1, axis=1) & ~self.limits.is_boundary
+        headroom = Linear.of(self._columns("p_nom")) * by_unit(headroom_share(self.providers))
         discharge, charge = (Linear.of(self._columns(a)) for a in ("p_dispatch", "p_store"))
-        drawn, stored = (self._sum(way, hours=True)[0] for way in (UP, DOWN))
+        drawn, stored = (column_sum(self.held, d, weight=hours)[0] for d in (UP, DOWN))  # MWh
         out, into = (self._series(f"efficiency_{a}", 1.0) for a in ("dispatch", "store"))
         return {
             "upper": (up, has_up),
             "lower": (down, has_down),
             "ramp-up": (ramped, has_ramped),
-            "ramp-down": self._sum(DOWN, ramped=True),
+            "ramp-down": column_sum(self.held, DOWN, ramped=True),
             "stop": (ramped.lag() - headroom, is_foreseen),
+            # Storage can also deliver upward reserve by ceasing to charge, and vice versa.
             "discharge": (up - charge, has_up),
             "charge": (down - discharge, has_down),
+            # It needs the energy, or the room for it, to deliver for the product's duration.
             "empty": (drawn * (1 / np.maximum(out, ROUNDING)), has_up),
             "full": (stored * into, has_down),
         }
 
-    def _further_rows(self) -> Iterator[Rows]:
+    def _offer_rows(self) -> Iterator[Rows]:
+        """Yield the offers' limits that depend on a status or on an extendable capacity."""
         status = self._columns("status")
-        on = Linear.of(status)
-        yield from self._holdings.output_limits(
-            on, np.where(status[..., None] >= 0, self._held, -1)
-        )
+        with_status = np.where(status[..., None] >= 0, self.held, ABSENT)
+        yield from self.limits.offer_rows(Linear.of(status), with_status)
 
-        capacity = Linear.of(self._columns("p_nom"))
-        for held, share in zip(self._held.T, by_unit(self._offers.share).T, strict=True):
-            is_limited = (held.T >= 0) & np.isfinite(share.T)
-            in_time = capacity * np.where(is_limited, share.T, 0.0)
-            yield Rows("reserve-response", Linear.of(held.T) - in_time, "<=", where=is_limited)
+        capacity, shares = Linear.of(self._columns("p_nom")), by_unit(self.offers.response_share)
+        for slot in range(self.held.shape[2]):
+            held, share = self.held[..., slot], shares[..., slot]
+            # reserve <= the share of the capacity that ramps within the response time
+            is_limited = (held >= 0) & np.isfinite(share)
+            in_time = capacity * np.where(is_limited, share, 0.0)
+            yield Rows("reserve-response", Linear.of(held) - in_time, "<=", where=is_limited)
 
-        # PyPSA has no row of its own for the output before a stop of a unit of fixed size.
-        ramped, has_ramped = self._sum(UP, ramped=True)
+    def _shut_down_rows(self) -> Rows:
+        """Limit output plus reserve within the ramp in the snapshot before a stop.
+
+        For a unit of fixed size, PyPSA has no row on that output alone which could be copied:
+
+            p[t] + reserve[t] <= stop * status[t] + (top - stop) * status[t+1]
+
+        `top` is the available capacity, and `stop` the shut-down limit with its headroom.
+        """
+        status = self._columns("status")
+        ramped, has_ramped = self.limits.column_sum(self.held, UP, ramped=True)
         running, stopping = (self._series(f"ramp_limit_{a}") for a in ("down", "shut_down"))
         stop = np.where(np.isnan(stopping), np.where(np.isnan(running), np.inf, 1.0), stopping)
-        # Each cell's row is about a stop in the next snapshot.
-        stop = np.roll(stop + by_unit(headroom_share(self._providers)), -1, axis=1)
-        size, top = by_unit(self._providers.size), self._series("p_max_pu")
+        stop = np.roll(stop + by_unit(headroom_share(self.providers)), -1, axis=1)
+        size, top = by_unit(self.providers.size), self._series("p_max_pu")
         has_next = np.roll((status >= 0) & self._follows_on(), -1, axis=1)
         where = has_ramped & (status >= 0) & has_next & np.isfinite(size) & (stop < top)
         top, stop = (np.where(where, a, 0.0) * np.where(where, size, 0.0) for a in (top, stop))
-        reach = on * stop + on.lead() * (top - stop)
-        yield Rows(
-            "reserve-stop", Linear.of(self._columns("p")) + ramped - reach, "<=", where=where
-        )
+        on, dispatch = Linear.of(status), Linear.of(self._columns("p"))
+        ceiling = on * stop + on.lead() * (top - stop)
+        return Rows("reserve-stop", dispatch + ramped - ceiling, "<=", where=where)
 
     def _follows_on(self) -> Array:
-        """Flag the snapshots whose stop limits the reserve before. Ramps end with each period."""
-        snapshots = self._providers.layout.window.snapshots
+        """Flag the snapshots in which a stop limits the reserve of the snapshot before.
+
+        Those are all but the first of the horizon, of an investment period and of a rolling window.
+        """
+        snapshots = self.providers.layout.window.snapshots
         period = snapshots.codes[0] if snapshots.nlevels > 1 else np.zeros(len(snapshots))
-        return np.append(False, period[1:] == period[:-1]) & ~self._holdings.is_boundary
+        return np.append(False, period[1:] == period[:-1]) & ~self.limits.is_boundary

@@ -26,15 +26,13 @@ def named_owners(layout: Layout, reserve: Reserve, field: str, names: Any) -> Ar
     context = f"Reserve '{reserve.name}': in {field}, "
     found = find_participants(table.index[owners], names, context, prefer="Generator")
     if unknown := [name for name, at in zip(names, found, strict=True) if at == ABSENT]:
-        raise refusal(
-            reserve,
-            f"{field} names what is not a generator, link or storage unit: {listing(unknown)}",
-        )
+        problem = f"{field} names what is not a generator, link or storage unit: {listing(unknown)}"
+        raise refusal(reserve, problem)
     return owners[found]
 
 
-def providing(layout: Layout, reserve: Reserve) -> Array:
-    """Return the owners that may provide a product."""
+def eligible_owners(layout: Layout, reserve: Reserve) -> Array:
+    """Return the owners that may provide a product: by default, the committable generators."""
     if reserve.providers is None:
         window = layout.window
         produces = window.static("Generator", "sign")[0].astype(float) > 0
@@ -48,12 +46,25 @@ def providing(layout: Layout, reserve: Reserve) -> Array:
     return owners
 
 
+def by_unit(values: Array) -> Array:
+    """Merge the leading axes (scenario, provider) into the one axis unit, as `hull/` has it."""
+    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+
 @dataclass(frozen=True)
 class Providers:
-    """Arrays run over (scenario, provider, snapshot), or over providers."""
+    """The providers of any product, with their attributes laid out across the components.
+
+    Arrays run over (scenario, provider, snapshot), except `component` and the flags by provider.
+    """
 
     layout: Layout
-    owner: Array  # rising
+    owner: Array  # (provider,), rising
+
+    @property
+    def unit_owner(self) -> Array:
+        """The owner of each unit, in the order of `by_unit`."""
+        return np.tile(self.owner, self.shape[0])
 
     @cached_property
     def component(self) -> Array:
@@ -65,9 +76,11 @@ class Providers:
         return len(window.probability), len(self.owner), len(window.snapshots)
 
     def names(self, chosen: Array) -> str:
+        """List some providers for a message."""
         return listing(self.layout.name(owner) for owner in self.owner[chosen])
 
     def _positions(self, component: str) -> Array:
+        """Return the positions of one component's providers among its names."""
         first = first_owner(self.layout.participants, component)
         return self.owner[self.component == component] - first
 
@@ -78,6 +91,7 @@ class Providers:
         return laid_out
 
     def series(self, attribute: str, default: float = np.nan) -> Array:
+        """Return an attribute's values, with `default` for a component that lacks it."""
         values = np.full(self.shape, default)
         for component in np.unique(self.component):
             series = self.layout.window.series(component, attribute, default=default)
@@ -85,9 +99,11 @@ class Providers:
         return values
 
     def flagged(self, attribute: str) -> Array:
+        """Flag the providers whose attribute is ever true or positive."""
         return np.any(self.series(attribute, 0.0) > 0, axis=(0, 2))
 
     def columns(self, attribute: str) -> Array:
+        """Return the columns of one of PyPSA's variables, or `ABSENT`."""
         return self.layout.by_participant(attribute)[:, self.owner]
 
     @cached_property
@@ -96,7 +112,7 @@ class Providers:
 
     @cached_property
     def is_modular(self) -> Array:
-        """Flag those whose status counts modules."""
+        """Flag the providers whose status counts modules."""
         return self.flagged("committable") & self.flagged("p_nom_mod")
 
     @cached_property
