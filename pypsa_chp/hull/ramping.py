@@ -169,7 +169,8 @@ def ramping_rows(units: Units, v: Variables, size: int) -> Iterator[Rows]:
             # No share is negative, which bounds `isolated_on`.
             yield Rows(f"{name}-share", on.share, ">=", where=has_isolated_on)
 
-    has_ramp = np.isfinite(units.binding_ramps).any(axis=0)
+    rise, fall = units.binding_ramps
+    has_ramp = np.isfinite(rise) | np.isfinite(fall)
     has_ramp = has_ramp | earlier(has_ramp, False)
     # Without a ramp limit, the ramp window centred on a snapshot says all about its output.
     implied = {"first": ~has_ramp & (time > 2), "last": ~has_ramp & (time < time[-1])}

@@ -95,11 +95,12 @@ def _after_edits(market: Market, readings: Sequence[Reading], edits: Edits) -> l
     doubtful = edits.altered | (among("start_up", "shut_down") & (used | edits.added))
     described = market.total_by_owner(doubtful) == 0
     simple = market.total_by_owner(edits.added | (used & ~among("p", "status"))) == 0
-    kept = [r.take(described[_owners(layout, r.component, r.index)]) for r in readings]
-    return [
-        replace(r, complete=r.complete & simple[_owners(layout, r.component, r.index)])
-        for r in kept
-    ]
+    kept = []
+    for reading in readings:
+        owners = _owners(layout, reading.component, reading.index)
+        reading = replace(reading, complete=reading.complete & simple[owners])
+        kept.append(reading.take(described[owners]))
+    return kept
 
 
 def _with_statuses(market: Market, thermal: Sequence[Reading]) -> Market:

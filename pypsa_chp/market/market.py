@@ -56,8 +56,8 @@ class Fleet:
         return pd.Series(self.owner).groupby(self.owner).cumcount().to_numpy()
 
     def take(self, index: Array) -> Fleet:
-        arrays = (a[index] for a in (self.owner, self.columns, self.switches))
-        return Fleet(self.units.take(index), *arrays, self.reserve_limits.take(index))
+        units, limits = self.units.take(index), self.reserve_limits.take(index)
+        return Fleet(units, self.owner[index], self.columns[index], self.switches[index], limits)
 
     def variables(self, isolated_on: Array | None = None) -> Variables:
         """Return the units' columns as the expressions in which the hull's rows are written."""

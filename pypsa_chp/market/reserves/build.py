@@ -71,10 +71,8 @@ def _add_reserve_columns(
     """
     has_status = by_unit(providers.columns("status") >= 0)[..., None]
     is_modular = np.tile(providers.is_modular, providers.shape[0])[:, None, None]
-    lower, upper = (
-        np.where(has_status, 0.0, limits.least),
-        np.where(is_modular, np.inf, limits.most),
-    )
+    lower = np.where(has_status, 0.0, limits.least)
+    upper = np.where(is_modular, np.inf, limits.most)
     is_offered, cost = by_unit(offers.is_offered), by_unit(offers.cost)
     return builder.add_columns(providers.unit_owner, is_offered, upper, cost, lower)
 
