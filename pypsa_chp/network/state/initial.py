@@ -86,7 +86,7 @@ class InitialState:
         return all(
             np.array_equal(getattr(levels, name), getattr(other.levels[c], name), equal_nan=True)
             for c, levels in self.levels.items()
-            for name in ("level", "opened", "seams")
+            for name in ("level", "opened", "boundaries")
         )
 
     def warn_of_levels(self) -> None:
