@@ -23,7 +23,7 @@ class Staleness:
 
 
 def check_staleness(
-    state: InitialState, design: Design, is_recorded_market: bool | None
+    state: InitialState, options: Design, is_recorded_market: bool | None
 ) -> Staleness:
     """`is_recorded_market` is None where the record has no checksums to compare with."""
     provenance = state.provenance
@@ -34,7 +34,7 @@ def check_staleness(
     if provenance.modelled is not None and provenance.modelled.snapshots.equals(
         provenance.window.snapshots
     ):
-        staleness = _compare_models(state, design)
+        staleness = _compare_models(state, options)
         if staleness != Staleness() or not provenance.own_solves:
             return staleness
     if is_recorded_market is not None:
@@ -44,14 +44,14 @@ def check_staleness(
     return Staleness(needs_proof=bool(provenance.own_solves))
 
 
-def _compare_models(state: InitialState, design: Design) -> Staleness:
+def _compare_models(state: InitialState, options: Design) -> Staleness:
     """Hold `n.model` against the model that PyPSA builds from the present inputs."""
     given, present = state.provenance.window, state.window.copy()
     build.calculate_impedances(present)
-    build.create_model(present, design.model_kwargs)
+    build.create_model(present, options.model_kwargs)
     add_start_costs(present)
-    if design.extra_functionality is not None:
-        build.apply_extra(present, design.extra_functionality)
+    if options.extra_functionality is not None:
+        build.apply_extra(present, options.extra_functionality)
     try:
         part = users_model.difference(given, present)
     except PricingError:  # the user's model is of a kind that cannot be read

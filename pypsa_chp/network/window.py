@@ -21,7 +21,7 @@ class Window:
     n: pypsa.Network
     snapshots: pd.Index
     multi_period: bool
-    source: pypsa.Network | None = None  # the user's network, where `n` is a copy of it
+    original: pypsa.Network | None = None  # the user's network, where `n` is a copy of it
     boundaries: tuple[Any, ...] = ()  # the snapshots with which later windows of a rolled run begin
 
     def over(self, positions: Array | slice) -> Window:
@@ -38,15 +38,15 @@ class Window:
 
     @property
     def users_network(self) -> pypsa.Network:
-        return self.n if self.source is None else self.source
+        return self.n if self.original is None else self.original
 
     def copy(self) -> Window:
         """Return the window on a copy of the network, which is ours to change."""
-        return replace(self, n=private.working_copy(self.n), source=self.users_network)
+        return replace(self, n=private.working_copy(self.n), original=self.users_network)
 
     def detached(self) -> Window:
         """Return the window without its tie to the user's network, to be sent to a worker."""
-        return replace(self, source=None)
+        return replace(self, original=None)
 
     @cached_property
     def positions(self) -> Array:

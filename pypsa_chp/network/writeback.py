@@ -14,10 +14,10 @@ from pypsa_chp.network import private
 from pypsa_chp.network.buses import set_topology_outputs
 from pypsa_chp.network.components import BRANCHES, PARTICIPANTS, PRICE_SERIES
 from pypsa_chp.network.data.solution import has_statuses, stored_values
-from pypsa_chp.network.model.build import blaming, replacing
+from pypsa_chp.network.model.build import stubbing, wrapping_errors
 from pypsa_chp.network.state.digests import before_digests, results_digests
 from pypsa_chp.network.state.initial import InitialState
-from pypsa_chp.network.state.record import Record, Solve
+from pypsa_chp.network.state.record import Solve, SolveRecord
 from pypsa_chp.network.window import Window
 
 
@@ -119,7 +119,7 @@ class Update:
             private.record_model_kind(n, window.multi_period)
             n.meta = n.meta | self._record(*self._solve).as_meta()
 
-    def _record(self, solved: Solved, checksums: list[float], rolled: Rolled | None) -> Record:
+    def _record(self, solved: Solved, checksums: list[float], rolled: Rolled | None) -> SolveRecord:
         window = self._window
         solve = Solve(
             start=int(window.positions[0]),
@@ -133,8 +133,10 @@ class Update:
             before=next(before_digests(window)),
         )
         others = [s for s in self._state.provenance.record.solves if not s.overlaps(window)]
-        levels = {k: e for found in self._state.levels.values() for k, e in found.entries.items()}
-        return Record([*others, solve], levels)
+        levels = {
+            k: e for found in self._state.levels.values() for k, e in found.record_entries.items()
+        }
+        return SolveRecord([*others, solve], levels)
 
 
 def _table_index(snapshots: pd.Index) -> pd.Index:
@@ -162,7 +164,7 @@ def _assign(solved: Solved, arrivals: Mapping[str, Array]) -> None:
         for table in c.dynamic.values():
             table.index = _table_index(table.index)
     m.status, m.termination_condition = "ok", "optimal"
-    with blaming("PyPSA could not store the schedule; pass assign=False to do without"):
+    with wrapping_errors("PyPSA could not store the schedule; pass assign=False to do without"):
         work.optimize.assign_solution()
         for series, values in arrivals.items():
             component, port = series.split("-")
@@ -178,6 +180,6 @@ def _post_process(solved: Solved) -> None:
         work.optimize.post_processing()
         return
     # The model was built without PyPSA's topology search, which takes dense matrices.
-    with replacing(work, "determine_network_topology", work):
+    with stubbing(work, "determine_network_topology", work):
         work.optimize.post_processing()
     set_topology_outputs(solved.modelled, solved.topology)

@@ -113,7 +113,7 @@ def _shown(value: float) -> str:
     return "NaN" if np.isnan(value) else f"{value:g}"
 
 
-def _read_for(window: Window, component: str, attribute: str, has_losses: bool) -> Array:
+def _is_used(window: Window, component: str, attribute: str, has_losses: bool) -> Array:
     """Flag the names for which the optimisation reads the attribute."""
     static = window.n.c[component].static
     read = ~window.has_curve(component, attribute)
@@ -134,7 +134,7 @@ def _read_for(window: Window, component: str, attribute: str, has_losses: bool) 
     if (component, attribute) == ("Generator", "efficiency"):
         return read & _emits(window)
     if attribute in ("x", "r", "tap_ratio", "phase_shift"):
-        return _branch_reads(window, component, attribute, has_losses)
+        return _is_used_by_branch(window, component, attribute, has_losses)
     port = "bus" + attribute.lstrip("abcdefghijklmnopqrstuvwxyz_")
     if port != "bus" and port in static:
         ports = window.static(component, port)[0]
@@ -152,7 +152,7 @@ def _emits(window: Window) -> Array:
     return pd.Index(window.static("Generator", "carrier")[0]).isin(emitting)
 
 
-def _branch_reads(window: Window, component: str, attribute: str, has_losses: bool) -> Array:
+def _is_used_by_branch(window: Window, component: str, attribute: str, has_losses: bool) -> Array:
     """Flows on a direct current grid divide by resistance, and all others by reactance."""
     untyped = window.static(component, "type")[0] == ""
     carriers = pd.Series(window.static("Bus", "carrier")[0], window.names("Bus"))
@@ -180,7 +180,7 @@ def _check_numbers(window: Window, component: str, has_losses: bool) -> None:
         if attribute == "marginal_cost_quadratic" and not bad.any():
             bad, remedy = values < 0, "A concave cost can be given as a piecewise marginal_cost."
         if bad.any():
-            bad &= active & _read_for(window, component, attribute, has_losses)[:, None]
+            bad &= active & _is_used(window, component, attribute, has_losses)[:, None]
         if bad.any():
             scenario, name, time = np.argwhere(bad)[0]
             when = "" if bad[scenario, name].all() else f" at {window.snapshots[time]}"

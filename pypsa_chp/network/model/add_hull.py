@@ -87,10 +87,12 @@ def add_hull(
     for component in COMMITTABLE:
         if f"{component}-p" not in m.variables:
             continue
-        reading = read_units(window, component)
-        if len(reading.index):
-            _add_unit_rows(_Sheet(window, component, reading.index), reading, int(ramp_window))
-        error += _replace_squares(window, reading)
+        committables = read_units(window, component)
+        if len(committables.index):
+            _add_unit_rows(
+                _ModelUnits(window, component, committables.index), committables, int(ramp_window)
+            )
+        error += _replace_squares(window, committables)
         _drop_integrality(window, component, relax)
     if error:
         warn(
@@ -100,7 +102,7 @@ def add_hull(
 
 
 @dataclass(frozen=True)
-class _Sheet:
+class _ModelUnits:
     """Translates between (unit, snapshot) arrays and linopy, for some names of a component."""
 
     window: Window
@@ -155,11 +157,11 @@ class _Sheet:
             )
 
 
-def _add_unit_rows(sheet: _Sheet, reading: Reading, ramp_window: int) -> None:
-    units = reading.units
-    variables = sheet.decisions(sheet.add_variable("hull_blip", blip_cells(units, ramp_window)))
-    sheet.add(commitment_rows(units, variables))
-    sheet.add(ramping_rows(units, variables, ramp_window))
+def _add_unit_rows(target: _ModelUnits, committables: Reading, ramp_window: int) -> None:
+    units = committables.units
+    variables = target.decisions(target.add_variable("hull_blip", blip_cells(units, ramp_window)))
+    target.add(commitment_rows(units, variables))
+    target.add(ramping_rows(units, variables, ramp_window))
 
 
 def add_start_costs(window: Window) -> None:
@@ -171,14 +173,14 @@ def add_start_costs(window: Window) -> None:
     for component, index, categories in lagged:
         if not categories.cells().lasts.any():
             continue
-        sheet, parts = _Sheet(window, component, index), []
+        target, parts = _ModelUnits(window, component, index), []
         for name, cells in zip(("begins", "lasts", "ends"), categories.cells(), strict=True):
             kinds = enumerate(np.moveaxis(cells, 2, 0), start=2)
-            added = [sheet.add_variable(f"hull_pause{k}_{name}", where) for k, where in kinds]
+            added = [target.add_variable(f"hull_pause{k}_{name}", where) for k, where in kinds]
             parts.append(np.stack(added, axis=2))
-        columns, active = CategoryColumns(*parts), sheet.columns("status") >= 0
-        sheet.add(categories.rows_beside_pypsas(sheet.decisions(), columns, active))
-        m, paid = sheet.model, columns.ends >= 0
+        columns, active = CategoryColumns(*parts), target.columns("status") >= 0
+        target.add(categories.rows_beside_pypsas(target.decisions(), columns, active))
+        m, paid = target.model, columns.ends >= 0
         terms = {
             "coeffs": (TERM_DIM, categories.ending_cost[paid]),
             "vars": (TERM_DIM, columns.ends[paid]),
@@ -186,9 +188,9 @@ def add_start_costs(window: Window) -> None:
         m.objective = m.objective.expression + linopy.LinearExpression(xr.Dataset(terms), m)
 
 
-def _replace_squares(window: Window, reading: Reading) -> float:
+def _replace_squares(window: Window, committables: Reading) -> float:
     """Swap the component's squared outputs in the objective for cuts. Return the error bound."""
-    m, component = window.n.model, reading.component
+    m, component = window.n.model, committables.component
     if not m.is_quadratic:
         return 0.0
     terms = m.objective.expression.data.transpose(FACTOR_DIM, TERM_DIM)
@@ -205,17 +207,17 @@ def _replace_squares(window: Window, reading: Reading) -> float:
         & ~window.flagged(component, "p_nom_extendable")
     )
     error, replaced, added = 0.0, [], []
-    for prefix, index in (("hull", reading.index), ("tangent", np.flatnonzero(plain))):
-        sheet = _Sheet(window, component, index)
-        labels = sheet.labels("p").values.reshape(-1, lower.shape[2])
+    for prefix, index in (("hull", committables.index), ("tangent", np.flatnonzero(plain))):
+        target = _ModelUnits(window, component, index)
+        labels = target.labels("p").values.reshape(-1, lower.shape[2])
         weight = factor[labels]
         if not weight.any():
             continue
         low, high = (a[:, index].reshape(labels.shape) for a in (lower, upper))
-        square = Linear.of(sheet.add_variable(f"{prefix}_square", weight > 0))
-        status = sheet.variable("status") if prefix == "hull" else None
-        cuts = tangent_rows(square, sheet.variable("p"), status, low, high)
-        sheet.add((replace(rows, where=weight > 0) for rows in cuts), prefix)
+        square = Linear.of(target.add_variable(f"{prefix}_square", weight > 0))
+        status = target.variable("status") if prefix == "hull" else None
+        cuts = tangent_rows(square, target.variable("p"), status, low, high)
+        target.add((replace(rows, where=weight > 0) for rows in cuts), prefix)
         error += float((weight * tangent_error(low, high)).sum())
         replaced.append(labels.ravel())
         added.append(square * weight)

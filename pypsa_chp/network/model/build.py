@@ -19,7 +19,7 @@ from pypsa_chp.network.window import Window
 
 
 @contextmanager
-def blaming(culprit: str) -> Iterator[None]:
+def wrapping_errors(culprit: str) -> Iterator[None]:
     """Turn an error in someone else's code into a `PricingError` that says whose it was."""
     try:
         yield
@@ -31,15 +31,15 @@ def blaming(culprit: str) -> Iterator[None]:
 
 
 def check_consistency(window: Window) -> None:
-    with blaming("PyPSA finds the network inconsistent"):
+    with wrapping_errors("PyPSA finds the network inconsistent"):
         window.n.consistency_check(strict=["unknown_buses", "maintenance", "phase_shift_bounds"])
     check_loads_are_connected(window)
 
 
-def strip_units(window: Window, reading: Reading) -> None:
+def strip_units(window: Window, committables: Reading) -> None:
     """Leave these units only their output, so that PyPSA builds none of the rows we replace."""
-    c = window.n.c[reading.component]
-    names = window.names(reading.component)[reading.index]
+    c = window.n.c[committables.component]
+    names = window.names(committables.component)[committables.index]
     chosen = c.static.index.get_level_values("name").isin(names)
     # Any cost will do, since it is replaced too; with none at all PyPSA would refuse to build.
     plain: dict[str, Any] = {"committable": False, "marginal_cost": 1.0}
@@ -56,7 +56,7 @@ def strip_units(window: Window, reading: Reading) -> None:
 def calculate_impedances(window: Window) -> None:
     """Apply the branches' standard types, as the check of consistency does."""
     if any(len(window.names(component)) for component in BRANCHES):
-        with blaming("PyPSA could not build the model"):
+        with wrapping_errors("PyPSA could not build the model"):
             window.n.calculate_dependent_values()
 
 
@@ -74,20 +74,20 @@ def create_model(
         n.c["SubNetwork"].static = (
             n.c["SubNetwork"].static.iloc[:0].drop(columns="obj", errors="ignore")
         )
-    no_cycles = nullcontext() if cycles else replacing(n, "cycle_matrix", pd.DataFrame())
-    with blaming("PyPSA could not build the model"), no_cycles:
+    no_cycles = nullcontext() if cycles else stubbing(n, "cycle_matrix", pd.DataFrame())
+    with wrapping_errors("PyPSA could not build the model"), no_cycles:
         if outages is None:
             n.optimize.create_model(window.snapshots, **kwargs)
         else:
             periods = kwargs.pop("multi_investment_periods", False)
             # PyPSA adds its security rows only on the way to a solve.
-            with replacing(n.optimize, "solve_model", ("ok", "optimal")):
+            with stubbing(n.optimize, "solve_model", ("ok", "optimal")):
                 n.optimize.optimize_security_constrained(window.snapshots, outages, periods, kwargs)
     n.model.parameters = n.model.parameters.assign({SUPPLIED: 1})
 
 
 @contextmanager
-def replacing(owner: Any, method: str, result: Any) -> Iterator[None]:
+def stubbing(owner: Any, method: str, result: Any) -> Iterator[None]:
     """Have one object's method do nothing but return `result`, for a while."""
     vars(owner)[method] = lambda *args, **kwargs: result
     try:
@@ -100,5 +100,5 @@ def apply_extra(window: Window, extra: Callable[..., Any]) -> None:
     """Call `extra_functionality` on the copy."""
     # A function may ignore its argument and use the `n` that it sees; it must reach this model too.
     lent = private.lending_model(window.users_network, window.n.model)
-    with lent, blaming("extra_functionality failed"):
+    with lent, wrapping_errors("extra_functionality failed"):
         extra(window.n, private.model_labels(window.n))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_chp.arrays import Array, pick
-from pypsa_chp.network.model.extract import Extract
+from pypsa_chp.network.model.extract import LabelledProgram
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ def _positions(labels: Array, position_of: Array, count: int) -> Array:
     return found
 
 
-def find_edits(before: Extract, after: Extract, system_rows: Array) -> Edits:
+def find_edits(before: LabelledProgram, after: LabelledProgram, system_rows: Array) -> Edits:
     old, new = before.program, after.program
     column = _positions(after.labels, before.column_of, new.n_columns)
     row = _positions(after.row_labels, before.row_of, new.n_rows)

@@ -19,7 +19,7 @@ from pypsa_chp.tolerances import NEGLIGIBLE_COEFFICIENT
 
 
 @dataclass(frozen=True)
-class Extract:
+class LabelledProgram:
     """A model's program. Columns and rows beyond the labelled ones are auxiliary."""
 
     program: Program
@@ -35,7 +35,7 @@ def _inverse(labels: Array, size: int) -> Array:
     return position
 
 
-def extract(m: linopy.Model) -> Extract:
+def extract_program(m: linopy.Model) -> LabelledProgram:
     if m.sense != "min":
         raise PricingError("The model maximises its objective. Prices need a cost to minimise.")
     if len(m.indicator_constraints):
@@ -71,7 +71,7 @@ def extract(m: linopy.Model) -> Extract:
         program = _with_squares(program, hessian / 2)
     program = _with_on_off(program, np.flatnonzero(found.vtypes == "S"))
     column_of = _inverse(found.vlabels, max(v.range[1] for _, v in m.variables.items()))
-    return Extract(program, found.vlabels, found.clabels, column_of, row_of)
+    return LabelledProgram(program, found.vlabels, found.clabels, column_of, row_of)
 
 
 def _with_squares(program: Program, form: sp.csr_array) -> Program:
@@ -108,7 +108,7 @@ def positions_along(labels: xr.DataArray, dim: str, index: pd.Index) -> Array:
     return np.broadcast_to(found.reshape(shape), labels.shape)
 
 
-def when(window: Window, labels: xr.DataArray) -> tuple[Array, Array]:
+def scenario_and_snapshot(window: Window, labels: xr.DataArray) -> tuple[Array, Array]:
     """Return each entry's scenario and snapshot position."""
     snapshots = private.model_labels(window.n)
     return (
@@ -117,11 +117,13 @@ def when(window: Window, labels: xr.DataArray) -> tuple[Array, Array]:
     )
 
 
-def grid(window: Window, component: str, labels: xr.DataArray, position_of: Array) -> Array:
+def positions_by_name(
+    window: Window, component: str, labels: xr.DataArray, position_of: Array
+) -> Array:
     """Lay labels out over (scenario, name, snapshot), repeated along the axes that they lack."""
     names = window.names(component)
     laid = np.full((len(window.probability), len(names), len(window.snapshots)), -1)
-    scenario, snapshot = when(window, labels)
+    scenario, snapshot = scenario_and_snapshot(window, labels)
     laid[scenario, positions_along(labels, "name", names), snapshot] = position_of[labels.values]
     if "scenario" not in labels.dims:
         laid[:] = laid[-1:]

@@ -46,12 +46,12 @@ def file_rules(n: pypsa.Network, snapshots: Any) -> None:
     window = Window(n, private.modelled_snapshots(n), private.is_multi_period(n))
     if "Generator-status" in n.model.variables:
         status = n.model["Generator-status"]
-        _limit(status, "=", _like(window, status, FIXED_STATUS), FIXED_STATUS)
+        _add_limit(status, "=", _column_like(window, status, FIXED_STATUS), FIXED_STATUS)
     if "StorageUnit-p_store" in n.model.variables:
         _add_storage_rules(window)
 
 
-def _like(window: Window, variable: Any, column: str) -> xr.DataArray:
+def _column_like(window: Window, variable: Any, column: str) -> xr.DataArray:
     """Lay a column out as one of the model's variables, with NaN where that does not exist."""
     component = variable.name.split("-")[0]
     labels = variable.labels.transpose(..., "name", "snapshot")
@@ -61,7 +61,7 @@ def _like(window: Window, variable: Any, column: str) -> xr.DataArray:
     return labels.copy(data=values.reshape(labels.shape)).where(labels >= 0)
 
 
-def _limit(expression: Any, sign: str, limit: xr.DataArray, name: str) -> None:
+def _add_limit(expression: Any, sign: str, limit: xr.DataArray, name: str) -> None:
     if limit.notnull().any():
         expression.model.add_constraints(
             1 * expression, sign, limit.fillna(0), name=name, mask=limit.notnull()
@@ -74,28 +74,28 @@ def _add_storage_rules(window: Window) -> None:
         m[f"StorageUnit-{a}"] for a in ("state_of_charge", "p_store", "p_dispatch")
     )
     for column, sign in ((LEVEL_MIN, ">="), (LEVEL_MAX, "<=")):
-        _limit(level, sign, _like(window, level, column), column)
-    cost = _like(window, charge, CHARGE_COST).fillna(0)
+        _add_limit(level, sign, _column_like(window, level, column), column)
+    cost = _column_like(window, charge, CHARGE_COST).fillna(0)
     if cost.any():
         weight = window.probability[:, None, None] * window.weighting
         cost = cost.copy(data=(cost.to_numpy() * weight).reshape(cost.shape))
         m.objective = m.objective.expression + (charge * cost).sum()
 
-    is_one_way, modes = _like(window, charge, ONE_WAY) > 0, []
-    size = _like(window, charge, "p_nom")
+    is_one_way, modes = _column_like(window, charge, ONE_WAY) > 0, []
+    size = _column_like(window, charge, "p_nom")
     for flow, column, most in (
-        (charge, CHARGE_MIN, -_like(window, charge, "p_min_pu") * size),
-        (discharge, DISCHARGE_MIN, _like(window, charge, "p_max_pu") * size),
+        (charge, CHARGE_MIN, -_column_like(window, charge, "p_min_pu") * size),
+        (discharge, DISCHARGE_MIN, _column_like(window, charge, "p_max_pu") * size),
     ):
-        least = _like(window, flow, column).fillna(0)
+        least = _column_like(window, flow, column).fillna(0)
         if (is_switched := is_one_way | (least > 0)).any():
             name = column.removesuffix("_min")
             on = m.add_variables(
                 coords=is_switched.coords, binary=True, name=f"StorageUnit-{name}", mask=is_switched
             )
             zero = xr.zeros_like(least).where(is_switched)
-            _limit(flow - least * on, ">=", zero, column)
-            _limit(flow - most.fillna(0) * on, "<=", zero, f"{name}_max")
+            _add_limit(flow - least * on, ">=", zero, column)
+            _add_limit(flow - most.fillna(0) * on, "<=", zero, f"{name}_max")
             modes.append(on)
     if is_one_way.any():
-        _limit(modes[0] + modes[1], "<=", xr.ones_like(cost).where(is_one_way), ONE_WAY)
+        _add_limit(modes[0] + modes[1], "<=", xr.ones_like(cost).where(is_one_way), ONE_WAY)

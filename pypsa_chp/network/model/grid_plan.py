@@ -25,7 +25,7 @@ from pypsa_chp.network.data.branches import (
 from pypsa_chp.network.design import Design
 from pypsa_chp.network.model import build, outage_rows
 from pypsa_chp.network.model.edits import Edits
-from pypsa_chp.network.model.extract import Extract
+from pypsa_chp.network.model.extract import LabelledProgram
 from pypsa_chp.network.model.identity import Identity
 from pypsa_chp.network.model.memory_estimate import Written, require_memory
 from pypsa_chp.network.model.ownership import rows_named
@@ -48,12 +48,12 @@ class GridRows:
     """The rows of a built model, and what the user's function did to them."""
 
     window: Window
-    found: Extract
+    labelled: LabelledProgram
     edits: Edits | None
     unedited: Identity | None
 
     def named(self, pattern: re.Pattern[str]) -> Array:
-        return rows_named(self.window, self.found, pattern)
+        return rows_named(self.window, self.labelled, pattern)
 
     def are_edited(self, pattern: re.Pattern[str]) -> bool:
         if self.edits is None or self.unedited is None:
@@ -70,16 +70,16 @@ class GridPlan:
     outages: pd.MultiIndex | None  # those for which PyPSA writes rows
     is_sample: bool  # whether those rows only serve to see what the user's function does
 
-    def create_model(self, window: Window, design: Design) -> None:
+    def create_model(self, window: Window, options: Design) -> None:
         try:
             build.create_model(
-                window, design.model_kwargs, cycles=self.cycles, outages=self.outages
+                window, options.model_kwargs, cycles=self.cycles, outages=self.outages
             )
         except PricingError:
             if not self.is_sample:
                 raise
             # PyPSA cannot write the outages of some grids, so no function expects their rows.
-            build.create_model(window, design.model_kwargs)
+            build.create_model(window, options.model_kwargs)
 
     @contextmanager
     def watching(self) -> Iterator[None]:
@@ -114,14 +114,14 @@ class GridPlan:
         return None if rows.are_edited(_VOLTAGE_LAW) else rows.named(_VOLTAGE_LAW)
 
 
-def plan_grid(window: Window, design: Design, *, all_outages: bool) -> GridPlan:
+def plan_grid(window: Window, options: Design, *, all_outages: bool) -> GridPlan:
     """Plan the model of a working copy. With `all_outages`, PyPSA writes their rows for good."""
     branches, has_function = (
-        read_branches(window, design.contingencies),
-        design.extra_functionality is not None,
+        read_branches(window, options.contingencies),
+        options.extra_functionality is not None,
     )
     may_use_ptdf = len(branches) >= LEAST_BRANCHES and follows_kirchhoff(window, branches)
-    needs_flows = bool(design.model_kwargs.get("transmission_losses")) or any(
+    needs_flows = bool(options.model_kwargs.get("transmission_losses")) or any(
         window.flagged(component, "s_nom_extendable").any() for component in BRANCHES
     )
     cycles = (
@@ -130,7 +130,7 @@ def plan_grid(window: Window, design: Design, *, all_outages: bool) -> GridPlan:
         or (needs_flows and len(branches) <= MOST_BRANCHES_IN_CYCLES)
     )
     # PyPSA's own factors are NaN where a branch has no reactance.
-    is_listed = design.contingencies is not True and all(
+    is_listed = options.contingencies is not True and all(
         t.reactance.all() for t in branches.topologies
     )
     is_sample = has_function and branches.has_outages and is_listed and not all_outages

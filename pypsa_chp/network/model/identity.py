@@ -13,7 +13,7 @@ import pypsa
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.network import private
-from pypsa_chp.network.model.extract import Extract, positions_along
+from pypsa_chp.network.model.extract import LabelledProgram, positions_along
 from pypsa_chp.network.window import Window
 
 
@@ -58,10 +58,10 @@ def column_keys(modelled: Window, labels: Array) -> Array:
     return np.append(by_label.key, np.uint64(0))[labels]
 
 
-def identify(n: pypsa.Network, found: Extract) -> tuple[Identity, Identity]:
+def identify(n: pypsa.Network, labelled: LabelledProgram) -> tuple[Identity, Identity]:
     """Return the identities of the columns and of the rows of the extract of `n.model`."""
-    m, program, snapshots = n.model, found.program, private.model_labels(n)
+    m, program, snapshots = n.model, labelled.program, private.model_labels(n)
     return (
-        _identify(m.variables, found.column_of, program.n_columns, snapshots),
-        _identify(m.constraints, found.row_of, program.n_rows, snapshots),
+        _identify(m.variables, labelled.column_of, program.n_columns, snapshots),
+        _identify(m.constraints, labelled.row_of, program.n_rows, snapshots),
     )

@@ -46,7 +46,7 @@ def shown_outages(window: Window, branches: Branches) -> pd.MultiIndex:
     return names[np.unique(np.concatenate(chosen))]
 
 
-def stands_for(window: Window, branches: Branches) -> list[str]:
+def constraint_names(window: Window, branches: Branches) -> list[str]:
     """Name PyPSA's constraints that the outages stand for, whichever sub-network they are in."""
     return [
         f"{affected}-{kind}-s-{side}-security-for-{lost}-outage"

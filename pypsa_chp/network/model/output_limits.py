@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.network.components import PROVIDERS
-from pypsa_chp.network.model.extract import Extract, grid
+from pypsa_chp.network.model.extract import LabelledProgram, positions_by_name
 from pypsa_chp.network.window import Window
 
 _KINDS = {
@@ -30,12 +30,12 @@ class OutputLimits:
     rows: Array  # by (scenario, name, snapshot), or -1
 
 
-def find_output_limits(window: Window, found: Extract) -> list[OutputLimits]:
+def find_output_limits(window: Window, labelled: LabelledProgram) -> list[OutputLimits]:
     limits = []
     for name, constraint in window.n.model.constraints.items():
         component, _, rest = name.partition("-")
         for kind, pattern in _KINDS.items() if component in PROVIDERS else ():
             if re.fullmatch(pattern, rest):
-                rows = grid(window, component, constraint.labels, found.row_of)
+                rows = positions_by_name(window, component, constraint.labels, labelled.row_of)
                 limits.append(OutputLimits(component, kind, rows))
     return limits

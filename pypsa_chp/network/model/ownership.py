@@ -11,7 +11,12 @@ import xarray as xr
 
 from pypsa_chp.arrays import SYSTEM, Array
 from pypsa_chp.network.components import BRANCHES, PARTICIPANTS
-from pypsa_chp.network.model.extract import Extract, grid, positions_along, when
+from pypsa_chp.network.model.extract import (
+    LabelledProgram,
+    positions_along,
+    positions_by_name,
+    scenario_and_snapshot,
+)
 from pypsa_chp.network.window import Window
 
 UNKNOWN = -2
@@ -65,16 +70,18 @@ def _owner_range(matrix: sp.csr_array, owner: Array) -> tuple[Array, Array]:
     return least, most
 
 
-def find_owners(window: Window, found: Extract, participants: pd.DataFrame) -> tuple[Array, Array]:
+def find_owners(
+    window: Window, labelled: LabelledProgram, participants: pd.DataFrame
+) -> tuple[Array, Array]:
     """Return the owner of each column and of each row.
 
     A variable labelled by participants' names is theirs. Any other belongs to a participant if
     the rows that tie it to a single owner all name that one, and else to the network.
     """
-    network, matrix = len(participants), found.program.matrix
-    owner = np.full(found.program.n_columns + 1, UNKNOWN)
+    network, matrix = len(participants), labelled.program.matrix
+    owner = np.full(labelled.program.n_columns + 1, UNKNOWN)
     for name, variable in window.n.model.variables.items():
-        columns = found.column_of[variable.labels.values]
+        columns = labelled.column_of[variable.labels.values]
         if name.split("-")[0] in BRANCHES:
             owner[columns] = network
         elif axis := _named_axis(window, name, variable.labels):
@@ -82,7 +89,7 @@ def find_owners(window: Window, found: Extract, participants: pd.DataFrame) -> t
             position = positions_along(variable.labels, dim, window.names(component))
             owner[columns] = first_owner(participants, component) + position
     owner = owner[:-1]
-    priced = rows_named(window, found, BALANCE) | rows_named(window, found, _ALWAYS_PRICED)
+    priced = rows_named(window, labelled, BALANCE) | rows_named(window, labelled, _ALWAYS_PRICED)
     while (unknown := np.flatnonzero(owner == UNKNOWN)).size:
         least, most = _owner_range(matrix, owner)
         sole = np.where((least == most) & ~priced, most, UNKNOWN)
@@ -96,18 +103,22 @@ def find_owners(window: Window, found: Extract, participants: pd.DataFrame) -> t
     return owner, np.where(priced, SYSTEM, row_owner)
 
 
-def describe_system_rows(window: Window, found: Extract, row_owner: Array) -> pd.DataFrame:
+def describe_system_rows(
+    window: Window, labelled: LabelledProgram, row_owner: Array
+) -> pd.DataFrame:
     """Return the kind, label, scenario and snapshot of each system-wide row, in order."""
     system = np.append(row_owner == SYSTEM, False)
     tables = []
     for name, constraint in window.n.model.constraints.items():
         labels = constraint.labels
-        rows = found.row_of[labels.values]
+        rows = labelled.row_of[labels.values]
         chosen = system[rows]
         if not chosen.any():
             continue
         kind = "bus" if BALANCE.fullmatch(name) else "constraint"
-        scenario, snapshot = (np.asarray(a[chosen]).ravel() for a in when(window, labels))
+        scenario, snapshot = (
+            np.asarray(a[chosen]).ravel() for a in scenario_and_snapshot(window, labels)
+        )
         places = np.argwhere(np.atleast_1d(chosen))
         keys = [
             np.array([str(key) for key in labels.get_index(dim)], dtype=object)[places[:, axis]]
@@ -125,7 +136,7 @@ def describe_system_rows(window: Window, found: Extract, row_owner: Array) -> pd
     return pd.concat(tables).assign(since=-1, until=-1).sort_index().reset_index(drop=True)
 
 
-def variable_grids(window: Window, found: Extract) -> dict[str, Array]:
+def find_variable_columns(window: Window, labelled: LabelledProgram) -> dict[str, Array]:
     """Return the columns of the variables that run over names, snapshots and scenarios alone."""
     variable_columns = {}
     for name, variable in window.n.model.variables.items():
@@ -135,28 +146,32 @@ def variable_grids(window: Window, found: Extract) -> dict[str, Array]:
             and {"name"} <= set(labels.dims) <= {"name", "snapshot", "scenario"}
             and labels.indexes["name"].isin(window.names(component)).all()
         ):
-            variable_columns[name] = grid(window, component, labels, found.column_of)
+            variable_columns[name] = positions_by_name(
+                window, component, labels, labelled.column_of
+            )
     return variable_columns
 
 
-def flow_limits(window: Window, found: Extract, variable_columns: dict[str, Array]) -> Array:
+def flow_limits(
+    window: Window, labelled: LabelledProgram, variable_columns: dict[str, Array]
+) -> Array:
     """Return, by row, the flow column whose limit it states, with or without an outage."""
-    flow = np.full(found.program.n_rows + 1, -1)
+    flow = np.full(labelled.program.n_rows + 1, -1)
     for name, constraint in window.n.model.constraints.items():
         labels = constraint.labels
         if (match := _FLOW_LIMIT.fullmatch(name)) and {"name", "snapshot"} <= set(labels.dims):
-            scenario, snapshot = when(window, labels)
+            scenario, snapshot = scenario_and_snapshot(window, labels)
             branch = positions_along(labels, "name", window.names(match[1]))
-            flow[found.row_of[labels.values]] = variable_columns[f"{match[1]}-s"][
+            flow[labelled.row_of[labels.values]] = variable_columns[f"{match[1]}-s"][
                 scenario, branch, snapshot
             ]
     return flow[:-1]
 
 
-def rows_named(window: Window, found: Extract, pattern: re.Pattern[str]) -> Array:
+def rows_named(window: Window, labelled: LabelledProgram, pattern: re.Pattern[str]) -> Array:
     """Flag the rows of the constraints whose name matches."""
-    flags = np.zeros(found.program.n_rows + 1, dtype=bool)
+    flags = np.zeros(labelled.program.n_rows + 1, dtype=bool)
     for name, constraint in window.n.model.constraints.items():
         if pattern.fullmatch(name):
-            flags[found.row_of[constraint.labels.values]] = True
+            flags[labelled.row_of[constraint.labels.values]] = True
     return flags[:-1]

@@ -55,13 +55,15 @@ def read_curves(window: Window, component: str) -> tuple[Array, Array, Array]:
     return np.where(usable, points, 0.0), np.where(usable, slopes, 0.0), convex | ~curved
 
 
-def _unfinished(switched: Array, min_time: Array, n_snapshots: int) -> tuple[Array, Array]:
+def _remaining_min_time(switched: Array, min_time: Array, n_snapshots: int) -> tuple[Array, Array]:
     """Return the snapshots that past switches still bind, and how many switches bind the first."""
     remaining = np.where(switched, min_time[..., None] - 1 - np.arange(switched.shape[2]), 0)
     return np.arange(n_snapshots) < remaining.max(axis=2)[..., None], (remaining > 0).sum(axis=2)
 
 
-def _ramp_rows(window: Window, component: str, running: str, switching: str) -> tuple[Array, Array]:
+def _ramp_limits(
+    window: Window, component: str, running: str, switching: str
+) -> tuple[Array, Array]:
     """Return both limits of one ramp direction in MW. If only one is set, the other is 1."""
     limits = window.series(component, running), window.series(component, switching)
     absent = np.isnan(limits[0]) & np.isnan(limits[1])
@@ -123,13 +125,13 @@ def read_units(window: Window, component: str) -> Reading:
     regular &= (np.minimum(np.abs(history), np.abs(history - 1)) <= STORED).all(axis=2)
     history = history > 0.5
     was_on = history[..., 0]
-    held_on, starts = _unfinished(history[..., :-1] > history[..., 1:], min_up, count)
-    held_off, stops = _unfinished(history[..., :-1] < history[..., 1:], min_down, count)
+    must_run, starts = _remaining_min_time(history[..., :-1] > history[..., 1:], min_up, count)
+    must_idle, stops = _remaining_min_time(history[..., :-1] < history[..., 1:], min_down, count)
     regular &= (starts <= was_on) & (stops <= ~was_on)
-    may_idle &= ~held_on
+    may_idle &= ~must_run
 
-    ramp_up, start_ramp = _ramp_rows(window, component, RAMPS[0], RAMPS[2])
-    ramp_down, stop_ramp = _ramp_rows(window, component, RAMPS[1], RAMPS[3])
+    ramp_up, start_ramp = _ramp_limits(window, component, RAMPS[0], RAMPS[2])
+    ramp_down, stop_ramp = _ramp_limits(window, component, RAMPS[1], RAMPS[3])
     ramps = ramp_up, start_ramp, ramp_down, stop_ramp
     regular &= np.all([(a >= 0).all(axis=2) for a in ramps], axis=0)
     regular &= np.all([~np.isinf(window.series(component, a)).any(axis=2) for a in RAMPS], axis=0)
@@ -167,7 +169,7 @@ def read_units(window: Window, component: str) -> Reading:
         "ramp_down": ramp_down,
         "start_ramp": start_ramp,
         "stop_ramp": stop_ramp,
-        "may_run": ~held_off & (lower <= upper + FEASIBILITY),
+        "may_run": ~must_idle & (lower <= upper + FEASIBILITY),
         "may_idle": may_idle,
         "min_up": np.minimum(min_up, count + 1).astype(np.int64),
         "min_down": np.minimum(min_down, count + 1).astype(np.int64),
@@ -184,7 +186,9 @@ def read_units(window: Window, component: str) -> Reading:
         time_off=categories.time_off,
         **{k: a[:, index].reshape(-1, *a.shape[2:]) for k, a in arrays.items()},
     )
-    return Reading(component, index, units, (convex & ~_has_more(window, component))[index])
+    return Reading(
+        component, index, units, (convex & ~_has_side_constraints(window, component))[index]
+    )
 
 
 def _in_each_scenario(window: Window, component: str, index: Array) -> Array:
@@ -203,7 +207,7 @@ def read_lagged(window: Window, component: str) -> tuple[Array, StartUpCategorie
     return index, categories.take(_in_each_scenario(window, component, index))
 
 
-def _has_more(window: Window, component: str) -> Array:
+def _has_side_constraints(window: Window, component: str) -> Array:
     """Flag, by name, the units with an energy budget or a piecewise efficiency."""
     c = window.n.c[component]
     more = np.zeros(len(window.names(component)), dtype=bool)

@@ -15,7 +15,7 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.errors import listing, warn
 from pypsa_chp.network import private
 from pypsa_chp.network.components import BRANCHES, GLOBAL_TYPES, PARTICIPANTS
-from pypsa_chp.network.model.extract import extract
+from pypsa_chp.network.model.extract import extract_program
 from pypsa_chp.network.model.identity import identify
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import TIGHT
@@ -158,11 +158,11 @@ def warn_of_additions(window: Window, priced: Collection[str]) -> None:
         )
 
 
-def _signature(n: pypsa.Network) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _summary(n: pypsa.Network) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Sum up each row by its sides and its value at an arbitrary point, and list each column."""
-    found = extract(n.model)
-    program = found.program
-    columns, rows = identify(n, found)
+    labelled = extract_program(n.model)
+    program = labelled.program
+    columns, rows = identify(n, labelled)
     point = 1 + (columns.key % np.uint64(2**20)) / 2**20
     sides = {"lower": program.row_lower, "upper": program.row_upper}
     by_row = pd.DataFrame(sides | {"value": program.matrix @ point, "name": rows.name}, rows.key)
@@ -185,7 +185,7 @@ def _differing(theirs: pd.DataFrame, ours: pd.DataFrame) -> list[str]:
 
 def difference(window: Window, present: Window) -> str | None:
     """Name a part in which the user's model differs from that of the `present` inputs."""
-    (their_rows, their_costs), (rows, costs) = _signature(window.n), _signature(present.n)
+    (their_rows, their_costs), (rows, costs) = _summary(window.n), _summary(present.n)
     names = pd.concat([their_rows["name"], rows["name"]])
     in_one_only = names[~names.index.duplicated(keep=False)].unique()
     parts = [

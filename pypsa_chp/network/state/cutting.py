@@ -9,7 +9,7 @@ from pypsa_chp.errors import PricingError, listing, warn
 from pypsa_chp.network import private
 from pypsa_chp.network.components import CAPACITIES, COMMITTABLE, CYCLIC, LEVELS
 from pypsa_chp.network.data.solution import Decisions, stored_values
-from pypsa_chp.network.state.initial import memory, ramp_series
+from pypsa_chp.network.state.initial import history_length, ramp_series
 from pypsa_chp.network.state.levels import kept_share
 from pypsa_chp.network.state.record import KEY
 from pypsa_chp.network.window import Window
@@ -42,7 +42,7 @@ def cut(run: Window, start: int, stop: int, series: Decisions, *, whole: bool) -
     timeline = np.append(np.arange(lead), run.positions)
     # Capital costs are spread over all of a network's snapshots.
     if not (whole or any(len(_extendable(run, component)) for component in CAPACITIES)):
-        remembered = max(memory(run, component) for component in COMMITTABLE) + 1
+        remembered = max(history_length(run, component) for component in COMMITTABLE) + 1
         timeline = timeline[max(lead + start - remembered, 0) : lead + stop]
     elif timeline[-1] == len(timeline) - 1:
         timeline = np.arange(len(run.all_snapshots))

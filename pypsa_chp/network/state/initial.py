@@ -17,7 +17,7 @@ from pypsa_chp.errors import PricingError, listing, warn
 from pypsa_chp.network.components import COMMITTABLE, CYCLIC, LEVELS, RAMPS
 from pypsa_chp.network.data.solution import has_statuses, stored_series
 from pypsa_chp.network.data.start_up_costs import longest_lag
-from pypsa_chp.network.state.levels import Levels, Purpose, starting_levels
+from pypsa_chp.network.state.levels import ScheduleMode, StartingLevels, starting_levels
 from pypsa_chp.network.state.provenance import Provenance
 from pypsa_chp.network.window import Window
 
@@ -29,7 +29,7 @@ def ramp_series(component: str) -> str:
     return "p" if component == "Generator" else "p0"
 
 
-def memory(window: Window, component: str) -> int:
+def history_length(window: Window, component: str) -> int:
     """Return how many snapshots before a window bear on the component's units."""
     times = np.array([window.static(component, f"min_{a}_time") for a in ("up", "down")], float)
     longest = np.nan_to_num(times[..., window.flagged(component, "committable")]).max(initial=1)
@@ -66,16 +66,16 @@ class InitialState:
     """How a window of the user's network begins."""
 
     provenance: Provenance
-    levels: Mapping[str, Levels]
+    levels: Mapping[str, StartingLevels]
 
     @classmethod
     def before(
-        cls, provenance: Provenance, purpose: Purpose, *, rolling: bool = False
+        cls, provenance: Provenance, mode: ScheduleMode, *, rolling: bool = False
     ) -> InitialState:
         present = [component for component in LEVELS if len(provenance.window.names(component))]
         return cls(
             provenance,
-            {c: starting_levels(provenance, c, purpose, rolling=rolling) for c in present},
+            {c: starting_levels(provenance, c, mode, rolling=rolling) for c in present},
         )
 
     @property
@@ -86,13 +86,13 @@ class InitialState:
         return all(
             np.array_equal(getattr(levels, name), getattr(other.levels[c], name), equal_nan=True)
             for c, levels in self.levels.items()
-            for name in ("level", "opened", "boundaries")
+            for name in ("level", "opens_cycle", "boundaries")
         )
 
     def warn_of_levels(self) -> None:
         """Say where a new schedule starts from a level that the user may not expect."""
         for levels in self.levels.values():
-            for caveat in levels.caveats:
+            for caveat in levels.warnings:
                 warn(caveat)
 
     def warn_of_gap(self) -> None:
@@ -102,7 +102,9 @@ class InitialState:
         if earlier.all() or not earlier.any():
             return
         gap = np.flatnonzero(~earlier)[-1]
-        lengths = [memory(window, component) for component in _remembers(window)]
+        lengths = [
+            history_length(window, component) for component in _components_with_history(window)
+        ]
         if len(earlier) - gap <= max(lengths, default=0):
             warn(
                 f"The units' history reaches back to {window.all_snapshots[gap]}, which has no "
@@ -114,18 +116,20 @@ class InitialState:
     def window(self) -> Window:
         """The window on a network in which PyPSA finds this state."""
         given = self.provenance.window
-        changed = {c: found for c, found in self.levels.items() if _departs(given, c, found)}
+        changed = {
+            c: found for c, found in self.levels.items() if _differs_from_inputs(given, c, found)
+        }
         if not (given.positions[0] or changed):
             return given
         window = given.copy()
         for component, levels in changed.items():
             _set_levels(window, component, levels)
-        for component in _remembers(window) if window.positions[0] else ():
+        for component in _components_with_history(window) if window.positions[0] else ():
             _complete_history(window, component, self.provenance.stored)
         return window
 
 
-def _remembers(window: Window) -> Iterator[str]:
+def _components_with_history(window: Window) -> Iterator[str]:
     """Yield the components in which some unit depends on its past."""
     for component in COMMITTABLE:
         c = window.n.c[component]
@@ -135,13 +139,13 @@ def _remembers(window: Window) -> Iterator[str]:
             yield component
 
 
-def _departs(window: Window, component: str, levels: Levels) -> bool:
+def _differs_from_inputs(window: Window, component: str, levels: StartingLevels) -> bool:
     initial = window.static(component, f"{LEVELS[component]}_initial").astype(float)
     same = np.array_equal(levels.level, initial, equal_nan=True)
-    return bool(not same or levels.opened.any() or levels.boundaries.any())
+    return bool(not same or levels.opens_cycle.any() or levels.boundaries.any())
 
 
-def _set_levels(window: Window, component: str, levels: Levels) -> None:
+def _set_levels(window: Window, component: str, levels: StartingLevels) -> None:
     attribute = f"{LEVELS[component]}_initial"
     if window.multi_period and len(window.snapshots.unique("period")) > 1:
         moved = levels.level != window.static(component, attribute)
@@ -155,7 +159,7 @@ def _set_levels(window: Window, component: str, levels: Levels) -> None:
     window.set_static(component, attribute, levels.level)
     for flag in (CYCLIC[component], f"{CYCLIC[component]}_per_period"):
         cyclic = window.static(component, flag).astype(bool)
-        window.set_static(component, flag, cyclic & ~levels.opened)
+        window.set_static(component, flag, cyclic & ~levels.opens_cycle)
     if levels.boundaries.any():
         loss = window.whole.series(component, "standing_loss")
         window.set_series(component, "standing_loss", np.where(levels.boundaries, 0.0, loss))

@@ -24,10 +24,10 @@ from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import STORED
 
 # "stored" takes the stored solution as it is, "auto" may come to settle it, and "solve" will not.
-Purpose = Literal["stored", "auto", "solve"]
+ScheduleMode = Literal["stored", "auto", "solve"]
 
 
-class Role(IntEnum):
+class LevelSource(IntEnum):
     """What the initial level is to the stored solution. The numbers are kept in the record."""
 
     FIRST = 0  # the level before its first snapshot
@@ -42,7 +42,7 @@ def kept_share(window: Window, component: str) -> Array:
 
 
 @dataclass(frozen=True)
-class _Series:
+class _StoredLevels:
     """One component's stored levels over all snapshots; NaN where there is none."""
 
     level: Array
@@ -52,7 +52,7 @@ class _Series:
     tolerance: Array  # (scenario, name)
 
     @classmethod
-    def read(cls, provenance: Provenance, component: str) -> _Series:
+    def read(cls, provenance: Provenance, component: str) -> _StoredLevels:
         whole = provenance.window.whole
         level = stored_values(whole, component, LEVELS[component])
         level = np.where(provenance.stored & whole.active(component), level, np.nan)
@@ -103,92 +103,97 @@ class _Series:
 
 
 @dataclass(frozen=True)
-class Levels:
+class StartingLevels:
     """How one component's storages begin a window. Arrays run over (scenario, name)."""
 
     level: Array
-    opened: Array  # cyclic storages that are to begin from `level` all the same
+    opens_cycle: Array  # cyclic storages that are to begin from `level` all the same
     boundaries: Array  # over all snapshots too: where the stored solution has no standing loss
     follows_stored: bool  # the stored solution of the window, if any, begins from these levels
-    entries: dict[str, tuple[float, int, float]]  # for the record, once the window is solved
-    caveats: list[str]  # for a schedule that is solved anew
+    record_entries: dict[str, tuple[float, int, float]]  # for the record, once the window is solved
+    warnings: list[str]  # for a schedule that is solved anew
 
 
 def _keys(window: Window, component: str) -> list[str]:
     return [f"{component}/{label}" for label in window.index(component)]
 
 
-def _roles(
-    provenance: Provenance, component: str, series: _Series, initial: Array
+def _level_sources(
+    provenance: Provenance, component: str, series: _StoredLevels, initial: Array
 ) -> tuple[Array, Array]:
     """Return each initial level's role, and the level before the first snapshot."""
     if provenance.is_own:
-        unknown = (np.nan, Role.NEW, np.nan)
+        unknown = (np.nan, LevelSource.NEW, np.nan)
         noted = [
             provenance.record.levels.get(key, unknown)
             for key in _keys(provenance.window, component)
         ]
-        seen, role, first = np.array(noted, dtype=float).T.reshape(3, *initial.shape)
-        role = np.where(series.same(initial, seen), role, Role.NEW)
-        return role, np.where(role == Role.LEFT_OVER, first, initial)
+        seen, source, first = np.array(noted, dtype=float).T.reshape(3, *initial.shape)
+        source = np.where(series.same(initial, seen), source, LevelSource.NEW)
+        return source, np.where(source == LevelSource.LEFT_OVER, first, initial)
     began_first = series.same(series.first, initial)
     if (began_first | np.isnan(series.first)).all():
-        return np.full(initial.shape, Role.FIRST), initial
+        return np.full(initial.shape, LevelSource.FIRST), initial
     starts = [stretch.start for stretch in provenance.last_solves]
     inside = np.ones(len(provenance.stored), dtype=bool)
     inside[: max(starts, default=0) + 1] = False
     # After an edit of efficiencies, losses or inflows, the openings prove nothing.
     edited = series.breaks[..., inside].any(axis=2)
-    role = np.select(
+    source = np.select(
         [
             began_first,
             series.same(series.before[..., starts], initial).any(axis=2),
             series.same(series.opening[..., starts], initial).any(axis=2),
             edited & provenance.stored[provenance.window.positions[0]],
         ],
-        [Role.FIRST, Role.LEFT_OVER, Role.BY_HAND, Role.FIRST],
-        Role.NEW,
+        [LevelSource.FIRST, LevelSource.LEFT_OVER, LevelSource.BY_HAND, LevelSource.FIRST],
+        LevelSource.NEW,
     )
-    recoverable = (role == Role.LEFT_OVER) & ~series.breaks.any(axis=2)
-    return role, np.where(recoverable, series.first, initial)
+    recoverable = (source == LevelSource.LEFT_OVER) & ~series.breaks.any(axis=2)
+    return source, np.where(recoverable, series.first, initial)
 
 
 @np.errstate(invalid="ignore", divide="ignore")
 def starting_levels(
-    provenance: Provenance, component: str, purpose: Purpose, *, rolling: bool
-) -> Levels:
-    start = _Start.read(provenance, component)
-    cyclic, settling = start.cyclic, purpose == "stored"
-    opened = start.is_part_of_cycle & (settling and not rolling)
-    level = np.where(opened, start.stored, np.where(cyclic, start.initial, start.level(purpose)))
+    provenance: Provenance, component: str, mode: ScheduleMode, *, rolling: bool
+) -> StartingLevels:
+    start = _LevelEvidence.read(provenance, component)
+    cyclic, settling = start.cyclic, mode == "stored"
+    opens_cycle = start.is_part_of_cycle & (settling and not rolling)
+    level = np.where(opens_cycle, start.stored, np.where(cyclic, start.initial, start.level(mode)))
     follows = cyclic | ~start.is_solved | start.series.same(level, start.stored)
-    accepts_boundaries = settling or (rolling and purpose == "auto")
+    accepts_boundaries = settling or (rolling and mode == "auto")
     boundaries = start.series.boundaries & ~cyclic[..., None] & accepts_boundaries
-    return Levels(
-        level, opened, boundaries, bool(follows.all()), start.notes(level), start.caveats(level)
+    return StartingLevels(
+        level,
+        opens_cycle,
+        boundaries,
+        bool(follows.all()),
+        start.notes(level),
+        start.warnings(level),
     )
 
 
 @dataclass(frozen=True)
-class _Start:
+class _LevelEvidence:
     """What is known of one component's storages at a window's first snapshot."""
 
     provenance: Provenance
     component: str
-    series: _Series
+    series: _StoredLevels
     initial: Array
-    role: Array
+    source: Array
     first: Array  # the true level before the first snapshot
     stored: Array  # the level with which the stored solution opened the window
     carried: Array  # the stored level before the window, less the standing loss
 
     @classmethod
-    def read(cls, provenance: Provenance, component: str) -> _Start:
-        series, position = _Series.read(provenance, component), provenance.window.positions[0]
+    def read(cls, provenance: Provenance, component: str) -> _LevelEvidence:
+        series, position = _StoredLevels.read(provenance, component), provenance.window.positions[0]
         initial = provenance.window.static(component, f"{LEVELS[component]}_initial").astype(float)
-        role, first = _roles(provenance, component, series, initial)
+        source, first = _level_sources(provenance, component, series, initial)
         here = series.opening[..., position], series.carried[..., position]
-        return cls(provenance, component, series, initial, role, first, *here)
+        return cls(provenance, component, series, initial, source, first, *here)
 
     @property
     def is_solved(self) -> Array:
@@ -223,16 +228,16 @@ class _Start:
         is_part = self.provenance.stored.sum() > len(window.positions)
         return self.cyclic & self.is_solved & ~closes & is_part
 
-    def level(self, purpose: Purpose) -> Array:
+    def level(self, mode: ScheduleMode) -> Array:
         """Apply the first rule that holds. The manual lists them in this order."""
         is_open = self.is_solved & (self.has_past | self.used_later)
         repeats = is_open & (is_open.any() and self.provenance.began_here)
-        by_hand = self.role == Role.BY_HAND
+        by_hand = self.source == LevelSource.BY_HAND
         rules = [
-            (is_open & (purpose == "stored"), self.stored),
-            (self.role == Role.NEW, self.initial),
+            (is_open & (mode == "stored"), self.stored),
+            (self.source == LevelSource.NEW, self.initial),
             (repeats & self.series.same(self.stored, self.initial), self.initial),
-            (repeats & by_hand & (purpose == "auto"), self.stored),
+            (repeats & by_hand & (mode == "auto"), self.stored),
             (~self.has_past, self.first),
             (~self.is_solved & by_hand, self.initial),
         ]
@@ -250,21 +255,23 @@ class _Start:
         """Return the record's entries for when the window has been solved from this level."""
         before = self.series.before[..., self.provenance.window.positions[0]]
         handed_on = self.series.same(before, self.initial) & ~self.is_first
-        is_new = self.role == Role.NEW
-        role = np.select(
+        is_new = self.source == LevelSource.NEW
+        source = np.select(
             [self._begins_afresh(level), ~is_new, handed_on],
-            [Role.FIRST, self.role, Role.LEFT_OVER],
-            Role.BY_HAND,
+            [LevelSource.FIRST, self.source, LevelSource.LEFT_OVER],
+            LevelSource.BY_HAND,
         )
         first = np.where(self.has_past, np.where(is_new, self.series.first, self.first), level)
         keys = _keys(self.provenance.window, self.component)
-        entries = zip(keys, self.initial.flat, role.flat, first.flat, strict=True)
-        return {k: (float(a), int(r), float(f)) for k, a, r, f in entries if np.isfinite(a + f)}
+        record_entries = zip(keys, self.initial.flat, source.flat, first.flat, strict=True)
+        return {
+            k: (float(a), int(r), float(f)) for k, a, r, f in record_entries if np.isfinite(a + f)
+        }
 
-    def caveats(self, level: Array) -> list[str]:
+    def warnings(self, level: Array) -> list[str]:
         provenance, series = self.provenance, LEVELS[self.component]
         afresh = self._begins_afresh(level) & ~self.cyclic
-        suspected = afresh & (self.role == Role.LEFT_OVER)
+        suspected = afresh & (self.source == LevelSource.LEFT_OVER)
         if (afresh & self.used_later).any() and not (provenance.is_own or provenance.last_solves):
             suspected = afresh & self.used_later
         texts = {

@@ -18,7 +18,7 @@ from pypsa_chp.network.data.solution import (
 )
 from pypsa_chp.network.data.start_up_costs import stored_surcharges
 from pypsa_chp.network.state.digests import before_digests, results_digests
-from pypsa_chp.network.state.record import Record, Solve
+from pypsa_chp.network.state.record import Solve, SolveRecord
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import CONSISTENCY
 
@@ -53,21 +53,21 @@ class Provenance:
         return stored
 
     @cached_property
-    def record(self) -> Record:
-        return Record.of(self.window)
+    def record(self) -> SolveRecord:
+        return SolveRecord.of(self.window)
 
     def solved_window(self, solve: Solve) -> Window:
         if solve.spans(self.window):
             return self.window
         return self.window.over(slice(solve.start, solve.stop))
 
-    def _stands(self, solve: Solve) -> bool:
+    def _is_intact(self, solve: Solve) -> bool:
         return solve.results in results_digests(self.solved_window(solve))
 
     @cached_property
     def own_solves(self) -> list[Solve]:
         """Our solves that reach into the window, and whose results are still on the network."""
-        return [s for s in self.record.solves if s.overlaps(self.window) and self._stands(s)]
+        return [s for s in self.record.solves if s.overlaps(self.window) and self._is_intact(s)]
 
     @cached_property
     def own_solve(self) -> Solve | None:
@@ -80,7 +80,7 @@ class Provenance:
         cost, solves = stored_cost(self.window), self.record.solves
         if cost is None or not solves:
             return False
-        return bool(same_cost(solves[-1].cost, cost)) and self._stands(solves[-1])
+        return bool(same_cost(solves[-1].cost, cost)) and self._is_intact(solves[-1])
 
     @cached_property
     def modelled(self) -> Window | None:
@@ -93,7 +93,7 @@ class Provenance:
         return self.window.over(positions) if (positions >= 0).all() else None
 
     @cached_property
-    def costed(self) -> list[range]:
+    def cost_matches(self) -> list[range]:
         """The stretches whose stored results cost the objective, at the present offers.
 
         Only the likely ones are tried: the window, and those that end with the last result.
@@ -117,13 +117,13 @@ class Provenance:
         """The stretches of which PyPSA's last solve may have been. None if ours came after it."""
         if self.modelled is not None:
             return [range(self.modelled.positions[0], self.modelled.positions[-1] + 1)]
-        return [] if self.is_own else self.costed
+        return [] if self.is_own else self.cost_matches
 
     @property
     def costs_its_objective(self) -> bool:
         """Whether the results of PyPSA's last solve still cost what they did."""
         if self.modelled is None or self.window.multi_period:
-            return bool(self.costed)
+            return bool(self.cost_matches)
         costs = _possible_costs(self.modelled).sum(axis=1) + capital_cost(self.modelled)
         return bool(same_cost(costs, stored_cost(self.window) or 0.0).any())
 

@@ -51,13 +51,13 @@ class Solve:
 
 
 @dataclass(frozen=True)
-class Record:
+class SolveRecord:
     solves: Sequence[Solve] = ()  # the latest last
     # By storage, as of the latest solve: its initial level, that level's role, and the first level.
     levels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, window: Window) -> Record:
+    def of(cls, window: Window) -> SolveRecord:
         """Read the note. One that is missing, damaged or of a newer format proves nothing."""
         note = window.n.meta.get(KEY)
         try:
