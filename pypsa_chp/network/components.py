@@ -4,18 +4,18 @@ PARTICIPANTS = ("Generator", "Link", "Process", "StorageUnit", "Store")
 COMMITTABLE = ("Generator", "Link", "Process")
 PROVIDERS = ("Generator", "Link", "StorageUnit")  # of reserve
 BRANCHES = ("Line", "Transformer")
+ASSETS = (*PARTICIPANTS, *BRANCHES)  # all that has a capacity and variables in the model
 ELECTRIC = ("AC", "DC")  # the carriers of electric buses
 
+# By component, the attributes for its storage level, for a cyclic level, and for its capacity.
 LEVELS = {"StorageUnit": "state_of_charge", "Store": "e"}
 CYCLIC = {"StorageUnit": "cyclic_state_of_charge", "Store": "e_cyclic"}
-CAPACITIES = (
-    dict.fromkeys(PARTICIPANTS, "p_nom") | {"Store": "e_nom"} | dict.fromkeys(BRANCHES, "s_nom")
-)
+CAPACITIES = dict.fromkeys(ASSETS, "p_nom") | {"Store": "e_nom"} | dict.fromkeys(BRANCHES, "s_nom")
+
 RAMPS = ("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down")
 
-# The bus series that hold each scheme's prices.
+# The bus series that store each scheme's prices.
 PRICE_SERIES = {"lmp": "marginal_price", "chp": "convex_hull_price"}
-
 
 # The types of global constraint that PyPSA builds itself.
 GLOBAL_TYPES = (

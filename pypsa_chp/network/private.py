@@ -21,7 +21,7 @@ def model(n: pypsa.Network) -> linopy.Model | None:
 
 @contextmanager
 def lending_model(n: pypsa.Network, lent: linopy.Model) -> Iterator[None]:
-    """Let `n.model` be another network's model for a while."""
+    """Make `n.model` return another network's model for the duration of a block."""
     own, n._model = n._model, lent
     try:
         yield
@@ -30,12 +30,12 @@ def lending_model(n: pypsa.Network, lent: linopy.Model) -> Iterator[None]:
 
 
 def modelled_snapshots(n: pypsa.Network) -> pd.Index:
-    """Return the snapshots of `n.model`, as the network labels them."""
+    """Return the snapshots of `n.model`, with their labels in `n.snapshots`."""
     return n.optimize._window.network_index
 
 
 def model_labels(n: pypsa.Network) -> pd.Index:
-    """Return the snapshots of `n.model`, as the model labels them."""
+    """Return the snapshots of `n.model`, with the labels of its dimension "snapshot"."""
     return n.optimize._window.model_index
 
 
@@ -45,7 +45,7 @@ def is_multi_period(n: pypsa.Network) -> bool:
 
 
 def record_model_kind(n: pypsa.Network, multi_period: bool) -> None:
-    """Note on the network what `n.optimize` notes there."""
+    """Set the flags that `n.optimize` leaves: multi-period or not, and commitment not relaxed."""
     n._multi_invest, n._linearized_uc = int(multi_period), 0
 
 
@@ -55,6 +55,7 @@ def objective(n: pypsa.Network) -> float | None:
 
 
 def objective_constant(n: pypsa.Network) -> float:
+    """Return the capital cost of existing capacity, which `n.objective` leaves out."""
     return float(n._objective_constant or 0.0)
 
 
@@ -64,6 +65,7 @@ def set_objective(n: pypsa.Network, value: float | None, constant: float | None)
 
 def working_copy(n: pypsa.Network, positions: Array | None = None) -> pypsa.Network:
     """Copy the network without its model, over all snapshots or those at some positions."""
+    # `deepcopy` takes whatever the memo lists for an object as the copy of that object.
     memo: dict[int, Any] = {id(n._model): None, id(n._optimize_window): None}
     if positions is not None:
         memo[id(n._snapshots_data)] = n._snapshots_data.iloc[positions].copy()

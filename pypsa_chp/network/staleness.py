@@ -15,25 +15,28 @@ from pypsa_chp.network.state.initial import InitialState
 
 @dataclass(frozen=True)
 class Staleness:
-    """What the network shows of its stored solution. With no field set, it shows nothing."""
+    """The evidence on whether the stored solution is out of date. No field is set without any."""
 
-    change: str | None = None  # that is proven
-    solves_model: bool = False  # PyPSA found it for the very model that the inputs give now
-    needs_proof: bool = False  # it was solved here, and the record cannot tell for which market
+    change: str | None = None  # a proven change, in words for the user
+    solves_model: bool = False  # PyPSA solved exactly the model that the present inputs give
+    needs_proof: bool = False  # this package solved it, but the record cannot confirm the market
 
 
 def check_staleness(
     state: InitialState, options: Design, is_recorded_market: bool | None
 ) -> Staleness:
-    """`is_recorded_market` is None where the record has no checksums to compare with."""
-    provenance = state.provenance
+    """Look for evidence of a change, from the strongest to the weakest.
+
+    That is the initial storage levels, the record's checksums, `n.model`, and the capacities that
+    the last solve noted. `is_recorded_market` tells whether the present market has the recorded
+    checksums, and is None if there are none to compare with.
+    """
+    provenance, modelled = state.provenance, state.provenance.modelled
     if not state.follows_stored:
         return Staleness("the stored solution began from another storage level")
     if is_recorded_market:
         return Staleness()
-    if provenance.modelled is not None and provenance.modelled.snapshots.equals(
-        provenance.window.snapshots
-    ):
+    if modelled is not None and modelled.snapshots.equals(provenance.window.snapshots):
         staleness = _compare_models(state, options)
         if staleness != Staleness() or not provenance.own_solves:
             return staleness
@@ -45,7 +48,7 @@ def check_staleness(
 
 
 def _compare_models(state: InitialState, options: Design) -> Staleness:
-    """Hold `n.model` against the model that PyPSA builds from the present inputs."""
+    """Compare `n.model` with the model that PyPSA builds from the present inputs."""
     given, present = state.provenance.window, state.window.copy()
     build.calculate_impedances(present)
     build.create_model(present, options.model_kwargs)

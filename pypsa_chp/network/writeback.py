@@ -1,4 +1,7 @@
-"""Write results onto the user's network. Everything is prepared first, then set in one go."""
+"""Write prices and a schedule onto the user's network, as `n.optimize` would.
+
+All tables are prepared first and then set in one step, so a failure leaves the network as it was.
+"""
 
 from __future__ import annotations
 
@@ -8,13 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import ABSENT, Array
 from pypsa_chp.grid.branches import Topology
 from pypsa_chp.network import private
 from pypsa_chp.network.buses import set_topology_outputs
-from pypsa_chp.network.components import BRANCHES, PARTICIPANTS, PRICE_SERIES
+from pypsa_chp.network.components import ASSETS, PRICE_SERIES
 from pypsa_chp.network.data.solution import has_statuses, stored_values
 from pypsa_chp.network.model.build import stubbing, wrapping_errors
+from pypsa_chp.network.model.extract import label_count
 from pypsa_chp.network.state.digests import before_digests, results_digests
 from pypsa_chp.network.state.initial import InitialState
 from pypsa_chp.network.state.record import Solve, SolveRecord
@@ -23,27 +27,30 @@ from pypsa_chp.network.window import Window
 
 @dataclass(frozen=True)
 class Solved:
-    """A schedule, as values of a linopy model's variables."""
+    """A schedule, as values of the variables of the linopy model on a working copy."""
 
-    modelled: Window
-    labels: Array
-    x: Array
+    modelled: Window  # on that copy
+    labels: Array  # (column,): linopy's label, or ABSENT
+    x: Array  # (column,)
     cost: float
-    # What the model lacks, by (component, attribute), over (scenario, name, snapshot); else NaN.
+    # Outputs for which the linopy model has no variable, by (component, attribute). Each runs over
+    # (scenario, name, snapshot), with NaN for the names that it does not cover.
     series: Mapping[tuple[str, str], Array]
     topology: Topology  # of the last snapshot, from which PyPSA takes all angles
 
 
 @dataclass(frozen=True)
 class Rolled:
+    """What writing back needs to know of a rolled run, beyond its schedule."""
+
     horizon: int
     overlap: int
-    arrivals: Mapping[str, Array]  # at the delayed ports, as each window's own model had them
+    arrivals: Mapping[str, Array]  # `delayed_arrivals`, put together from the windows' own models
     checksums: list[float]  # of the windows' markets, as the record keeps them
 
 
 class Update:
-    """Outputs waiting to be set on the snapshots of one window."""
+    """Collects the outputs for one window, until `apply` sets them all on the network."""
 
     def __init__(self, state: InitialState) -> None:
         self._state, self._window = state, state.provenance.window
@@ -52,7 +59,7 @@ class Update:
         self._solve: tuple[Solved, list[float], Rolled | None] | None = None
 
     def add_prices(self, prices: Mapping[str, pd.DataFrame], lmp_duals: pd.Series) -> None:
-        """Queue the price series, and the global constraints' `mu` in PyPSA's own sign."""
+        """Queue the nodal prices by scheme, and `lmp_duals` as the global constraints' `mu`."""
         window, n = self._window, self._window.n
         for scheme, attribute in PRICE_SERIES.items():
             if scheme in prices:
@@ -66,7 +73,7 @@ class Update:
     def add_schedule(self, solved: Solved, checksums: list[float], rolled: Rolled | None) -> None:
         """Queue what `n.optimize()` would write, by letting PyPSA write it on the working copy."""
         window, work = self._window, solved.modelled.n
-        components = [c for c in (*PARTICIPANTS, *BRANCHES, "Bus", "Load") if len(window.names(c))]
+        components = window.present((*ASSETS, "Bus", "Load"))
         before = {c: dict(work.c[c].dynamic) for c in components}
         _assign(solved, rolled.arrivals if rolled else {})
         for component in components:
@@ -81,16 +88,14 @@ class Update:
         for (component, attribute), values in solved.series.items():
             known = window.frame(component, values).dropna(axis=1, how="all").fillna(0.0)
             self._queue(component, attribute, known)
-        # The prices of an earlier schedule would pass for this one's.
-        old = window.n.c["Bus"].dynamic["marginal_price"]
-        if not old.empty:
-            self._queue(
-                "Bus", "marginal_price", pd.DataFrame(np.nan, window.snapshots, old.columns)
-            )
+        # Clear the LMPs of an earlier schedule, which would be mistaken for this one's.
+        if not (old := window.n.c["Bus"].dynamic["marginal_price"]).empty:
+            cleared = pd.DataFrame(np.nan, window.snapshots, old.columns)
+            self._queue("Bus", "marginal_price", cleared)
         self._solve = solved, checksums, rolled
 
     def _queue(self, component: str, attribute: str, new: pd.DataFrame, fill: float = 0.0) -> None:
-        """Queue the series over all snapshots and names, with `new` in the place of the old."""
+        """Queue a whole table: `new` in the window, the old values elsewhere, and else `fill`."""
         window = self._window
         c, index = window.n.c[component], _table_index(window.all_snapshots)
         old = self._series.get((component, attribute), c.dynamic.get(attribute))
@@ -102,11 +107,13 @@ class Update:
             if window.has_scenarios and attribute in c.defaults.index and component != "Bus":
                 values[:, np.isnan(values).all(axis=0)] = c.defaults.loc[attribute, "default"]
         elif attribute == "status" and has_statuses(window, component):
-            values[self._state.provenance.stored] = 1.0
+            values[self._state.provenance.stored] = 1.0  # a file dropped this table of ones
         values[np.ix_(window.positions, columns.get_indexer(new.columns))] = new.to_numpy(float)
+        # Adding 0.0 turns -0.0 into 0.0.
         self._series[component, attribute] = pd.DataFrame(values + 0.0, index, columns)
 
     def apply(self) -> None:
+        """Set all that was queued. A schedule also sets `n.objective` and enters the record."""
         window, n = self._window, self._window.n
         for (component, attribute), frame in self._series.items():
             n.c[component].dynamic[attribute] = frame
@@ -120,6 +127,10 @@ class Update:
             n.meta = n.meta | self._record(*self._solve).as_meta()
 
     def _record(self, solved: Solved, checksums: list[float], rolled: Rolled | None) -> SolveRecord:
+        """Return the record with this solve in place of those that it overlaps.
+
+        The digests are read from the network, so its tables must have been set.
+        """
         window = self._window
         solve = Solve(
             start=int(window.positions[0]),
@@ -140,12 +151,18 @@ class Update:
 
 
 def _table_index(snapshots: pd.Index) -> pd.Index:
-    """Shed the name that PyPSA pins on a MultiIndex: with it, pandas cannot merge a window in."""
+    """Copy the snapshots, to drop the `name` that PyPSA sets on a MultiIndex.
+
+    With that name, pandas cannot merge a window's results into a table.
+    """
     return snapshots.copy()
 
 
 def delayed_arrivals(solved: Solved) -> dict[str, Array]:
-    """Return the flows at the ports that have a delay, by PyPSA's name for their series."""
+    """Return the flows at the ports that have a delay, under keys such as "Link-p1".
+
+    Each is in MW over (scenario, name, snapshot). PyPSA derives them while it stores a solution.
+    """
     ports = solved.modelled.delayed_ports
     if ports:
         _assign(solved, {})
@@ -153,11 +170,15 @@ def delayed_arrivals(solved: Solved) -> dict[str, Array]:
 
 
 def _assign(solved: Solved, arrivals: Mapping[str, Array]) -> None:
+    """Give the linopy model this solution, and let PyPSA store it on the working copy.
+
+    `arrivals` replace the flows that PyPSA derives at delayed ports.
+    """
     work = solved.modelled.n
     m = work.model
-    by_label = np.zeros(max(variable.range[1] for _, variable in m.variables.items()) + 1)
+    by_label = np.zeros(label_count(m.variables) + 1)
     by_label[solved.labels] = solved.x
-    by_label[-1] = np.nan
+    by_label[ABSENT] = np.nan
     for _, variable in m.variables.items():
         variable.solution = variable.labels.copy(data=by_label[variable.labels.values])
     for c in work.components:
@@ -175,11 +196,13 @@ def _assign(solved: Solved, arrivals: Mapping[str, Array]) -> None:
 
 
 def _post_process(solved: Solved) -> None:
+    """Let PyPSA derive the buses' injections and, where it knows the sub-networks, their angles."""
     work = solved.modelled.n
     if not work.c["SubNetwork"].static.empty or not solved.topology.in_service.any():
         work.optimize.post_processing()
         return
-    # The model was built without PyPSA's topology search, which takes dense matrices.
+    # The model was built without PyPSA's topology search, which it would run here with dense
+    # matrices. Skip it, and supply its outputs.
     with stubbing(work, "determine_network_topology", work):
         work.optimize.post_processing()
     set_topology_outputs(solved.modelled, solved.topology)

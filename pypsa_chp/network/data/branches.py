@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import ABSENT, Array
 from pypsa_chp.errors import PricingError, listing
 from pypsa_chp.grid.branches import Branches, Topology, by_case
 from pypsa_chp.grid.grid import DEGREE
@@ -17,7 +17,8 @@ from pypsa_chp.grid.topology import islands, splitting
 from pypsa_chp.network.components import BRANCHES
 from pypsa_chp.network.window import Window
 
-# Our own columns on lines and transformers.
+# Columns that this package adds to lines and transformers: the limit after an outage, in MW, and
+# the price at which a limit may be exceeded.
 LIMIT_COLUMNS = ("s_emergency", "overload_cost")
 
 
@@ -28,37 +29,33 @@ def branch_names(window: Window) -> pd.MultiIndex:
     return pd.MultiIndex.from_arrays([components, np.concatenate(names)])
 
 
-def _present(window: Window) -> list[str]:
-    return [component for component in BRANCHES if len(window.names(component))]
-
-
 def _static(window: Window, attribute: str) -> Array:
     """Return an attribute by branch. As in PyPSA, the first scenario's grid serves for all."""
     return np.concatenate([window.static(component, attribute)[0] for component in BRANCHES])
 
 
-def _by_case(window: Window, parts: list[Array], kind: type = float) -> Array:
+def _by_case(window: Window, read: Callable[[str], Array], kind: type = float) -> Array:
+    """Read an array for lines and one for transformers, and join them over (case, branch)."""
     nothing: Array = np.zeros((len(window.probability), 0, len(window.snapshots)), dtype=kind)
-    return by_case(np.concatenate([nothing, *parts], axis=1))
+    return by_case(np.concatenate([nothing, *map(read, window.present(BRANCHES))], axis=1))
 
 
 def _series(window: Window, attribute: str, default: float = np.nan) -> Array:
-    return _by_case(
-        window, [window.series(c, attribute, default=default) for c in _present(window)]
-    )
+    return _by_case(window, lambda component: window.series(component, attribute, default=default))
 
 
 def _active(window: Window) -> Array:
-    return _by_case(window, [window.active(c) for c in _present(window)], bool)
+    return _by_case(window, window.active, bool)
 
 
 def _ends(window: Window) -> Array:
+    """Return the positions of `bus0` and `bus1`, over (branch, 2)."""
     buses = window.names("Bus")
     return np.stack([buses.get_indexer(_static(window, port)) for port in ("bus0", "bus1")], axis=1)
 
 
 def areas(window: Window) -> Array:
-    """Number the groups of buses that lines and transformers ever join."""
+    """Return, by bus, the number of its island in the grid of all branches that are ever active."""
     return islands(len(window.names("Bus")), _ends(window)[_active(window).any(axis=0)])
 
 
@@ -83,9 +80,10 @@ def check_limit_columns(window: Window) -> None:
 
 
 def read_branches(window: Window, contingencies: Any) -> Branches:
-    """Read a network whose dependent values PyPSA has calculated."""
+    """Read ratings, phase shifts and topologies, after PyPSA's `calculate_dependent_values`."""
     usable, size = _series(window, "s_max_pu"), _series(window, "s_nom")
     is_fixed = (_series(window, "s_nom_extendable") == 0) & (usable != 0)
+    # Where the range of a phase shift is open, it is a variable of the model and not a given.
     is_chosen = _series(window, "phase_shift_min") < _series(window, "phase_shift_max")
     phase = np.where(is_chosen.any(axis=0), 0.0, _series(window, "phase_shift", 0.0))
     price = _series(window, "overload_cost")
@@ -102,9 +100,10 @@ def read_branches(window: Window, contingencies: Any) -> Branches:
 
 
 def _topologies(window: Window, contingencies: Any) -> tuple[list[Topology], Array]:
-    """Return the distinct topologies, and which of them each case has."""
+    """Return one topology for each stretch of cases with the same branches, and each case's."""
     n_buses, ends, active = len(window.names("Bus")), _ends(window), _active(window)
-    # Unless it optimises over periods, PyPSA draws its cycles through all that is marked active.
+    # Unless it optimises over investment periods, PyPSA writes the voltage law for all branches
+    # with the attribute `active`, whatever their build year and lifetime.
     if not window.multi_period:
         active = np.broadcast_to(_static(window, "active").astype(bool), active.shape)
     changes = np.append(True, (active[1:] != active[:-1]).any(axis=1))
@@ -112,6 +111,7 @@ def _topologies(window: Window, contingencies: Any) -> tuple[list[Topology], Arr
     topologies = []
     for in_service in active[changes]:
         island = islands(n_buses, ends[in_service])
+        # An island has the carrier of its first bus. Outside AC, resistances divide the flows.
         first_bus = np.unique(island, return_index=True)[1][island]
         is_alternating = window.static("Bus", "carrier")[0][first_bus[ends[:, 0]]] == "AC"
         impedances = (_static(window, f"{a}_pu_eff").astype(float) for a in ("x", "r"))
@@ -131,6 +131,7 @@ def _topologies(window: Window, contingencies: Any) -> tuple[list[Topology], Arr
 
 
 def _wanted_outages(window: Window, contingencies: Any) -> Array:
+    """Flag, by branch, the outages that the option `contingencies` asks for."""
     names = branch_names(window)
     if contingencies is None or contingencies is True:
         return np.full(len(names), contingencies is True)
@@ -150,12 +151,15 @@ def _wanted_outages(window: Window, contingencies: Any) -> Array:
 
 
 def follows_kirchhoff(window: Window, branches: Branches) -> bool:
-    """Tell whether the circuits fix the flows just as PyPSA's cycles do."""
+    """Tell whether the PTDF gives the same flows as PyPSA's rows for Kirchhoff's voltage law.
+
+    It does if exactly the branches in that law are active, all have a finite reactance, and the
+    PTDF exists.
+    """
     active = _active(window)
     for topology, cases in branches.each_topology():
-        if (active[cases] != topology.in_service).any():
-            return False
-        if not np.isfinite(topology.reactance[topology.in_service]).all():
+        is_finite = np.isfinite(topology.reactance[topology.in_service]).all()
+        if not is_finite or (active[cases] != topology.in_service).any():
             return False
         try:
             topology.ptdf  # noqa: B018
@@ -165,6 +169,7 @@ def follows_kirchhoff(window: Window, branches: Branches) -> bool:
 
 
 def check_outages_are_defined(branches: Branches) -> None:
+    """Refuse outages on a grid for which the LODF cannot be computed."""
     for topology, _ in branches.each_topology():
         try:
             if len(topology.lost):
@@ -177,11 +182,7 @@ def check_outages_are_defined(branches: Branches) -> None:
 
 
 def branch_columns(window: Window, variable_columns: Mapping[str, Array], attribute: str) -> Array:
-    """Return the columns of one of the branches' variables over (case, branch), or -1."""
-    scenarios, snapshots = len(window.probability), len(window.snapshots)
-    absent = {c: np.full((scenarios, len(window.names(c)), snapshots), -1) for c in BRANCHES}
-    parts = [
-        variable_columns.get(f"{component}-{attribute}", absent[component])
-        for component in BRANCHES
-    ]
+    """Return the columns of one of the branches' variables over (case, branch), or ABSENT."""
+    absent = {c: np.full(window.shape(c), ABSENT) for c in BRANCHES}
+    parts = [variable_columns.get(f"{c}-{attribute}", absent[c]) for c in BRANCHES]
     return by_case(np.concatenate(parts, axis=1))

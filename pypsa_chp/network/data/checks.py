@@ -1,4 +1,8 @@
-"""Refuse inputs that cannot be priced, and warn of ones that rarely mean what they say."""
+"""Refuse inputs that cannot be priced, naming the component, the attribute and a remedy.
+
+A bad number counts only where PyPSA's model uses it. Networks often have NaN elsewhere, such as in
+the start-up cost of a generator that is not committable.
+"""
 
 from __future__ import annotations
 
@@ -9,10 +13,10 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import ABSENT, Array
 from pypsa_chp.errors import InfeasibleError, PricingError, listing, warn
 from pypsa_chp.network.components import (
-    BRANCHES,
+    ASSETS,
     CAPACITIES,
     COMMITTABLE,
     CYCLIC,
@@ -22,17 +26,18 @@ from pypsa_chp.network.components import (
 )
 from pypsa_chp.network.data.branches import check_limit_columns
 from pypsa_chp.network.data.file_marks import check_tables
+from pypsa_chp.network.data.loads import demand
 from pypsa_chp.network.data.start_up_costs import read_steps
 from pypsa_chp.network.window import Window
 
-# Inputs that the optimisation reads, and the flag under which it does. The first group must also
-# be finite; the second may be infinite.
+# The attributes that the model uses. The first group must be finite, the second only not NaN.
 _FINITE = re.compile(
     r"marginal_cost.*|spill_cost|[pse]_m(in|ax)_pu|sign|efficiency.*|rate\d*|delay\d*|inflow"
     r"|standing_loss|state_of_charge_initial|e_initial|x|r|tap_ratio|phase_shift"
     r"|(start_up|shut_down|stand_by|capital)_cost|min_(up|down)_time|(up|down)_time_before"
 )
 _NUMBER = re.compile(r"[pse]_nom(_min|_max)?|e_sum_m(in|ax)|max_hours")
+# Those among them that the model uses only for committable, or for extendable, components.
 _OF_COMMITTABLES = re.compile(r"(start_up|shut_down|stand_by)_cost|.*_time.*")
 _OF_EXTENDABLES = re.compile(r"capital_cost|._nom_m(in|ax)")
 
@@ -47,7 +52,7 @@ def select_snapshots(n: pypsa.Network, snapshots: Any) -> pd.Index:
     try:
         positions = n.snapshots.get_indexer(chosen) if chosen else np.zeros(0, dtype=int)
     except (TypeError, ValueError, AssertionError):
-        positions = np.full(len(chosen), -1)
+        positions = np.full(len(chosen), ABSENT)
     if (positions < 0).any():
         unknown = [s for s, position in zip(chosen, positions, strict=True) if position < 0]
         raise PricingError(f"These snapshots are not in the network: {listing(unknown)}.")
@@ -58,44 +63,45 @@ def select_snapshots(n: pypsa.Network, snapshots: Any) -> pd.Index:
 
 def check_inputs(window: Window, *, has_losses: bool) -> None:
     """Raise a `PricingError` for the first input that would make the prices meaningless."""
-    n = window.n
-    if n.has_risk_preference:
+    if window.n.has_risk_preference:
         raise PricingError(
             "A CVaR objective cannot be priced: it ties the participants' costs together, so "
             "none has a profit of its own. Price the network without a risk preference."
         )
-    if not any(len(window.names(component)) for component in PARTICIPANTS):
+    if not window.present(PARTICIPANTS):
         raise PricingError("The network has no generator, link, process or storage to price.")
-    weightings = n.snapshot_weightings.iloc[window.positions].astype(float)
+    _check_weightings(window)
+    for component in window.present((*ASSETS, "Load")):
+        _check_numbers(window, component, has_losses)
+    check_tables(window)
+    check_limit_columns(window)
+    for component in COMMITTABLE:
+        read_steps(window, component)  # for its checks
+    limits = window.n.c["GlobalConstraint"].static
+    constants = limits["constant"][limits["type"].isin(GLOBAL_TYPES)]
+    if constants.isna().any():
+        raise PricingError(f"GlobalConstraint '{constants.isna().idxmax()}': constant is NaN.")
+
+
+def _check_weightings(window: Window) -> None:
+    """Check the snapshot weightings that the model uses, and warn of weightless snapshots."""
+    weightings = window.n.snapshot_weightings.iloc[window.positions].astype(float)
     weightings["objective"] = window.weighting
     if not any(window.flagged(component, "active").any() for component in LEVELS):
         del weightings["stores"]
     if not _sums_energy(window):
         del weightings["generators"]
     for column, values in weightings.items():
-        bad = ~np.isfinite(values) | (values < 0)
-        if bad.any():
+        if (bad := ~np.isfinite(values) | (values < 0)).any():
             raise PricingError(
                 f"The '{column}' snapshot weighting is {_shown(values[bad].iloc[0])} at "
                 f"{values.index[bad][0]}. It must be finite and not negative."
             )
-    if (window.weighting == 0).any():
-        weightless = listing(window.snapshots[window.weighting == 0])
+    if len(weightless := window.snapshots[window.weighting == 0]):
         warn(
             "These snapshots have no objective weighting, so their prices are NaN: "
-            f"{weightless}. Nothing is paid in them."
+            f"{listing(weightless)}. Nothing is paid in them."
         )
-    for component in (*PARTICIPANTS, *BRANCHES, "Load"):
-        if len(window.names(component)):
-            _check_numbers(window, component, has_losses)
-    check_tables(window)
-    check_limit_columns(window)
-    for component in COMMITTABLE:
-        read_steps(window, component)
-    limits = n.c["GlobalConstraint"].static
-    constants = limits["constant"][limits["type"].isin(GLOBAL_TYPES)]
-    if constants.isna().any():
-        raise PricingError(f"GlobalConstraint '{constants.isna().idxmax()}': constant is NaN.")
 
 
 def _sums_energy(window: Window) -> bool:
@@ -114,17 +120,16 @@ def _shown(value: float) -> str:
 
 
 def _is_used(window: Window, component: str, attribute: str, has_losses: bool) -> Array:
-    """Flag the names for which the optimisation reads the attribute."""
-    static = window.n.c[component].static
-    read = ~window.has_curve(component, attribute)
+    """Flag the names for which PyPSA's model uses the attribute's value."""
+    used = ~window.has_curve(component, attribute)  # a curve takes the place of the value
     capacity = CAPACITIES.get(component)
     extendable = window.flagged(component, f"{capacity}_extendable")
     if _OF_COMMITTABLES.fullmatch(attribute):
         return window.flagged(component, "committable")
     if attribute == "capital_cost":
-        read &= pd.isna(window.static(component, "overnight_cost")).any(axis=0)
+        used &= pd.isna(window.static(component, "overnight_cost")).any(axis=0)
     if _OF_EXTENDABLES.fullmatch(attribute):
-        return read & extendable
+        return used & extendable
     if attribute == capacity:
         return ~extendable
     if attribute == f"{LEVELS.get(component)}_initial":
@@ -132,14 +137,15 @@ def _is_used(window: Window, component: str, attribute: str, has_losses: bool) -
     if attribute == "spill_cost":
         return np.any(window.series(component, "inflow") > 0, axis=(0, 2))
     if (component, attribute) == ("Generator", "efficiency"):
-        return read & _emits(window)
+        return used & _emits(window)
     if attribute in ("x", "r", "tap_ratio", "phase_shift"):
         return _is_used_by_branch(window, component, attribute, has_losses)
+    # An attribute that ends in a number, such as efficiency2, counts only if that port has a bus.
     port = "bus" + attribute.lstrip("abcdefghijklmnopqrstuvwxyz_")
-    if port != "bus" and port in static:
+    if port != "bus" and port in window.n.c[component].static:
         ports = window.static(component, port)[0]
-        return read & (ports != "") & pd.notna(ports)
-    return read
+        return used & (ports != "") & pd.notna(ports)
+    return used
 
 
 def _emits(window: Window) -> Array:
@@ -153,7 +159,11 @@ def _emits(window: Window) -> Array:
 
 
 def _is_used_by_branch(window: Window, component: str, attribute: str, has_losses: bool) -> Array:
-    """Flows on a direct current grid divide by resistance, and all others by reactance."""
+    """Flag the branches whose impedance, tap ratio or phase shift is used as given.
+
+    A standard `type` overrides them. Flows divide by `x` on an AC grid and by `r` on any other, and
+    losses need `r` everywhere.
+    """
     untyped = window.static(component, "type")[0] == ""
     carriers = pd.Series(window.static("Bus", "carrier")[0], window.names("Bus"))
     is_alternating = carriers.reindex(window.static(component, "bus0")[0]).to_numpy() == "AC"
@@ -163,18 +173,15 @@ def _is_used_by_branch(window: Window, component: str, attribute: str, has_losse
 
 
 def _check_numbers(window: Window, component: str, has_losses: bool) -> None:
+    """Refuse the first NaN, infinite or concave input that the model uses for an active name."""
     active = window.active(component)
     for attribute in map(str, window.n.c[component].static.columns):
-        demand = (component, attribute) == ("Load", "p_set")
-        finite = demand or _FINITE.fullmatch(attribute)
+        finite = (component, attribute) == ("Load", "p_set") or _FINITE.fullmatch(attribute)
         if attribute not in window.n.c[component].defaults.index:
             continue
         if not (finite or _NUMBER.fullmatch(attribute)):
             continue
-        try:
-            values = window.series(component, attribute)
-        except (TypeError, ValueError) as error:
-            raise PricingError(f"{component} {attribute} is not a number: {error}.") from error
+        values = window.checked_series(component, attribute)
         bad = ~np.isfinite(values) if finite else np.isnan(values)
         remedy = "Give it a finite value." if finite else "Give it a value."
         if attribute == "marginal_cost_quadratic" and not bad.any():
@@ -190,24 +197,12 @@ def _check_numbers(window: Window, component: str, has_losses: bool) -> None:
             )
 
 
-def demand(window: Window) -> Array:
-    """Return the load over (scenario, bus, snapshot)."""
-    buses = window.names("Bus")
-    load = np.zeros((len(window.probability), len(buses), len(window.snapshots)))
-    if len(window.names("Load")):
-        taken = -window.series("Load", "p_set") * window.static("Load", "sign")[..., None]
-        bus = buses.get_indexer(window.static("Load", "bus")[0])
-        np.add.at(
-            load.swapaxes(0, 1), bus, np.where(window.active("Load"), taken, 0).swapaxes(0, 1)
-        )
-    return load
-
-
 def check_loads_are_connected(window: Window) -> None:
+    """Raise an `InfeasibleError` if a bus has load while nothing active is attached to it."""
     buses, load = window.names("Bus"), demand(window)
     served = np.zeros(load.shape, dtype=bool)
-    for component in (*PARTICIPANTS, *BRANCHES):
-        for bus in window.ports(component).T if len(window.names(component)) else ():
+    for component in window.present(ASSETS):
+        for bus in window.ports(component).T:
             active = window.active(component)[:, bus >= 0]
             np.logical_or.at(served.swapaxes(0, 1), bus[bus >= 0], active.swapaxes(0, 1))
     stranded = np.argwhere(((load != 0) & ~served).any(axis=0))

@@ -22,7 +22,7 @@ _COMPONENTS = ("Generator", "StorageUnit", "Line")
 
 def mark_tables(n: pypsa.Network) -> None:
     """Note which components have a cost curve, or a series that PyPSA does not define."""
-    window = Window(n, n.snapshots, False)
+    window = Window(n, n.snapshots)
     if (is_curved := window.has_curve("Generator", "marginal_cost")).any():
         window.set_static("Generator", HAS_CURVE, is_curved.astype(float))
     for component in _COMPONENTS:
@@ -34,7 +34,7 @@ def mark_tables(n: pypsa.Network) -> None:
 
 
 def mark_meta(n: pypsa.Network, key: str) -> None:
-    """Note that `n.meta[key]` is part of the market."""
+    """Note in the buses' table that `n.meta[key]` is part of the market, for `check_meta`."""
     n.meta[key][MARKET_FILE] = n.c["Bus"].static[MARKET_FILE] = f"{key}:{n.name}"
 
 
@@ -60,7 +60,7 @@ def check_tables(window: Window) -> None:
 
 
 def _check_curves(window: Window) -> None:
-    """A unit with another cost in place of its curve may be meant so, and earns only a warning."""
+    """Refuse a generator that lost its cost curve and has no other cost; warn if it has one."""
     is_lost = window.flagged("Generator", HAS_CURVE) & window.flagged("Generator", "active")
     is_lost &= ~window.has_curve("Generator", "marginal_cost")
     if not is_lost.any():

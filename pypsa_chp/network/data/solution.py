@@ -1,4 +1,8 @@
-"""The solution that is stored on a network, read as it was meant."""
+"""Read the solution that is stored on a network, and compute what it costs.
+
+PyPSA's tables are ambiguous in two ways. Snapshots that were never solved hold zeros, and a file
+leaves out the columns and tables that hold nothing but the default value.
+"""
 
 from __future__ import annotations
 
@@ -24,6 +28,7 @@ SERIES = (
     "Store-p",
     *LEVEL_SERIES,
 )
+# The variables for extendable capacities, such as "Generator-p_nom".
 SIZES = tuple(f"{component}-{capacity}" for component, capacity in CAPACITIES.items())
 
 Decisions = Mapping[str, Array]  # by PyPSA's variable, each over (scenario, name, snapshot)
@@ -41,6 +46,10 @@ def has_statuses(window: Window, component: str) -> bool:
 
 
 def stored_values(window: Window, component: str, attribute: str) -> Array:
+    """Return the stored values of one of PyPSA's variables, over (scenario, name, snapshot).
+
+    A capacity such as "p_nom" is read from `p_nom_opt`, and its last axis has the length 1.
+    """
     c = window.n.c[component]
     if attribute.endswith("_nom"):
         return window.static(component, f"{attribute}_opt").astype(float)[..., None]
@@ -63,12 +72,28 @@ def stored_series(window: Window, component: str, attribute: str, missing: float
     return values
 
 
+def statuses_before(window: Window, component: str, most: int) -> Array:
+    """Return the stored statuses 1, 2, ... snapshots before the window, over (scenario, name, lag).
+
+    There are fewer than `most` lags near the network's first snapshot, and none without a table.
+    """
+    first = int(window.positions[0])
+    count = 0 if window.n.c[component].dynamic["status"].empty else min(first, most)
+    return window.series(component, "status", first - 1 - np.arange(count))
+
+
 def stored_decisions(window: Window, variables: Collection[str]) -> dict[str, Array]:
+    """Return `stored_values` for each of these variables, named as in "Generator-p"."""
     return {variable: stored_values(window, *variable.split("-")) for variable in variables}
 
 
 def stored_snapshots(window: Window) -> Array:
-    """Flag, among all snapshots, those with results. PyPSA fills the others with zeros."""
+    """Flag, among all the network's snapshots, those that have results.
+
+    PyPSA fills the others with zeros, so any value but zero proves a result. In a snapshot without
+    load zeros can be a result too, and count as one if a chain of such snapshots leads to a proven
+    result. In a network without any load, all from the first proven result to the last count.
+    """
     n = window.n
     stored = np.zeros(len(n.snapshots), dtype=bool)
     for component in (*PARTICIPANTS, "Load"):
@@ -76,13 +101,12 @@ def stored_snapshots(window: Window) -> Array:
             table = n.c[component].dynamic.get(attribute)
             if table is not None and not table.empty:
                 stored |= np.nan_to_num(table.reindex(n.snapshots).to_numpy(float)).any(axis=1)
-    # Without load, zeros can be a result. They count as one where they lead up to or follow others.
     whole = window.whole
-    idle = ~(whole.series("Load", "p_set") * whole.active("Load") != 0).any(axis=(0, 1))
-    if idle.all():
+    no_load = ~(whole.series("Load", "p_set") * whole.active("Load") != 0).any(axis=(0, 1))
+    if no_load.all():
         return np.maximum.accumulate(stored) & np.maximum.accumulate(stored[::-1])[::-1]
-    stretch = np.cumsum(~(stored | idle))
-    return (stored | idle) & np.isin(stretch, stretch[stored])
+    stretch = np.cumsum(~(stored | no_load))  # the same number all along a chain
+    return (stored | no_load) & np.isin(stretch, stretch[stored])
 
 
 def stored_cost(window: Window) -> float | None:
@@ -91,18 +115,17 @@ def stored_cost(window: Window) -> float | None:
 
 
 def operating_costs(window: Window) -> Array:
-    """Return what the stored solution costs in each snapshot, at the present offers."""
+    """Return the stored solution's weighted, expected cost by snapshot, at the present offers."""
     total = np.zeros(len(window.snapshots))
-    for component in PARTICIPANTS:
-        if len(window.names(component)):
-            hourly, switching = _costs(window, component)
-            cost = np.where(window.active(component), hourly * window.weighting + switching, 0.0)
-            total += window.probability @ np.nan_to_num(cost).sum(axis=1)
+    for component in window.present(PARTICIPANTS):
+        hourly, switching = _costs(window, component)
+        cost = np.where(window.active(component), hourly * window.weighting + switching, 0.0)
+        total += window.probability @ np.nan_to_num(cost).sum(axis=1)
     return total
 
 
 def _costs(window: Window, component: str) -> tuple[Array, Array | float]:
-    """Return a component's costs per hour, and those of its starts and stops."""
+    """Return the costs per hour and those of starts and stops, over (scenario, name, snapshot)."""
 
     def paid(cost: str, quantity: str) -> Array:
         return window.series(component, cost) * stored_values(window, component, quantity)
@@ -135,7 +158,10 @@ def capital_cost(window: Window) -> float:
 
 
 def resized_component(window: Window) -> str | None:
-    """Name a component whose fixed capacity is not the one that the last solve noted."""
+    """Name a component whose fixed capacity differs from its `p_nom_opt` or the like, if any.
+
+    A solve copies fixed capacities to those outputs, so a difference shows a later edit.
+    """
     for component, capacity in CAPACITIES.items():
         noted = stored_values(window, component, capacity)[..., 0]
         present = window.static(component, capacity).astype(float)

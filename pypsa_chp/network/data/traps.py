@@ -7,14 +7,15 @@ import pandas as pd
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import listing, warn
-from pypsa_chp.grid.topology import islands
 from pypsa_chp.network.components import BRANCHES, CAPACITIES, COMMITTABLE, PARTICIPANTS, RAMPS
+from pypsa_chp.network.data.loads import connected_buses
 from pypsa_chp.network.data.solution import has_stored_losses
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import FEASIBILITY
 
 
 def warn_of_traps(window: Window, *, has_losses: bool) -> None:
+    """Issue all of this module's warnings. `has_losses` tells whether the priced model has any."""
     _warn_of_units(window)
     _warn_of_set_points(window)
     _warn_of_unlisted_carriers(window)
@@ -26,6 +27,16 @@ def warn_of_traps(window: Window, *, has_losses: bool) -> None:
 
 
 def _warn_of_units(window: Window) -> None:
+    """Warn of ramp limits that hinder starts and stops, and of a contradictory initial state.
+
+    With output p per unit and status u, PyPSA's ramp rows are
+
+        p[t] - p[t-1] <= up * u[t-1] + start * (u[t] - u[t-1])
+        p[t-1] - p[t] <= down * u[t] + stop * (u[t-1] - u[t])
+
+    Both hold at every switch. So the first demands p[t-1] >= start - up before a stop, and the
+    second p[t] >= stop - down at a start. These are the reverse ramp limits.
+    """
     for component in COMMITTABLE:
         committable = window.flagged(component, "committable")
         if not committable.any():
@@ -35,14 +46,13 @@ def _warn_of_units(window: Window) -> None:
         up, down, start, stop = (
             np.nan_to_num(window.series(component, attribute), nan=1.0) for attribute in RAMPS
         )
-        both = [window.static(component, f"{a}_time_before") > 0 for a in ("up", "down")]
-        # A stop's ramp-up row limits the output before it, and a unit that begins off has no stop
-        # in the network's first snapshot.
+        was_on, was_off = (window.static(component, f"{a}_time_before") > 0 for a in ("up", "down"))
+        # A unit that begins off cannot stop in the network's first snapshot.
         floor_before = window.series(component, "p_min_pu", np.maximum(window.positions - 1, 0))
-        can_stop = (both[0] & ~both[1])[..., None] | (window.positions > 0)
+        can_stop = (was_on & ~was_off)[..., None] | (window.positions > 0)
         reverse = can_stop & (start - up > np.maximum(floor_before, 0) + FEASIBILITY)
         reverse |= stop - down > np.maximum(floor, 0) + FEASIBILITY
-        traps = {
+        flags_by_text = {
             "can never start: ramp_limit_start_up is below p_min_pu. Raise it to p_min_pu or "
             "more": (start < np.minimum(floor, 1) - FEASIBILITY).all(axis=2),
             "can never stop: ramp_limit_shut_down is below p_min_pu. Raise it to p_min_pu or "
@@ -52,12 +62,11 @@ def _warn_of_units(window: Window) -> None:
             "ramp_limit_start_up - ramp_limit_up, where an unset limit counts as 1. Set "
             "ramp_limit_start_up and ramp_limit_shut_down lower": reverse.any(axis=2),
             "has both up_time_before and down_time_before above zero, and counts as initially "
-            "off. Set one of them to 0; up_time_before is 1 by default": both[0] & both[1],
+            "off. Set one of them to 0; up_time_before is 1 by default": was_on & was_off,
         }
-        for text, caught in traps.items():
-            names = window.names(component)[committable & caught.any(axis=0)]
-            if len(names):
-                warn(f"{component} {listing((repr(name) for name in names), 20)} {text}.")
+        for text, flags in flags_by_text.items():
+            if len(names := window.names(component)[committable & flags.any(axis=0)]):
+                warn(f"{component} {listing(map(repr, names), 20)} {text}.")
 
 
 def _warn_of_unlisted_carriers(window: Window) -> None:
@@ -71,25 +80,23 @@ def _warn_of_unlisted_carriers(window: Window) -> None:
 
 
 def _warn_of_set_points(window: Window) -> None:
-    """Name the places where `p_set` leaves nobody to answer a change of load."""
-    present = [c for c in PARTICIPANTS if len(window.names(c))]
-    pinned = {c: ~np.isnan(window.series(c, "p_set")) & window.active(c) for c in present}
-    if not any(flags.any() for flags in pinned.values()):
+    """Warn where `p_set` fixes all dispatch at connected buses, so that no offer is marginal."""
+    present = window.present(PARTICIPANTS)
+    fixed = {c: ~np.isnan(window.series(c, "p_set")) & window.active(c) for c in present}
+    if not any(flags.any() for flags in fixed.values()):
         return
     buses = window.names("Bus")
-    free = {c: window.active(c) & ~pinned[c] & _has_range(window, c) for c in present}
-    free |= {c: window.active(c) for c in BRANCHES if len(window.names(c))}
+    free = {c: window.active(c) & ~fixed[c] & _has_range(window, c) for c in present}
+    free |= {c: window.active(c) for c in window.present(BRANCHES)}
     ports = {c: window.ports(c) for c in free}
     stuck = np.zeros((len(buses), len(window.snapshots)), dtype=bool)
     for scenario, time in np.ndindex(len(window.probability), len(window.snapshots)):
-        reached = {c: ports[c][flags[scenario, :, time]] for c, flags in free.items()}
-        pairs = [at[:, [0, k]] for at in reached.values() for k in range(1, at.shape[1])]
-        ends = np.concatenate([np.zeros((0, 2), dtype=int), *pairs])
-        island = islands(len(buses), ends[(ends >= 0).all(axis=1)])
-        answering = [bus for at in reached.values() if at.shape[1] == 1 for bus in at[:, 0]]
-        held = np.concatenate([ports[c][pinned[c][scenario, :, time]].ravel() for c in present])
-        is_held = np.isin(island, island[held[held >= 0]])
-        stuck[:, time] |= is_held & ~np.isin(island, island[answering])
+        free_ports = [ports[c][flags[scenario, :, time]] for c, flags in free.items()]
+        island = connected_buses(window, free_ports)
+        flexible_buses = [bus for at in free_ports if at.shape[1] == 1 for bus in at[:, 0]]
+        fixed_buses = np.concatenate([ports[c][fixed[c][scenario, :, time]].ravel() for c in fixed])
+        has_set_point = np.isin(island, island[fixed_buses[fixed_buses >= 0]])
+        stuck[:, time] |= has_set_point & ~np.isin(island, island[flexible_buses])
     if stuck.any():
         warn(
             f"p_set fixes all the dispatch at the buses {listing(buses[stuck.any(axis=1)])}, in "
@@ -99,7 +106,7 @@ def _warn_of_set_points(window: Window) -> None:
 
 
 def _has_range(window: Window, component: str) -> Array:
-    """Flag the cells in which a participant's limits leave it a choice."""
+    """Flag, over (scenario, name, snapshot), where a participant's limits leave it a choice."""
     capacity = CAPACITIES[component]
     extendable = window.flagged(component, f"{capacity}_extendable")
     has_size = window.flagged(component, capacity) | extendable

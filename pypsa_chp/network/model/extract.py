@@ -29,6 +29,11 @@ class LabelledProgram:
     row_of: Array
 
 
+def label_count(items: linopy.Variables | linopy.Constraints) -> int:
+    """Return one more than the highest label of a model's variables, or of its constraints."""
+    return max((item.range[1] for _, item in items.items()), default=0)
+
+
 def _inverse(labels: Array, size: int) -> Array:
     position = np.full(size + 1, -1)
     position[labels] = np.arange(len(labels))
