@@ -61,6 +61,11 @@ class Window:
         return self.n.snapshots.get_indexer(self.snapshots)
 
     @property
+    def span(self) -> range:
+        """The positions from the window's first snapshot to its last, gaps included."""
+        return range(self.positions[0], self.positions[-1] + 1)
+
+    @property
     def all_snapshots(self) -> pd.Index:
         return self.n.snapshots
 

@@ -133,8 +133,8 @@ class Update:
         """
         window = self._window
         solve = Solve(
-            start=int(window.positions[0]),
-            stop=int(window.positions[-1]) + 1,
+            start=window.span.start,
+            stop=window.span.stop,
             count=len(window.positions),
             cost=solved.cost,
             horizon=rolled.horizon if rolled else None,
@@ -144,10 +144,8 @@ class Update:
             before=next(before_digests(window)),
         )
         others = [s for s in self._state.provenance.record.solves if not s.overlaps(window)]
-        levels = {
-            k: e for found in self._state.levels.values() for k, e in found.record_entries.items()
-        }
-        return SolveRecord([*others, solve], levels)
+        entries = [levels.record_entries for levels in self._state.levels.values()]
+        return SolveRecord([*others, solve], {k: e for part in entries for k, e in part.items()})
 
 
 def _table_index(snapshots: pd.Index) -> pd.Index:

@@ -1,4 +1,4 @@
-"""Cut one window out of a run, so that it follows on from the schedule so far."""
+"""Cut one window out of a rolled run, as a network that follows on from the schedule so far."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from pypsa_chp.network.window import Window
 
 
 def check_rolls(run: Window) -> None:
+    """Refuse a rolled run over investment periods, and warn of extendable capacities in one."""
     if run.multi_period:
         raise PricingError("price_rolling cannot roll over investment periods. Use price.")
     for component, capacity in CAPACITIES.items():
@@ -33,23 +34,26 @@ def _extendable(run: Window, component: str) -> pd.Index:
 
 
 def cut(run: Window, start: int, stop: int, series: Decisions, *, whole: bool) -> Window:
-    """Return the run's snapshots from `start` to `stop`, on a network of their own.
+    """Return the run's snapshots from `start` up to `stop`, on a network of their own.
 
-    That network holds `series` as its results before `start`. It has only the snapshots that the
-    units remember, unless the `whole` run is to be seen.
+    `series` is the schedule so far, over the run's snapshots, and becomes that network's results
+    before `start`. To be quick to copy, the network has only the window and the units' history
+    before it. With `whole` it keeps all snapshots, for an `extra_functionality` that may look at
+    them.
     """
-    lead = int(run.positions[0])
+    lead = run.span.start
     timeline = np.append(np.arange(lead), run.positions)
-    # Capital costs are spread over all of a network's snapshots.
+    # PyPSA scales annualised investment costs by the length of all of a network's snapshots, so
+    # none may be dropped if a capacity is extendable.
     if not (whole or any(len(_extendable(run, component)) for component in CAPACITIES)):
-        remembered = max(history_length(run, component) for component in COMMITTABLE) + 1
-        timeline = timeline[max(lead + start - remembered, 0) : lead + stop]
-    elif timeline[-1] == len(timeline) - 1:
+        history = max(history_length(run, component) for component in COMMITTABLE) + 1
+        timeline = timeline[max(lead + start - history, 0) : lead + stop]
+    elif timeline[-1] == len(timeline) - 1:  # the run has no gaps
         timeline = np.arange(len(run.all_snapshots))
     n = private.working_copy(run.n, timeline)
     private.set_objective(n, None, None)
     n.meta = {key: value for key, value in n.meta.items() if key != KEY}
-    part = Window(n, run.snapshots[start:stop], False, run.users_network)
+    part = Window(n, run.snapshots[start:stop], original=run.users_network)
 
     if start:
         _set_results(run, part, start, series)
@@ -73,9 +77,10 @@ def _set_results(run: Window, part: Window, start: int, series: Decisions) -> No
 
 
 def _set_levels(run: Window, part: Window, start: int, series: Decisions) -> None:
+    """Set the initial storage levels to those of the schedule just before `start`."""
     for component, level in LEVELS.items():
         if f"{component}-{level}" in series:
-            # PyPSA spares an initial level the first snapshot's standing loss.
+            # PyPSA charges no standing loss on an initial level, so it is taken off here.
             carried = series[f"{component}-{level}"][..., start - 1]
             carried = carried * kept_share(part, component)[..., 0]
             unused = run.static(component, CYCLIC[component]).astype(bool) | np.isnan(carried)

@@ -1,7 +1,8 @@
 """The state of units and storage before a window.
 
-`status_history` and `dispatch_before` read it as PyPSA's model does. `InitialState` decides
-what it truly is, and prepares a copy of the network from which PyPSA reads just that.
+`status_history` and `dispatch_before` read it exactly as PyPSA's model does. That reading can be
+wrong, for instance where unsolved snapshots hold zeros. `InitialState` decides what the state truly
+is, and prepares a copy of the network from which PyPSA reads just that.
 """
 
 from __future__ import annotations
@@ -9,13 +10,14 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError, listing, warn
 from pypsa_chp.network.components import COMMITTABLE, CYCLIC, LEVELS, RAMPS
-from pypsa_chp.network.data.solution import has_statuses, stored_series
+from pypsa_chp.network.data.solution import has_statuses, statuses_before, stored_series
 from pypsa_chp.network.data.start_up_costs import longest_lag
 from pypsa_chp.network.state.levels import ScheduleMode, StartingLevels, starting_levels
 from pypsa_chp.network.state.provenance import Provenance
@@ -30,32 +32,36 @@ def ramp_series(component: str) -> str:
 
 
 def history_length(window: Window, component: str) -> int:
-    """Return how many snapshots before a window bear on the component's units."""
+    """Return how many snapshots before a window matter to the units' minimum times and lags."""
     times = np.array([window.static(component, f"min_{a}_time") for a in ("up", "down")], float)
     longest = np.nan_to_num(times[..., window.flagged(component, "committable")]).max(initial=1)
     return max(int(longest), longest_lag(window, component))
 
 
 def _status_by_attributes(window: Window, component: str, lag: Array) -> Array:
+    """Return the status `lag` snapshots back, by (scenario, name, lag), from the attributes alone.
+
+    As in PyPSA, a positive `down_time_before` overrules `up_time_before`, and before that time the
+    unit had the opposite status.
+    """
     up, down = (window.static(component, f"{a}_time_before")[..., None] for a in ("up", "down"))
     return np.where(down > 0, lag > down, lag <= up).astype(float)
 
 
 def status_history(window: Window, component: str, length: int) -> Array:
-    """Return the status 1, 2, ... snapshots back: stored results first, then the attributes."""
-    first = int(window.positions[0])
-    solved = 0 if window.n.c[component].dynamic["status"].empty else min(first, length)
-    before = _status_by_attributes(window, component, np.arange(1, length - solved + 1))
-    if not solved:
-        return before
-    stored = window.series(component, "status", first - 1 - np.arange(solved))
-    return np.concatenate([stored, before], axis=2)
+    """Return the status 1, 2, ..., `length` snapshots back, over (scenario, name, lag).
+
+    Stored results come first. `up_time_before` and `down_time_before` describe the time before
+    those.
+    """
+    stored = statuses_before(window, component, length)
+    lags = np.arange(1, length - stored.shape[2] + 1)
+    return np.concatenate([stored, _status_by_attributes(window, component, lags)], axis=2)
 
 
 def dispatch_before(window: Window, component: str, was_on: Array) -> Array:
-    """Return the output from which the first ramp starts; NaN leaves that ramp free."""
-    attribute = ramp_series(component)
-    first = int(window.positions[0])
+    """Return the MW from which the first ramp starts, by (scenario, name). NaN leaves it free."""
+    attribute, first = ramp_series(component), window.span.start
     if first and not window.n.c[component].dynamic[attribute].empty:
         return window.series(component, attribute, np.array([first - 1]))[..., 0]
     return np.where(was_on, window.static(component, "p_init").astype(float), 0.0)
@@ -66,23 +72,22 @@ class InitialState:
     """How a window of the user's network begins."""
 
     provenance: Provenance
-    levels: Mapping[str, StartingLevels]
+    levels: Mapping[str, StartingLevels]  # by storage component
 
     @classmethod
-    def before(
-        cls, provenance: Provenance, mode: ScheduleMode, *, rolling: bool = False
-    ) -> InitialState:
-        present = [component for component in LEVELS if len(provenance.window.names(component))]
-        return cls(
-            provenance,
-            {c: starting_levels(provenance, c, mode, rolling=rolling) for c in present},
-        )
+    def before(cls, provenance: Provenance, mode: ScheduleMode, *, rolling: bool = False) -> Self:
+        """Decide the state before the provenance's window, for one call or for a rolled run."""
+        present = provenance.window.present(LEVELS)
+        levels = {c: starting_levels(provenance, c, mode, rolling=rolling) for c in present}
+        return cls(provenance, levels)
 
     @property
     def follows_stored(self) -> bool:
+        """Whether the window's stored solution, if any, began from these storage levels."""
         return all(levels.follows_stored for levels in self.levels.values())
 
     def same_as(self, other: InitialState) -> bool:
+        """Tell whether another state of the same window leads to the same model."""
         return all(
             np.array_equal(getattr(levels, name), getattr(other.levels[c], name), equal_nan=True)
             for c, levels in self.levels.items()
@@ -90,21 +95,19 @@ class InitialState:
         )
 
     def warn_of_levels(self) -> None:
-        """Say where a new schedule starts from a level that the user may not expect."""
+        """Warn where a new schedule starts from a level that the user may not expect."""
         for levels in self.levels.values():
-            for caveat in levels.warnings:
-                warn(caveat)
+            for text in levels.warnings:
+                warn(text)
 
     def warn_of_gap(self) -> None:
-        """Say where the units remember a snapshot without results, after ones that have some."""
+        """Warn if the units' history reaches into unsolved snapshots that follow solved ones."""
         window = self.provenance.window
         earlier = self.provenance.stored[: window.positions[0]]
         if earlier.all() or not earlier.any():
             return
         gap = np.flatnonzero(~earlier)[-1]
-        lengths = [
-            history_length(window, component) for component in _components_with_history(window)
-        ]
+        lengths = [history_length(window, c) for c in _components_with_history(window)]
         if len(earlier) - gap <= max(lengths, default=0):
             warn(
                 f"The units' history reaches back to {window.all_snapshots[gap]}, which has no "
@@ -114,16 +117,14 @@ class InitialState:
 
     @cached_property
     def window(self) -> Window:
-        """The window on a network in which PyPSA finds this state."""
+        """The window on a network from which PyPSA reads this state: the user's, or else a copy."""
         given = self.provenance.window
-        changed = {
-            c: found for c, found in self.levels.items() if _differs_from_inputs(given, c, found)
-        }
+        changed = [c for c, levels in self.levels.items() if _differs_from_inputs(given, c, levels)]
         if not (given.positions[0] or changed):
             return given
         window = given.copy()
-        for component, levels in changed.items():
-            _set_levels(window, component, levels)
+        for component in changed:
+            _set_levels(window, component, self.levels[component])
         for component in _components_with_history(window) if window.positions[0] else ():
             _complete_history(window, component, self.provenance.stored)
         return window
@@ -140,12 +141,14 @@ def _components_with_history(window: Window) -> Iterator[str]:
 
 
 def _differs_from_inputs(window: Window, component: str, levels: StartingLevels) -> bool:
+    """Tell whether PyPSA would start the storages otherwise from the user's attributes."""
     initial = window.static(component, f"{LEVELS[component]}_initial").astype(float)
     same = np.array_equal(levels.level, initial, equal_nan=True)
     return bool(not same or levels.opens_cycle.any() or levels.boundaries.any())
 
 
 def _set_levels(window: Window, component: str, levels: StartingLevels) -> None:
+    """Set the initial levels, cyclic flags and standing losses on a working copy."""
     attribute = f"{LEVELS[component]}_initial"
     if window.multi_period and len(window.snapshots.unique("period")) > 1:
         moved = levels.level != window.static(component, attribute)
@@ -171,17 +174,19 @@ def _complete_history(window: Window, component: str, stored: Array) -> None:
     PyPSA would read the zeros with which it fills unsolved snapshots as a unit that is off, and
     would lose the rows of a unit that was added after the last solve.
     """
-    whole, first = window.whole, int(window.positions[0])
+    whole, first = window.whole, window.span.start
     tables, series = window.n.c[component].dynamic, ramp_series(component)
     committable = window.flagged(component, "committable")
-    # Files leave out a table that holds nothing but its default.
+    # NaN in `status` and `output` marks a missing result. But a file leaves out a table that holds
+    # nothing but its default, which is 1 for statuses and 0 for outputs.
     lacks_statuses = tables["status"].empty and has_statuses(window, component)
     status = stored_series(whole, component, "status", 1.0 if lacks_statuses else np.nan)
     output = stored_series(whole, component, series, np.nan)
     if tables[series].empty and stored.any():
         output[window.static(component, "p_nom_opt") > 0] = 0.0
     statuses, outputs = np.nan_to_num(status), np.nan_to_num(output)
-    # Zeros with no result anywhere are a history that the user wrote by hand.
+    # If all results lie in or after the window, the zeros before it are PyPSA's filling. If there
+    # is no result anywhere, they are a history that the user wrote by hand.
     if stored.any() and not stored[:first].any():
         status[:], output[:] = np.nan, np.nan
 
@@ -200,7 +205,11 @@ def _complete_history(window: Window, component: str, stored: Array) -> None:
 
 
 def _shift_attributes(window: Window, component: str, steps: Array) -> None:
-    """Let the times before the horizon describe the moment so many snapshots earlier."""
+    """Make `up_time_before` and `down_time_before` describe the moment `steps` snapshots earlier.
+
+    They described the start of the window, but PyPSA counts them back from the network's first
+    snapshot once statuses are filled in up to the window. `steps` runs over (scenario, name).
+    """
     up, down = (window.static(component, f"{a}_time_before") for a in ("up", "down"))
     was_off = down > 0
     left = np.where(was_off, down, up) - steps

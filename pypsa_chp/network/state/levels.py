@@ -1,16 +1,21 @@
 """The level from which each storage begins a window.
 
-`state_of_charge_initial` and `e_initial` serve three ends in PyPSA: the level before the first
-snapshot, a level that the user sets for the next window, and the level that the rolling horizon
-leaves behind from its last window. The stored series tell which it is, since each snapshot's level
-and flows imply the level with which that snapshot *opened*.
+PyPSA's `state_of_charge_initial` and `e_initial`, here the *initial level*, can mean three things:
+the level before the first snapshot, a level that the user set for a later window, or the level that
+`optimize_with_rolling_horizon` wrote there for its last window. The stored series tell which, since
+the energy balance gives the *opening level* of each snapshot:
+
+    opening[t] = level[t] - hours[t] * net charging[t]
+
+Within one solve that is level[t-1] less the standing loss. In the first snapshot of a solve it is
+the initial level, on which PyPSA charges no standing loss. All levels are in MWh.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -23,81 +28,73 @@ from pypsa_chp.network.state.provenance import Provenance
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import STORED
 
-# "stored" takes the stored solution as it is, "auto" may come to settle it, and "solve" will not.
+# The option `schedule`: settle the stored solution, settle it if it is up to date, or solve anew.
 ScheduleMode = Literal["stored", "auto", "solve"]
 
 
 class LevelSource(IntEnum):
-    """What the initial level is to the stored solution. The numbers are kept in the record."""
+    """Where the initial level came from. The numbers are stored in the record."""
 
-    FIRST = 0  # the level before its first snapshot
-    LEFT_OVER = 1  # a level of its own, handed on to a later window
-    BY_HAND = 2  # the level that the user gave a later window
-    NEW = 3  # set since the last solve
+    FIRST = 0  # it is the level before the first stored snapshot
+    LEFT_OVER = 1  # it is a stored level that was handed on to a later window
+    BY_HAND = 2  # the user set it for a later window, which was then solved
+    NEW = 3  # the user set it after the last solve
 
 
 def kept_share(window: Window, component: str) -> Array:
-    """Return the share of a level that each snapshot's standing loss leaves."""
+    """Return the share of a level that the standing loss leaves, by (scenario, name, snapshot)."""
     return (1 - window.series(component, "standing_loss")) ** window.hours("stores")
 
 
-@dataclass(frozen=True)
+def _net_charging(window: Window, component: str) -> Array:
+    """Return the MW by which the stored flows raise the level, over (scenario, name, snapshot)."""
+    stored, series = partial(stored_values, window, component), partial(window.series, component)
+    if component == "Store":
+        return -stored("p")
+    net = stored("p_store") * series("efficiency_store")
+    net -= stored("p_dispatch") / series("efficiency_dispatch")
+    return net + (series("inflow") - stored("spill"))
+
+
 class _StoredLevels:
-    """One component's stored levels over all snapshots; NaN where there is none."""
+    """One component's stored levels, and the opening levels that they imply.
 
-    level: Array
-    before: Array  # the level of the snapshot before
-    carried: Array  # that level, less the standing loss
-    opening: Array
-    tolerance: Array  # (scenario, name)
+    Arrays run over (scenario, name, snapshot) for all the network's snapshots, unless noted. Levels
+    are NaN where there is no result.
+    """
 
-    @classmethod
-    def read(cls, provenance: Provenance, component: str) -> _StoredLevels:
+    def __init__(self, provenance: Provenance, component: str) -> None:
         whole = provenance.window.whole
         level = stored_values(whole, component, LEVELS[component])
-        level = np.where(provenance.stored & whole.active(component), level, np.nan)
-        if component == "Store":
-            gain = -stored_values(whole, component, "p")
-        else:
-            out, into, spill = (
-                stored_values(whole, component, a) for a in ("p_dispatch", "p_store", "spill")
-            )
-            gain = into * whole.series(component, "efficiency_store")
-            gain -= out / whole.series(component, "efficiency_dispatch")
-            gain += whole.series(component, "inflow") - spill
-        before = earlier(level.reshape(-1, level.shape[2]), np.nan).reshape(level.shape)
+        self.level = level = np.where(provenance.stored & whole.active(component), level, np.nan)
+        # The level of the snapshot before, as it is and less the standing loss.
+        self.before = earlier(level.reshape(-1, level.shape[2]), np.nan).reshape(level.shape)
         if whole.multi_period:
             periods = whole.snapshots.get_level_values("period")
             restarts = whole.flagged(component, f"{LEVELS[component]}_initial_per_period")
-            before[:, np.outer(restarts, ~periods.duplicated())] = np.nan
-        opening = level - gain * whole.hours("stores")
-        tolerance = STORED * (1 + np.nan_to_num(np.abs(level)).max(axis=2))
-        return cls(level, before, before * kept_share(whole, component), opening, tolerance)
+            self.before[:, np.outer(restarts, ~periods.duplicated())] = np.nan
+        self.carried = self.before * kept_share(whole, component)
+        self.opening = opening = level - _net_charging(whole, component) * whole.hours("stores")
+
+        # By (scenario, name): the tolerance, and the opening level of the first stored snapshot.
+        self._tolerance = STORED * (1 + np.nan_to_num(np.abs(level)).max(axis=2))
+        position = np.argmax(~np.isnan(opening), axis=2)
+        self.first = np.take_along_axis(opening, position[..., None], axis=2)[..., 0]
+
+        # At a window boundary, PyPSA's rolling horizon hands a level on without its standing loss.
+        # At a break, a snapshot does not follow from the one before in either way.
+        follows = self.same(opening, self.carried)
+        self.boundaries = self.same(opening, self.before) & ~follows
+        self.breaks = ~np.isnan(opening - self.before) & ~follows & ~self.boundaries
 
     def same(self, a: Array, b: Array) -> Array:
-        """Compare levels by storage, or by storage and snapshot."""
+        """Compare levels within the tolerance. `b`, or both, may lack the axis of snapshots."""
         if a.ndim == 2:
-            return np.abs(a - b) <= self.tolerance
-        return np.abs(a - (b if b.ndim == 3 else b[..., None])) <= self.tolerance[..., None]
-
-    @cached_property
-    def first(self) -> Array:
-        """The level with which the first stored snapshot opened."""
-        position = np.argmax(~np.isnan(self.opening), axis=2)
-        return np.take_along_axis(self.opening, position[..., None], axis=2)[..., 0]
-
-    @cached_property
-    def boundaries(self) -> Array:
-        """Where a level was handed on without its standing loss, as PyPSA does between windows."""
-        return self.same(self.opening, self.before) & ~self.same(self.opening, self.carried)
-
-    @cached_property
-    def breaks(self) -> Array:
-        """Where a snapshot does not follow on from the one before, under the present inputs."""
-        known = ~np.isnan(self.opening - self.before)
-        return known & ~self.same(self.opening, self.carried) & ~self.boundaries
+            return np.abs(a - b) <= self._tolerance
+        return np.abs(a - (b if b.ndim == 3 else b[..., None])) <= self._tolerance[..., None]
 
     def opened_later_with(self, level: Array) -> Array:
+        """Flag the storages in which a snapshot after the first could have begun from `level`."""
         met = self.same(self.opening, level) | self.same(self.before, level)
         return np.any(met & ~np.isnan(self.before), axis=2)
 
@@ -108,47 +105,48 @@ class StartingLevels:
 
     level: Array
     opens_cycle: Array  # cyclic storages that are to begin from `level` all the same
-    boundaries: Array  # over all snapshots too: where the stored solution has no standing loss
+    # Over all the network's snapshots too: the window boundaries of a stored rolled solution, at
+    # which the model is to omit the standing loss as that solution did.
+    boundaries: Array
     follows_stored: bool  # the stored solution of the window, if any, begins from these levels
     record_entries: dict[str, tuple[float, int, float]]  # for the record, once the window is solved
-    warnings: list[str]  # for a schedule that is solved anew
+    warnings: list[str]  # to issue if a schedule is solved anew
 
 
 def _keys(window: Window, component: str) -> list[str]:
+    """Return the record's key for each (scenario, name)."""
     return [f"{component}/{label}" for label in window.index(component)]
 
 
 def _level_sources(
     provenance: Provenance, component: str, series: _StoredLevels, initial: Array
 ) -> tuple[Array, Array]:
-    """Return each initial level's role, and the level before the first snapshot."""
+    """Return each initial level's `LevelSource`, and the true level before the first snapshot.
+
+    After a solve of this package the record has both. After one of PyPSA's they are inferred, by
+    comparing the initial level with the stored levels where that solve may have begun.
+    """
     if provenance.is_own:
-        unknown = (np.nan, LevelSource.NEW, np.nan)
-        noted = [
-            provenance.record.levels.get(key, unknown)
-            for key in _keys(provenance.window, component)
-        ]
-        seen, source, first = np.array(noted, dtype=float).T.reshape(3, *initial.shape)
-        source = np.where(series.same(initial, seen), source, LevelSource.NEW)
+        keys, unknown = _keys(provenance.window, component), (np.nan, LevelSource.NEW, np.nan)
+        entries = [provenance.record.levels.get(key, unknown) for key in keys]
+        recorded, source, first = np.array(entries, dtype=float).T.reshape(3, *initial.shape)
+        source = np.where(series.same(initial, recorded), source, LevelSource.NEW)
         return source, np.where(source == LevelSource.LEFT_OVER, first, initial)
     began_first = series.same(series.first, initial)
     if (began_first | np.isnan(series.first)).all():
         return np.full(initial.shape, LevelSource.FIRST), initial
-    starts = [stretch.start for stretch in provenance.last_solves]
-    inside = np.ones(len(provenance.stored), dtype=bool)
-    inside[: max(starts, default=0) + 1] = False
-    # After an edit of efficiencies, losses or inflows, the openings prove nothing.
-    edited = series.breaks[..., inside].any(axis=2)
-    source = np.select(
-        [
-            began_first,
-            series.same(series.before[..., starts], initial).any(axis=2),
-            series.same(series.opening[..., starts], initial).any(axis=2),
-            edited & provenance.stored[provenance.window.positions[0]],
-        ],
-        [LevelSource.FIRST, LevelSource.LEFT_OVER, LevelSource.BY_HAND, LevelSource.FIRST],
-        LevelSource.NEW,
-    )
+    starts = [span.start for span in provenance.last_solves]
+    # A break within the last solve shows an edit of efficiencies, losses or inflows. The opening
+    # levels then prove nothing.
+    edited = series.breaks[..., max(starts, default=0) + 1 :].any(axis=2)
+    rules = [
+        (began_first, LevelSource.FIRST),
+        (series.same(series.before[..., starts], initial).any(axis=2), LevelSource.LEFT_OVER),
+        (series.same(series.opening[..., starts], initial).any(axis=2), LevelSource.BY_HAND),
+        (edited & provenance.stored[provenance.window.positions[0]], LevelSource.FIRST),
+    ]
+    conditions, sources = zip(*rules, strict=True)
+    source = np.select(conditions, sources, LevelSource.NEW)
     recoverable = (source == LevelSource.LEFT_OVER) & ~series.breaks.any(axis=2)
     return source, np.where(recoverable, series.first, initial)
 
@@ -157,71 +155,42 @@ def _level_sources(
 def starting_levels(
     provenance: Provenance, component: str, mode: ScheduleMode, *, rolling: bool
 ) -> StartingLevels:
-    start = _LevelEvidence.read(provenance, component)
-    cyclic, settling = start.cyclic, mode == "stored"
-    opens_cycle = start.is_part_of_cycle & (settling and not rolling)
+    """Decide from which levels the StorageUnits, or the Stores, begin the provenance's window."""
+    start = _LevelEvidence(provenance, component)
+    cyclic, series = start.cyclic, start.series
+    opens_cycle = start.is_part_of_cycle() & (mode == "stored" and not rolling)
     level = np.where(opens_cycle, start.stored, np.where(cyclic, start.initial, start.level(mode)))
-    follows = cyclic | ~start.is_solved | start.series.same(level, start.stored)
-    accepts_boundaries = settling or (rolling and mode == "auto")
-    boundaries = start.series.boundaries & ~cyclic[..., None] & accepts_boundaries
-    return StartingLevels(
-        level,
-        opens_cycle,
-        boundaries,
-        bool(follows.all()),
-        start.notes(level),
-        start.warnings(level),
-    )
+    follows_stored = bool((cyclic | ~start.is_solved | series.same(level, start.stored)).all())
+    accepts_boundaries = mode == "stored" or (rolling and mode == "auto")
+    boundaries = series.boundaries & ~cyclic[..., None] & accepts_boundaries
+    entries, warnings = start.record_entries(level), start.warnings(level)
+    return StartingLevels(level, opens_cycle, boundaries, follows_stored, entries, warnings)
 
 
-@dataclass(frozen=True)
 class _LevelEvidence:
-    """What is known of one component's storages at a window's first snapshot."""
+    """What is known of one component's storages at a window's first snapshot.
 
-    provenance: Provenance
-    component: str
-    series: _StoredLevels
-    initial: Array
-    source: Array
-    first: Array  # the true level before the first snapshot
-    stored: Array  # the level with which the stored solution opened the window
-    carried: Array  # the stored level before the window, less the standing loss
+    Arrays run over (scenario, name).
+    """
 
-    @classmethod
-    def read(cls, provenance: Provenance, component: str) -> _LevelEvidence:
-        series, position = _StoredLevels.read(provenance, component), provenance.window.positions[0]
-        initial = provenance.window.static(component, f"{LEVELS[component]}_initial").astype(float)
-        source, first = _level_sources(provenance, component, series, initial)
-        here = series.opening[..., position], series.carried[..., position]
-        return cls(provenance, component, series, initial, source, first, *here)
-
-    @property
-    def is_solved(self) -> Array:
-        return ~np.isnan(self.stored)
-
-    @property
-    def has_past(self) -> Array:
-        return ~np.isnan(self.carried)
-
-    @cached_property
-    def is_first(self) -> Array:
-        """Where the stored series began from the initial level."""
-        return self.series.same(self.series.first, self.initial)
-
-    @cached_property
-    def used_later(self) -> Array:
-        """Where only a later snapshot can have opened with the initial level."""
-        return self.series.opened_later_with(self.initial) & ~self.is_first
-
-    @cached_property
-    def cyclic(self) -> Array:
-        window, flag = self.provenance.window, CYCLIC[self.component]
+    def __init__(self, provenance: Provenance, component: str) -> None:
+        self.provenance, self.component, window = provenance, component, provenance.window
+        self.series = series = _StoredLevels(provenance, component)
+        self.initial = window.static(component, f"{LEVELS[component]}_initial").astype(float)
+        self.source, self.first = _level_sources(provenance, component, series, self.initial)
+        # The stored solution's opening level in the window, and the one that its past implies.
+        self.stored = series.opening[..., window.positions[0]]
+        self.carried = series.carried[..., window.positions[0]]
+        self.is_solved, self.has_past = ~np.isnan(self.stored), ~np.isnan(self.carried)
+        # The initial level opened the first stored snapshot, or else only a later one.
+        self.is_first = series.same(series.first, self.initial)
+        self.used_later = series.opened_later_with(self.initial) & ~self.is_first
+        flag = CYCLIC[component]
         flags = (flag, f"{flag}_per_period") if window.multi_period else (flag,)
-        return np.any([window.static(self.component, a).astype(bool) for a in flags], axis=0)
+        self.cyclic = np.any([window.static(component, a).astype(bool) for a in flags], axis=0)
 
-    @property
     def is_part_of_cycle(self) -> Array:
-        """Where the stored levels do not come full circle within the window."""
+        """Flag the cyclic storages whose stored cycle is longer than the window."""
         window = self.provenance.window
         last = self.series.level[..., window.positions[-1]]
         closes = self.series.same(self.stored, last * kept_share(window, self.component)[..., 0])
@@ -229,46 +198,46 @@ class _LevelEvidence:
         return self.cyclic & self.is_solved & ~closes & is_part
 
     def level(self, mode: ScheduleMode) -> Array:
-        """Apply the first rule that holds. The manual lists them in this order."""
-        is_open = self.is_solved & (self.has_past | self.used_later)
-        repeats = is_open & (is_open.any() and self.provenance.began_here)
+        """Return the level to begin from, by the first rule that applies, else the carried one.
+
+        docs/workflows.md lists the rules in this order.
+        """
+        # In these storages the stored opening level need not be the initial level.
+        may_differ = self.is_solved & (self.has_past | self.used_later)
+        repeats_solve = may_differ & (may_differ.any() and self.provenance.began_here)
         by_hand = self.source == LevelSource.BY_HAND
         rules = [
-            (is_open & (mode == "stored"), self.stored),
+            (may_differ & (mode == "stored"), self.stored),
             (self.source == LevelSource.NEW, self.initial),
-            (repeats & self.series.same(self.stored, self.initial), self.initial),
-            (repeats & by_hand & (mode == "auto"), self.stored),
+            (repeats_solve & self.series.same(self.stored, self.initial), self.initial),
+            (repeats_solve & by_hand & (mode == "auto"), self.stored),
             (~self.has_past, self.first),
             (~self.is_solved & by_hand, self.initial),
         ]
-        level = np.select(
-            [holds for holds, _ in rules], [value for _, value in rules], self.carried
-        )
-        # A level that was worked back from the series carries its noise.
+        conditions, levels = zip(*rules, strict=True)
+        level = np.select(conditions, levels, self.carried)
+        # A level that was worked back from the series has rounding errors, unlike the attribute.
         is_initial = self.series.same(level, self.initial) & (level != self.carried)
         return np.where(is_initial, self.initial, level)
 
     def _begins_afresh(self, level: Array) -> Array:
         return ~self.has_past & self.series.same(level, self.initial)
 
-    def notes(self, level: Array) -> dict[str, tuple[float, int, float]]:
-        """Return the record's entries for when the window has been solved from this level."""
+    def record_entries(self, level: Array) -> dict[str, tuple[float, int, float]]:
+        """Return `SolveRecord.levels` for when the window has been solved from this level."""
         before = self.series.before[..., self.provenance.window.positions[0]]
         handed_on = self.series.same(before, self.initial) & ~self.is_first
         is_new = self.source == LevelSource.NEW
-        source = np.select(
-            [self._begins_afresh(level), ~is_new, handed_on],
-            [LevelSource.FIRST, self.source, LevelSource.LEFT_OVER],
-            LevelSource.BY_HAND,
-        )
+        if_new = np.where(handed_on, LevelSource.LEFT_OVER, LevelSource.BY_HAND)
+        source = np.where(is_new, if_new, self.source)
+        source[self._begins_afresh(level)] = LevelSource.FIRST
         first = np.where(self.has_past, np.where(is_new, self.series.first, self.first), level)
         keys = _keys(self.provenance.window, self.component)
-        record_entries = zip(keys, self.initial.flat, source.flat, first.flat, strict=True)
-        return {
-            k: (float(a), int(r), float(f)) for k, a, r, f in record_entries if np.isfinite(a + f)
-        }
+        entries = zip(keys, self.initial.flat, source.flat, first.flat, strict=True)
+        return {k: (float(a), int(s), float(f)) for k, a, s, f in entries if np.isfinite(a + f)}
 
     def warnings(self, level: Array) -> list[str]:
+        """Say where the initial level is, or may be, left over from PyPSA's rolling horizon."""
         provenance, series = self.provenance, LEVELS[self.component]
         afresh = self._begins_afresh(level) & ~self.cyclic
         suspected = afresh & (self.source == LevelSource.LEFT_OVER)

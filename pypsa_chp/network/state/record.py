@@ -1,6 +1,6 @@
-"""The note in `n.meta` of the schedules that this package wrote.
+"""The record in `n.meta` of the schedules that this package wrote onto a network.
 
-PyPSA's tables do not say which snapshots were solved together, or for which market. The note
+PyPSA's tables do not say which snapshots were solved together, or for which market. The record
 does, and travels with the network through PyPSA's files.
 """
 
@@ -18,47 +18,46 @@ RECORD_FORMAT = 2
 
 @dataclass(frozen=True)
 class Solve:
-    """One schedule that was written, from the position `start` up to `stop`."""
+    """One schedule that was written. The field names are the stored keys, and must not change."""
 
-    start: int
-    stop: int
+    start: int  # position of its first snapshot in `n.snapshots`
+    stop: int  # one past that of its last
     count: int  # of the snapshots solved, which may have gaps between them
     cost: float
     horizon: int | None  # with `overlap`, if it was rolled
     overlap: int | None
     market: list[float] | None  # its checksums; None if the entry comes from format 1
-    results: str  # digests of the results, and of those of the snapshot before
-    before: str
+    results: str  # the digest of its results
+    before: str  # that of the results in the snapshot before `start`
 
     @classmethod
     def read(cls, entry: Mapping[str, Any]) -> Solve:
-        """Format 1 has digests of the inputs and options instead of checksums. They are dropped."""
+        """Read a stored entry, ignoring the digests of inputs and options that format 1 has."""
         market = entry.get("market")
         given = {f.name: entry[f.name] for f in fields(cls) if f.name != "market"}
         return cls(**given, market=None if market is None else [float(a) for a in market])
 
     def spans(self, window: Window) -> bool:
         """Tell whether it solved exactly the window's snapshots."""
-        positions = window.positions
-        return (self.start, self.stop, self.count) == (
-            positions[0],
-            positions[-1] + 1,
-            len(positions),
-        )
+        span, count = window.span, len(window.positions)
+        return (self.start, self.stop, self.count) == (span.start, span.stop, count)
 
     def overlaps(self, window: Window) -> bool:
-        return bool(self.start <= window.positions[-1] and window.positions[0] < self.stop)
+        return self.start < window.span.stop and window.span.start < self.stop
 
 
 @dataclass(frozen=True)
 class SolveRecord:
+    """The contents of `n.meta["pypsa_chp"]`."""
+
     solves: Sequence[Solve] = ()  # the latest last
-    # By storage, as of the latest solve: its initial level, that level's role, and the first level.
+    # By storage, as of the latest solve: the attribute for its initial level, that value's
+    # `LevelSource`, and the true level before the first stored snapshot.
     levels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, window: Window) -> SolveRecord:
-        """Read the note. One that is missing, damaged or of a newer format proves nothing."""
+        """Read the record. One that is missing, damaged or of a newer format counts as empty."""
         note = window.n.meta.get(KEY)
         try:
             if note is None or note["format"] not in range(1, RECORD_FORMAT + 1):
