@@ -345,7 +345,7 @@ def few_starts(n, snapshots):
 @pytest.mark.parametrize(
     ("rows", "sign"), [(reserve_by_hand, 1), (few_units_on, -1), (few_starts, -1)]
 )
-def test_coupling_rows_of_a_user_get_prices(rows, sign):
+def test_system_wide_rows_of_a_user_get_prices(rows, sign):
     def priced(result):
         return {
             "spinning": sign

@@ -45,7 +45,7 @@ def read_steps(window: Window, component: str) -> tuple[Array, Array]:
     lags, costs = np.zeros((*shape, 0)), np.zeros((*shape, len(window.snapshots), 0))
     previous = np.zeros(shape)
 
-    def refuse(is_bad: Array, problem: str) -> None:
+    def refuse(is_bad: Array | np.bool_, problem: str) -> None:
         if is_bad.any():
             raise PricingError(f"{component} '{names[np.nonzero(is_bad)[1][0]]}': {problem}.")
 

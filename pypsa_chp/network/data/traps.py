@@ -43,9 +43,7 @@ def _warn_of_units(window: Window) -> None:
             continue
         committable &= window.active(component).any(axis=(0, 2))
         floor = window.series(component, "p_min_pu")
-        up, down, start, stop = (
-            np.nan_to_num(window.series(component, attribute), nan=1.0) for attribute in RAMPS
-        )
+        up, down, start, stop = (np.nan_to_num(window.series(component, a), nan=1.0) for a in RAMPS)
         was_on, was_off = (window.static(component, f"{a}_time_before") > 0 for a in ("up", "down"))
         # A unit that begins off cannot stop in the network's first snapshot.
         floor_before = window.series(component, "p_min_pu", np.maximum(window.positions - 1, 0))

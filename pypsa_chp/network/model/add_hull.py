@@ -12,7 +12,7 @@ import pypsa
 import xarray as xr
 from linopy.constants import FACTOR_DIM, TERM_DIM
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import ABSENT, Array
 from pypsa_chp.errors import PricingError, warn
 from pypsa_chp.hull.algebra import Linear, Rows, Variables
 from pypsa_chp.hull.commitment import commitment_rows
@@ -21,6 +21,7 @@ from pypsa_chp.hull.ramping import blip_cells, ramping_rows
 from pypsa_chp.hull.start_up_categories import CategoryColumns
 from pypsa_chp.network import private
 from pypsa_chp.network.components import COMMITTABLE
+from pypsa_chp.network.model.extract import label_count
 from pypsa_chp.network.model.units import Reading, read_curves, read_lagged, read_units
 from pypsa_chp.network.window import Window
 from pypsa_chp.solvers.backends.external import padded_terms
@@ -89,9 +90,7 @@ def add_hull(
             continue
         committables = read_units(window, component)
         if len(committables.index):
-            _add_unit_rows(
-                _ModelUnits(window, component, committables.index), committables, int(ramp_window)
-            )
+            _add_unit_rows(window, committables, int(ramp_window))
         error += _replace_squares(window, committables)
         _drop_integrality(window, component, relax)
     if error:
@@ -103,11 +102,14 @@ def add_hull(
 
 @dataclass(frozen=True)
 class _ModelUnits:
-    """Translates between (unit, snapshot) arrays and linopy, for some names of a component."""
+    """Some names of a component in a linopy model, seen as arrays over (unit, snapshot).
+
+    A unit is one name in one scenario. The hull's algebra takes linopy's labels as its columns.
+    """
 
     window: Window
     component: str
-    index: Array
+    index: Array  # positions among the component's names
 
     @property
     def model(self) -> linopy.Model:
@@ -121,16 +123,15 @@ class _ModelUnits:
     def columns(self, attribute: str) -> Array:
         return self.labels(attribute).values.reshape(-1, len(self.window.positions))
 
-    def variable(self, attribute: str) -> Linear:
-        return Linear.of(self.columns(attribute))
-
-    def decisions(self, blip: Array | None = None) -> Variables:
+    def decisions(self, single_runs: Array | None = None) -> Variables:
+        """Return PyPSA's variables, and the given columns for runs of a single snapshot."""
         dispatch, status, start, stop = map(self.columns, ("p", "status", "start_up", "shut_down"))
-        return Variables.of(dispatch, status, start, stop, blip)
+        return Variables.of(dispatch, status, start, stop, single_runs)
 
     def add_variable(self, attribute: str, where: Array) -> Array:
+        """Add a non-negative variable in the flagged cells. Return its labels, ABSENT elsewhere."""
         if not where.any():
-            return np.full(where.shape, -1)
+            return np.full(where.shape, ABSENT)
         like = self.labels("p")
         mask = like.copy(data=where.reshape(like.shape))
         lower = xr.zeros_like(like, dtype=float)
@@ -138,8 +139,9 @@ class _ModelUnits:
         return self.columns(attribute)
 
     def add(self, families: Iterable[Rows], prefix: str = "hull") -> None:
+        """Add each family of rows as the constraint "<component>-<prefix>-<name>"."""
         m, like = self.model, self.labels("p")
-        labels = np.arange(max(variable.range[1] for _, variable in m.variables.items()))
+        labels = np.arange(label_count(m.variables))
         for rows in families:
             matrix = (rows.lhs * rows.where).matrix(len(labels))
             if not matrix.nnz:
@@ -157,7 +159,9 @@ class _ModelUnits:
             )
 
 
-def _add_unit_rows(target: _ModelUnits, committables: Reading, ramp_window: int) -> None:
+def _add_unit_rows(window: Window, committables: Reading, ramp_window: int) -> None:
+    """Add the hull of the units' commitment and of their ramps."""
+    target = _ModelUnits(window, committables.component, committables.index)
     units = committables.units
     variables = target.decisions(target.add_variable("hull_blip", blip_cells(units, ramp_window)))
     target.add(commitment_rows(units, variables))
@@ -165,37 +169,38 @@ def _add_unit_rows(target: _ModelUnits, committables: Reading, ramp_window: int)
 
 
 def add_start_costs(window: Window) -> None:
-    """Add what starts cost beyond the hottest, by the time off."""
-    # All are read before the model changes, since reading may refuse some.
-    lagged = [
-        (c, *read_lagged(window, c)) for c in COMMITTABLE if window.flagged(c, "committable").any()
-    ]
-    for component, index, categories in lagged:
+    """Add the variables, rows and costs of the start-up categories to `n.model`."""
+    # Read all components first, so that an invalid step is refused before the model changes.
+    components = [c for c in COMMITTABLE if window.flagged(c, "committable").any()]
+    lagged = {component: read_lagged(window, component) for component in components}
+    for component, (index, categories) in lagged.items():
         if not categories.cells().lasts.any():
             continue
         target, parts = _ModelUnits(window, component, index), []
         for name, cells in zip(("begins", "lasts", "ends"), categories.cells(), strict=True):
-            kinds = enumerate(np.moveaxis(cells, 2, 0), start=2)
+            kinds = enumerate(np.moveaxis(cells, 2, 0), start=2)  # 1 is the hottest, and has none
             added = [target.add_variable(f"hull_pause{k}_{name}", where) for k, where in kinds]
             parts.append(np.stack(added, axis=2))
         columns, active = CategoryColumns(*parts), target.columns("status") >= 0
         target.add(categories.rows_beside_pypsas(target.decisions(), columns, active))
         m, paid = target.model, columns.ends >= 0
-        terms = {
-            "coeffs": (TERM_DIM, categories.ending_cost[paid]),
-            "vars": (TERM_DIM, columns.ends[paid]),
-        }
-        m.objective = m.objective.expression + linopy.LinearExpression(xr.Dataset(terms), m)
+        surcharges = _expression(m, categories.ending_cost[paid], columns.ends[paid])
+        m.objective = m.objective.expression + surcharges
 
 
 def _replace_squares(window: Window, committables: Reading) -> float:
-    """Swap the component's squared outputs in the objective for cuts. Return the error bound."""
+    """Replace the component's squared outputs in the objective by variables above tangent cuts.
+
+    Committable units get tangents to the perspective p**2 / status (Hua and Baldick, Theorem 3),
+    and other units of fixed size to p**2. Return by how much the objective can be too low.
+    """
     m, component = window.n.model, committables.component
     if not m.is_quadratic:
         return 0.0
     terms = m.objective.expression.data.transpose(FACTOR_DIM, TERM_DIM)
     (first, second), coefficients = terms["vars"].values, terms["coeffs"].values.copy()
     squares = (first == second) & (first >= 0) & (coefficients > 0)
+    # By label, the coefficient of the variable's square.
     factor = np.bincount(first[squares], coefficients[squares], m[f"{component}-p"].range[1])
 
     with np.errstate(invalid="ignore"):
@@ -209,14 +214,14 @@ def _replace_squares(window: Window, committables: Reading) -> float:
     error, replaced, added = 0.0, [], []
     for prefix, index in (("hull", committables.index), ("tangent", np.flatnonzero(plain))):
         target = _ModelUnits(window, component, index)
-        labels = target.labels("p").values.reshape(-1, lower.shape[2])
+        labels = target.columns("p")
         weight = factor[labels]
         if not weight.any():
             continue
         low, high = (a[:, index].reshape(labels.shape) for a in (lower, upper))
         square = Linear.of(target.add_variable(f"{prefix}_square", weight > 0))
-        status = target.variable("status") if prefix == "hull" else None
-        cuts = tangent_rows(square, target.variable("p"), status, low, high)
+        status = Linear.of(target.columns("status")) if prefix == "hull" else None
+        cuts = tangent_rows(square, Linear.of(labels), status, low, high)
         target.add((replace(rows, where=weight > 0) for rows in cuts), prefix)
         error += float((weight * tangent_error(low, high)).sum())
         replaced.append(labels.ravel())
@@ -224,26 +229,29 @@ def _replace_squares(window: Window, committables: Reading) -> float:
     if added:
         kept = ~(squares & np.isin(first, np.concatenate(replaced))) & (np.abs(coefficients) > 0)
         new = np.concatenate([term.column for term in added])
-        _set_objective(
-            m,
-            np.concatenate([coefficients[kept], *(term.coefficient for term in added)]),
-            np.append(np.maximum(first, second)[kept], new),
-            np.append(np.minimum(first, second)[kept], np.full(len(new), -1)),
-        )
+        costs = np.concatenate([coefficients[kept], *(term.coefficient for term in added)])
+        # A linear term lacks one of its two factors, which has to be the second.
+        firsts = np.append(np.maximum(first, second)[kept], new)
+        seconds = np.append(np.minimum(first, second)[kept], np.full(len(new), ABSENT))
+        m.objective = _expression(m, costs, firsts, seconds)
     return error
 
 
-def _set_objective(m: linopy.Model, coefficients: Array, first: Array, second: Array) -> None:
-    data = xr.Dataset({"coeffs": (TERM_DIM, coefficients), "vars": (TERM_DIM, first)})
-    if (second >= 0).any():
-        data["vars"] = ((FACTOR_DIM, TERM_DIM), np.stack([first, second]))
-        m.objective = linopy.QuadraticExpression(data, m)
-    else:
-        m.objective = linopy.LinearExpression(data, m)
+def _expression(m: linopy.Model, costs: Array, first: Array, second: Array | None = None) -> Any:
+    """Return the sum of cost * first * second over labels, in which an ABSENT second is 1."""
+    data = xr.Dataset({"coeffs": (TERM_DIM, costs), "vars": (TERM_DIM, first)})
+    if second is None or (second < 0).all():
+        return linopy.LinearExpression(data, m)
+    data["vars"] = ((FACTOR_DIM, TERM_DIM), np.stack([first, second]))
+    return linopy.QuadraticExpression(data, m)
 
 
 def _drop_integrality(window: Window, component: str, relax: bool) -> None:
-    """Without its order binaries, PyPSA's convex offer curve is the perspective of Theorem 4."""
+    """Relax the binaries that order convex offer curves, and with `relax` the commitment too.
+
+    Without those binaries, PyPSA's segments are the hull of a convex curve (Hua and Baldick,
+    Theorem 4). With `relax`, the binaries of all other curves go as well.
+    """
     m = window.n.model
     convex = read_curves(window, component)[2].all()
     for name in list(m.variables):

@@ -19,29 +19,34 @@ from pypsa_chp.network.window import Window
 
 
 @contextmanager
-def wrapping_errors(culprit: str) -> Iterator[None]:
-    """Turn an error in someone else's code into a `PricingError` that says whose it was."""
+def wrapping_errors(text: str) -> Iterator[None]:
+    """Turn an error in PyPSA's or the user's code into a `PricingError` that begins with `text`."""
     try:
         yield
     except (PricingError, MemoryError) as error:
-        vars(error).pop("result", None)  # if the user's function prices a market, it is that one's
+        # If the user's function itself prices a market, a partial result belongs to that call.
+        vars(error).pop("result", None)
         raise
     except Exception as error:
-        raise PricingError(f"{culprit}: {type(error).__name__}: {error}") from error
+        raise PricingError(f"{text}: {type(error).__name__}: {error}") from error
 
 
 def check_consistency(window: Window) -> None:
+    """Run PyPSA's consistency check, which also calculates the impedances, on a working copy."""
     with wrapping_errors("PyPSA finds the network inconsistent"):
         window.n.consistency_check(strict=["unknown_buses", "maintenance", "phase_shift_bounds"])
     check_loads_are_connected(window)
 
 
 def strip_units(window: Window, committables: Reading) -> None:
-    """Leave these units only their output, so that PyPSA builds none of the rows we replace."""
+    """Make these units plain dispatchable ones on a working copy, with only a variable for output.
+
+    The thermal oracle replaces their rows and costs, so PyPSA need not build them.
+    """
     c = window.n.c[committables.component]
     names = window.names(committables.component)[committables.index]
     chosen = c.static.index.get_level_values("name").isin(names)
-    # Any cost will do, since it is replaced too; with none at all PyPSA would refuse to build.
+    # PyPSA refuses to build a model without any cost, so they get one that is replaced later.
     plain: dict[str, Any] = {"committable": False, "marginal_cost": 1.0}
     plain |= {"marginal_cost_quadratic": 0.0} | dict.fromkeys((*RAMPS, "p_set"), np.nan)
     for attribute, value in plain.items():
@@ -54,8 +59,8 @@ def strip_units(window: Window, committables: Reading) -> None:
 
 
 def calculate_impedances(window: Window) -> None:
-    """Apply the branches' standard types, as the check of consistency does."""
-    if any(len(window.names(component)) for component in BRANCHES):
+    """Derive the branches' per-unit impedances from their attributes or standard types."""
+    if window.present(BRANCHES):
         with wrapping_errors("PyPSA could not build the model"):
             window.n.calculate_dependent_values()
 
@@ -67,20 +72,23 @@ def create_model(
     cycles: bool = True,
     outages: pd.MultiIndex | None = None,
 ) -> None:
-    """Build `n.model`. Without `cycles` it lacks the voltage law, which is slow to build."""
+    """Let PyPSA build `n.model`, with its security rows for these `outages`.
+
+    Without `cycles` the model lacks the voltage law, which is slow to build.
+    """
     n = window.n
     kwargs = {"include_objective_constant": False, "consistency_check": False, **model_kwargs}
-    if not cycles:  # any that an earlier solve left may be out of date
-        n.c["SubNetwork"].static = (
-            n.c["SubNetwork"].static.iloc[:0].drop(columns="obj", errors="ignore")
-        )
+    if not cycles:
+        # PyPSA then skips its topology search, so sub-networks of an earlier solve would go stale.
+        sub_networks = n.c["SubNetwork"]
+        sub_networks.static = sub_networks.static.iloc[:0].drop(columns="obj", errors="ignore")
     no_cycles = nullcontext() if cycles else stubbing(n, "cycle_matrix", pd.DataFrame())
     with wrapping_errors("PyPSA could not build the model"), no_cycles:
         if outages is None:
             n.optimize.create_model(window.snapshots, **kwargs)
         else:
             periods = kwargs.pop("multi_investment_periods", False)
-            # PyPSA adds its security rows only on the way to a solve.
+            # The only method of PyPSA's that adds security rows also solves, so skip that step.
             with stubbing(n.optimize, "solve_model", ("ok", "optimal")):
                 n.optimize.optimize_security_constrained(window.snapshots, outages, periods, kwargs)
     n.model.parameters = n.model.parameters.assign({SUPPLIED: 1})
@@ -88,7 +96,7 @@ def create_model(
 
 @contextmanager
 def stubbing(owner: Any, method: str, result: Any) -> Iterator[None]:
-    """Have one object's method do nothing but return `result`, for a while."""
+    """Make one object's method do nothing but return `result`, for the duration of a block."""
     vars(owner)[method] = lambda *args, **kwargs: result
     try:
         yield
@@ -98,7 +106,8 @@ def stubbing(owner: Any, method: str, result: Any) -> Iterator[None]:
 
 def apply_extra(window: Window, extra: Callable[..., Any]) -> None:
     """Call `extra_functionality` on the copy."""
-    # A function may ignore its argument and use the `n` that it sees; it must reach this model too.
+    # A function may ignore its argument and use the user's `n` from an enclosing scope. Its edits
+    # must reach the copy's model all the same.
     lent = private.lending_model(window.users_network, window.n.model)
     with lent, wrapping_errors("extra_functionality failed"):
         extra(window.n, private.model_labels(window.n))

@@ -10,7 +10,7 @@ import pandas as pd
 import scipy.sparse as sp
 import xarray as xr
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import ABSENT, EVERY, Array
 from pypsa_chp.errors import PricingError
 from pypsa_chp.network import private
 from pypsa_chp.network.window import Window
@@ -20,13 +20,17 @@ from pypsa_chp.tolerances import NEGLIGIBLE_COEFFICIENT
 
 @dataclass(frozen=True)
 class LabelledProgram:
-    """A model's program. Columns and rows beyond the labelled ones are auxiliary."""
+    """A linopy model as a program, with the map between linopy's labels and its positions.
+
+    Auxiliary columns and rows, which restate semi-continuous variables, come last and have no
+    label. linopy gives a masked entry the label -1, which the maps take to ABSENT.
+    """
 
     program: Program
-    labels: Array
-    row_labels: Array
-    column_of: Array  # by label; the label -1 maps to -1
-    row_of: Array
+    labels: Array  # by column
+    row_labels: Array  # by row
+    column_of: Array  # by a variable's label
+    row_of: Array  # by a constraint's label
 
 
 def label_count(items: linopy.Variables | linopy.Constraints) -> int:
@@ -35,12 +39,13 @@ def label_count(items: linopy.Variables | linopy.Constraints) -> int:
 
 
 def _inverse(labels: Array, size: int) -> Array:
-    position = np.full(size + 1, -1)
+    position = np.full(size + 1, ABSENT)
     position[labels] = np.arange(len(labels))
     return position
 
 
 def extract_program(m: linopy.Model) -> LabelledProgram:
+    """Return the model's program in its original units, undoing linopy's scaling."""
     if m.sense != "min":
         raise PricingError("The model maximises its objective. Prices need a cost to minimise.")
     if len(m.indicator_constraints):
@@ -49,7 +54,7 @@ def extract_program(m: linopy.Model) -> LabelledProgram:
         )
     found = m.matrices
     scale, count = found.var_scaling, len(found.vlabels)
-    row_of = _inverse(found.clabels, max((c.range[1] for _, c in m.constraints.items()), default=0))
+    row_of = _inverse(found.clabels, label_count(m.constraints))
     row_scale = np.ones(len(found.clabels) + 1)
     for _, constraint in m.constraints.items():
         row_scale[row_of[constraint.labels.values]] = constraint.scaling.values
@@ -61,25 +66,26 @@ def extract_program(m: linopy.Model) -> LabelledProgram:
     side = found.b / row_scale
     program = Program(
         matrix,
-        np.where(found.sense == "<", -np.inf, side),
-        np.where(found.sense == ">", np.inf, side),
-        found.lb / scale,
-        found.ub / scale,
-        found.c * scale / m.objective.scaling,
-        np.zeros(count),
-        np.isin(found.vtypes, ("B", "I")),
-        np.full(count, -1),
+        row_lower=np.where(found.sense == "<", -np.inf, side),
+        row_upper=np.where(found.sense == ">", np.inf, side),
+        lower=found.lb / scale,
+        upper=found.ub / scale,
+        cost=found.c * scale / m.objective.scaling,
+        quadratic=np.zeros(count),
+        integer=np.isin(found.vtypes, ("B", "I")),
+        switch=np.full(count, ABSENT),
     )
     if found.Q is not None:
         scaling = sp.diags_array(scale)
         hessian = sp.csr_array(scaling @ sp.csr_array(found.Q) @ scaling) / m.objective.scaling
         program = _with_squares(program, hessian / 2)
     program = _with_on_off(program, np.flatnonzero(found.vtypes == "S"))
-    column_of = _inverse(found.vlabels, max(v.range[1] for _, v in m.variables.items()))
+    column_of = _inverse(found.vlabels, label_count(m.variables))
     return LabelledProgram(program, found.vlabels, found.clabels, column_of, row_of)
 
 
 def _with_squares(program: Program, form: sp.csr_array) -> Program:
+    """Add the cost `x @ form @ x`, which must be a sum of convex squares."""
     diagonal = form.diagonal()
     if (form - sp.diags_array(diagonal)).count_nonzero() or (diagonal < 0).any():
         raise PricingError(
@@ -90,7 +96,7 @@ def _with_squares(program: Program, form: sp.csr_array) -> Program:
 
 
 def _with_on_off(program: Program, columns: Array) -> Program:
-    """State semi-continuous columns with a binary each."""
+    """Restate each semi-continuous column x with a new binary z: lower * z <= x <= upper * z."""
     count = len(columns)
     if not count:
         return program
@@ -105,33 +111,38 @@ def _with_on_off(program: Program, columns: Array) -> Program:
 
 
 def positions_along(labels: xr.DataArray, dim: str, index: pd.Index) -> Array:
-    """Return each entry's position in `index` along one dimension; -1 if it lacks that."""
+    """Return each entry's position in `index` along one dimension, in the shape of `labels`.
+
+    It is -1 for a coordinate that `index` lacks (ABSENT), and without that dimension (EVERY).
+    """
     if dim not in labels.dims or dim not in labels.indexes:
-        return np.full(labels.shape, -1)
+        return np.full(labels.shape, EVERY)
     found = index.get_indexer(labels.indexes[dim])
     shape = [-1 if d == dim else 1 for d in labels.dims]
     return np.broadcast_to(found.reshape(shape), labels.shape)
 
 
 def scenario_and_snapshot(window: Window, labels: xr.DataArray) -> tuple[Array, Array]:
-    """Return each entry's scenario and snapshot position."""
-    snapshots = private.model_labels(window.n)
-    return (
-        positions_along(labels, "scenario", window.n.scenarios),
-        positions_along(labels, "snapshot", snapshots),
-    )
+    """Return the position of each entry's scenario and of its snapshot, or EVERY."""
+    scenario = positions_along(labels, "scenario", window.scenarios)
+    return scenario, positions_along(labels, "snapshot", private.model_labels(window.n))
 
 
 def positions_by_name(
     window: Window, component: str, labels: xr.DataArray, position_of: Array
 ) -> Array:
-    """Lay labels out over (scenario, name, snapshot), repeated along the axes that they lack."""
-    names = window.names(component)
-    laid = np.full((len(window.probability), len(names), len(window.snapshots)), -1)
+    """Return the columns or rows of these labels over (scenario, name, snapshot), or ABSENT.
+
+    `position_of` is `column_of` or `row_of`. Positions are repeated along an axis that the labels
+    lack, as a capacity's are over snapshots.
+    """
+    positions = np.full(window.shape(component), ABSENT)
     scenario, snapshot = scenario_and_snapshot(window, labels)
-    laid[scenario, positions_along(labels, "name", names), snapshot] = position_of[labels.values]
+    name = positions_along(labels, "name", window.names(component))
+    positions[scenario, name, snapshot] = position_of[labels.values]
+    # As an index, EVERY has filled only the last place on its axis.
     if "scenario" not in labels.dims:
-        laid[:] = laid[-1:]
+        positions[:] = positions[-1:]
     if "snapshot" not in labels.dims:
-        laid[:] = laid[..., -1:]
-    return laid
+        positions[:] = positions[..., -1:]
+    return positions

@@ -1,6 +1,6 @@
-"""What other formats say of units and storage, and PyPSA has no attribute for.
+"""Rules for units and storage that other file formats have, and PyPSA has no attribute for.
 
-The readers put it in columns of their own, static or by snapshot, and hand `file_rules` on as
+The readers put them in columns of their own, static or by snapshot, and hand `file_rules` on as
 `extra_functionality`. NaN means that a rule does not apply.
 """
 
@@ -21,8 +21,8 @@ FIXED_STATUS = "fixed_status"  # of a generator: 0 or 1
 # `ramp_limit_shut_down` before a stop. The reserves read it, so it needs no `file_rules`.
 SHUT_DOWN_HEADROOM = "shut_down_headroom"
 
-# Of a storage unit: MWh, money per MWh charged, MW while it charges or discharges at all, and 1
-# where it may not do both at once.
+# Of a storage unit: the limits of its level in MWh, and its cost per MWh charged. Then the least MW
+# at which it can charge and discharge, and 1 where it may not do both at once.
 LEVEL_MIN, LEVEL_MAX, CHARGE_COST = "level_min", "level_max", "charge_cost"
 CHARGE_MIN, DISCHARGE_MIN, ONE_WAY = "charge_min", "discharge_min", "one_way"
 
@@ -33,7 +33,8 @@ _COLUMNS = {
 
 
 def has_file_rules(n: pypsa.Network) -> bool:
-    window = Window(n, n.snapshots, False)
+    """Tell whether the network has a value in any column that `file_rules` acts on."""
+    window = Window(n, n.snapshots)
     return any(
         not np.isnan(window.series(component, column)).all()
         for component, columns in _COLUMNS.items()
@@ -52,27 +53,25 @@ def file_rules(n: pypsa.Network, snapshots: Any) -> None:
 
 
 def _column_like(window: Window, variable: Any, column: str) -> xr.DataArray:
-    """Lay a column out as one of the model's variables, with NaN where that does not exist."""
+    """Return a column of the network on a variable's coordinates, with NaN where that is masked."""
     component = variable.name.split("-")[0]
     labels = variable.labels.transpose(..., "name", "snapshot")
-    values = window.series(component, column)[
-        :, window.names(component).get_indexer(labels.indexes["name"])
-    ]
+    index = window.names(component).get_indexer(labels.indexes["name"])
+    values = window.series(component, column)[:, index]
     return labels.copy(data=values.reshape(labels.shape)).where(labels >= 0)
 
 
 def _add_limit(expression: Any, sign: str, limit: xr.DataArray, name: str) -> None:
-    if limit.notnull().any():
-        expression.model.add_constraints(
-            1 * expression, sign, limit.fillna(0), name=name, mask=limit.notnull()
-        )
+    """Add the constraint `expression sign limit` wherever the limit is not NaN."""
+    if (mask := limit.notnull()).any():
+        expression.model.add_constraints(1 * expression, sign, limit.fillna(0), name, mask=mask)
 
 
 def _add_storage_rules(window: Window) -> None:
+    """Add the level limits, the charging cost, and a binary for each direction that needs one."""
     m = window.n.model
-    level, charge, discharge = (
-        m[f"StorageUnit-{a}"] for a in ("state_of_charge", "p_store", "p_dispatch")
-    )
+    level = m["StorageUnit-state_of_charge"]
+    charge, discharge = m["StorageUnit-p_store"], m["StorageUnit-p_dispatch"]
     for column, sign in ((LEVEL_MIN, ">="), (LEVEL_MAX, "<=")):
         _add_limit(level, sign, _column_like(window, level, column), column)
     cost = _column_like(window, charge, CHARGE_COST).fillna(0)

@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pypsa_chp.arrays import SYSTEM, Array
+from pypsa_chp.arrays import ABSENT, SYSTEM, Array
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.branches import Branches
 from pypsa_chp.network.components import COMMITTABLE, PARTICIPANTS
+from pypsa_chp.network.data.branches import branch_columns
 from pypsa_chp.network.design import Design
 from pypsa_chp.network.model import build, outage_rows, ownership, users_model
 from pypsa_chp.network.model.edits import Edits, find_edits
@@ -26,44 +27,58 @@ from pypsa_chp.solvers.program import Program
 
 @dataclass(frozen=True)
 class Formulation:
-    """A model as a program. Units whose reading is complete may lack their rows in it."""
+    """PyPSA's model of a window as a program, with what later stages need to know of its parts.
 
-    window: Window
-    modelled: Window  # on the copy that holds the linopy model
+    The program is no market yet. Units that are `complete` may have only a column for their output
+    in it, and it may lack the voltage law and the outages.
+    """
+
+    window: Window  # as it was given
+    modelled: Window  # on the working copy that has the linopy model
     program: Program
-    labels: Array  # linopy's label of each column, or -1
+    labels: Array  # linopy's label of each column, or ABSENT
     participants: pd.DataFrame  # indexed by "Component/name"
-    owner: Array
-    row_owner: Array
-    row_branch: Array  # the flow column whose limit a row states, or -1
-    # The system-wide rows: kind, label, and the position or -1 of scenario and snapshot. A row
-    # that spans one window of a run holds from the position `since` up to `until`, else -1.
+    owner: Array  # by column: a participant's position, or len(participants) for the network
+    row_owner: Array  # the same by row, or SYSTEM
+    row_branch: Array  # by row: the flow column whose limit it states, or ABSENT
+    # The system-wide rows: kind, label, and the position of scenario and snapshot, or EVERY. A row
+    # that spans one window of a rolled run applies from the position `since` up to `until`. In any
+    # other row those two are ABSENT.
     rows: pd.DataFrame
-    variable_columns: Mapping[
-        str, Array
-    ]  # PyPSA's variables: columns by (scenario, name, snapshot), or -1
+    # By variable, such as "Generator-p": its columns over (scenario, name, snapshot), or ABSENT.
+    variable_columns: Mapping[str, Array]
     output_limits: list[OutputLimits]
-    readings: list[Reading]
+    readings: list[Reading]  # by component, the generators first
     edits: Edits | None  # None without extra_functionality
-    extract: LabelledProgram
+    extract: LabelledProgram  # the linopy model as it is, with no row dropped
     unedited: tuple[Identity, Identity] | None  # the columns and rows before the edits
     branches: Branches
     # Flags the rows of the voltage law, which may be none. None if the user edited them.
     voltage_law: Array | None
-    may_use_ptdf: bool  # whether shift factors may stand for those rows
-    states_outages: bool  # whether they are rows of the program, since the user edited those
+    may_use_ptdf: bool  # whether the PTDF may replace those rows
+    states_outages: bool  # whether PyPSA's rows for outages stay, because the user edited them
 
     @property
     def additions(self) -> list[str]:
-        """Name what the model has beyond the network's data."""
+        """The constraints, costs and bounds that the options added to the network's, by name."""
         built = users_model.additions(self.modelled, edited=self.edits is not None)
         return built + outage_rows.constraint_names(self.window, self.branches)
+
+    def identities(self) -> tuple[Identity, Identity]:
+        """Return the identities of the columns and of the rows, to match them across windows."""
+        return identify(self.modelled.n, self.extract)
 
 
 def formulate(
     given: Window, options: Design, *, thermal: bool = True, validate: bool = True
 ) -> Formulation:
-    """Build the model on a copy. Without `thermal`, every unit keeps PyPSA's rows."""
+    """Let PyPSA build the window's model on a working copy, and return it as arrays.
+
+    Without `thermal`, no unit is read for the thermal oracle, and all keep PyPSA's rows. Without
+    `validate`, PyPSA's consistency check is skipped, for a network that has passed it before. If
+    `extra_functionality` works on PyPSA's rows for outages, the model is built again with all of
+    them.
+    """
     try:
         return _formulate(given, options, thermal, validate, all_outages=False)
     except OutageRowsNeededError as need:
@@ -79,14 +94,13 @@ def _formulate(
     window = given.copy()
     (build.check_consistency if validate else build.calculate_impedances)(window)
     plan = plan_grid(window, options, all_outages=all_outages)
-    readings = _read_units(window, options, thermal)
-    plan.create_model(window, options)
-    m, before, named = window.n.model, None, None
+    committables = _read_units(window, options, thermal)
+    plan.create_model(window, options.model_kwargs)
+    m, before, unedited = window.n.model, None, None
     if options.extra_functionality is not None:
         before = extract_program(m)
-        named = identify(window.n, before)
-        with plan.watching():
-            build.apply_extra(window, options.extra_functionality)
+        unedited = identify(window.n, before)
+        plan.apply_extra(window, options.extra_functionality)
     with build.wrapping_errors("A special ordered set could not be restated for HiGHS"):
         if len(m.variables.sos):
             m.apply_sos_reformulation()
@@ -98,20 +112,23 @@ def _formulate(
     variable_columns = ownership.find_variable_columns(window, labelled)
     row_branch = ownership.flow_limits(window, labelled, variable_columns)
     edits = None if before is None else find_edits(before, labelled, row_owner == SYSTEM)
-    rows = GridRows(window, labelled, edits, None if named is None else named[1])
-    program = labelled.program.releasing(plan.released(rows, row_branch, variable_columns))
+    rows = GridRows(window, labelled, edits, None if unedited is None else unedited[1])
+    flow_columns = branch_columns(window, variable_columns, "s")
+    program = labelled.program.releasing(plan.replaced_rows(rows, row_branch, flow_columns))
     if "objective_constant" in m.variables:
-        # Existing capacity is paid for like any other, so its cost is not taken off again.
+        # By this fixed variable PyPSA subtracts the capital cost of existing capacity. Here that
+        # capacity is paid for like any other.
         constant = labelled.column_of[m["objective_constant"].labels.values]
         is_constant = np.isin(np.arange(program.n_columns), constant)
         program = replace(program, cost=np.where(is_constant, 0.0, program.cost))
     if not options.model_kwargs.get("piecewise_options"):
         program = replace(program, integer=program.integer & ~_needless_binaries(window, labelled))
+    n_auxiliary = program.n_columns - len(labelled.labels)
     return Formulation(
         window=given,
         modelled=window,
         program=program,
-        labels=np.append(labelled.labels, np.full(program.n_columns - len(labelled.labels), -1)),
+        labels=np.append(labelled.labels, np.full(n_auxiliary, ABSENT)),
         participants=participants,
         owner=owner,
         row_owner=row_owner,
@@ -119,48 +136,46 @@ def _formulate(
         rows=ownership.describe_system_rows(window, labelled, row_owner),
         variable_columns=variable_columns,
         output_limits=find_output_limits(window, labelled),
-        readings=readings,
+        readings=committables,
         edits=edits,
         extract=labelled,
-        unedited=named,
+        unedited=unedited,
         branches=plan.branches,
-        voltage_law=plan.voltage_law(rows),
+        voltage_law=rows.voltage_law(),
         may_use_ptdf=plan.may_use_ptdf,
         states_outages=all_outages,
     )
 
 
 def _read_units(window: Window, options: Design, thermal: bool) -> list[Reading]:
-    """Read the committables, and take from the copy what the thermal oracle replaces."""
-    readings = [
-        _eligible(window, read_units(window, component), options, thermal)
-        for component in COMMITTABLE
-        if component == "Generator" or window.flagged(component, "committable").any()
-    ]
-    # Someone else's rows may refer to any of PyPSA's variables, so then all must exist.
+    """Read the committables, and strip the complete ones of their rows on the working copy."""
+    groups = []
+    for component in COMMITTABLE:
+        if component == "Generator" or window.flagged(component, "committable").any():
+            group = read_units(window, component)
+            chosen = np.full(len(group.index), thermal)
+            if options.model_kwargs.get("piecewise_options"):  # they change PyPSA's rows for curves
+                chosen &= ~window.has_curve(component, "marginal_cost")[group.index]
+            groups.append(group.take(chosen))
+    # The user's function may refer to any of PyPSA's variables, so then all must exist.
     if options.extra_functionality is None:
-        for committables in readings:
-            if committables.complete.any() and not _has_switching_rewards(
-                window, committables.component
-            ):
-                build.strip_units(window, committables.take(committables.complete))
-    return readings
-
-
-def _eligible(window: Window, committables: Reading, options: Design, thermal: bool) -> Reading:
-    chosen = np.full(len(committables.index), thermal)
-    if options.model_kwargs.get("piecewise_options"):
-        chosen &= ~window.has_curve(committables.component, "marginal_cost")[committables.index]
-    return committables.take(chosen)
+        for group in groups:
+            if group.complete.any() and not _has_switching_rewards(window, group.component):
+                build.strip_units(window, group.take(group.complete))
+    return groups
 
 
 def _has_switching_rewards(window: Window, component: str) -> bool:
-    """PyPSA drops switching costs that sum to zero, which taking some away could bring about."""
+    """Tell whether any start-up or shut-down cost is negative.
+
+    PyPSA leaves such a cost out of the objective if it sums to zero over all committables. With
+    mixed signs, stripping some units could make that happen to the rest.
+    """
     return any((window.series(component, f"{a}_cost") < 0).any() for a in ("start_up", "shut_down"))
 
 
 def _check_finite(window: Window, labelled: LabelledProgram) -> None:
-    """Catch what the checks of the inputs cannot see, such as NaN in someone else's rows."""
+    """Refuse NaN and infinite numbers that the input checks cannot see, as in the user's rows."""
     program, m = labelled.program, window.n.model
     rows = ~np.isfinite(abs(program.matrix).sum(axis=1)) | np.isnan(program.row_lower)
     rows |= np.isnan(program.row_upper)
@@ -174,7 +189,11 @@ def _check_finite(window: Window, labelled: LabelledProgram) -> None:
 
 
 def _needless_binaries(window: Window, labelled: LabelledProgram) -> Array:
-    """Flag the binaries that order convex offers. Fixing them would distort the LMPs."""
+    """Flag, by column, the binaries with which PyPSA orders the segments of convex offer curves.
+
+    Such segments fill in order anyway. Fixed as part of the commitment, the binaries would keep a
+    unit in one segment and distort the LMPs.
+    """
     needless = np.zeros(labelled.program.n_columns + 1, dtype=bool)
     for component in PARTICIPANTS:
         name = f"{component}-marginal_cost_piecewise_order_binary"

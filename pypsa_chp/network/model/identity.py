@@ -11,22 +11,26 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import ABSENT, EVERY, Array
 from pypsa_chp.network import private
-from pypsa_chp.network.model.extract import LabelledProgram, positions_along
+from pypsa_chp.network.model.extract import LabelledProgram, label_count, positions_along
 from pypsa_chp.network.window import Window
 
 
 @dataclass(frozen=True)
 class Identity:
-    """One entry for each column, or for each row. Auxiliary ones have the key 0 and no name."""
+    """Arrays over a program's columns, or over its rows, that do not depend on their order.
 
-    key: Array
+    Auxiliary columns and rows have the key 0 and the name "".
+    """
+
+    key: Array  # a 64-bit hash of the name and the coordinates
     name: Array  # of linopy's variable or constraint
-    snapshot: Array  # the position in the model, or -1
+    snapshot: Array  # the position among the model's snapshots, or EVERY
 
     def named(self, pattern: re.Pattern[str]) -> Array:
-        names, position = pd.factorize(self.name)[::-1]
+        """Flag the entries whose whole name matches the pattern."""
+        position, names = pd.factorize(self.name)
         return np.array([bool(pattern.fullmatch(name)) for name in names], dtype=bool)[position]
 
 
@@ -36,7 +40,12 @@ def hashed(texts: Sequence[str]) -> Array:
 
 
 def _identify(items: Any, position_of: Array, count: int, snapshots: pd.Index) -> Identity:
-    key, snapshot = np.zeros(count + 1, dtype=np.uint64), np.full(count + 1, -1)
+    """Identify `count` columns or rows from a model's variables or constraints.
+
+    A key is the sum, modulo 2**64, of the hash of the name and one for each coordinate. It is
+    therefore the same in any order of the dimensions.
+    """
+    key, snapshot = np.zeros(count + 1, dtype=np.uint64), np.full(count + 1, EVERY)
     names = np.full(count + 1, "", dtype=object)
     for name, item in items.items():
         labels = item.labels
@@ -51,15 +60,15 @@ def _identify(items: Any, position_of: Array, count: int, snapshots: pd.Index) -
 
 
 def column_keys(modelled: Window, labels: Array) -> Array:
-    """Return the keys of the model's variables with these labels; 0 for the label -1."""
+    """Return the keys of the model's variables with these labels; 0 for the label ABSENT."""
     variables, snapshots = modelled.n.model.variables, private.model_labels(modelled.n)
-    count = max(variable.range[1] for _, variable in variables.items())
-    by_label = _identify(variables, np.append(np.arange(count), -1), count, snapshots)
+    count = label_count(variables)
+    by_label = _identify(variables, np.append(np.arange(count), ABSENT), count, snapshots)
     return np.append(by_label.key, np.uint64(0))[labels]
 
 
 def identify(n: pypsa.Network, labelled: LabelledProgram) -> tuple[Identity, Identity]:
-    """Return the identities of the columns and of the rows of the extract of `n.model`."""
+    """Return the identities of the columns and of the rows of the program of `n.model`."""
     m, program, snapshots = n.model, labelled.program, private.model_labels(n)
     return (
         _identify(m.variables, labelled.column_of, program.n_columns, snapshots),

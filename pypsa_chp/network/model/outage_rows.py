@@ -1,8 +1,9 @@
 """PyPSA's own rows for outages, which only a user's function can make necessary.
 
-Outages are added on demand, but `extra_functionality` may edit PyPSA's rows for listed ones. It
-is therefore shown those rows, or a sample if they are many. If it changes none they are released,
-and otherwise PyPSA writes them all.
+This package adds the limits after outages as lazy constraints. But `extra_functionality` may edit
+the rows that PyPSA's security-constrained model has for listed outages. It is therefore shown those
+rows, or a sample if they are many. If it changes none they are dropped again, and otherwise the
+model is rebuilt with all of them.
 """
 
 from __future__ import annotations
@@ -17,11 +18,13 @@ from pypsa_chp.grid.branches import Branches
 from pypsa_chp.network.data.branches import branch_names
 from pypsa_chp.network.window import Window
 
+# The names of those constraints.
 SECURITY = re.compile(r"\w+-(fix|ext)-s-(lower|upper)-security-for-(\w+)-outage-.*")
-SHOWN_ROWS = 50_000
+SHOWN_ROWS = 50_000  # beyond so many rows, the function is shown a sample
 
 
 def outage_names(window: Window, branches: Branches) -> pd.MultiIndex:
+    """Return the (component, name) of each branch whose outage counts in any topology."""
     return branch_names(window)[_lost(branches)]
 
 
@@ -30,15 +33,18 @@ def _lost(branches: Branches) -> Array:
 
 
 def row_count(branches: Branches) -> int:
+    """Count PyPSA's rows for all outages: two for each case, branch and outage."""
     return 2 * branches.rating.size * len(_lost(branches))
 
 
 def shown_outages(window: Window, branches: Branches) -> pd.MultiIndex:
-    """Return all outages if their rows are few, else one for each of PyPSA's constraints."""
-    names = branch_names(window)
+    """Return all outages if their rows are few, else the first of each component in each island.
+
+    PyPSA has one constraint for each such group, so the sample makes all their names exist.
+    """
     if row_count(branches) <= SHOWN_ROWS:
         return outage_names(window, branches)
-    chosen = []
+    names, chosen = branch_names(window), []
     for topology in branches.topologies:
         island = topology.ptdf.island[topology.ends[topology.lost, 0]]
         kinds = pd.DataFrame({"component": names.codes[0][topology.lost], "island": island})
@@ -47,7 +53,7 @@ def shown_outages(window: Window, branches: Branches) -> pd.MultiIndex:
 
 
 def constraint_names(window: Window, branches: Branches) -> list[str]:
-    """Name PyPSA's constraints that the outages stand for, whichever sub-network they are in."""
+    """Name the constraints that PyPSA would write for the outages, without the sub-network."""
     return [
         f"{affected}-{kind}-s-{side}-security-for-{lost}-outage"
         for lost in outage_names(window, branches).unique(0)

@@ -1,4 +1,4 @@
-"""PyPSA's rows that limit a participant's output, and so the reserve that it can hold."""
+"""Find PyPSA's rows that limit a participant's output, and so the reserve that it can hold."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from pypsa_chp.network.components import PROVIDERS
 from pypsa_chp.network.model.extract import LabelledProgram, positions_by_name
 from pypsa_chp.network.window import Window
 
+# By kind of limit, the names of PyPSA's constraints after "<component>-".
 _KINDS = {
     "upper": r"(fix|ext|com|com-mod)-p-upper|com-ext-p-upper-(bigM|cap)",
     "lower": r"(fix|ext|com|com-mod|com-ext)-p-lower(-nonneg)?",
@@ -25,9 +26,11 @@ _KINDS = {
 
 @dataclass(frozen=True)
 class OutputLimits:
+    """The rows of one of PyPSA's constraints, and which kind of limit they state."""
+
     component: str
     kind: str
-    rows: Array  # by (scenario, name, snapshot), or -1
+    rows: Array  # by (scenario, name, snapshot), or ABSENT
 
 
 def find_output_limits(window: Window, labelled: LabelledProgram) -> list[OutputLimits]:

@@ -1,4 +1,7 @@
-"""Give each column an owner, and tell private rows from system-wide ones."""
+"""Give each column an owner, and tell private rows from system-wide ones.
+
+An owner is a participant, numbered as in `list_participants`, or the network, which comes last.
+"""
 
 from __future__ import annotations
 
@@ -9,24 +12,22 @@ import pandas as pd
 import scipy.sparse as sp
 import xarray as xr
 
-from pypsa_chp.arrays import SYSTEM, Array
-from pypsa_chp.network.components import BRANCHES, PARTICIPANTS
-from pypsa_chp.network.model.extract import (
-    LabelledProgram,
-    positions_along,
-    positions_by_name,
-    scenario_and_snapshot,
-)
+from pypsa_chp.arrays import ABSENT, SYSTEM, Array
+from pypsa_chp.network.components import ASSETS, BRANCHES, PARTICIPANTS
+from pypsa_chp.network.model import extract
+from pypsa_chp.network.model.extract import LabelledProgram, positions_along
 from pypsa_chp.network.window import Window
 
-UNKNOWN = -2
+UNKNOWN = -2  # as an owner: not decided yet
 
+# Names of PyPSA's constraints. The first two kinds get prices even in a row with a single owner.
 BALANCE = re.compile(r"Bus(-meshed-[\d.]+)?-nodal_balance")
 _ALWAYS_PRICED = re.compile(r"GlobalConstraint-.*|Carrier-growth_limit|Bus-nom_m(in|ax)_.*")
 _FLOW_LIMIT = re.compile(r"(Line|Transformer)-((fix|ext)-s-|v_ang-).*")
 
 
 def list_participants(window: Window) -> pd.DataFrame:
+    """Return each participant's component, name, carrier and bus, indexed by "Component/name"."""
     rows = []
     for component in PARTICIPANTS:
         port = "bus0" if component in ("Link", "Process") else "bus"
@@ -39,11 +40,16 @@ def list_participants(window: Window) -> pd.DataFrame:
 
 
 def first_owner(participants: pd.DataFrame, component: str) -> int:
+    """Return the position of a component's first participant. Its other names follow in order."""
     return int(np.argmax((participants["component"] == component).to_numpy()))
 
 
 def _named_axis(window: Window, variable: str, labels: xr.DataArray) -> tuple[str, str] | None:
-    """Find the component whose names label one of the variable's dimensions."""
+    """Return the component whose names label one of the variable's dimensions, and that dimension.
+
+    A prefix such as "Generator-" decides the component, and a dimension "name" goes before others.
+    None means that there is no such pair, or more than one.
+    """
     prefix = variable.split("-")[0]
     fits = [
         (component, str(dim))
@@ -59,7 +65,10 @@ def _named_axis(window: Window, variable: str, labels: xr.DataArray) -> tuple[st
 
 
 def _owner_range(matrix: sp.csr_array, owner: Array) -> tuple[Array, Array]:
-    """Return the least and the greatest known owner in each row."""
+    """Return the least and the greatest known owner in each row, given the owner of each column.
+
+    They are equal only in a row with a single owner. Without any, the greatest is UNKNOWN.
+    """
     entry_owner = owner[matrix.indices]
     known = entry_owner != UNKNOWN
     row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))[known]
@@ -73,10 +82,12 @@ def _owner_range(matrix: sp.csr_array, owner: Array) -> tuple[Array, Array]:
 def find_owners(
     window: Window, labelled: LabelledProgram, participants: pd.DataFrame
 ) -> tuple[Array, Array]:
-    """Return the owner of each column and of each row.
+    """Return the owner of each column, and the owner of each row or SYSTEM.
 
-    A variable labelled by participants' names is theirs. Any other belongs to a participant if
-    the rows that tie it to a single owner all name that one, and else to the network.
+    A variable labelled by participants' names is theirs, and one of a branch is the network's. Any
+    other belongs to a participant if all rows that link it to a single owner name that one. This is
+    repeated while it assigns more columns, and the rest are the network's. A row is system-wide if
+    it touches several owners, or is a nodal balance or a global limit.
     """
     network, matrix = len(participants), labelled.program.matrix
     owner = np.full(labelled.program.n_columns + 1, UNKNOWN)
@@ -106,7 +117,12 @@ def find_owners(
 def describe_system_rows(
     window: Window, labelled: LabelledProgram, row_owner: Array
 ) -> pd.DataFrame:
-    """Return the kind, label, scenario and snapshot of each system-wide row, in order."""
+    """Return the table `Formulation.rows`, with one line for each system-wide row in order.
+
+    A nodal balance has the kind "bus" and its bus as label. Any other row has the kind
+    "constraint", and is labelled by its constraint's name and its coordinates besides scenario and
+    snapshot.
+    """
     system = np.append(row_owner == SYSTEM, False)
     tables = []
     for name, constraint in window.n.model.constraints.items():
@@ -116,9 +132,8 @@ def describe_system_rows(
         if not chosen.any():
             continue
         kind = "bus" if BALANCE.fullmatch(name) else "constraint"
-        scenario, snapshot = (
-            np.asarray(a[chosen]).ravel() for a in scenario_and_snapshot(window, labels)
-        )
+        times = extract.scenario_and_snapshot(window, labels)
+        scenario, snapshot = (np.asarray(a[chosen]).ravel() for a in times)
         places = np.argwhere(np.atleast_1d(chosen))
         keys = [
             np.array([str(key) for key in labels.get_index(dim)], dtype=object)[places[:, axis]]
@@ -133,38 +148,39 @@ def describe_system_rows(
             label = [f"{label}[{', '.join(key)}]" for key in zip(*keys, strict=True)]
         table = {"kind": kind, "label": label, "scenario": scenario, "snapshot": snapshot}
         tables.append(pd.DataFrame(table, index=np.asarray(rows[chosen]).ravel()))
-    return pd.concat(tables).assign(since=-1, until=-1).sort_index().reset_index(drop=True)
+    return pd.concat(tables).assign(since=ABSENT, until=ABSENT).sort_index().reset_index(drop=True)
 
 
 def find_variable_columns(window: Window, labelled: LabelledProgram) -> dict[str, Array]:
-    """Return the columns of the variables that run over names, snapshots and scenarios alone."""
-    variable_columns = {}
+    """Return the columns of each of the assets' variables, over (scenario, name, snapshot).
+
+    Variables with any other dimension, such as the segments of a curve, are left out.
+    """
+    columns = {}
     for name, variable in window.n.model.variables.items():
         component, labels = name.split("-")[0], variable.labels
         if (
-            component in (*PARTICIPANTS, *BRANCHES)
+            component in ASSETS
             and {"name"} <= set(labels.dims) <= {"name", "snapshot", "scenario"}
             and labels.indexes["name"].isin(window.names(component)).all()
         ):
-            variable_columns[name] = positions_by_name(
-                window, component, labels, labelled.column_of
-            )
-    return variable_columns
+            columns[name] = extract.positions_by_name(window, component, labels, labelled.column_of)
+    return columns
 
 
-def flow_limits(
-    window: Window, labelled: LabelledProgram, variable_columns: dict[str, Array]
-) -> Array:
-    """Return, by row, the flow column whose limit it states, with or without an outage."""
-    flow = np.full(labelled.program.n_rows + 1, -1)
+def flow_limits(window: Window, labelled: LabelledProgram, columns: dict[str, Array]) -> Array:
+    """Return, by row, the flow column whose limit it states, with or without an outage, or ABSENT.
+
+    `columns` are those of `find_variable_columns`.
+    """
+    flow = np.full(labelled.program.n_rows + 1, ABSENT)
     for name, constraint in window.n.model.constraints.items():
         labels = constraint.labels
         if (match := _FLOW_LIMIT.fullmatch(name)) and {"name", "snapshot"} <= set(labels.dims):
-            scenario, snapshot = scenario_and_snapshot(window, labels)
+            scenario, snapshot = extract.scenario_and_snapshot(window, labels)
             branch = positions_along(labels, "name", window.names(match[1]))
-            flow[labelled.row_of[labels.values]] = variable_columns[f"{match[1]}-s"][
-                scenario, branch, snapshot
-            ]
+            rows = labelled.row_of[labels.values]
+            flow[rows] = columns[f"{match[1]}-s"][scenario, branch, snapshot]
     return flow[:-1]
 
 

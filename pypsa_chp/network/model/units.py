@@ -1,4 +1,9 @@
-"""Read committable units from a network, with the meaning that PyPSA's rows give their data."""
+"""Read committable units from a network, with the meaning that PyPSA's rows give their data.
+
+This restates PyPSA's `define_operational_constraints_for_committables` and
+`define_ramp_limit_constraints`, and must follow any change in them. A unit whose rows `Units`
+cannot express exactly is left out, and keeps PyPSA's rows.
+"""
 
 from __future__ import annotations
 
@@ -18,21 +23,27 @@ from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, STORED
 
 @dataclass(frozen=True)
 class Reading:
-    """The units of one component that `Units` can describe, scenario by scenario."""
+    """The committable units of one component that `Units` can describe."""
 
     component: str
     index: Array  # positions among the component's names
-    units: Units
-    complete: Array  # by name: PyPSA gives the unit no rows or costs beyond the description
+    units: Units  # one for each (scenario, entry of `index`), in that order
+    complete: Array  # like `index`: the unit has no side constraints or costs beyond `units`
 
     def take(self, chosen: Array) -> Reading:
+        """Keep the units in a mask over `index`, in all scenarios."""
         scenarios = len(self.units) // max(len(self.index), 1)
         units = self.units.take(np.tile(chosen, scenarios))
         return Reading(self.component, self.index[chosen], units, self.complete[chosen])
 
 
 def read_curves(window: Window, component: str) -> tuple[Array, Array, Array]:
-    """Return by name the per-unit breakpoints and slopes of cost curves, and their convexity."""
+    """Return the breakpoints, the slopes and the convexity of the piecewise marginal costs.
+
+    Breakpoints are per unit of capacity, over (name, segment + 1), and padded with segments of no
+    width. Slopes are per MWh, over (name, segment). Both are zero for a name without a convex
+    curve. The flags by name count one without any curve as convex.
+    """
     names = window.names(component)
     curved = window.has_curve(component, "marginal_cost")
     if not curved.any():
@@ -47,7 +58,7 @@ def read_curves(window: Window, component: str) -> tuple[Array, Array, Array]:
     count = given.sum(axis=1)
     padded = np.minimum(np.arange(max(given.shape[1], 2)), np.maximum(count - 1, 0)[:, None])
     points, costs = (np.take_along_axis(a, padded, axis=1) for a in (points, costs))
-    slopes = costs[:, 1:]
+    slopes = costs[:, 1:]  # PyPSA gives each segment the marginal cost at its upper end
     rising = (np.diff(points) > 0).sum(axis=1) == count - 1
     noise = ROUNDING * np.maximum(np.abs(slopes[:, 1:]), 1.0)
     convex = (count > 1) & rising & (np.diff(slopes) >= -noise).all(axis=1)
@@ -56,28 +67,35 @@ def read_curves(window: Window, component: str) -> tuple[Array, Array, Array]:
 
 
 def _remaining_min_time(switched: Array, min_time: Array, n_snapshots: int) -> tuple[Array, Array]:
-    """Return the snapshots that past switches still bind, and how many switches bind the first."""
+    """Flag the snapshots in which a minimum time from before the window still runs.
+
+    `switched` flags the past starts, or stops, over (scenario, name, lag). Also return, by
+    (scenario, name), how many of them still bind in the first snapshot.
+    """
     remaining = np.where(switched, min_time[..., None] - 1 - np.arange(switched.shape[2]), 0)
     return np.arange(n_snapshots) < remaining.max(axis=2)[..., None], (remaining > 0).sum(axis=2)
 
 
-def _ramp_limits(
-    window: Window, component: str, running: str, switching: str
-) -> tuple[Array, Array]:
-    """Return both limits of one ramp direction in MW. If only one is set, the other is 1."""
-    limits = window.series(component, running), window.series(component, switching)
+def _ramp_limits(window: Window, component: str, running: str, switching: str) -> list[Array]:
+    """Return one direction's ramp limits in MW, while running and at a start or stop.
+
+    PyPSA takes a limit that is not set as 1 per unit. It writes no row if neither is set, nor from
+    one investment period to the next. Both limits are infinite there.
+    """
+    limits = [window.series(component, f"ramp_limit_{a}") for a in (running, switching)]
     absent = np.isnan(limits[0]) & np.isnan(limits[1])
     if window.snapshots.nlevels > 1:
         periods = window.snapshots.get_level_values("period")
         absent[..., 1:] |= periods[1:] != periods[:-1]
     nominal = window.static(component, "p_nom")[..., None]
-    first, second = (
-        np.where(absent, np.inf, np.where(np.isnan(a), 1, a) * nominal) for a in limits
-    )
-    return first, second
+    return [np.where(absent, np.inf, np.where(np.isnan(a), 1, a) * nominal) for a in limits]
 
 
-def _costs(window: Window, component: str, chosen: Array) -> dict[str, Array]:
+def _costs(window: Window, component: str, committable: Array) -> dict[str, Array]:
+    """Return the cost fields of `Units` over (scenario, name, snapshot), weighted as by PyPSA.
+
+    Costs of starts and stops carry only the scenario's probability, not the snapshot's weighting.
+    """
     probability = window.probability[:, None, None]
     curved = window.has_curve(component, "marginal_cost")[:, None]
     linear = np.where(curved, 0.0, window.series(component, "marginal_cost"))
@@ -90,22 +108,27 @@ def _costs(window: Window, component: str, chosen: Array) -> dict[str, Array]:
     }
     for name, attribute in (("start_cost", "start_up_cost"), ("stop_cost", "shut_down_cost")):
         cost = window.series(component, attribute)
-        # PyPSA leaves out a cost whose entries add up to nothing.
-        costs[name] = probability * cost * (cost[:, chosen].sum() != 0)
+        # PyPSA leaves such a cost out of the objective if it sums to zero over all committables.
+        costs[name] = probability * cost * (cost[:, committable].sum() != 0)
     return costs
 
 
 @np.errstate(invalid="ignore")
 def read_units(window: Window, component: str) -> Reading:
-    """Describe the committables of fixed size that are active throughout the window."""
-    count = len(window.positions)
-    active = window.active(component)
+    """Describe the committables of fixed size that are active throughout the window.
+
+    Set points, the range of the cost curve, the first ramp and minimum times from before the window
+    are all folded into the limits on output and into `may_run` and `may_idle`.
+    """
+    count, active = len(window.positions), window.active(component)
     committable = window.flagged(component, "committable") & active.any(axis=(0, 2))
     nominal = window.static(component, "p_nom").astype(float)[..., None]
     lower = floor = window.series(component, "p_min_pu") * nominal
     upper = capacity = window.series(component, "p_max_pu") * nominal
+    # By (scenario, name): whether `Units` can express the unit. Each step below adds conditions.
     regular = (active & np.isfinite(lower) & np.isfinite(upper)).all(axis=2)
 
+    # Output must lie on the cost curve and meet `p_set`. A set point other than 0 forbids idling.
     points, slopes, convex = read_curves(window, component)
     breakpoints = points * np.where(np.isfinite(nominal), nominal, 0.0)
     curved = (window.has_curve(component, "marginal_cost") & convex)[:, None]
@@ -115,10 +138,9 @@ def read_units(window: Window, component: str) -> Reading:
     lower, upper = np.fmax(lower, set_point), np.fmin(upper, set_point)
     may_idle = ~(np.abs(set_point) > FEASIBILITY)
 
-    min_up, min_down = (
-        np.maximum(window.static(component, f"min_{a}_time").astype(float), 1.0)
-        for a in ("up", "down")
-    )
+    # Minimum times. Stored statuses must be whole, and must themselves obey those still running.
+    min_up = np.maximum(window.static(component, "min_up_time").astype(float), 1.0)
+    min_down = np.maximum(window.static(component, "min_down_time").astype(float), 1.0)
     regular &= (min_up % 1 == 0) & (min_down % 1 == 0)
     longest = np.maximum(min_up, min_down)[:, committable].max(initial=1)
     history = status_history(window, component, int(longest) + 1)
@@ -130,14 +152,15 @@ def read_units(window: Window, component: str) -> Reading:
     regular &= (starts <= was_on) & (stops <= ~was_on)
     may_idle &= ~must_run
 
-    ramp_up, start_ramp = _ramp_limits(window, component, RAMPS[0], RAMPS[2])
-    ramp_down, stop_ramp = _ramp_limits(window, component, RAMPS[1], RAMPS[3])
+    ramp_up, start_ramp = _ramp_limits(window, component, "up", "start_up")
+    ramp_down, stop_ramp = _ramp_limits(window, component, "down", "shut_down")
     ramps = ramp_up, start_ramp, ramp_down, stop_ramp
     regular &= np.all([(a >= 0).all(axis=2) for a in ramps], axis=0)
     regular &= np.all([~np.isinf(window.series(component, a)).any(axis=2) for a in RAMPS], axis=0)
     before = dispatch_before(window, component, was_on)
     regular &= was_on | ~(np.abs(before) > STORED)
-    # The first snapshot's ramps start from a known output, so they are plain limits.
+    # The first snapshot's ramps start from a known output, so they are plain limits. PyPSA's rows
+    # also bind in reverse: a start needs p >= stop - down, and a stop needs before >= start - up.
     up, start, down, stop = (np.where(np.isnan(before), np.inf, a[..., 0]) for a in ramps)
     called_upper, called_lower = capacity.copy(), floor.copy()
     for top, bottom in ((upper, lower), (called_upper, called_lower)):
@@ -151,13 +174,9 @@ def read_units(window: Window, component: str) -> Reading:
     costs = _costs(window, component, committable)
     regular &= ((costs["start_cost"] >= 0) & (costs["stop_cost"] >= 0)).all(axis=2)
     regular &= ((costs["weight"] >= 0) & (costs["quadratic"] >= 0)).all(axis=2)
-    index = np.flatnonzero(
-        committable
-        & regular.all(axis=0)
-        & ~window.flagged(component, "p_nom_extendable")
-        & ~window.flagged(component, "p_nom_mod")
-        & ~window.flagged(component, "maintainable")
-    )
+    for attribute in ("p_nom_extendable", "p_nom_mod", "maintainable"):
+        regular &= ~window.flagged(component, attribute)
+    index = np.flatnonzero(committable & regular.all(axis=0))
     arrays = costs | {
         "lower": np.minimum(lower, upper),
         "upper": upper,
@@ -177,27 +196,29 @@ def read_units(window: Window, component: str) -> Reading:
         "breakpoints": breakpoints,
         "slopes": np.broadcast_to(slopes, (len(nominal), *slopes.shape)),
     }
-    categories = read_categories(window, component, was_on).take(
-        _in_each_scenario(window, component, index)
-    )
+    categories = read_categories(window, component, was_on)
+    categories = categories.take(_in_each_scenario(window, component, index))
     units = Units(
         lags=categories.lags,
         surcharge=categories.surcharge,
         time_off=categories.time_off,
         **{k: a[:, index].reshape(-1, *a.shape[2:]) for k, a in arrays.items()},
     )
-    return Reading(
-        component, index, units, (convex & ~_has_side_constraints(window, component))[index]
-    )
+    complete = convex & ~_has_side_constraints(window, component)
+    return Reading(component, index, units, complete[index])
 
 
 def _in_each_scenario(window: Window, component: str, index: Array) -> Array:
+    """Return the positions of these names in an axis that runs over (scenario, name)."""
     first = np.arange(len(window.probability)) * len(window.names(component))
     return np.add.outer(first, index).ravel()
 
 
 def read_lagged(window: Window, component: str) -> tuple[Array, StartUpCategories]:
-    """Return the positions of the active units of any kind that have lags, and their pauses."""
+    """Return the positions of the units with start-up costs by time off, and their categories.
+
+    Unlike `read_units`, this covers every committable that is active at some time.
+    """
     active = window.active(component)
     was_on = np.nan_to_num(status_history(window, component, 1)[..., 0]) * active[..., 0]
     is_whole = np.abs(was_on - np.round(was_on)) <= STORED
@@ -209,8 +230,7 @@ def read_lagged(window: Window, component: str) -> tuple[Array, StartUpCategorie
 
 def _has_side_constraints(window: Window, component: str) -> Array:
     """Flag, by name, the units with an energy budget or a piecewise efficiency."""
-    c = window.n.c[component]
-    more = np.zeros(len(window.names(component)), dtype=bool)
+    c, more = window.n.c[component], np.zeros(len(window.names(component)), dtype=bool)
     for attribute in c.piecewise:
         if attribute not in ("marginal_cost", "capital_cost"):
             more |= window.has_curve(component, attribute)

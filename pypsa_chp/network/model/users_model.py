@@ -1,4 +1,9 @@
-"""What the user's own `n.model` has beyond the network's data, and whether it is out of date."""
+"""Compare the user's own `n.model` with the network's data.
+
+The priced model is built anew, so it lacks whatever the user added to `n.model` by hand.
+`additions` names those parts by PyPSA's conventions, without building a model. `difference`
+compares `n.model` with a new model, to see whether the inputs were edited after the solve.
+"""
 
 from __future__ import annotations
 
@@ -11,18 +16,18 @@ import pandas as pd
 import pypsa
 from linopy.constants import FACTOR_DIM, TERM_DIM
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import ABSENT, Array
 from pypsa_chp.errors import listing, warn
 from pypsa_chp.network import private
-from pypsa_chp.network.components import BRANCHES, GLOBAL_TYPES, PARTICIPANTS
+from pypsa_chp.network.components import ASSETS, GLOBAL_TYPES
 from pypsa_chp.network.model.extract import extract_program
 from pypsa_chp.network.model.identity import identify
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import TIGHT
 
-_COMPONENT = "(" + "|".join((*PARTICIPANTS, *BRANCHES)) + ")"
+_COMPONENT = "(" + "|".join(ASSETS) + ")"
 _CURVE = r"(marginal_cost|capital_cost|p_primary|p\d+)_piecewise.*"
-# The rows and the variables that PyPSA derives from the network's data alone.
+# The constraints that PyPSA derives from the network's data alone.
 _DATA_ROWS = re.compile(
     rf"{_COMPONENT}-((fix|ext)-(p|p_dispatch|p_store|state_of_charge|e|s|[pes]_nom)-(lower|upper)"
     r"|com-((ext-|mod-)?p-(lower|upper).*|transition-.*|(up|down)-time|p-before|p-current|partly-.*)"
@@ -32,9 +37,12 @@ _DATA_ROWS = re.compile(
     r"|Bus(-meshed-[\d.]+)?-nodal_balance|Bus-nom_m(in|ax)_.*|Carrier-growth_limit"
     r"|Kirchhoff-Voltage-Law"
 )
+# These follow from the data too: global constraints, and `add_hull`'s start-up categories.
 _ALSO_FROM_DATA = re.compile(rf"GlobalConstraint-.*|{_COMPONENT}-hull-pause-.*")
+# Variables that PyPSA limits by rows and never by bounds, and those that it bounds by 0 and 1.
 _FREE = re.compile(rf"{_COMPONENT}-(p|p_dispatch|p_store|state_of_charge|e|s|[pes]_nom)")
 _SWITCH = re.compile(rf"{_COMPONENT}-(status|start_up|shut_down)")
+# Variables whose costs do not come from `_COSTS`.
 _CAPACITY = re.compile(rf"{_COMPONENT}-[pes]_nom")
 _AUXILIARY = re.compile(rf"{_COMPONENT}-{_CURVE}|objective_constant")
 _OF_HULL = re.compile(rf"{_COMPONENT}-(hull|tangent)[-_].*")
@@ -52,9 +60,9 @@ _COSTS = {
 
 
 def additions(window: Window, *, edited: bool = True) -> list[str]:
-    """Name what `n.model` has that the network's data cannot account for.
+    """Name the constraints, costs and bounds of `n.model` that the network's data do not explain.
 
-    Unless the model may have been `edited`, only its constraints are looked at.
+    If no function can have `edited` the model, only its constraints are looked at.
     """
     m = private.model(window.n)
     if m is None:
@@ -74,12 +82,10 @@ def additions(window: Window, *, edited: bool = True) -> list[str]:
 
 
 def _added_bounds(m: linopy.Model) -> Iterator[str]:
+    """Yield the variables whose bounds are tighter than PyPSA sets them."""
     for name, variable in m.variables.items():
-        present = variable.labels.values >= 0
-        lower, upper = (
-            b.broadcast_like(variable.labels).values[present]
-            for b in (variable.lower, variable.upper)
-        )
+        labels, bounds = variable.labels, (variable.lower, variable.upper)
+        lower, upper = (b.broadcast_like(labels).values[labels.values >= 0] for b in bounds)
         if _FREE.fullmatch(name) and np.isfinite([lower, upper]).any():
             yield name
         if _SWITCH.fullmatch(name) and ((lower > 0) | (upper < 1)).any():
@@ -87,7 +93,11 @@ def _added_bounds(m: linopy.Model) -> Iterator[str]:
 
 
 def _is_added_to_capacity(window: Window, name: str, labels: Array, coefficients: Array) -> bool:
-    """PyPSA charges a capacity once in each scenario and period, if any has a capital cost."""
+    """Tell whether the objective's terms in a capacity variable cannot all be PyPSA's.
+
+    PyPSA has at most one term for each capacity, scenario and period, and none if the component has
+    no investment cost.
+    """
     component, capacity = name.split("-")
     periods = len(window.n.periods) if private.is_multi_period(window.n) else 1
     if np.unique(labels, return_counts=True)[1].max(initial=0) > periods * len(window.probability):
@@ -99,16 +109,21 @@ def _is_added_to_capacity(window: Window, name: str, labels: Array, coefficients
 
 
 def _added_costs(window: Window, m: linopy.Model) -> Iterator[str]:
-    """PyPSA gives a variable one linear term at most, and only if its attribute has a cost."""
+    """Yield the variables with terms in the objective that PyPSA would not have written.
+
+    PyPSA gives each entry of a variable in `_COSTS` at most one linear term, and only if that
+    attribute has a cost. It squares only output, also at most once.
+    """
     terms = m.objective.expression.data
     labels, coefficients = terms["vars"].values, terms["coeffs"].values
     squared = np.zeros(0, dtype=int)
-    if FACTOR_DIM in terms.dims:
+    if FACTOR_DIM in terms.dims:  # a quadratic objective, whose linear terms lack one factor
         first, second = terms["vars"].transpose(FACTOR_DIM, TERM_DIM).values
         is_square = np.minimum(first, second) >= 0
         squared = first[is_square & (coefficients != 0)]
-        labels = np.where(is_square, -1, np.maximum(first, second))
-    labels = np.where(np.isnan(coefficients), -1, labels)
+        labels = np.where(is_square, ABSENT, np.maximum(first, second))
+    labels = np.where(np.isnan(coefficients), ABSENT, labels)
+    # By variable, the positions of its linear terms in the objective.
     places = {
         name: np.flatnonzero((labels >= variable.range[0]) & (labels < variable.range[1]))
         for name, variable in m.variables.items()
@@ -116,8 +131,9 @@ def _added_costs(window: Window, m: linopy.Model) -> Iterator[str]:
     order = list(dict.fromkeys(_COSTS.values()))
 
     def rank(name: str) -> int:
+        """Return where the variable's cost comes in PyPSA's objective; ABSENT if it has none."""
         cost = _COSTS.get(name.partition("-")[2])
-        return order.index(cost) if cost and re.match(f"{_COMPONENT}-", name) else -1
+        return order.index(cost) if cost and re.match(f"{_COMPONENT}-", name) else ABSENT
 
     for name, own in places.items():
         if _AUXILIARY.fullmatch(name) or _OF_HULL.fullmatch(name):
@@ -133,17 +149,18 @@ def _added_costs(window: Window, m: linopy.Model) -> Iterator[str]:
             yield name
         elif coefficients[own].any():
             repeated = len(np.unique(labels[own])) < len(own)
-            if repeated or rank(name) < 0:
+            if repeated or rank(name) == ABSENT:
                 yield name
             elif not window.whole.series(name.partition("-")[0], order[rank(name)]).any():
-                # The cost was either added or has since been set to zero. Added ones come last.
+                # The attribute is zero, so either the user added these terms, or cleared it after
+                # the solve. Added terms stand behind all of PyPSA's in the objective.
                 later = (p for other, p in places.items() if rank(other) > rank(name))
                 if not any((p > own.max()).any() for p in later):
                     yield name
 
 
 def warn_of_additions(window: Window, priced: Collection[str]) -> None:
-    """Name what the user's model has, and the model that is priced lacks."""
+    """Warn of the `additions` to the user's model that are not among those of the priced one."""
 
     # Sub-networks are numbered anew by each model.
     def plain(name: str) -> str:
@@ -159,14 +176,18 @@ def warn_of_additions(window: Window, priced: Collection[str]) -> None:
 
 
 def _summary(n: pypsa.Network) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Sum up each row by its sides and its value at an arbitrary point, and list each column."""
+    """Return a table of the model's rows and one of its columns, indexed by their identities' keys.
+
+    A row is summarised by its bounds and its value at a pseudo-random point. That point comes from
+    the columns' keys, so it is the same in any model. A column has its costs and bounds.
+    """
     labelled = extract_program(n.model)
     program = labelled.program
     columns, rows = identify(n, labelled)
-    point = 1 + (columns.key % np.uint64(2**20)) / 2**20
+    point = 1 + (columns.key % np.uint64(2**20)) / 2**20  # from 1 to 2
     sides = {"lower": program.row_lower, "upper": program.row_upper}
     by_row = pd.DataFrame(sides | {"value": program.matrix @ point, "name": rows.name}, rows.key)
-    # A solve removes the rows that cannot bind.
+    # linopy drops empty rows and those with infinite bounds when it solves, so ignore them.
     binding = np.isfinite(list(sides.values())).any(axis=0) & (abs(program.matrix) @ point > TIGHT)
     costs = {"cost": program.cost, "quadratic": program.quadratic, "name": columns.name}
     bounds = {"lower": program.lower, "upper": program.upper}
@@ -176,7 +197,7 @@ def _summary(n: pypsa.Network) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def _differing(theirs: pd.DataFrame, ours: pd.DataFrame) -> list[str]:
-    """Name the entries that two signatures both have, with other numbers."""
+    """Name the entries that two summaries share, but with different numbers."""
     common = theirs.index.intersection(ours.index)
     a, b = (table.loc[common].drop(columns="name").to_numpy(float) for table in (theirs, ours))
     same = np.isclose(a, b, rtol=TIGHT, atol=TIGHT).all(axis=1)
