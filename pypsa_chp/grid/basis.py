@@ -1,4 +1,9 @@
-"""A basis that outlasts changes in an LP's limits, their overloads, and its columns at rest."""
+"""A simplex basis that stays usable as a warm start while limits and columns come and go.
+
+Each solve has an LP of its own. Its columns are the `free` ones of the program, which sifting has
+not fixed, then the overloads of the flat `cells`, then any slacks. Its rows are the program's, then
+the limits with the `keys`. A `Basis` is independent of these three index arrays.
+"""
 
 from __future__ import annotations
 
@@ -14,50 +19,43 @@ from pypsa_chp.solvers.simplex import Vertex
 
 @dataclass(frozen=True)
 class Basis:
-    """`vertex` is of the program without limits.
-
-    An LP has its `live` columns, the overloads of `cells` and then any slacks. The limits of `keys`
-    are its last rows.
-    """
+    """A basis of a program without limits, and the status of the limits and overloads."""
 
     vertex: Vertex
-    tight: Array = field(default_factory=no_keys)  # the keys of the limits that are not basic
-    overloaded: Array = field(default_factory=no_keys)  # the cells whose overload is basic
+    binding: Array = field(default_factory=no_keys)  # the keys of the limits that are not basic
+    overloaded: Array = field(default_factory=no_keys)  # the flat cells whose overload is basic
 
-    def start(self, live: Array, keys: Array, cells: Array, n_columns: int) -> Vertex:
+    def start(self, free: Array, keys: Array, cells: Array, n_columns: int) -> Vertex:
+        """Return the warm start for one LP. New limits are basic, unless no basis is known."""
         own = self.vertex
         x, columns, dormant = (
-            np.pad(a[live], (0, n_columns - len(live))) for a in (own.x, own.columns, own.dormant)
+            np.pad(a[free], (0, n_columns - len(free))) for a in (own.x, own.columns, own.dormant)
         )
-        columns[len(live) : len(live) + len(cells)] = np.isin(cells, self.overloaded)
-        is_known = own.columns.any() or own.rows.any()
-        return Vertex(
-            x, columns, np.append(own.rows, ~np.isin(keys, self.tight) & is_known), dormant
-        )
+        columns[len(free) : len(free) + len(cells)] = np.isin(cells, self.overloaded)
+        basic_limits = ~np.isin(keys, self.binding) & (own.columns.any() or own.rows.any())
+        return Vertex(x, columns, np.append(own.rows, basic_limits), dormant)
 
-    def moved_to(self, found: Vertex, live: Array, keys: Array, cells: Array) -> Basis:
-        own, count = self.vertex, len(live)
+    def moved_to(self, found: Vertex, free: Array, keys: Array, cells: Array) -> Basis:
+        """Return the basis after an LP has ended at `found`. Fixed columns keep their values."""
+        own, count = self.vertex, len(free)
         x, columns, dormant = own.x.copy(), np.zeros_like(own.columns), own.dormant.copy()
-        x[live], columns[live], dormant[live] = (
-            a[:count] for a in (found.x, found.columns, found.dormant)
-        )
-        rows, limits = np.split(found.rows, [len(found.rows) - len(keys)])
+        x[free], columns[free] = found.x[:count], found.columns[:count]
+        dormant[free] = found.dormant[:count]
+        rows, basic_limits = np.split(found.rows, [len(found.rows) - len(keys)])
         overloaded = cells[found.columns[count : count + len(cells)]]
-        return Basis(Vertex(x, columns, rows, dormant), keys[~limits], overloaded)
+        return Basis(Vertex(x, columns, rows, dormant), keys[~basic_limits], overloaded)
 
     def restored(self, small: Presolved) -> Basis:
-        """Turn the basis of a shrunk program into one of its original."""
+        """Turn a basis of the presolved program into the original's. Dropped rows are basic."""
         own = self.vertex
         columns, dormant = np.zeros((2, len(small.values)), dtype=bool)
+        columns[small.columns], dormant[small.columns] = own.columns, own.dormant
         rows = np.ones(small.n_rows, dtype=bool)
-        columns[small.columns], dormant[small.columns], rows[small.rows] = (
-            own.columns,
-            own.dormant,
-            own.rows,
-        )
+        rows[small.rows] = own.rows
         return replace(self, vertex=Vertex(small.expand(own.x), columns, rows, dormant))
 
     def presolved(self, small: Presolved) -> Basis:
+        """Turn a basis of the original program into one of the presolved program."""
         own, kept = self.vertex, small.columns
         vertex = Vertex(own.x[kept], own.columns[kept], own.rows[small.rows], own.dormant[kept])
         return replace(self, vertex=vertex)

@@ -1,7 +1,7 @@
 """Lines and transformers as arrays.
 
-A *case* is one scenario in one snapshot, numbered snapshot by snapshot. A *cell* is one branch in
-one case.
+A *case* is one scenario in one snapshot, with the number `snapshot * n_scenarios + scenario`. A
+*cell* is one branch in one case, with the flat position `case * n_branches + branch`.
 """
 
 from __future__ import annotations
@@ -31,13 +31,13 @@ def by_scenario(values: Array, n_scenarios: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Topology:
-    """One set of branches in service, and those of them whose loss must be withstood."""
+    """One set of branches in service, with the outages that the grid must withstand in it."""
 
     n_buses: int
     ends: Array  # (branch, 2), of bus positions
-    reactance: Array  # radians per MW
-    in_service: Array
-    lost: Array  # positions of branches, in order
+    reactance: Array  # (branch,), radians per MW
+    in_service: Array  # (branch,), a mask
+    lost: Array  # (outage,): the position of the branch that is lost, ascending
 
     @cached_property
     def ptdf(self) -> Ptdf:
@@ -45,6 +45,7 @@ class Topology:
 
     @cached_property
     def is_radial(self) -> Array:
+        """(branch,): whether the branch lies in no loop."""
         return splitting(self.n_buses, self.ends, self.in_service & np.isfinite(self.reactance))
 
     @cached_property
@@ -54,13 +55,13 @@ class Topology:
 
 @dataclass(frozen=True)
 class Branches:
-    """The arrays run over (case, branch), and `topology` over cases."""
+    """The data of all branches in all cases. The arrays after `topology` are (case, branch)."""
 
     topologies: Sequence[Topology]
-    topology: Array
-    phase: Array  # radians; zero where the market chooses the shift
+    topology: Array  # (case,): the position in `topologies`
+    phase: Array  # the fixed phase shift in radians; zero where the market chooses the shift
     rating: Array  # MW; zero for an extendable branch, whose limit is `usable` times its capacity
-    usable: Array
+    usable: Array  # the share of an extendable branch's capacity that its flow may use
     emergency: Array  # MW after an outage; NaN where that is the normal limit
     overload_cost: Array  # per MW, with the case's weight; infinite where limits are hard
 
@@ -69,6 +70,7 @@ class Branches:
 
     @cached_property
     def is_soft(self) -> Array:
+        """(case, branch): whether the limits may be exceeded, at the `overload_cost`."""
         return np.isfinite(self.overload_cost)
 
     @property
@@ -81,6 +83,7 @@ class Branches:
             yield self.topologies[number], np.flatnonzero(self.topology == number)
 
     def during(self, cases: Array) -> Branches:
+        """Return the branches in these cases only."""
         arrays = self.topology, self.phase, self.rating, self.usable, self.emergency
         return Branches(self.topologies, *(a[cases] for a in (*arrays, self.overload_cost)))
 

@@ -1,91 +1,102 @@
-"""Flows after the loss of any one branch.
+"""Line outage distribution factors (LODF): the flows after the loss of any one branch.
 
-Losing a branch acts as the phase shift on it that stops its flow. So the outage factor, the share
-of a lost flow that another branch takes over, is the ratio of their responses to that shift. The
-whole table of factors is never held: a branch gets its row once some outage might overload it.
+After the outage of branch k, branch l carries
+
+    flow[l] + LODF[l, k] * flow[k]
+
+The outage acts on the other branches like the phase shift on k that brings its flow to zero. With
+response[l, k] the PTDF of branch l for a phase shift on k, therefore
+
+    LODF[l, k] = -response[l, k] / response[k, k]
+
+The whole matrix is never stored. A branch gets its row once some outage might overload it.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import ABSENT, Array
 from pypsa_chp.compiling import kernel
+from pypsa_chp.grid.limits import INTACT
 from pypsa_chp.grid.ptdf import Ptdf, RowCache, SingularGridError, in_batches
 from pypsa_chp.progress import counting
 from pypsa_chp.tolerances import ROUNDING
 
-NOISE = ROUNDING / 100  # what the solve leaves of a factor that is zero
+NOISE = ROUNDING / 100  # a smaller factor is the rounding error of one that is zero
 CASES_AT_ONCE = 48  # screened together; over more, the bound that skips an outage grows loose
 
 
 class Lodf:
-    """The outages of some branches of a circuit, none of which splits an island."""
+    """The LODF of one topology, for the outages of the branches `lost`.
+
+    Those are positions in ascending order, and none may be a bridge.
+    """
 
     def __init__(self, ptdf: Ptdf, lost: Array) -> None:
-        self._ptdf, self.lost = ptdf, lost
-        count = len(ptdf.ends)
-        self._own = np.ones(count)  # by lost branch: its response to a shift on itself
-        self._largest = np.zeros(count)  # by branch: the size of its largest factor
+        self._ptdf, self.lost, n_branches = ptdf, lost, len(ptdf.ends)
+        self._self_response = np.ones(n_branches)  # response[k, k], for the branches that are lost
+        self._largest = np.zeros(n_branches)  # by branch: max |LODF| over the outages of others
         for batch in counting(in_batches(lost), "outage factors"):
             response = ptdf.sensitivities(batch)[:, ptdf.n_buses :]
-            self._own[batch] = response[np.arange(len(batch)), batch]
-            if not self._own[batch].all():
+            self._self_response[batch] = response[np.arange(len(batch)), batch]
+            if not self._self_response[batch].all():
                 raise SingularGridError
-            sizes = np.abs(response) / np.abs(self._own[batch, None])
+            sizes = np.abs(response) / np.abs(self._self_response[batch, None])
             sizes[np.arange(len(batch)), batch] = 0.0
             self._largest = np.maximum(self._largest, sizes.max(axis=0))
-        self._rows = RowCache(self._factor_rows, count, len(lost))
+        self._rows = RowCache(self._compute_rows, n_branches, len(lost))
 
-    def _factor_rows(self, branches: Array) -> Array:
+    def _compute_rows(self, branches: Array) -> Array:
         response = self._ptdf.sensitivities(branches)[:, self._ptdf.n_buses + self.lost]
-        factors = -response / self._own[self.lost]
+        factors = -response / self._self_response[self.lost]
         return np.where(np.abs(factors) < NOISE, 0.0, factors)
 
     def factors(self, branch: Array, lost: Array) -> Array:
-        """Return the factor of each pair of a branch and an outage."""
+        """Return `LODF[branch, lost]`, for positions of branches that broadcast together."""
         places = self._rows.places(branch)
         return self._rows.table[places, np.searchsorted(self.lost, lost)]
 
-    def factor_rows(self, branches: Array) -> Array:
-        """Return these branches' factors for every outage."""
-        places = self._rows.places(branches)
-        return self._rows.table[places]
+    def worst(self, flow: Array, threshold: Array) -> tuple[Array, Array]:
+        """Return each branch's flow after the outage that loads it most, and the branch lost.
 
-    def worst(self, flow: Array, floor: Array) -> tuple[Array, Array]:
-        """Return each branch's largest flow after any outage, and the branch lost in it.
-
-        Arrays run over (case, branch). Where no outage takes the flow's size above `floor`, the
-        lost branch is -1.
+        All arrays are (case, branch), and flows are in MW. Where no outage takes the size of the
+        flow above `threshold`, the flow returned is zero and the branch lost is `INTACT`.
         """
-        after, lost = np.zeros(flow.shape), np.full(flow.shape, -1)
+        after, lost = np.zeros(flow.shape), np.full(flow.shape, INTACT)
         for first in range(0, len(flow) if len(self.lost) else 0, CASES_AT_ONCE):
             cases = slice(first, first + CASES_AT_ONCE)
-            moved = np.ascontiguousarray(flow[cases, self.lost].T)
-            peak = np.abs(moved).max(axis=1)
-            headroom = (floor[cases] - np.abs(flow[cases])).min(axis=0)
+            lost_flow = np.ascontiguousarray(flow[cases, self.lost].T)
+            peak = np.abs(lost_flow).max(axis=1)
+            headroom = (threshold[cases] - np.abs(flow[cases])).min(axis=0)
             exposed = np.flatnonzero(self._largest * peak.max() > headroom)
             places = self._rows.places(exposed)
-            before, size = (np.ascontiguousarray(a[cases, exposed].T) for a in (flow, floor))
-            found, which = np.zeros(before.shape), np.full(before.shape, -1)
-            _screen(self._rows.table, places, moved, peak, before, size, found, which)
+            before, size = (np.ascontiguousarray(a[cases, exposed].T) for a in (flow, threshold))
+            found, outage = np.zeros(before.shape), np.full(before.shape, ABSENT)
+            _screen_outages(self._rows.table, places, lost_flow, peak, before, size, found, outage)
             after[cases, exposed] = found.T
-            lost[cases, exposed] = np.where(which >= 0, self.lost[which], -1).T
+            lost[cases, exposed] = np.where(outage >= 0, self.lost[outage], INTACT).T
         return after, lost
 
 
 @kernel
-def _screen(
+def _screen_outages(
     factors: Array,
     places: Array,
-    moved: Array,
+    lost_flow: Array,
     peak: Array,
     before: Array,
     size: Array,
     found: Array,
-    which: Array,
+    outage: Array,
 ) -> None:
-    """Raise `size`, by (branch, case), to that of the worst flow, and note it and its outage."""
+    """Find the worst outage of some branches, whose LODF are the rows `places` of `factors`.
+
+    `lost_flow` is (outage, case), and `peak` its largest size over the cases. The other arrays are
+    (branch, case). `before` is the flow in the intact grid. Where the flow after an outage exceeds
+    `size`, that is raised to it, and the flow and the outage go into `found` and `outage`. An
+    outage is skipped if even its `peak` cannot use up the branch's least headroom.
+    """
     for i in range(len(places)):
         headroom = np.inf
         for case in range(before.shape[1]):
@@ -94,6 +105,6 @@ def _screen(
             factor = factors[places[i], k]
             if abs(factor) * peak[k] > headroom:
                 for case in range(before.shape[1]):
-                    after = before[i, case] + factor * moved[k, case]
+                    after = before[i, case] + factor * lost_flow[k, case]
                     if abs(after) > size[i, case]:
-                        size[i, case], found[i, case], which[i, case] = abs(after), after, k
+                        size[i, case], found[i, case], outage[i, case] = abs(after), after, k

@@ -1,13 +1,20 @@
-"""A program on a copper plate, and the grid's limits as rows to add to it.
+"""The PTDF formulation: a program on a copper plate, to which flow limits are added as rows.
 
-On a reduced grid the flows are no columns of their own. They follow from the sources, which are
-linear in the other columns, so each island has a single balance and each limit is a row of shift
-factors. Nodal prices are then the island's price plus shift factors times limit prices. Any bound
-proven from such prices holds whichever limits are present.
+If the grid `uses_ptdf`, the flows are eliminated. The sources (injections and phase shifts) are
+affine in the other columns, so in each case
 
-On other grids the flows stay columns, and a limit is a row with a few entries.
+    flow = PTDF @ (source_matrix @ x + fixed_sources)
 
-Someone else's row on the flows of a reduced grid is a limit too. Its key is `-1 - row`.
+The nodal balances of an island are summed into one, and each limit becomes a dense row. The dual of
+a nodal balance is recovered as
+
+    dual[bus] = dual[island] + sum over the limits of dual[limit] * PTDF[limit, bus]
+
+Leaving a limit out relaxes the program, so a lower bound from such duals is valid whichever limits
+are present. Side rows, which are other rows with flows in them, are added lazily like limits.
+
+On any other grid the flows stay columns and a limit is a sparse row. The class serves both, so that
+its callers need not tell them apart.
 """
 
 from __future__ import annotations
@@ -17,190 +24,192 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_chp.arrays import Array, dot, pick, rows_of
+from pypsa_chp.arrays import ABSENT, Array, dot, pick, rows_of
 from pypsa_chp.grid.grid import DEGREE, Grid
-from pypsa_chp.grid.limits import LimitPrices
+from pypsa_chp.grid.limits import LimitPrices, keys_of_side_rows, no_keys, side_rows_of
 from pypsa_chp.solvers.factored import Block, Factored
+from pypsa_chp.solvers.presolve import Presolved
 from pypsa_chp.solvers.program import Program
 
 
 @dataclass(frozen=True)
 class LimitRows:
-    """Limits as rows over the whole program's columns, flows included."""
+    """Limits as `lower <= matrix @ x <= upper`, over all the program's columns, flows included."""
 
     matrix: sp.csr_array
     lower: Array
     upper: Array
 
     def excess(self, x: Array) -> Array:
+        """Return by how much a point violates each limit; negative where it has room."""
         activity = self.matrix @ x
         return np.maximum(self.lower - activity, activity - self.upper)
 
 
 @dataclass(frozen=True)
 class Charge:
-    """What priced limits add to the Lagrangian of the copper plate."""
+    """The term `cost @ x + constant` that dualised limits add to the Lagrangian of `base`."""
 
-    cost: Array  # by column
+    cost: Array  # (column,)
     constant: float
-    row_duals: Array  # by row: what they add to the duals of the whole program
+    row_duals: Array  # (row,): the congestion part of the nodal duals, and the side rows' duals
 
 
 class PtdfFormulation:
-    """`base` has the program's shape. A reference bus's row is the balance of its island there."""
+    """A `program` on a `grid`, split into the copper plate `base` and limits that can be added.
+
+    `base` has the rows and columns of `program`. Eliminated flows are fixed at zero in it, the row
+    of a reference bus holds the balance of its island, and all other rows on flows are empty and
+    free. `side_keys` are the keys of the side rows. Without PTDF, `base` is `program`.
+    """
 
     def __init__(self, program: Program, grid: Grid) -> None:
-        self.program, self.grid, self.base = program, grid, program
-        self.other_rows = np.zeros(0, dtype=np.int64)  # those on flows, besides the balances
+        self.program, self.grid, self.base, self.side_keys = program, grid, program, no_keys()
+        # By row of the program: the row of `base` that it is summed into; `ABSENT` for a side row.
+        self._base_row = np.arange(program.n_rows)
         if grid.uses_ptdf:
-            self._eliminate()
+            self._eliminate_flows()
 
-    def _eliminate(self) -> None:
+    def _eliminate_flows(self) -> None:
+        """Build `base`, and the sources by flat (case, source) as an affine map of the columns."""
         program, grid = self.program, self.grid
-        present = grid.flow >= 0
-        self._cell_of = np.full(program.n_columns, -1)
-        self._cell_of[grid.flow[present]] = np.flatnonzero(present)
-        self._not_flows = sp.diags_array(1.0 * (self._cell_of < 0))
-        is_balance = np.zeros(program.n_rows, dtype=bool)
-        is_balance[grid.balance[grid.balance >= 0]] = True
-        on_flows = abs(program.matrix) @ (self._cell_of >= 0) > 0
-        self.other_rows = np.flatnonzero(on_flows & ~is_balance)
+        self._cell_of = np.full(program.n_columns, ABSENT)  # by column: the flat cell of a flow
+        self._cell_of[grid.flow[grid.flow >= 0]] = np.flatnonzero(grid.flow >= 0)
+        self._drop_flows = sp.diags_array(1.0 * (self._cell_of == ABSENT))
+        without_flows = program.matrix @ self._drop_flows
 
-        self._reference = np.where(on_flows, -1, np.arange(program.n_rows))
+        has_flows = abs(program.matrix) @ (self._cell_of >= 0) > 0
+        self._base_row[has_flows] = ABSENT
+        has_flows[grid.balance[grid.balance >= 0]] = False
+        self.side_keys = keys_of_side_rows(np.flatnonzero(has_flows))
         for topology, cases in grid.branches.each_topology():
             rows = grid.balance[cases]
-            self._reference[rows[rows >= 0]] = rows[:, topology.ptdf.reference][rows >= 0]
-        summed = np.flatnonzero(self._reference >= 0)
-        places, shape = (self._reference[summed], summed), (program.n_rows, program.n_rows)
-        adding = sp.csr_array((np.ones(len(summed)), places), shape=shape)
-        stays = self._reference == np.arange(program.n_rows)
-        others = program.matrix @ self._not_flows
+            self._base_row[rows[rows >= 0]] = rows[:, topology.ptdf.reference][rows >= 0]
+        summing = sp.csr_array(_selection(self._base_row, program.n_rows).T)
         self.base = replace(
-            program.fixed(grid.flow[present], 0.0),
-            matrix=adding @ others,
-            row_lower=np.where(stays, adding @ program.row_lower, -np.inf),
-            row_upper=np.where(stays, adding @ program.row_upper, np.inf),
+            program.fixed(grid.flow[grid.flow >= 0], 0.0),
+            matrix=summing @ without_flows,
+            row_lower=np.where(self.in_base, summing @ program.row_lower, -np.inf),
+            row_upper=np.where(self.in_base, summing @ program.row_upper, np.inf),
         )
-        self._find_sources(others)
 
-    def _find_sources(self, others: sp.csr_array) -> None:
-        """Express the sources, by flat (case, source), as `_sources @ x + _fixed_sources`."""
-        grid, program = self.grid, self.program
-        rows = np.hstack([grid.balance, np.full(grid.flow.shape, -1)]).ravel()
-        shifters = np.hstack([np.full(grid.balance.shape, -1), grid.shifter]).ravel()
-
-        def choosing(index: Array, size: int, factor: float) -> sp.csr_array:
-            chosen = np.flatnonzero(index >= 0)
-            entries = np.full(len(chosen), factor), (chosen, index[chosen])
-            return sp.csr_array(entries, shape=(len(index), size))
-
-        self._source_rows = choosing(rows, program.n_rows, 1.0)
-        self._sources = self._source_rows @ others
-        self._sources += choosing(shifters, program.n_columns, DEGREE)
-        self._fixed_sources = np.hstack(
-            [-pick(program.row_lower, grid.balance), grid.branches.phase]
-        )
+        balances = np.hstack([grid.balance, np.full(grid.flow.shape, ABSENT)]).ravel()
+        shifters = np.hstack([np.full(grid.balance.shape, ABSENT), grid.shifter]).ravel()
+        self._source_rows = _selection(balances, program.n_rows)
+        self._source_matrix = self._source_rows @ without_flows
+        self._source_matrix += _selection(shifters, program.n_columns, DEGREE)
+        load = pick(program.row_lower, grid.balance)
+        self._fixed_sources = np.hstack([-load, grid.branches.phase])
 
     @property
     def in_base(self) -> Array:
-        """Flag the rows that `base` has kept."""
-        rows = np.arange(self.program.n_rows)
-        return self._reference == rows if self.grid.uses_ptdf else rows >= 0
+        """(row,): whether the row is in force in `base`."""
+        return self._base_row == np.arange(self.program.n_rows)
 
     def completed(self, x: Array) -> Array:
-        """Return a point of `base` with the flows that it causes."""
+        """Return a point of `base` with its flow columns filled in by the power flow."""
         grid = self.grid
         if not grid.uses_ptdf:
             return x
-        sources = self._fixed_sources + (self._sources @ x).reshape(len(grid.flow), -1)
+        sources = self._fixed_sources + (self._source_matrix @ x).reshape(len(grid.flow), -1)
         x = np.append(x, 0.0)
         for topology, cases in grid.branches.each_topology():
             x[grid.flow[cases]] = topology.ptdf.flows(sources[cases])
         return x[:-1]
 
     def rows(self, keys: Array) -> LimitRows:
-        program, own = self.program, keys >= 0
-        matrix, upper = self.grid.rows(keys[own], program)
-        if own.all():
+        """Return these limits and side rows in terms of the flow columns, in the keys' order."""
+        program, is_side = self.program, keys < 0
+        matrix, upper = self.grid.rows(keys[~is_side], program)
+        if not is_side.any():
             return LimitRows(matrix, np.full(len(keys), -np.inf), upper)
-        others = -1 - keys[~own]
-        back = np.argsort(np.append(np.flatnonzero(own), np.flatnonzero(~own)))
+        side_rows = side_rows_of(keys[is_side])
+        key_order = np.argsort(np.append(np.flatnonzero(~is_side), np.flatnonzero(is_side)))
         return LimitRows(
-            sp.vstack([matrix, program.matrix[others]], format="csr")[back],
-            np.append(np.full(len(upper), -np.inf), program.row_lower[others])[back],
-            np.append(upper, program.row_upper[others])[back],
+            sp.vstack([matrix, program.matrix[side_rows]], format="csr")[key_order],
+            np.append(np.full(len(upper), -np.inf), program.row_lower[side_rows])[key_order],
+            np.append(upper, program.row_upper[side_rows])[key_order],
         )
 
     def cases(self, keys: Array) -> Array:
-        """Return the case of each limit of a reduced grid."""
+        """Return the case of each limit or side row. The grid must use PTDF."""
+        if not len(keys):
+            return keys
         matrix = self.rows(keys).matrix
-        cells = (
-            np.maximum.reduceat(self._cell_of[matrix.indices], matrix.indptr[:-1])
-            if len(keys)
-            else keys
-        )
+        cells = np.maximum.reduceat(self._cell_of[matrix.indices], matrix.indptr[:-1])
         return cells // len(self.grid.branches)
 
     def overloads(self, x: Array, keys: Array) -> Array:
-        """Return, by flat cell, the overloads of a completed point under these limits alone."""
+        """Return the overloads in MW, by flat cell, of a point with flows under these limits."""
         cell, overload = self.grid.overload_cells(keys), np.zeros(self.grid.flow.size)
-        if (cell >= 0).any():
-            np.maximum.at(overload, cell[cell >= 0], self.rows(keys[cell >= 0]).excess(x))
+        if (is_soft := cell >= 0).any():
+            np.maximum.at(overload, cell[is_soft], self.rows(keys[is_soft]).excess(x))
         return overload
 
     def limited(
         self, lp: Program, keys: Array, lift: sp.csr_array, origin: Array
     ) -> tuple[Factored, Array]:
-        """Add limits as last rows, and their overloads as last columns, whose cells are returned.
+        """Append these limits to an LP as rows, and their overloads as columns.
 
-        A point `z` of the LP stands for the point `origin + lift @ z` of `base`.
+        A point `z` of the LP stands for the point `origin + lift @ z` of `base`. Return the LP,
+        with its PTDF rows left as products, and the flat cell of each overload column.
         """
         if not len(keys):
             return Factored.plain(lp), keys
         rows = self.rows(keys)
-        taken = rows.matrix @ self.completed(origin)
-        direct = rows.matrix @ self._not_flows if self.grid.uses_ptdf else rows.matrix
-        outline = lp.with_rows(direct @ lift, rows.lower - taken, rows.upper - taken)
-        outline, cells = self.grid.with_overloads(outline, keys)
+        at_origin = rows.matrix @ self.completed(origin)
+        direct = rows.matrix @ self._drop_flows if self.grid.uses_ptdf else rows.matrix
+        sparse = lp.with_rows(direct @ lift, rows.lower - at_origin, rows.upper - at_origin)
+        sparse, cells = self.grid.with_overloads(sparse, keys)
         if not self.grid.uses_ptdf:
-            return Factored.plain(outline), cells
-        blocks = self._blocks(rows.matrix, lp.n_rows, self._sources @ lift)
-        return Factored(outline, *blocks).grown_to(outline), cells
+            return Factored.plain(sparse), cells
+        blocks = self._ptdf_blocks(rows.matrix, lp.n_rows, self._source_matrix @ lift)
+        return Factored(sparse, *blocks).grown_to(sparse), cells
 
-    def _blocks(
+    def with_limits(self, small: Presolved, keys: Array) -> tuple[Program, Array]:
+        """Do as `limited` for `base` after presolve, and multiply the PTDF rows out."""
+        lp, cells = self.limited(small.program, keys, sp.csr_array(small.lift), small.values)
+        return lp.explicit(), cells
+
+    def _ptdf_blocks(
         self, matrix: sp.csr_array, first_row: int, sources: sp.csr_array
     ) -> tuple[list[Block], sp.csr_array]:
-        """Turn the rows' terms in flows into shift factors, on the sources that can move."""
-        branches, width = self.grid.branches, self._fixed_sources.shape[1]
+        """Rewrite the flow terms of `matrix` as one dense block of PTDF per case, times sources.
+
+        `sources` has a row for each flat (case, source). Its empty rows are left out. Return the
+        blocks, whose rows are numbered from `first_row`, and the rows of `sources` that they weigh.
+        """
+        branches, n_sources = self.grid.branches, self._fixed_sources.shape[1]
         entries = matrix.tocoo()
         cell = self._cell_of[entries.coords[1]]
         order = np.flatnonzero(cell >= 0)[np.argsort(cell[cell >= 0], kind="stable")]
         row, factor = entries.coords[0][order], entries.data[order]
         case, branch = np.divmod(cell[order], len(branches))
-        can_move = np.diff(sources.indptr).reshape(-1, width) > 0
+        can_vary = np.diff(sources.indptr).reshape(-1, n_sources) > 0
         blocks, used, count = [], [np.zeros(0, dtype=np.int64)], 0
         for part in np.split(np.arange(len(case)), np.flatnonzero(np.diff(case)) + 1):
-            if len(part) and len(moving := np.flatnonzero(can_move[now := case[part[0]]])):
-                ptdf = branches.topologies[branches.topology[now]].ptdf
-                own_rows, position = np.unique(row[part], return_inverse=True)
+            if len(part) and len(varying := np.flatnonzero(can_vary[own_case := case[part[0]]])):
+                ptdf = branches.topologies[branches.topology[own_case]].ptdf
+                rows, position = np.unique(row[part], return_inverse=True)
                 terms = sp.csr_array((factor[part], (position, np.arange(len(part)))))
-                weights = terms @ ptdf.shift_factors.take(branch[part], moving)
-                blocks.append(
-                    Block(first_row + own_rows, slice(count, count + len(moving)), weights)
-                )
-                used.append(now * width + moving)
-                count += len(moving)
+                weights = terms @ ptdf.shift_factors.take(branch[part], varying)
+                blocks.append(Block(first_row + rows, slice(count, count + len(varying)), weights))
+                used.append(own_case * n_sources + varying)
+                count += len(varying)
         return blocks, sources[np.concatenate(used)]
 
     def admissible(self, prices: LimitPrices) -> LimitPrices:
-        """Mend duals of the wrong sign, and any that together exceed the cost of an overload."""
-        keys, duals, program = prices.keys, prices.duals, self.program
+        """Make the limits' duals dual feasible, so that they prove a bound.
+
+        A dual becomes zero if its sign belongs to a side that its row lacks. The duals of a soft
+        cell are scaled down if together they exceed its overload cost.
+        """
+        keys, duals, side_rows = prices.keys, prices.duals, side_rows_of(prices.keys)
         if not len(keys):
             return prices
-        row = np.maximum(-1 - keys, -1)
-        has_lower, has_upper = keys < 0, keys >= 0
-        has_lower[row >= 0] = np.isfinite(program.row_lower[row[row >= 0]])
-        has_upper[row >= 0] = np.isfinite(program.row_upper[row[row >= 0]])
+        # A branch's limit has an upper side only.
+        has_lower = np.isfinite(pick(self.program.row_lower, side_rows, -np.inf))
+        has_upper = np.isfinite(pick(self.program.row_upper, side_rows, 0.0))
         duals = np.where(np.where(duals > 0, has_lower, has_upper), duals, 0.0)
         cells, group = np.unique(self.grid.overload_cells(keys), return_inverse=True)
         most = pick(self.grid.branches.overload_cost.ravel(), cells, np.inf)
@@ -209,6 +218,7 @@ class PtdfFormulation:
         return LimitPrices(keys, duals * share[group])
 
     def charge(self, prices: LimitPrices) -> Charge:
+        """Dualise limits: return `duals @ (sides - matrix @ x)`, with the flows eliminated."""
         program, grid = self.program, self.grid
         prices, row_duals = prices.take(prices.duals != 0), np.zeros(program.n_rows + 1)
         if not len(prices.keys):
@@ -217,27 +227,31 @@ class PtdfFormulation:
         cost = -(prices.duals @ rows.matrix)
         constant = dot(prices.duals, np.where(prices.duals > 0, rows.lower, rows.upper))
         if grid.uses_ptdf:
-            worth = grid.worth(pick(cost, grid.flow))
-            cost = cost @ self._not_flows + worth.ravel() @ self._sources
-            constant += dot(worth, self._fixed_sources)
-            row_duals[grid.balance] = -worth[:, : grid.balance.shape[1]]
-            row_duals[-1 - prices.keys[prices.keys < 0]] = prices.duals[prices.keys < 0]
+            source_cost = grid.worth(pick(cost, grid.flow))
+            cost = cost @ self._drop_flows + source_cost.ravel() @ self._source_matrix
+            constant += dot(source_cost, self._fixed_sources)
+            row_duals[grid.balance] = -source_cost[:, : grid.balance.shape[1]]
+            row_duals[side_rows_of(prices.keys)] = prices.duals
         return Charge(cost, constant, row_duals[:-1])
 
     def row_duals(self, base_duals: Array, charge: Charge) -> Array:
-        """Return the duals of the whole program's rows."""
+        """Return the duals of the rows of `program`, given those of `base` and of the limits."""
         if not self.grid.uses_ptdf:
             return base_duals
-        return pick(base_duals, self._reference) + charge.row_duals
+        return pick(base_duals, self._base_row) + charge.row_duals
 
     def dual_maps(self, keys: Array) -> tuple[sp.csr_array, sp.csr_array]:
-        """Return the matrices from the duals of `base`, and of these limits, to `row_duals`."""
-        count, rows = self.program.n_rows, np.arange(self.program.n_rows)
-        of_base = rows_of(
-            [(self._reference if self.grid.uses_ptdf else rows, np.ones(count))], count
-        )
-        of_limits = rows_of([(np.maximum(-1 - keys, -1), np.ones(len(keys)))], count)
+        """Return the linear map of `row_duals` as two matrices, (row, row) and (row, limit).
+
+        The first multiplies the duals of `base`, and the second those of these limits.
+        """
+        of_limits = _selection(side_rows_of(keys), self.program.n_rows)
         if self.grid.uses_ptdf and len(keys):
-            blocks = self._blocks(self.rows(keys).matrix, 0, self._source_rows)
+            blocks = self._ptdf_blocks(self.rows(keys).matrix, 0, self._source_rows)
             of_limits = Factored(Program.linear(of_limits), *blocks).explicit().matrix
-        return of_base, sp.csr_array(of_limits.T)
+        return _selection(self._base_row, self.program.n_rows), sp.csr_array(of_limits.T)
+
+
+def _selection(index: Array, n_columns: int, factor: float = 1.0) -> sp.csr_array:
+    """Return the matrix whose row i has `factor` in column `index[i]`, unless that is `ABSENT`."""
+    return rows_of([(index, np.full(len(index), factor))], n_columns)

@@ -1,4 +1,4 @@
-"""Limits and outages on demand, against PyPSA's own security-constrained model."""
+"""Limits and outages as lazy constraints, against PyPSA's own security-constrained model."""
 
 import numpy as np
 import pandas as pd
@@ -314,7 +314,7 @@ def test_bad_limit_columns_are_refused(column, bad, words):
 
 
 @pytest.mark.slow
-def test_a_stored_schedule_is_held_against_every_outage(route, tmp_path):
+def test_a_stored_schedule_is_screened_against_every_outage(route, tmp_path):
     plain = optimum(triangle())
     with pytest.raises(PricingError, match="infeasible for the network"):
         price(plain, contingencies=True, schedule="stored")
