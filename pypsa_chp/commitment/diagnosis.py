@@ -1,4 +1,9 @@
-"""Say why a market has no schedule, or no cheapest one."""
+"""Say why a market is infeasible or unbounded.
+
+For infeasibility, every system-wide row gets penalised slacks, and the message names those that the
+least violation still needs. For unboundedness, it names the owners that move along a ray of falling
+cost.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import EVERY, Array
 from pypsa_chp.colgen.merit_order import divisible
 from pypsa_chp.errors import InfeasibleError, SolverError, UnboundedError, listing
 from pypsa_chp.grid.lazy import solve_convex
@@ -22,54 +27,54 @@ from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.solver import Deadline, Solver
 from pypsa_chp.tolerances import FEASIBILITY
 
-SECONDS = 60.0
-# Breaking any other row is far cheaper than an imbalance, so a bus is blamed only if it must be.
+SECONDS, GAP = 60.0, 0.01  # at which each search for the least violation ends
+# Violating any other row is far cheaper than an imbalance, so a bus is blamed only if it must be.
 OTHER_ROW_PENALTY = 1e-3
 
 
 @contextmanager
 def diagnosing(market: Market) -> Iterator[None]:
-    """Give a bare infeasibility or unboundedness its cause."""
+    """Add the cause to an `UnboundedError`, or to an `InfeasibleError` without a message."""
     try:
         yield
     except InfeasibleError as error:
         if error.args:
             raise
         try:
-            cause = f": {_imbalances(market)}."
+            cause = f": {_infeasibility(market)}."
         except SolverError as failure:
             cause = f", and the search for the cause failed. {failure}"
         raise InfeasibleError(f"The network is infeasible{cause}") from None
     except UnboundedError:
         raise UnboundedError(
-            f"The network is unbounded: its cost can fall without end{_runaways(market)}. Give "
+            f"The network is unbounded: its cost can fall without end{_ray_owners(market)}. Give "
             "what earns money a finite capacity."
         ) from None
 
 
-def _imbalances(market: Market) -> str:
-    nothing, oracles = np.zeros(len(market.system)), Oracles(market)
-    oracles.respond(nothing, LimitPrices())  # names a participant at odds with itself
+def _infeasibility(market: Market) -> str:
+    """Describe the least violation in the loosest relaxation that is infeasible."""
+    no_prices, oracles = np.zeros(len(market.system)), Oracles(market)
+    oracles.respond(no_prices, LimitPrices())  # raises if a participant alone is infeasible
     penalty = np.where(market.layout.rows["kind"] == "bus", 1.0, OTHER_ROW_PENALTY)
     known = None
     for program, subject in _relaxations(market):
         elastic = program.without_costs().with_slacks(market.system, penalty, penalty)
         deadline = Deadline.after(SECONDS)
         if program.integer.any():
-            closest = solve_mixed(Solver(), elastic, market.grid, 0.01, deadline, known=known)
+            closest = solve_mixed(Solver(), elastic, market.grid, GAP, deadline, known=known)
         else:
             closest = solve_convex(Solver(), elastic, market.grid, no_keys(), known, deadline)
         if closest.solution.status == "infeasible":
-            oracles.respond(nothing)  # the network itself has no flows within its limits
+            oracles.respond(no_prices)  # raises if the network has no flows within its limits
         if (x := closest.solution.x) is None:
             continue
         known = closest.limits.keys
         if found := _unbalanced(market, *x[program.n_columns :].reshape(2, -1)):
-            proven = (
-                "even the closest" if closest.solution.status == "optimal" else "the closest found"
-            )
-            limits = _in_the_way(market, closest.limits)
-            return f"{proven} {subject} leaves unbalanced or unmet {listing(found, 12)}{limits}"
+            is_proven = closest.solution.status == "optimal"
+            which = "even the closest" if is_proven else "the closest found"
+            limits = _binding_limits(market, closest.limits)
+            return f"{which} {subject} leaves unbalanced or unmet {listing(found, 12)}{limits}"
     return "no schedule meets all constraints, and none that comes close was found"
 
 
@@ -84,20 +89,21 @@ def _relaxations(market: Market) -> Iterator[tuple[Program, str]]:
 
 
 def _unbalanced(market: Market, short: Array, surplus: Array) -> list[str]:
+    """Describe each system-wide row whose slack is in use. Both arrays are (system-wide row,)."""
     window, found = market.layout.window, []
-    amiss = np.flatnonzero(short + surplus > FEASIBILITY)
-    for i, row in zip(amiss, market.layout.rows.iloc[amiss].itertuples(), strict=True):
+    violated = np.flatnonzero(short + surplus > FEASIBILITY)
+    for i, row in zip(violated, market.layout.rows.iloc[violated].itertuples(), strict=True):
         place = f"{row.kind} '{row.label}'"
-        place += f" at snapshot {window.snapshots[row.snapshot]}" if row.snapshot >= 0 else ""
-        place += f" in scenario '{window.scenarios[row.scenario]}'" if row.scenario >= 0 else ""
+        place += f" at snapshot {window.snapshots[row.snapshot]}" if row.snapshot != EVERY else ""
+        place += f" in scenario '{window.scenarios[row.scenario]}'" if row.scenario != EVERY else ""
         unit, excess = ("", "over") if row.kind == "constraint" else (" MW", "in surplus")
         side = "short" if short[i] > surplus[i] else excess
         found.append(f"{place} ({short[i] + surplus[i]:.6g}{unit} {side})")
     return found
 
 
-def _in_the_way(market: Market, prices: LimitPrices) -> str:
-    """Name the limits that keep the imbalance from being smaller, the most telling first."""
+def _binding_limits(market: Market, prices: LimitPrices) -> str:
+    """Name the limits that keep the imbalance from being smaller, the largest dual first."""
     prices = prices.take((prices.keys >= 0) & (prices.duals < -FEASIBILITY))
     if not len(prices.keys):
         return ""
@@ -111,11 +117,11 @@ def _in_the_way(market: Market, prices: LimitPrices) -> str:
     return f". In the way are the limits of {listing(found)}. {remedy}"
 
 
-def _runaways(market: Market) -> str:
-    program = market.program
-    far = 1 / FEASIBILITY
+def _ray_owners(market: Market) -> str:
+    """Name the owners that move along a ray of falling cost, or nobody if none is found."""
+    program, far = market.program, 1 / FEASIBILITY
     capped = program.relaxed().fixed(program.quadratic > 0, 0.0)
-    # Bounds that are finite become zero, which leaves the directions of endless growth.
+    # Finite bounds become zero, which leaves the recession cone; `far` cuts its rays short.
     for bounds in (capped.lower, capped.upper):
         bounds[:] = np.where(np.isinf(bounds), np.sign(bounds) * far, 0.0)
     sides = [np.where(np.isinf(b), b, 0.0) for b in (program.row_lower, program.row_upper)]
@@ -124,7 +130,5 @@ def _runaways(market: Market) -> str:
         ray = Solver().convex(replace(capped, row_lower=sides[0], row_upper=sides[1])).x
     if ray is None:
         return ""
-    gaining = np.flatnonzero(market.total_by_owner(np.abs(ray)) > 1.0)
-    return f" through {listing(market.layout.name(owner) for owner in gaining)}" * bool(
-        len(gaining)
-    )
+    moving = np.flatnonzero(market.total_by_owner(np.abs(ray)) > 1.0)
+    return f" through {listing(map(market.layout.name, moving))}" if len(moving) else ""

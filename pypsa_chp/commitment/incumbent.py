@@ -1,4 +1,4 @@
-"""The state of a search for a schedule."""
+"""The incumbent and the best bound of a search for a schedule."""
 
 from __future__ import annotations
 
@@ -12,48 +12,50 @@ from pypsa_chp.solvers.program import relative_gap
 
 
 @dataclass(frozen=True)
-class Point:
-    """Whole decisions with a dispatch. It is a schedule unless it uses slacks, which it pays."""
+class IntegerPoint:
+    """A point of the MILP, or of its elastic program, whose integer columns are whole."""
 
-    x: Array
-    cost: float
-    is_schedule: bool = True
+    x: Array  # (column,)
+    cost: float  # with the cost of overloads and the penalty of slacks
+    is_schedule: bool = True  # whether it uses no slack, and so is feasible for the market
 
-    def beats(self, other: Point) -> bool:
-        """Any schedule is better than a point with slacks."""
+    def beats(self, other: IntegerPoint) -> bool:
+        """Tell whether it is cheaper, except that any schedule beats any point with slacks."""
         return (not self.is_schedule, self.cost) < (not other.is_schedule, other.cost)
 
 
-NOTHING = Point(np.zeros(0), np.inf, is_schedule=False)
+NO_POINT = IntegerPoint(np.zeros(0), np.inf, is_schedule=False)
 
 
-class Board:
-    """The best point, the proven bound, and the limits of the grid that have mattered."""
+@dataclass
+class SearchState:
+    """What the steps of one search have found so far. Only the main thread uses it."""
 
-    def __init__(self, bound: float, limits: Array, report: Callable[[float, float], None]) -> None:
-        self.best, self.bound, self.limits = NOTHING, bound, limits
-        self._report = report
+    best_bound: float  # a proven lower bound on the cost of any schedule
+    limits: Array  # the keys of the grid's limits that some solve has needed
+    report: Callable[[float, float], None]  # is told the gap and the cost after each update
+    incumbent: IntegerPoint = NO_POINT  # the best point, which uses slacks until `has_schedule`
+
+    @property
+    def has_schedule(self) -> bool:
+        return self.incumbent.is_schedule
 
     @property
     def cost(self) -> float:
-        """Of the best schedule; infinite while there is none."""
-        return self.best.cost if self.best.is_schedule else np.inf
+        """The cost of the best schedule; infinite while there is none."""
+        return self.incumbent.cost if self.has_schedule else np.inf
 
     @property
     def gap(self) -> float:
-        return relative_gap(self.cost, self.bound)
+        return relative_gap(self.cost, self.best_bound)
 
-    def record(
-        self, point: Point | None = None, limits: Array | None = None, bound: float = -np.inf
+    def update(
+        self, point: IntegerPoint | None = None, limits: Array | None = None, bound: float = -np.inf
     ) -> None:
-        """Keep what is news."""
-        if point is not None and point.beats(self.best):
-            self.best = point
+        """Take the point if it beats the incumbent, the bound if it is higher, and the limits."""
+        if point is not None and point.beats(self.incumbent):
+            self.incumbent = point
         if limits is not None:
             self.limits = np.union1d(self.limits, limits)
-        self.bound = max(self.bound, bound)
-        self._report(self.gap, self.cost)
-
-    def restate(self, point: Point) -> None:
-        """Take a point in the columns of another elastic program."""
-        self.best = point
+        self.best_bound = max(self.best_bound, bound)
+        self.report(self.gap, self.cost)

@@ -1,8 +1,11 @@
-"""Commit the thermal units one snapshot after another, as a hint for the whole horizon.
+"""Myopic commitment: commit the thermal units one snapshot after another, without looking ahead.
 
 On a congested grid with large units, no schedule need lie near the hull solution: a unit that runs
-at a quarter there may have to run all day, and several others not at all. No span of a few
-snapshots can make that change while the rest stands. A step that ignores the future can.
+at a quarter there may have to run all day, and several others not at all. A sub-MIP of a few
+snapshots cannot make that change while the rest is fixed, but one that ignores the future can.
+
+The result is only a target for rounding, so it need not be feasible. Minimum up and down times are
+kept from one snapshot to the next where possible, and ramps are ignored.
 """
 
 from __future__ import annotations
@@ -11,9 +14,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_chp.arrays import Array, rows_of
+from pypsa_chp.arrays import EVERY, Array, rows_of
 from pypsa_chp.commitment.lns.sub_mip import quick_solver
-from pypsa_chp.commitment.thread_pool import LANES, Lanes
+from pypsa_chp.commitment.thread_pool import THREADS, SolverThreads
 from pypsa_chp.compiling import wait_for
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.lazy_milp import solve_mixed
@@ -25,62 +28,70 @@ from pypsa_chp.solvers.solver import Deadline, Solver
 from pypsa_chp.solvers.work_limit import WorkLimit
 from pypsa_chp.tolerances import NEGLIGIBLE_POWER, STORED
 
-GAP = 2e-4  # of the cost of the whole horizon
-RUN = 12  # snapshots over which a change of status must earn the cost of a start
+GAP = 2e-4  # of each snapshot's MILP, relative to the cost of the whole horizon
+PAYBACK = 12  # snapshots within which a change of status must earn the cost of a start
 
 
-def stepped(compact: Compact, x: Array, keys: Array, lanes: Lanes, deadline: Deadline) -> Array:
-    """Return the hull solution `x` with the statuses that the steps choose."""
-    steps, statuses = _Steps(compact, x, keys, deadline), compact.market.fleet.columns[..., STATUS]
-    parts = [p for p in np.array_split(np.arange(statuses.shape[1]), LANES) if len(p)]
-    futures = [lanes.submit(steps.through, times, lanes.work_limit()) for times in parts]
-    wished = x.copy()
+def myopic_commitment(
+    compact: Compact, x: Array, keys: Array, pool: SolverThreads, deadline: Deadline
+) -> Array:
+    """Return the hull solution `x` with the thermal units' statuses chosen snapshot by snapshot.
+
+    Each thread takes one part of the horizon. The MILPs start from the limits with these `keys`.
+    """
+    milps = _SnapshotMilps(compact, x, keys, deadline)
+    statuses, target = compact.market.fleet.columns[..., STATUS], x.copy()
+    parts = [p for p in np.array_split(np.arange(statuses.shape[1]), THREADS) if len(p)]
+    futures = [pool.submit(milps.commit_in_turn, times, pool.work_limit()) for times in parts]
     for times, future in zip(parts, futures, strict=True):
         wait_for(future)
-        wished[statuses[:, times]] = future.result()
-    return wished
+        target[statuses[:, times]] = future.result()
+    return target
 
 
-class _Steps:
-    """Minimum times hold from step to step. Ramps are left to the search that follows."""
+class _SnapshotMilps:
+    """The MILPs of single snapshots, in which all other snapshots stay at the hull solution `x`."""
 
     def __init__(self, compact: Compact, x: Array, keys: Array, deadline: Deadline) -> None:
         market = compact.market
         self._market, self._x, self._keys, self._deadline = market, x, keys, deadline
-        self._program = _timeless(market)
-        self._snapshot = compact.snapshot[: len(x)]
+        self._program, self._snapshot = _without_dynamics(market), compact.snapshot[: len(x)]
         self._limit_snapshot = market.snapshots_of_limits(keys)
         is_network = market.owner == market.network
-        # Storage, and whoever else has rows of its own, keeps to the hull solution.
-        self._is_tied = np.isin(market.owner, market.row_owner) & ~is_network
-        self._is_timeless = (self._snapshot < 0) & is_network
+        # Storage, and any other participant with private rows, keeps to the hull solution.
+        self._is_always_fixed = np.isin(market.owner, market.row_owner) & ~is_network
+        self._is_always_free = (self._snapshot == EVERY) & is_network
 
-    def through(self, times: Array, work_limit: WorkLimit) -> Array:
-        """Return the statuses in consecutive snapshots, by (unit, snapshot)."""
-        fleet, units = self._market.fleet, self._market.fleet.units
-        statuses = self._x[fleet.columns[:, times, STATUS]]
-        last, free_from = statuses[:, 0].copy(), np.zeros(len(units))
-        solver = quick_solver(work_limit)
+    def commit_in_turn(self, times: Array, work_limit: WorkLimit) -> Array:
+        """Return the statuses in consecutive snapshots, (unit, snapshot).
+
+        A snapshot without a solution is tried again without the minimum times. If that fails too,
+        or the time has run out, it keeps the statuses of the hull solution.
+        """
+        units, solver = self._market.fleet.units, quick_solver(work_limit)
+        statuses = self._x[self._market.fleet.columns[:, times, STATUS]]
+        last, locked_until = statuses[:, 0].copy(), np.zeros(len(units))
         for k, time in enumerate(times):
             if work_limit.stop.is_set() or not self._deadline.left:
                 break
-            now = self._commit(solver, time, last, free_from > time)
-            if now is None and (free_from > time).any():
-                now = self._commit(solver, time, last, free_from < 0)
+            now = self._commit(solver, time, last, is_locked := locked_until > time)
+            if now is None and is_locked.any():
+                now = self._commit(solver, time, last, np.zeros_like(is_locked))
             if now is not None:
-                least = np.where(now > last, units.min_up, units.min_down)
-                free_from = np.where(np.abs(now - last) == 1, time + least, free_from)
+                minimum_time = np.where(now > last, units.min_up, units.min_down)
+                locked_until = np.where(np.abs(now - last) == 1, time + minimum_time, locked_until)
                 statuses[:, k] = last = now
         return statuses
 
     def _commit(self, solver: Solver, time: int, last: Array, is_locked: Array) -> Array | None:
+        """Return one snapshot's statuses, (unit,), or None. Locked units keep their `last` one."""
         market, program = self._market, self._program
-        own = market.fleet.columns[:, time, STATUS]
-        held = self._is_tied | ~((self._snapshot == time) | self._is_timeless)
+        status = market.fleet.columns[:, time, STATUS]
+        fixed = self._is_always_fixed | ~((self._snapshot == time) | self._is_always_free)
         cost = program.cost.copy()
-        cost[own] += (1 - 2 * last) * market.fleet.units.start_cost[:, time] / RUN
-        program = program.fixed(held, self._x[held]).fixed(own[is_locked], last[is_locked])
-        program = replace(program, cost=cost, integer=program.integer & ~held)
+        cost[status] += (1 - 2 * last) * market.fleet.units.start_cost[:, time] / PAYBACK
+        program = program.fixed(fixed, self._x[fixed]).fixed(status[is_locked], last[is_locked])
+        program = replace(program, cost=cost, integer=program.integer & ~fixed)
         known = self._keys[self._limit_snapshot == time]
         try:
             found = solve_mixed(
@@ -88,18 +99,20 @@ class _Steps:
             )
         except PricingError:
             return None
-        return None if found.solution.x is None else np.round(found.solution.x[own])
+        return None if found.solution.x is None else np.round(found.solution.x[status])
 
 
-def _timeless(market: Market) -> Program:
-    """Return the market with thermal units that have output limits alone, at average costs."""
-    sheet, fleet, units = Extension(market), market.fleet, market.fleet.units
-    sheet.add_rows(
-        fleet.owner,
-        fleet.reserve_limits.room_rows(units, fleet.variables(), fleet.columns[..., RESERVE:]),
-    )
-    program = sheet.program()
-    dispatch, status = (market.fleet.columns[..., i] for i in (DISPATCH, STATUS))
+def _without_dynamics(market: Market) -> Program:
+    """Return the market's MILP with no rows that link a thermal unit's snapshots.
+
+    A unit keeps its limits on output and reserve. Its cost becomes the straight line through its
+    costs at minimum and at maximum output.
+    """
+    builder, fleet, units = Extension(market), market.fleet, market.fleet.units
+    held = fleet.columns[..., RESERVE:]
+    builder.add_rows(fleet.owner, fleet.reserve_limits.room_rows(units, fleet.variables(), held))
+    program = builder.program()
+    dispatch, status = fleet.columns[..., DISPATCH], fleet.columns[..., STATUS]
     on, cost = np.ones(status.shape), program.cost.copy()
     running = replace(units, initially_on=on[:, 0] > 0)
     low, high = running.cost(units.lower, on), running.cost(units.upper, on)

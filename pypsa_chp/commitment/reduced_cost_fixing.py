@@ -1,7 +1,11 @@
-"""Solve the whole MILP, but for the statuses that their regret rules out.
+"""Solve the whole MILP after reduced-cost fixing, to raise the best bound.
 
-Each round holds the statuses of most regret. A schedule either lies in the round's MILP, or pays
-the least regret among those, so every round proves a bound.
+A round frees the first decisions of the ranking, and fixes the others at their best values. Any
+schedule either is feasible in the round's MILP or changes a fixed decision, so every round proves
+
+    least cost >= min(the MILP's bound, dual value + least reduced cost of a fixed decision)
+
+A round is *final* if no schedule that it excludes can beat the incumbent by more than the gap.
 """
 
 from __future__ import annotations
@@ -10,9 +14,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_chp.arrays import Array
-from pypsa_chp.commitment.incumbent import Board, Point
-from pypsa_chp.commitment.reduced_costs import Guide
+from pypsa_chp.arrays import ABSENT, Array
+from pypsa_chp.commitment.incumbent import IntegerPoint, SearchState
+from pypsa_chp.commitment.reduced_costs import DecisionRanking
 from pypsa_chp.errors import InfeasibleError, SolverError, UnboundedError
 from pypsa_chp.grid.lazy import SecureSolution
 from pypsa_chp.grid.lazy_milp import solve_mixed
@@ -20,108 +24,114 @@ from pypsa_chp.market.compact import Compact
 from pypsa_chp.solvers.program import Solution
 from pypsa_chp.solvers.solver import Deadline, Solver
 
-FIRST_EXTRA = 60  # statuses freed in the first round, besides the fractional ones
-GROWTH = 3
-ANY_COST = float(np.finfo(float).max)
+FIRST_EXTRA = 60  # decisions freed in the first round, besides the fractional ones
+GROWTH = 3  # of the number of free decisions, from round to round
+ANY_COST = float(np.finfo(float).max)  # as a target, it stops a MILP at its first schedule
 
 
 @dataclass(frozen=True)
-class Round:
-    """What one MILP needs of the board, which may move on meanwhile."""
+class FixingRound:
+    """One MILP, with its own copy of the search's state, which may change while it is solved."""
 
-    held: Array  # by position in the guide
-    outside: float  # the least cost of a schedule that the round leaves out
-    is_final: bool  # whether it leaves out none that matters
-    start: Array | None
+    fixed: Array  # (decision,), a mask in the order of the ranking
+    excluded_bound: float  # a lower bound on the cost of the schedules that the fixing excludes
+    is_final: bool
+    start: Array | None  # the incumbent, if it is a schedule
     limits: Array
-    bound: float
+    best_bound: float
 
 
-class Prover:
-    def __init__(self, compact: Compact, guide: Guide, board: Board, gap: float) -> None:
-        self._compact, self._guide, self._board, self._gap = compact, guide, board, gap
-        self.is_complete = False  # whether a final round has run to its end
-        self.reason = ""  # why the last round ended early, in the solver's words
+@dataclass
+class ReducedCostFixing:
+    """Proves the relative `gap`, and writes its bounds and schedules to `state`."""
 
-    def next_round(self, count: float = np.inf) -> Round:
-        """Free about `count` statuses, or all that may stand between the board and the gap."""
-        guide, board = self._guide, self._board
-        start = board.best.x[: self._compact.program.n_columns] if board.best.is_schedule else None
-        spare = np.inf
+    compact: Compact
+    ranking: DecisionRanking
+    state: SearchState
+    gap: float
+    is_complete: bool = False  # whether a final round has been solved to the gap
+    reason: str = ""  # why the last round ended early, in the solver's words
+
+    def next_round(self, n_free: float = np.inf) -> FixingRound:
+        """Set up a round with `n_free` free decisions, or a final one if that is not much larger.
+
+        Decisions in which the incumbent differs from the best value stay free, to keep it feasible.
+        """
+        ranking, state, start, threshold = self.ranking, self.state, None, np.inf
+        if state.has_schedule:
+            start = state.incumbent.x[: self.compact.program.n_columns]
+            threshold = state.cost - self.gap * abs(state.cost) - ranking.hull.lower
+        last_needed = int(np.flatnonzero(ranking.reduced_cost < threshold).max(initial=ABSENT))
+        n_needed = max(last_needed + 1, ranking.n_fractional)
+        is_final = n_free * 1.5 >= n_needed
+        n_free = n_needed if is_final else int(n_free)
+        fixed = np.arange(len(ranking.columns)) >= n_free
         if start is not None:
-            spare = board.cost - self._gap * abs(board.cost) - guide.hull.lower
-        last = int(np.flatnonzero(guide.regret < spare).max(initial=-1))
-        needed = max(last + 1, guide.fractional)
-        is_final = count * 1.5 >= needed
-        count = needed if is_final else int(count)
-        held = np.arange(len(guide.columns)) >= count
-        if start is not None:
-            held &= np.round(start[guide.columns]) == guide.anchor
-        outside = guide.hull.lower + guide.regret[count:].min(initial=np.inf)
-        return Round(held, outside, is_final, start, board.limits, board.bound)
+            fixed &= np.round(start[ranking.columns]) == ranking.best_value
+        excluded_bound = ranking.hull.lower + ranking.reduced_cost[n_free:].min(initial=np.inf)
+        return FixingRound(fixed, excluded_bound, is_final, start, state.limits, state.best_bound)
 
     def solve(
-        self, round_: Round, solver: Solver, deadline: Deadline, target: float | None = None
+        self, round_: FixingRound, solver: Solver, deadline: Deadline, target: float | None = None
     ) -> SecureSolution:
-        """Search until the gap is proven, or a schedule costs `target`. Any thread may do this."""
-        guide, program, bound = self._guide, self._compact.program, round_.bound
+        """Solve a round to the gap, or until a schedule costs at most `target`. Thread-safe.
+
+        By default the target is the cost at which the best bound already proves the gap.
+        """
+        ranking, program, bound = self.ranking, self.compact.program, round_.best_bound
         if target is None:
-            target = bound + self._gap * abs(bound) / (1 + self._gap) if bound > -np.inf else bound
+            target = bound + self.gap * abs(bound) / (1 + self.gap) if bound > -np.inf else bound
         try:
             return solve_mixed(
                 solver,
-                program.fixed(guide.columns[round_.held], guide.anchor[round_.held]),
-                self._compact.market.grid,
-                self._gap,
+                program.fixed(ranking.columns[round_.fixed], ranking.best_value[round_.fixed]),
+                self.compact.market.grid,
+                self.gap,
                 deadline,
                 known=round_.limits,
                 start=round_.start,
-                near=np.pad(guide.hull.x, (0, program.n_columns - len(guide.hull.x))),
+                near=np.pad(ranking.hull.x, (0, program.n_columns - len(ranking.hull.x))),
                 target=target,
             )
         except SolverError as error:
             return SecureSolution(Solution("limit", reason=str(error).rstrip(".")))
 
-    def take(self, round_: Round, outcome: SecureSolution) -> None:
-        found = outcome.solution
+    def record(self, round_: FixingRound, result: SecureSolution) -> None:
+        """Update the state with a round's result, or raise if it shows that there is no optimum."""
+        found = result.solution
         if found.status == "unbounded":
             raise UnboundedError
-        is_empty = found.status == "infeasible" and round_.start is None
-        if is_empty and round_.is_final:
+        is_infeasible = found.status == "infeasible" and round_.start is None
+        if is_infeasible and round_.is_final:
             raise InfeasibleError
         self.is_complete = round_.is_final and found.status == "optimal"
         self.reason = found.reason if found.status == "limit" else ""
-        point = None if found.x is None else Point(found.x, found.objective)
-        inside = np.inf if is_empty else found.bound
-        self._board.record(point, outcome.limits.keys, min(inside, round_.outside))
+        point = None if found.x is None else IntegerPoint(found.x, found.objective)
+        bound = min(np.inf if is_infeasible else found.bound, round_.excluded_bound)
+        self.state.update(point, result.limits.keys, bound)
 
     def run(
-        self,
-        solver: Solver,
-        deadline: Deadline,
-        last_chance: Deadline,
-        *,
-        any_will_do: bool = False,
+        self, solver: Solver, deadline: Deadline, last_chance: Deadline, *, first_only: bool = False
     ) -> None:
-        """Solve ever larger rounds.
+        """Solve ever larger rounds, or the final one at once if there is a schedule to start from.
 
-        Past the deadline, or if `any_will_do`, the search is only for a first schedule.
+        With `first_only` the first schedule ends the search. So it does once the `deadline` has
+        passed, after which the search may go on until `last_chance`.
         """
-        board = self._board
-        count = np.inf if board.best.is_schedule else self._guide.fractional + FIRST_EXTRA
+        state = self.state
+        n_free = np.inf if state.has_schedule else self.ranking.n_fractional + FIRST_EXTRA
         while True:
-            round_, is_overdue = self.next_round(count), not deadline.left
-            limit = deadline if round_.is_final else Deadline.after(deadline.left / 3)
-            limit = last_chance if is_overdue else limit
-            target = ANY_COST if is_overdue or any_will_do else None
-            outcome = self.solve(round_, solver, limit, target)
-            self.take(round_, outcome)
-            if board.best.is_schedule:
-                is_over = board.gap <= self._gap or round_.is_final or not deadline.left
-                is_over = is_over or any_will_do
+            round_, is_overdue = self.next_round(n_free), not deadline.left
+            until = deadline if round_.is_final else Deadline.after(deadline.left / 3)
+            until = last_chance if is_overdue else until
+            target = ANY_COST if is_overdue or first_only else None
+            result = self.solve(round_, solver, until, target)
+            self.record(round_, result)
+            if state.has_schedule:
+                if first_only or state.gap <= self.gap or round_.is_final or not deadline.left:
+                    return
             else:
-                is_late = not last_chance.left and outcome.solution.status != "infeasible"
-                is_over = is_late or (round_.is_final and limit.left > 0)
-            if is_over:
-                return
-            count *= GROWTH
+                is_late = not last_chance.left and result.solution.status != "infeasible"
+                if is_late or (round_.is_final and until.left > 0):
+                    return
+            n_free *= GROWTH

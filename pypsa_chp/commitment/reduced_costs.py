@@ -1,8 +1,13 @@
-"""What the hull solution says about each decision.
+"""The reduced cost of each integer decision, at the hull prices.
 
-A schedule costs the dual value plus every participant's lost opportunity cost at the hull prices.
-So a unit that departs from its best commitment in some snapshot adds at least its *regret* for that
-snapshot, and the statuses of least regret are those worth trying.
+At any prices, the cost of a schedule is at least
+
+    dual value + the sum of all participants' lost opportunity costs
+
+The *reduced cost* of a status is the profit that its unit loses if that one status is forced away
+from the unit's best response, with all its other decisions optimised again. A schedule that changes
+the status therefore costs at least the dual value plus the reduced cost. So statuses with a low
+reduced cost are worth searching, and those with a high one can be fixed.
 """
 
 from __future__ import annotations
@@ -20,28 +25,31 @@ from pypsa_chp.tolerances import INTEGRALITY
 
 
 @dataclass(frozen=True)
-class Guide:
-    """The integer columns, those most in doubt first."""
+class DecisionRanking:
+    """The integer decisions, with those that are most in doubt first.
+
+    The first `n_fractional` are those in which the hull solution differs from `best_value`. The
+    rest follow by reduced cost. Only thermal units' reduced costs are computed; others are zero.
+    """
 
     hull: HullSolution
-    cost: Array  # of the market's columns, at the hull prices
-    columns: Array
-    anchor: Array  # the value of each that is best at those prices
-    regret: Array
-    fractional: int  # how many lead the order because the hull solution leaves them open
+    priced_cost: Array  # (column of the market,): its cost less its revenue at the hull prices
+    columns: Array  # (decision,)
+    best_value: Array  # (decision,): in a thermal unit's best response, else the hull's, rounded
+    reduced_cost: Array  # (decision,), in money; infinite if the decision cannot change
+    n_fractional: int
 
     @classmethod
-    def of(cls, oracles: Oracles, hull: HullSolution, deadline: Deadline) -> Guide:
+    def of(cls, oracles: Oracles, hull: HullSolution, deadline: Deadline) -> DecisionRanking:
+        """Rank the decisions. Reduced costs that are not computed by the deadline count as zero."""
         market = oracles.market
         cost = market.system_program.reduced_cost(hull.duals)
-        best, regret = oracles.thermal.regrets(cost, deadline)
-        general = np.flatnonzero(
-            market.program.integer & np.isin(market.owner, market.nonconvex_owners)
-        )
-        columns = np.append(market.fleet.columns[..., STATUS], general)
-        anchor = np.append(best, np.round(hull.x[general]))
-        regret = np.append(regret, np.zeros(len(general)))
-        is_open = np.abs(hull.x[columns] - anchor) > INTEGRALITY
-        undecided = np.isin(market.owner[columns], market.owner[columns[is_open]])
-        order = np.lexsort((~undecided, regret, ~is_open))
-        return cls(hull, cost, columns[order], anchor[order], regret[order], int(is_open.sum()))
+        best, reduced = oracles.thermal.regrets(cost, deadline)
+        is_other = market.program.integer & np.isin(market.owner, market.nonconvex_owners)
+        columns = np.append(market.fleet.columns[..., STATUS], np.flatnonzero(is_other))
+        best = np.append(best, np.round(hull.x[is_other]))
+        reduced = np.append(reduced, np.zeros(is_other.sum()))
+        fractional = np.abs(hull.x[columns] - best) > INTEGRALITY
+        of_fractional_owner = np.isin(market.owner[columns], market.owner[columns[fractional]])
+        order = np.lexsort((~of_fractional_owner, reduced, ~fractional))
+        return cls(hull, cost, columns[order], best[order], reduced[order], int(fractional.sum()))

@@ -1,4 +1,13 @@
-"""Find a schedule: round the hull solution, improve it, and prove how good it is."""
+"""Find a schedule: round the hull solution, improve it, and prove how good it is.
+
+1. With HiGHS, a small MILP is first tried whole, under a deterministic work limit.
+2. The hull solution is rounded, and a sweep of sub-MIPs removes the slacks. If slacks remain after
+   a few repairs, the sweep starts again from a myopic commitment.
+3. Large neighbourhood search (LNS) lowers the cost until it stalls. If there is still no schedule,
+   the whole MILP is solved for a first one, and LNS starts from that.
+4. The *proof* solves the whole MILP after reduced-cost fixing. If the gap must be proven, HiGHS
+   does so on one thread while LNS continues on the other.
+"""
 
 from __future__ import annotations
 
@@ -9,15 +18,15 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.colgen.search import HullSolution
-from pypsa_chp.commitment.incumbent import Board
-from pypsa_chp.commitment.lns.search import Improver
+from pypsa_chp.commitment.incumbent import SearchState
+from pypsa_chp.commitment.lns.search import NeighbourhoodSearch
 from pypsa_chp.commitment.lns.sub_mip import QUICK
-from pypsa_chp.commitment.myopic import stepped
-from pypsa_chp.commitment.reduced_cost_fixing import Prover
-from pypsa_chp.commitment.reduced_costs import Guide
+from pypsa_chp.commitment.myopic import myopic_commitment
+from pypsa_chp.commitment.reduced_cost_fixing import ReducedCostFixing
+from pypsa_chp.commitment.reduced_costs import DecisionRanking
 from pypsa_chp.commitment.rounding import rounded
 from pypsa_chp.commitment.schedule import Schedule
-from pypsa_chp.commitment.thread_pool import LANES, Lanes
+from pypsa_chp.commitment.thread_pool import THREADS, SolverThreads
 from pypsa_chp.compiling import wait_for
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.lazy import limits_near
@@ -26,18 +35,18 @@ from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.solver import Deadline, Solver
 from pypsa_chp.solvers.work_limit import WorkLimit
 
-SMALL = 30_000  # entries of a MILP that is tried whole at once
-# A search of the whole MILP has stalled after this much work, or nodes of another solver.
-BRIEF_WORK, BRIEF_NODES = 6.0, 2000
-GRACE_SECONDS = 120.0  # beyond the limit, in which to find any schedule at all
-OVERTIME = 0.03  # share of the limit for which a solver is awaited beyond it
-BEFORE_PROOF = 0.25  # share of the patience after which one lane turns to the proof
-REPAIRS = 4  # attempts at the slacks that the first sweep leaves, before it starts over
+SMALL = 30_000  # the most nonzeros of a MILP that is tried whole before anything else
+BRIEF_WORK, BRIEF_NODES = 6.0, 2000  # a brief proof: in work for HiGHS, in nodes for other solvers
+GRACE_SECONDS = 120.0  # beyond the time limit, in which to find any schedule at all
+OVERTIME = 0.03  # share of the time limit for which a running proof is awaited beyond it
+BEFORE_PROOF = 0.25  # share of the LNS's patience after which one thread turns to the proof
+REPAIRS = 4  # sub-MIPs on the slacks that the first sweep leaves, before the myopic commitment
+QUEUED = THREADS + 1  # sub-MIPs under way; the extra one keeps a thread from waiting for the other
 
 
 @dataclass(frozen=True)
 class StoppingCriteria:
-    """A search ends at the `gap`, after `seconds`, or if it `may_stall`, once it does."""
+    """A search ends at the relative `gap`, after `seconds`, or if it `may_stall`, once it does."""
 
     gap: float
     may_stall: bool
@@ -46,6 +55,8 @@ class StoppingCriteria:
 
 @dataclass(frozen=True)
 class SearchResult:
+    """The best schedule found, and what ended the search if it ended early."""
+
     schedule: Schedule
     is_late: bool  # whether the time ran out
     reason: str  # the solver's words, if it ended the proof early
@@ -59,148 +70,164 @@ def find_schedule(
     goal: StoppingCriteria,
     report: Callable[[float, float], None],
 ) -> SearchResult:
-    with Lanes() as lanes:
-        return _Search(oracles, compact, hull, solver, goal, lanes, report).run()
+    """Solve the MILP `compact` within the grid's limits, guided by the same market's hull solution.
+
+    `solver` is used for the proof only; all other MILPs go to HiGHS. `report` is called with the
+    gap and the cost as the search goes on. Raise a `PricingError` if no schedule is found.
+    """
+    market, deadline = oracles.market, Deadline.after(goal.seconds)
+    ranking = DecisionRanking.of(oracles, hull, Deadline.after(deadline.left / 4))
+    priced = hull.limits.keys[hull.limits.duals != 0]
+    limits = np.union1d(priced, limits_near(market.program, market.grid, hull.x))
+    state = SearchState(hull.lower, limits, report)
+    proof = ReducedCostFixing(compact, ranking, state, goal.gap)
+    with SolverThreads() as pool:
+        _ScheduleSearch(oracles, compact, ranking, state, proof, solver, goal, deadline, pool).run()
+    schedule = Schedule.at(compact.market, state.incumbent.x, state.best_bound, solved=True)
+    return SearchResult(schedule, is_late=not deadline.left, reason=proof.reason)
 
 
-class _Search:
-    def __init__(
-        self,
-        oracles: Oracles,
-        compact: Compact,
-        hull: HullSolution,
-        solver: Solver,
-        goal: StoppingCriteria,
-        lanes: Lanes,
-        report: Callable[[float, float], None],
-    ) -> None:
-        self._oracles, self._compact, self._solver = oracles, compact, solver
-        self._goal, self._lanes, market = goal, lanes, oracles.market
-        self._deadline = Deadline.after(goal.seconds)
-        self._last_chance = Deadline.after(self._deadline.left + GRACE_SECONDS)
-        self._guide = Guide.of(oracles, hull, Deadline.after(self._deadline.left / 4))
-        priced = hull.limits.keys[hull.limits.duals != 0]
-        limits = np.union1d(priced, limits_near(market.program, market.grid, hull.x))
-        self._board = Board(hull.lower, limits, report)
-        self._prover = Prover(compact, self._guide, self._board, goal.gap)
+@dataclass
+class _ScheduleSearch:
+    """Runs the steps of `find_schedule`, which leave their results in `state`."""
 
-    def run(self) -> SearchResult:
-        board, is_small = self._board, self._compact.program.matrix.nnz <= SMALL
-        if is_small and self._is_own_solver:
+    oracles: Oracles
+    compact: Compact
+    ranking: DecisionRanking
+    state: SearchState
+    proof: ReducedCostFixing
+    solver: Solver
+    goal: StoppingCriteria
+    deadline: Deadline
+    pool: SolverThreads
+
+    def run(self) -> None:
+        is_small = self.compact.program.matrix.nnz <= SMALL
+        if is_small and self._uses_highs:
             self._prove(briefly=True)
-        improver = self._search_locally()
-        if not board.best.is_schedule:
+        lns = self._search_neighbourhoods()
+        if not self.state.has_schedule:
             if not self._is_late():
-                self._prove(briefly=False, any_will_do=True)
-            if not board.best.is_schedule:
+                self._prove(briefly=False, first_only=True)
+            if not self.state.has_schedule:
                 raise PricingError(self._failure())
-            improver = self._search_locally()
+            lns = self._search_neighbourhoods()
         if not self._is_over():
-            self._close_gap(improver, has_tried=is_small)
-        schedule = Schedule.at(self._compact.market, board.best.x, board.bound, solved=True)
-        return SearchResult(schedule, is_late=not self._deadline.left, reason=self._prover.reason)
+            self._close_gap(lns, has_tried=is_small)
 
     @property
-    def _is_own_solver(self) -> bool:
-        return self._solver.name == "highs"
+    def _uses_highs(self) -> bool:
+        """Whether the proof goes to HiGHS, the only solver whose work can be counted."""
+        return self.solver.name == "highs"
 
     @property
-    def _limit(self) -> Deadline:
-        return self._deadline if self._board.best.is_schedule else self._last_chance
+    def _last_chance(self) -> Deadline:
+        return Deadline(self.deadline.at + GRACE_SECONDS)
+
+    @property
+    def _until(self) -> Deadline:
+        """The deadline in force, which is later while there is no schedule."""
+        return self.deadline if self.state.has_schedule else self._last_chance
 
     def _is_late(self) -> bool:
-        return not self._limit.left
+        return not self._until.left
 
     def _is_over(self) -> bool:
-        is_proven = self._board.gap <= self._goal.gap or self._prover.is_complete
-        return self._is_late() or (self._board.best.is_schedule and is_proven)
+        is_proven = self.state.gap <= self.goal.gap or self.proof.is_complete
+        return self._is_late() or (self.state.has_schedule and is_proven)
 
-    def _counted(self, work_limit: WorkLimit) -> Solver:
-        return replace(
-            self._solver, options={**QUICK, **self._solver.options}, work_limit=work_limit
-        )
+    def _counting_solver(self, work_limit: WorkLimit) -> Solver:
+        return replace(self.solver, options={**QUICK, **self.solver.options}, work_limit=work_limit)
 
-    def _prove(self, *, briefly: bool, any_will_do: bool = False) -> None:
-        solver = self._solver
-        if briefly and self._is_own_solver:
-            solver = self._counted(self._lanes.work_limit(BRIEF_WORK))
+    def _prove(self, *, briefly: bool, first_only: bool = False) -> None:
+        """Run the proof on this thread."""
+        solver = self.solver
+        if briefly and self._uses_highs:
+            solver = self._counting_solver(self.pool.work_limit(BRIEF_WORK))
         elif briefly:
             solver = replace(solver, nodes=BRIEF_NODES)
-        self._prover.run(solver, self._deadline, self._last_chance, any_will_do=any_will_do)
+        self.proof.run(solver, self.deadline, self._last_chance, first_only=first_only)
 
-    def _search_locally(self) -> Improver | None:
-        """Start from the rounded hull solution or, if that is far from a schedule, from steps."""
-        board, x = self._board, self._guide.hull.x
-        if self._is_over() or (improver := self._swept(x)) is None:
+    def _search_neighbourhoods(self) -> NeighbourhoodSearch | None:
+        """Round, remove the slacks and improve. None if the search is over or rounding fails."""
+        state, x = self.state, self.ranking.hull.x
+        if self._is_over() or (lns := self._round_and_sweep(x)) is None:
             return None
-        is_near = board.best.is_schedule or improver.n_short <= REPAIRS
+        is_near = state.has_schedule or lns.n_snapshots_with_slacks <= REPAIRS
         for _ in range(REPAIRS if is_near else 0):
-            if not (board.best.is_schedule or self._is_late()):
-                improver.step(LANES, self._limit, self._is_late)
-        if not (board.best.is_schedule or self._is_late()) and len(self._compact.market.fleet):
-            wished = stepped(self._compact, x, board.limits, self._lanes, self._limit)
-            improver = self._swept(wished) or improver
-        proof_follows = self._is_own_solver and not self._goal.may_stall
-        self._improve(improver, BEFORE_PROOF if proof_follows else 1.0)
-        return improver
+            if not (state.has_schedule or self._is_late()):
+                lns.step(THREADS, self._until, self._is_late)
+        if not (state.has_schedule or self._is_late()) and len(self.compact.market.fleet):
+            target = myopic_commitment(self.compact, x, state.limits, self.pool, self._until)
+            lns = self._round_and_sweep(target) or lns
+        proof_follows = self._uses_highs and not self.goal.may_stall
+        self._improve(lns, BEFORE_PROOF if proof_follows else 1.0)
+        return lns
 
-    def _close_gap(self, improver: Improver | None, *, has_tried: bool) -> None:
-        """Turn to the whole MILP; if the search may stall, only where that should be quick."""
-        may_stall = self._goal.may_stall
-        if improver is None or not self._is_own_solver:
-            self._prove(briefly=may_stall)
-        elif not may_stall:
-            self._prove_beside(improver)
-            self._improve(improver, 1.0)
-        elif improver.stall.is_certain and not has_tried:
+    def _round_and_sweep(self, target: Array) -> NeighbourhoodSearch | None:
+        """Start an LNS from the rounded `target`, and run its sweep through all snapshots."""
+        if (start := rounded(self.oracles, self.compact, self.ranking, target)) is None:
+            return None
+        lns = NeighbourhoodSearch(self.compact, self.ranking, *start, self.state, self.pool)
+        while not (lns.has_swept or self._is_over()):
+            lns.step(QUEUED, self._until, self._is_late, only_sweep=True)
+        return lns
+
+    def _improve(self, lns: NeighbourhoodSearch, share: float) -> None:
+        """Run the LNS until it has stalled for this share of its patience.
+
+        Without a schedule it gets all its patience.
+        """
+        while not self._is_over():
+            if lns.stall.has_lasted(share if self.state.has_schedule else 1.0):
+                return
+            lns.step(QUEUED, self._until, self._is_late)
+
+    def _close_gap(self, lns: NeighbourhoodSearch | None, *, has_tried: bool) -> None:
+        """Turn to the proof. If the search may stall, do so only briefly, or not at all.
+
+        `has_tried` says that a brief proof by HiGHS has already failed.
+        """
+        if lns is None or not self._uses_highs:
+            self._prove(briefly=self.goal.may_stall)
+        elif not self.goal.may_stall:
+            self._prove_beside(lns)
+            self._improve(lns, 1.0)
+        elif lns.stall.is_certain and not has_tried:
             self._prove(briefly=True)
 
-    def _swept(self, wished: Array) -> Improver | None:
-        elastic = rounded(self._oracles, self._compact, self._guide, wished)
-        if elastic is None:
-            return None
-        improver = Improver(self._compact, self._guide, elastic, self._board, self._lanes)
-        while not (improver.has_swept or self._is_over()):
-            improver.step(LANES + 1, self._limit, self._is_late, only_sweep=True)
-        return improver
+    def _prove_beside(self, lns: NeighbourhoodSearch) -> None:
+        """Run the proof on one thread, and the LNS on the other.
 
-    def _improve(self, improver: Improver, patience: float) -> None:
-        while not self._is_over():
-            if improver.stall.has_lasted(patience if self._board.best.is_schedule else 1.0):
-                return
-            # One attempt more than can run keeps a lane from waiting for the other.
-            improver.step(LANES + 1, self._limit, self._is_late)
-
-    def _prove_beside(self, improver: Improver) -> None:
-        """Give the proof one lane. What it shows counts once the other has worked as much."""
-        work_limit, round_ = self._lanes.work_limit(), self._prover.next_round()
-        solver, began = (
-            replace(self._counted(work_limit), interruptible=False),
-            improver.stall.work,
-        )
-        proof = self._lanes.submit(self._prover.solve, round_, solver, self._deadline)
+        The two are synchronised by work, which keeps the result deterministic. After each sub-MIP,
+        the bound that counts is the one that the proof had after as much work as the LNS has done.
+        """
+        work_limit, round_, began = self.pool.work_limit(), self.proof.next_round(), lns.stall.work
+        solver = replace(self._counting_solver(work_limit), interruptible=False)
+        future = self.pool.submit(self.proof.solve, round_, solver, self.deadline)
 
         def is_ahead() -> bool:
-            return work_limit.work > improver.stall.work - began
+            return work_limit.work > lns.stall.work - began
 
         while not self._is_over():
-            improver.step(1, self._deadline, self._is_late)
-            if wait_for(proof, lambda: is_ahead() or self._is_late()) and not is_ahead():
+            lns.step(1, self.deadline, self._is_late)
+            if wait_for(future, lambda: is_ahead() or self._is_late()) and not is_ahead():
                 break
-            shown = work_limit.bound_at(improver.stall.work - began)
-            self._board.record(bound=min(shown, round_.outside))
+            bound = work_limit.bound_at(lns.stall.work - began)
+            self.state.update(bound=min(bound, round_.excluded_bound))
         if self._is_late():
-            overtime = Deadline.after(OVERTIME * (self._goal.seconds or 0))
-            wait_for(proof, lambda: not overtime.left)
-            self._board.record(bound=min(work_limit.bound_at(np.inf), round_.outside))
-        if proof.done() and (self._is_late() or not is_ahead()):
-            self._prover.take(round_, proof.result())
+            overtime = Deadline.after(OVERTIME * (self.goal.seconds or 0))
+            wait_for(future, lambda: not overtime.left)
+            self.state.update(bound=min(work_limit.bound_at(np.inf), round_.excluded_bound))
+        if future.done() and (self._is_late() or not is_ahead()):
+            self.proof.record(round_, future.result())
 
     def _failure(self) -> str:
+        """Return the error message for a search that has found no schedule."""
         if self._is_late():
             return "No feasible schedule was found in time. Raise schedule_time_limit."
-        remedy = " Relax any limit in solver_options." if self._solver.options else ""
+        remedy = " Relax any limit in solver_options." if self.solver.options else ""
         return (
-            f"The solver '{self._solver.name}' stopped without a schedule, before "
-            f"schedule_time_limit: {self._prover.reason}.{remedy}"
+            f"The solver '{self.solver.name}' stopped without a schedule, before "
+            f"schedule_time_limit: {self.proof.reason}.{remedy}"
         )

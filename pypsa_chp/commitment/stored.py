@@ -1,4 +1,8 @@
-"""Take decisions that were made elsewhere as the schedule."""
+"""Make a schedule of decisions that were made elsewhere, such as a network's stored solution.
+
+The decisions are checked against their owners' limits and fixed. A solve within the grid's limits
+then fills in the columns that they leave open, and so shows whether they are feasible.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import ABSENT, Array
 from pypsa_chp.commitment.reserve_allocation import with_least_reserve
 from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.commitment.search import BRIEF_NODES, StoppingCriteria
@@ -32,37 +36,43 @@ def stored_schedule(market: Market, decisions: Decisions, *, strict: bool = True
     Unless `strict`, the storage levels may differ from those that were stored.
     """
     try:
-        x = _decided(market, decisions)
+        x = _as_point(market, decisions)
         program = with_reserve_limits(market, market.fleet.plan(x)[..., STATUS])
+        # The square of a fixed column is a constant, and without it the rest may be an LP.
         open_squares = program.quadratic.copy()
         open_squares[np.flatnonzero(~np.isnan(x))] = 0.0
         return _completed(market, replace(program, quadratic=open_squares), x, TIGHT, NEVER)
     except UnusableSolutionError:
-        flows = {name: values for name, values in decisions.items() if name not in LEVEL_SERIES}
-        if strict or len(flows) == len(decisions):
+        no_levels = {name: values for name, values in decisions.items() if name not in LEVEL_SERIES}
+        if strict or len(no_levels) == len(decisions):
             raise
-    return stored_schedule(market, flows)
+    return stored_schedule(market, no_levels)
 
 
 def continued_schedule(
     market: Market, compact: Program, decisions: Decisions, goal: StoppingCriteria
 ) -> Schedule:
-    """Return the cheapest schedule that begins with these decisions, which end early."""
-    x, deadline = _decided(market, decisions), Deadline.after(goal.seconds)
+    """Return the cheapest schedule that begins with decisions for the first few snapshots.
+
+    `compact` is the market's MILP. The other snapshots are searched to the `goal`.
+    """
+    x, deadline = _as_point(market, decisions), Deadline.after(goal.seconds)
     if goal.may_stall:
         with suppress(UnusableSolutionError):  # a brief search may end without any schedule
             return _completed(market, compact, x, goal.gap, deadline, BRIEF_NODES)
     return _completed(market, compact, x, goal.gap, deadline)
 
 
-def _decided(market: Market, decisions: Decisions) -> Array:
-    """Return the decisions as a point of the market, NaN where they leave it open."""
+def _as_point(market: Market, decisions: Decisions) -> Array:
+    """Return the decisions as a point of the market, NaN where they leave it open.
+
+    Raise `UnusableSolutionError` if they are incomplete, fractional or beyond their owners' limits.
+    """
     program, layout = market.program, market.layout
     x = np.full(program.n_columns, np.nan)
     for variable, values in decisions.items():
-        columns = layout.variable_columns.get(variable, np.full(values.shape, -1))[
-            ..., : values.shape[2]
-        ]
+        columns = layout.variable_columns.get(variable, np.full(values.shape, ABSENT))
+        columns = columns[..., : values.shape[2]]
         if variable not in LEVEL_SERIES and np.isnan(values[columns >= 0]).any():
             raise UnusableSolutionError(f"the stored {variable.replace('-', ' ')} has NaN in it")
         x[columns[columns >= 0]] = values[columns >= 0]
@@ -75,9 +85,9 @@ def _decided(market: Market, decisions: Decisions) -> Array:
     plan = market.fleet.plan(x)
     known = ~np.isnan(plan[..., STATUS])
     dispatch, status = (np.nan_to_num(plan[..., i]) for i in (DISPATCH, STATUS))
-    broken = market.fleet.units.violations(dispatch, status, STORED) & known
+    violates = (market.fleet.units.violations(dispatch, status, STORED) & known).any(axis=1)
     outside = np.abs(x - np.clip(x, program.lower, program.upper)) > STORED * (1 + np.abs(x))
-    if len(culprits := np.append(market.fleet.owner[broken.any(axis=1)], market.owner[outside])):
+    if len(culprits := np.append(market.fleet.owner[violates], market.owner[outside])):
         raise UnusableSolutionError(
             f"the stored solution is infeasible: it breaks the limits of {layout.name(culprits[0])}"
         )
@@ -106,13 +116,13 @@ def _completed(
     deadline: Deadline,
     nodes: int | None = None,
 ) -> Schedule:
-    """Fill in what is open, at least cost."""
+    """Fix the columns in which `x` is not NaN, and solve for the others at least cost."""
     given = np.flatnonzero(~np.isnan(x))
     rest = _with_voltage_law_in_mw(market, program).fixed(given, x[given])
     # The loosest tolerance comes last, since the solver would spend it on savings.
     for slack in (TIGHT * 100, STORED, STORED * 100):
         options = {"primal_feasibility_tolerance": slack}
-        if slack > INTEGRALITY:  # a MILP has a tolerance of its own, which is that by default
+        if slack > INTEGRALITY:  # a MILP has a tolerance of its own, by default INTEGRALITY
             options["mip_feasibility_tolerance"] = slack
         solver = Solver(options=options, nodes=nodes)
         found = solve_mixed(solver, rest, market.grid, gap, deadline, slack=slack).solution

@@ -4,31 +4,24 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, Self, TypeVar
+from concurrent.futures import ThreadPoolExecutor
 
 from pypsa_chp.solvers.work_limit import WorkLimit
 
-LANES = 2
-T = TypeVar("T")
+THREADS = 2  # the same on every machine, because the course of the search depends on it
 
 
-class Lanes:
-    """Leaving the block calls off whatever still runs, and does not wait for it."""
+class SolverThreads(ThreadPoolExecutor):
+    """A thread pool that stops its solves on leaving its `with` block, and does not await them."""
 
     def __init__(self) -> None:
-        self._pool, self._stop = ThreadPoolExecutor(LANES), threading.Event()
-
-    def __enter__(self) -> Self:
-        return self
+        super().__init__(THREADS)
+        self._stop = threading.Event()
 
     def __exit__(self, *error: object) -> None:
         self._stop.set()
-        self._pool.shutdown(wait=False, cancel_futures=True)
+        self.shutdown(wait=False, cancel_futures=True)
 
     def work_limit(self, budget: float = math.inf) -> WorkLimit:
+        """Return a deterministic work limit, through which the pool can also stop the solve."""
         return WorkLimit(self._stop, budget)
-
-    def submit(self, work: Callable[..., T], *arguments: Any) -> Future[T]:
-        return self._pool.submit(work, *arguments)

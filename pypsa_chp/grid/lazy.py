@@ -1,41 +1,81 @@
-"""Solve a program on a grid, adding limits until its solution breaks none."""
+"""Lazy constraints: solve, screen the solution, add the violated limits, and repeat.
+
+`LazyLimits.rounds` is that loop, for any kind of solve. `solve_convex` applies it to LPs and QPs.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import scipy.sparse as sp
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import ABSENT, Array
 from pypsa_chp.grid.basis import Basis
 from pypsa_chp.grid.grid import Grid
 from pypsa_chp.grid.limits import LimitPrices, no_keys
 from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
-from pypsa_chp.grid.screening import screen
+from pypsa_chp.grid.screening import Screening, screen
 from pypsa_chp.progress import note
 from pypsa_chp.solvers.backends.highs import DENSE
 from pypsa_chp.solvers.optimal_face import least_optimal
 from pypsa_chp.solvers.presolve import Presolved, presolve
 from pypsa_chp.solvers.program import Program, Solution
+from pypsa_chp.solvers.sifting import Sifting
 from pypsa_chp.solvers.simplex import Vertex, pivot
 from pypsa_chp.solvers.solver import NEVER, Deadline, Solver
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 
 NEAR = 0.02  # share of its flow within which a limit is likely to bind in a similar solution
-FAR = 1e8  # stands in for infinite bounds, to show which limits stop a program that has no optimum
-SIFTED_COLUMNS = 5000  # from here on, columns far from the margin stay out of the shift factors
-ELASTIC_PRICE = 100  # times the largest cost: at which limits give way while columns stay out
-ENTERING = 2000  # the most columns that are let back in one round
+FAR = 1e8  # replaces infinite bounds in an unbounded LP, so that there is a point to screen
+SIFTED_COLUMNS = 5000  # an LP with PTDF rows is solved by sifting from this many columns on
+ELASTIC_PRICE = 100  # times the largest cost: the penalty for violating a limit while sifting
+ENTERING = 2000  # the most columns that one round of sifting frees
 
 
 @dataclass(frozen=True)
 class SecureSolution:
-    """A solution within all limits, and those limits that it needed. Its cost counts overloads."""
+    """A solution within all limits, and the limits that it needed. Its cost includes overloads."""
 
     solution: Solution
     limits: LimitPrices = field(default_factory=LimitPrices)
-    basis: Basis | None = None
+    basis: Basis | None = None  # of the formulation's `base`, if the simplex method of HiGHS ran
+
+
+@dataclass
+class LazyLimits:
+    """A growing set of limits, known by their `keys`. `margin` and `slack` are as in `screen`."""
+
+    formulation: PtdfFormulation
+    keys: Array
+    margin: float = 0.0
+    slack: float = FEASIBILITY
+
+    def rounds(
+        self,
+        small: Presolved,
+        solve: Callable[[Array], Solution],
+        must_repeat: Callable[[], bool] = lambda: False,
+    ) -> Iterator[tuple[Solution, Screening]]:
+        """Solve, screen and add the violated limits, until there are none or a solve has no point.
+
+        `small` is the formulation's `base`, presolved. `solve(keys)` solves it under those limits,
+        and returns a solution whose first columns are those of `small`.
+
+        Each round yields that solution, with `x` turned into a point of the whole program with its
+        flows, and the screening of that point. The new limits have then been appended to `keys`.
+        Between rounds the caller may add more, or stop. `must_repeat` lets it ask for another round
+        although no limit is violated.
+        """
+        while (found := solve(self.keys)).x is not None:
+            x = self.formulation.completed(small.expand(found.x[: len(small.columns)]))
+            screening = screen(self.formulation, x, self.keys, margin=self.margin, slack=self.slack)
+            if screening.broken:
+                self.keys = np.append(self.keys, screening.wanted)
+            yield replace(found, x=x), screening
+            if not (screening.broken or must_repeat()):
+                return
+        yield found, Screening()
 
 
 def limits_near(program: Program, grid: Grid, x: Array) -> Array:
@@ -55,12 +95,16 @@ def solve_convex(
     slack: float = FEASIBILITY,
     investments: Array | None = None,
 ) -> SecureSolution:
-    """Solve a program without integers, from the `known` limits. Duals hold for `priced` rows."""
+    """Solve an LP or a QP within all limits of the grid, starting from those with the keys `known`.
+
+    The duals are valid for the rows in the index `priced`. `slack` is the feasibility tolerance.
+    `investments` are the columns of capacities, which the simplex method leaves at their lower
+    bound until they would lower the cost.
+    """
     if not grid.has_limits:
         return SecureSolution(solver.convex(program, priced, deadline, slack))
-    return solve_reduced(
-        solver, PtdfFormulation(program, grid), priced, known, deadline, slack, investments
-    )
+    formulation = PtdfFormulation(program, grid)
+    return solve_reduced(solver, formulation, priced, known, deadline, slack, investments)
 
 
 def solve_reduced(
@@ -74,158 +118,138 @@ def solve_reduced(
     spare: Array | None = None,
     adds_limits: bool = True,
 ) -> SecureSolution:
-    """Do as `solve_convex`. Where HiGHS solves it, also return a basis of the reduction's base.
+    """Solve a formulation's program as `solve_convex` does, and return a basis if there is one.
 
-    `investments` are the columns of capacities, which it leaves dormant until they would gain.
-    Of many optimal points it takes the least in the squares that `spare` weighs, by column.
-    Unless it `adds_limits`, the solution may break all but the `known` ones.
+    `spare` is a weight for each column. Where an LP has many optimal points, the simplex method's
+    vertex is then replaced by the one with the least weighted sum of squares. Unless `adds_limits`,
+    there is one round only, and its solution may violate any limit that is not `known`.
     """
     keep = np.zeros(formulation.program.n_rows, dtype=bool)
     keep[priced] = True
     small = presolve(formulation.base, keep & formulation.in_base, slack)
     if small is None:
         return SecureSolution(Solution("infeasible"))
-    pivots = solver.name == "highs" and not small.program.quadratic.any()
-    setting = solver, formulation, small, deadline, slack
-    rounds = (
-        _Pivoting(*setting, no_keys() if investments is None else investments, spare)
-        if pivots
-        else _Rounds(*setting)
-    )
-    keys = no_keys() if known is None else known
-    while True:
-        found, is_bounded = rounds.solve(keys), True
-        if found.status == "unbounded":
-            found, is_bounded = rounds.solve(keys, FAR), False
+    uses_simplex = solver.name == "highs" and not small.program.quadratic.any()
+    method = _WarmSimplex if uses_simplex else _ColdSolver
+    lp = method(solver, formulation, small, deadline, slack, investments, spare)
+    limits = LazyLimits(formulation, no_keys() if known is None else known, slack=slack)
+    for found, screening in limits.rounds(small, lp.solve, lambda: lp.has_freed_columns):
         if found.x is None or found.duals is None:
-            return SecureSolution(
-                found if is_bounded or found.status == "limit" else Solution("unbounded")
-            )
-        x = formulation.completed(small.expand(found.x[: small.program.n_columns]))
-        own_duals, limit_duals = np.split(found.duals, [small.program.n_rows])
-        prices = formulation.admissible(LimitPrices(keys, limit_duals))
-        charge, seen = formulation.charge(prices), screen(formulation, x, keys, slack=slack)
-        widened = rounds.widen(found.x, small.program.cost + charge.cost[small.columns], own_duals)
-        if not (adds_limits and (seen.broken or widened)):
+            is_conclusive = lp.is_bounded or found.status == "limit"
+            return SecureSolution(found if is_conclusive else Solution("unbounded"))
+        duals, limit_duals = np.split(found.duals, [small.program.n_rows])
+        prices = formulation.admissible(LimitPrices(limits.keys[: len(limit_duals)], limit_duals))
+        charge = formulation.charge(prices)
+        lp.price_out(found.x[small.columns], duals, charge.cost[small.columns])
+        if not adds_limits:
             break
-        keys = np.append(keys, seen.wanted)
-        note(f"{len(keys):,} limits, {seen.broken:,} broken")
-    if not is_bounded:
+        if screening.broken or lp.has_freed_columns:
+            note(f"{len(limits.keys):,} limits, {screening.broken:,} violated")
+    if not lp.is_bounded:
         return SecureSolution(Solution("unbounded"), prices)
-    duals = np.zeros(formulation.program.n_rows)
-    duals[small.rows] = own_duals
-    solution = replace(found, x=x, duals=formulation.row_duals(duals, charge))
-    return SecureSolution(solution, prices, rounds.basis())
+    base_duals = np.zeros(formulation.program.n_rows)
+    base_duals[small.rows] = duals
+    solution = replace(found, duals=formulation.row_duals(base_duals, charge))
+    return SecureSolution(solution, prices, lp.basis and lp.basis.restored(small))
 
 
-class _Rounds:
-    """Solves a shrunk base with more and more limits, each time afresh."""
+@dataclass
+class _ColdSolver:
+    """Solves each round of `solve_reduced` from scratch, with any solver."""
 
-    def __init__(
-        self,
-        solver: Solver,
-        formulation: PtdfFormulation,
-        small: Presolved,
-        deadline: Deadline,
-        slack: float,
-    ) -> None:
-        self._solver, self._deadline, self._slack = solver, deadline, slack
-        self._formulation, self._small = formulation, small
+    solver: Solver
+    formulation: PtdfFormulation
+    small: Presolved
+    deadline: Deadline
+    slack: float
+    investments: Array | None
+    spare: Array | None
+    basis: Basis | None = None
+    is_bounded: bool = True  # false if the last round needed `FAR`
+    has_freed_columns: bool = False  # by the last `price_out`, so that another round must follow
 
-    def solve(self, keys: Array, reach: float = np.inf) -> Solution:
-        """Return a solution whose first columns are the base's, and last rows the limits."""
-        lp, _ = with_limits(self._formulation, self._small, keys)
-        every_row = np.arange(lp.n_rows)
-        return self._solver.convex(lp.capped(reach), every_row, self._deadline, self._slack)
+    def solve(self, keys: Array) -> Solution:
+        """Solve under these limits, whose duals come last.
 
-    def widen(self, x: Array, cost: Array, duals: Array) -> bool:
-        """Undo what held the last solution back, if anything did. `cost` includes the limits'."""
-        return False
+        An unbounded LP is solved again within `FAR`, since limits that it lacks may yet bound it.
+        """
+        found = self._solve(keys, np.inf)
+        self.is_bounded = found.status != "unbounded"
+        return found if self.is_bounded else self._solve(keys, FAR)
 
-    def basis(self) -> Basis | None:
-        return None
+    def _solve(self, keys: Array, cap: float) -> Solution:
+        lp, _ = self.formulation.with_limits(self.small, keys)
+        return self.solver.convex(lp.capped(cap), np.arange(lp.n_rows), self.deadline, self.slack)
+
+    def price_out(self, x: Array, duals: Array, congestion_cost: Array) -> None:
+        """Free the fixed columns that would lower the cost. This solver fixes none.
+
+        All arrays are in terms of `small`. `congestion_cost` is what the limits' duals add to the
+        cost of each column.
+        """
 
 
-class _Pivoting(_Rounds):
-    """Starts from the last basis, and leaves columns that are far from the margin at their bound.
+@dataclass
+class _WarmSimplex(_ColdSolver):
+    """Solves each round by the simplex method from the last basis, and a wide LP by sifting.
 
-    Without those, the limits may be out of reach. They then give way at a high price, which shows
-    the columns that are needed.
+    With columns fixed, the hard limits may be infeasible. They are therefore elastic while any
+    column is fixed, and the high duals of the violated ones show which columns to free.
     """
 
-    def __init__(
-        self,
-        solver: Solver,
-        formulation: PtdfFormulation,
-        small: Presolved,
-        deadline: Deadline,
-        slack: float,
-        investments: Array,
-        spare: Array | None,
-    ) -> None:
-        super().__init__(solver, formulation, small, deadline, slack)
-        self._spare = spare
-        self._last = Basis(Vertex.unknown(small.program, np.isin(small.columns, investments)))
-        self._resting = np.zeros(small.program.n_columns, dtype=bool)
-        self._gives_way = False
-        if formulation.grid.uses_ptdf and small.program.n_columns >= SIFTED_COLUMNS:
-            self._sift()
+    def __post_init__(self) -> None:
+        program, columns = self.small.program, self.small.columns
+        is_investment = None if self.investments is None else np.isin(columns, self.investments)
+        self.basis: Basis = Basis(Vertex.unknown(program, is_investment))
+        self._sifting, self._uses_slacks = Sifting(program.n_columns, TIGHT, ENTERING), False
+        if self.formulation.grid.uses_ptdf and program.n_columns >= SIFTED_COLUMNS:
+            self._fix_expensive_columns()
 
-    def _sift(self) -> None:
-        """Rest the columns that cost far more than nearly any earns on the copper plate."""
-        program, found = self._small.program, self.solve(no_keys())
+    def _fix_expensive_columns(self) -> None:
+        """Fix at their lower bound the columns far out of the money on the copper plate.
+
+        Those far in the money stay free, because congestion soon curtails some of them.
+        """
+        program, found = self.small.program, self._solve(no_keys(), np.inf)
         if found.x is not None and found.duals is not None:
-            earned = found.duals @ program.matrix
-            is_dear = program.cost - earned > np.quantile(np.abs(earned), 0.99)
-            # One that earns more than it costs is soon curtailed, so only dear ones rest.
-            self._resting = is_dear & (found.x == program.lower)
+            revenue = found.duals @ program.matrix
+            is_expensive = program.cost - revenue > np.quantile(np.abs(revenue), 0.99)
+            self._sifting.fix(is_expensive & (found.x == program.lower))
 
-    def solve(self, keys: Array, reach: float = np.inf) -> Solution:
-        small, live = self._small, np.flatnonzero(~self._resting)
-        part = small.eliminating(self._resting, self._last.vertex.x)
-        lp, cells = with_limits(self._formulation, part, keys)
-        n_rows, n_columns = part.program.n_rows, lp.n_columns
-        if self._resting.any():
-            hard = np.flatnonzero(self._formulation.grid.overload_cells(keys) < 0)
-            price = ELASTIC_PRICE * (1 + np.abs(small.program.cost).max())
-            lp = lp.with_slacks(n_rows + hard, price, price)
-        start = self._last.start(live, keys, cells, lp.n_columns)
-        found, vertex = pivot(lp.capped(reach), self._options(), start, lp.n_columns - n_columns)
+    def _solve(self, keys: Array, cap: float) -> Solution:
+        fixed, free = self._sifting.fixed, np.flatnonzero(~self._sifting.fixed)
+        sifted = self.small.eliminating(fixed, self.basis.vertex.x)
+        lp, cells = self.formulation.with_limits(sifted, keys)
+        first_slack = lp.n_columns
+        if fixed.any():
+            hard = np.flatnonzero(self.formulation.grid.overload_cells(keys) == ABSENT)
+            penalty = ELASTIC_PRICE * (1 + np.abs(self.small.program.cost).max())
+            lp = lp.with_slacks(sifted.program.n_rows + hard, penalty, penalty)
+        start = self.basis.start(free, keys, cells, lp.n_columns)
+        found, vertex = pivot(lp.capped(cap), self._options(), start, lp.n_columns - first_slack)
         if found.x is None:
             return found
-        self._last = self._last.moved_to(vertex, live, keys, cells)
-        self._gives_way = bool(found.x[n_columns:].any())
-        x = self._last.vertex.x.copy()
-        if self._spare is not None and found.duals is not None:
-            weight = np.pad(self._spare[part.columns], (0, lp.n_columns - len(live)))
-            x[live] = least_optimal(lp, found.x, found.duals, weight)[: len(live)]
+        self.basis = self.basis.moved_to(vertex, free, keys, cells)
+        self._uses_slacks = bool(found.x[first_slack:].any())
+        x = self.basis.vertex.x.copy()
+        if self.spare is not None and found.duals is not None:
+            weight = np.pad(self.spare[sifted.columns], (0, lp.n_columns - len(free)))
+            x[free] = least_optimal(lp, found.x, found.duals, weight)[: len(free)]
         return replace(found, x=x)
 
     def _options(self) -> dict[str, object]:
-        own = self._solver.options
-        seconds = min(self._deadline.left, float(own.get("time_limit", np.inf)))
+        own = self.solver.options
+        seconds = min(self.deadline.left, float(own.get("time_limit", np.inf)))
         # Presolve only pays where there is more than a merit order to work out.
-        is_simple = self._small.program.matrix.nnz <= self._small.program.n_columns
-        usual = DENSE if self._formulation.grid.uses_ptdf or is_simple else {}
+        is_simple = self.small.program.matrix.nnz <= self.small.program.n_columns
+        usual = DENSE if self.formulation.grid.uses_ptdf or is_simple else {}
         return {**usual, "presolve": "off" if is_simple else "on", **own, "time_limit": seconds}
 
-    def widen(self, x: Array, cost: Array, duals: Array) -> bool:
-        program = self._small.program
-        reduced = cost - duals @ program.matrix
-        gain = np.where(x == program.lower, -reduced, reduced) * self._resting
-        entering = np.flatnonzero(gain > TIGHT)
-        self._resting[entering[np.argsort(-gain[entering])[:ENTERING]]] = False
-        if self._gives_way and not len(entering):
-            self._resting[:] = False
-        return bool(len(entering)) or self._gives_way
-
-    def basis(self) -> Basis | None:
-        return self._last.restored(self._small)
-
-
-def with_limits(
-    formulation: PtdfFormulation, small: Presolved, keys: Array
-) -> tuple[Program, Array]:
-    """Return a shrunk base with these limits, and the cells of its last columns, the overloads."""
-    lp, cells = formulation.limited(small.program, keys, sp.csr_array(small.lift), small.values)
-    return lp.explicit(), cells
+    def price_out(self, x: Array, duals: Array, congestion_cost: Array) -> None:
+        """Free the columns that would lower the cost, or all if none would but slacks are used."""
+        program = self.small.program
+        reduced_cost = program.cost + congestion_cost - duals @ program.matrix
+        n_freed = self._sifting.price_out(reduced_cost, x == program.lower)
+        if self._uses_slacks and not n_freed:
+            self._sifting.give_up()
+        self.has_freed_columns = n_freed > 0 or self._uses_slacks

@@ -40,8 +40,9 @@ def local(monkeypatch):
 
 @pytest.fixture
 def only_local(local, monkeypatch):
-    monkeypatch.setattr(search._Search, "_close_gap", lambda *args, **kwargs: None)
-    monkeypatch.delattr(reduced_cost_fixing.Prover, "solve")
+    """Leave the large neighbourhood search on its own, without the whole MILP."""
+    monkeypatch.setattr(search._ScheduleSearch, "_close_gap", lambda *args, **kwargs: None)
+    monkeypatch.delattr(reduced_cost_fixing.ReducedCostFixing, "solve")
 
 
 def failing(*args, **kwargs):
@@ -82,7 +83,7 @@ def test_neighbourhoods_alone_find_a_secure_schedule(seed, only_local, route):
     assert least - 1e-3 <= result.schedule_cost.item() <= 1.01 * least
 
 
-def tied(n):
+def budgeted(n):
     n.generators.loc["gas", "e_sum_max"] = 150.0
     n.add("StorageUnit", "battery", bus="bus", p_nom=20, efficiency_store=0.9)
     n.generators.loc["coal", "carrier"] = "coal"
@@ -113,7 +114,7 @@ def reserved(n):
     return {"reserves": Reserve("spinning", 30, providers=["coal", "gas", "peaker"], maximum=20)}
 
 
-@pytest.mark.parametrize("change", [tied, building, uncertain, curved, reserved])
+@pytest.mark.parametrize("change", [budgeted, building, uncertain, curved, reserved])
 def test_every_kind_of_participant_takes_part_in_the_local_search(change, request):
     n = small_market([45, 120, 160, 70, 55, 95, 130])
     options = change(n)
@@ -123,14 +124,14 @@ def test_every_kind_of_participant_takes_part_in_the_local_search(change, reques
     assert least - 1e-3 <= cost <= 1.01 * least
 
 
-def test_steps_find_a_schedule_far_from_the_hull_solution(only_local, monkeypatch):
+def test_a_myopic_commitment_finds_a_schedule_far_from_the_hull_solution(only_local, monkeypatch):
     """The hull runs half of `huge`, which can never run. Its minimum times defeat the sweep."""
-    n, steps, stepped = network([50.0] * 12), [], search.stepped
+    n, calls, commit = network([50.0] * 12), [], search.myopic_commitment
     add_unit(n, "huge", p_nom=100, p_min_pu=0.8, marginal_cost=10, min_up_time=12)
     add_unit(n, "small", p_nom=60, p_min_pu=0.5, marginal_cost=40, min_up_time=12)
-    monkeypatch.setattr(search, "stepped", lambda *a: steps.append(1) or stepped(*a))
+    monkeypatch.setattr(search, "myopic_commitment", lambda *a: calls.append(1) or commit(*a))
     assert price(n, mip_gap=None).schedule_cost.item() == close(12 * 50 * 40)
-    assert steps
+    assert calls
 
 
 def test_a_gap_is_proven_beside_the_local_search(local):
@@ -144,12 +145,12 @@ def test_a_gap_is_proven_beside_the_local_search(local):
 @pytest.mark.slow
 @pytest.mark.parametrize("gap", [None, 1e-4])
 def test_the_schedule_does_not_depend_on_the_threads_timing(gap, local, monkeypatch):
-    n, run = examples.day_ahead(), sub_mip.Ground.attempt
+    n, run = examples.day_ahead(), sub_mip.SubMip.solve
     first, text = heard(price, n, mip_gap=gap)
     delays = np.random.default_rng(0)
     pause = threading.Event().wait
     monkeypatch.setattr(
-        sub_mip.Ground, "attempt", lambda *a: pause(0.2 * delays.random() ** 3) or run(*a)
+        sub_mip.SubMip, "solve", lambda *a: pause(0.2 * delays.random() ** 3) or run(*a)
     )
     assert price(n, mip_gap=gap).equals(first)
     assert not text
@@ -169,7 +170,7 @@ def test_a_time_limit_of_zero_still_gives_a_schedule(local):
     assert violations(n) == {}
 
 
-def test_numerical_trouble_ends_one_attempt_only(only_local, monkeypatch):
+def test_numerical_trouble_ends_one_sub_mip_only(only_local, monkeypatch):
     calls, mixed = [], Solver.mixed
 
     def unreliable(*args, **kwargs):

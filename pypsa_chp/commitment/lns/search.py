@@ -1,7 +1,7 @@
-"""Improve the best point by attempts in its neighbourhoods, side by side.
+"""The loop of the large neighbourhood search, which solves sub-MIPs in parallel.
 
-Outcomes are taken in the order in which the attempts were set up, and only work is counted, never
-seconds. So the course of the search depends neither on the machine's speed nor on its cores.
+Results are taken in the order in which the sub-MIPs were submitted, and only deterministic work is
+counted. So the course of the search depends neither on the machine's speed nor on its cores.
 """
 
 from __future__ import annotations
@@ -12,103 +12,107 @@ from concurrent.futures import Future
 
 import numpy as np
 
-from pypsa_chp.commitment.incumbent import Board, Point
-from pypsa_chp.commitment.lns.neighbourhoods import Neighbourhoods
-from pypsa_chp.commitment.lns.selection import Plan, Planner
-from pypsa_chp.commitment.lns.stall import Stall
-from pypsa_chp.commitment.lns.sub_mip import Outcome, Task
-from pypsa_chp.commitment.reduced_costs import Guide
-from pypsa_chp.commitment.rounding import Elastic
-from pypsa_chp.commitment.thread_pool import Lanes
+from pypsa_chp.commitment.elastic import ElasticProgram
+from pypsa_chp.commitment.incumbent import IntegerPoint, SearchState
+from pypsa_chp.commitment.lns.neighbourhoods import NeighbourhoodBuilder
+from pypsa_chp.commitment.lns.selection import Neighbourhood, NeighbourhoodSelector
+from pypsa_chp.commitment.lns.stall import StallDetector
+from pypsa_chp.commitment.lns.sub_mip import SubMip
+from pypsa_chp.commitment.reduced_costs import DecisionRanking
+from pypsa_chp.commitment.thread_pool import SolverThreads
 from pypsa_chp.compiling import wait_for
+from pypsa_chp.grid.lazy import NEAR, LazyLimits
 from pypsa_chp.market.compact import Compact
 from pypsa_chp.solvers.solver import Deadline
 
-# An attempt is solved to this share of the present gap, within these shares of the cost.
+# A sub-MIP's relative gap is the share ACCURACY of the search's, kept between FINEST and COARSEST.
 ACCURACY, FINEST, COARSEST = 0.01, 2e-6, 1e-4
-MOST_WORK = 20.0  # of one attempt
+MOST_WORK = 20.0  # the work limit of one sub-MIP
 
 
-class Improver:
-    """Starts from the board's schedule, or else from the point of the elastic program."""
+class NeighbourhoodSearch:
+    """An LNS on one elastic program. `start` replaces the incumbent unless that is a schedule."""
 
     def __init__(
-        self, compact: Compact, guide: Guide, elastic: Elastic, board: Board, lanes: Lanes
+        self,
+        compact: Compact,
+        ranking: DecisionRanking,
+        elastic: ElasticProgram,
+        start: IntegerPoint,
+        state: SearchState,
+        pool: SolverThreads,
     ) -> None:
-        self._ground, self._size = elastic.ground, max(abs(guide.hull.lower), 1.0)
-        self._places = Neighbourhoods(compact, guide, elastic.rows)
-        self._planner = Planner(self._places, guide)
-        self._board, self._lanes = board, lanes
-        self._under_way: deque[tuple[Plan, Task, Future[Outcome]]] = deque()
-        self.stall = Stall(compact.program.matrix.nnz)
-        if not board.best.is_schedule:
-            board.restate(elastic.start)
+        self._elastic, self._state, self._pool = elastic, state, pool
+        self._cost_scale = max(abs(ranking.hull.lower), 1.0)
+        self._builder = NeighbourhoodBuilder(compact, ranking, elastic.slack_rows)
+        self._selector = NeighbourhoodSelector(self._builder, ranking)
+        self._queue: deque[tuple[Neighbourhood, SubMip, Future[IntegerPoint | None]]] = deque()
+        self.stall = StallDetector(compact.program.matrix.nnz)
+        if not state.has_schedule:
+            state.incumbent = start
 
     @property
     def has_swept(self) -> bool:
-        is_waiting = any(plan.kind is None for plan, _, _ in self._under_way)
-        return not (self._planner.is_sweeping or is_waiting)
+        """Whether every sub-MIP of the sweep has been submitted and its result taken."""
+        is_waiting = any(neighbourhood.family is None for neighbourhood, _, _ in self._queue)
+        return not (self._selector.is_sweeping or is_waiting)
 
     @property
-    def n_short(self) -> int:
-        """The number of snapshots in which the best point uses slacks."""
-        return len(self._places.short_snapshots(self._board.best.x))
+    def n_snapshots_with_slacks(self) -> int:
+        return len(self._builder.snapshots_with_slacks(self._state.incumbent.x))
 
     def step(
-        self,
-        depth: int,
-        deadline: Deadline,
-        is_late: Callable[[], bool],
-        *,
-        only_sweep: bool = False,
+        self, depth: int, deadline: Deadline, is_late: Callable[[], bool], only_sweep: bool = False
     ) -> None:
-        """Keep `depth` attempts under way, and take the outcome of the oldest."""
-        self._board.restate(self._ground.adopted(self._board.best))
-        while len(self._under_way) < depth and (self._planner.is_sweeping or not only_sweep):
-            self._launch(deadline)
-        plan, task, future = self._under_way[0]
+        """Fill the queue to `depth` sub-MIPs, and take the oldest one's result unless `is_late`."""
+        self._state.incumbent = self._elastic.padded(self._state.incumbent)
+        while len(self._queue) < depth and (self._selector.is_sweeping or not only_sweep):
+            self._submit(deadline)
+        neighbourhood, sub_mip, future = self._queue[0]
         if wait_for(future, is_late):
-            self._under_way.popleft()
-            self._take(plan, task, future.result())
+            self._queue.popleft()
+            self._record(neighbourhood, sub_mip, future.result())
 
-    def _launch(self, deadline: Deadline) -> None:
-        board, places = self._board, self._places
-        plan = self._planner.next(board.best, [plan.span for plan, _, _ in self._under_way])
-        task = Task(
-            board.best,
-            places.free(board.best.x, plan.span, plan.decisions, plan.reach),
-            places.limits_in(plan.span, board.limits),
-            self._size * float(np.clip(ACCURACY * board.gap, FINEST, COARSEST)),
-        )
-        future = self._lanes.submit(
-            self._ground.attempt, task, deadline, self._lanes.work_limit(MOST_WORK)
-        )
-        self._under_way.append((plan, task, future))
+    def _submit(self, deadline: Deadline) -> None:
+        state, elastic, start = self._state, self._elastic, self._state.incumbent
+        chosen = self._selector.next(start, [queued.interval for queued, _, _ in self._queue])
+        free = self._builder.free_columns(start.x, chosen.interval, chosen.decisions, chosen.reach)
+        keys = self._builder.limits_in(chosen.interval, state.limits)
+        limits = LazyLimits(elastic.formulation, keys, NEAR)
+        accuracy = self._cost_scale * float(np.clip(ACCURACY * state.gap, FINEST, COARSEST))
+        work_limit = self._pool.work_limit(MOST_WORK)
+        sub_mip = SubMip(elastic, start, free, limits, accuracy, deadline, work_limit)
+        self._queue.append((chosen, sub_mip, self._pool.submit(sub_mip.solve)))
 
-    def _take(self, plan: Plan, task: Task, outcome: Outcome) -> None:
-        board, before = self._board, self._board.best
-        found = outcome.point
-        if found is not None and before is not task.start:
-            found = self._rebased(plan, task, found)
-        board.record(found, outcome.limits)
-        has_gained = before.cost - board.best.cost > task.accuracy
-        self._planner.learn(
-            plan, outcome.work, is_exhausted=outcome.is_exhausted, has_gained=has_gained
-        )
-        is_last_word = plan.is_whole and outcome.is_exhausted and not self._planner.is_sweeping
-        self.stall.record(outcome.work, board.best.cost, board.bound, is_last_word=is_last_word)
+    def _record(self, solved: Neighbourhood, sub_mip: SubMip, found: IntegerPoint | None) -> None:
+        """Pass a sub-MIP's result on to the state, the selector and the stall detector."""
+        state, selector, before = self._state, self._selector, self._state.incumbent
+        if found is not None and before is not sub_mip.start:
+            found = self._merged(solved, sub_mip, found)
+        state.update(found, sub_mip.limits.keys)
+        has_gained = before.cost - state.incumbent.cost > sub_mip.accuracy
+        work, is_exhausted = sub_mip.work, sub_mip.is_exhausted
+        selector.adapt(solved, work, is_exhausted=is_exhausted, has_gained=has_gained)
+        self.stall.is_certain |= solved.is_whole and is_exhausted and not selector.is_sweeping
+        self.stall.record(work, state.incumbent.cost, state.best_bound)
 
-    def _rebased(self, plan: Plan, task: Task, found: Point) -> Point | None:
-        """Bring a change over to the best point, which has moved on since the attempt began."""
-        best, start = self._board.best, task.start
-        both = self._ground.combined(best, start, found)
-        if both is not None and both.beats(best) and both.beats(found):
+    def _merged(
+        self, solved: Neighbourhood, sub_mip: SubMip, found: IntegerPoint
+    ) -> IntegerPoint | None:
+        """Reconcile a sub-MIP's point with an incumbent that has changed since the sub-MIP began.
+
+        Return the point with both changes if that is feasible and better than either, or else the
+        sub-MIP's if it gains far more. Otherwise drop it, and queue its changes to be tried again.
+        """
+        incumbent, start = self._state.incumbent, sub_mip.start
+        both = self._elastic.moved(incumbent, found.x - start.x)
+        if both is not None and both.beats(incumbent) and both.beats(found):
             return both
-        gain, meanwhile = start.cost - found.cost, start.cost - best.cost
-        if meanwhile <= gain / 10:
+        gain, gain_meanwhile = start.cost - found.cost, start.cost - incumbent.cost
+        if gain_meanwhile <= gain / 10:
             return found
-        chosen = plan.decisions
-        changed = chosen[(found.x[chosen] != start.x[chosen]) & (found.x[chosen] != best.x[chosen])]
-        if gain > task.accuracy and (len(changed) or not best.is_schedule):
-            self._planner.repeat(plan, changed)
+        is_new = (found.x != start.x) & (found.x != incumbent.x)
+        changed = solved.decisions[is_new[solved.decisions]]
+        if gain > sub_mip.accuracy and (len(changed) or not incumbent.is_schedule):
+            self._selector.retry(solved, changed)
         return None

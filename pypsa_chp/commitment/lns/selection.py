@@ -1,7 +1,9 @@
-"""Decide which neighbourhood is tried next.
+"""Select the next neighbourhood: its interval of snapshots, and how many decisions it frees.
 
-First a sweep through time removes the slacks, and ever larger repairs any that it leaves. Then
-spans of several lengths take turns, each kind growing while its MILPs are easy.
+There are three phases. The *sweep* covers the horizon once in short intervals, to remove the
+slacks. *Repairs* surround any slack that is left, and grow with each try. Once the incumbent is a
+schedule, *families* of random intervals, one for each length, take turns at lowering its cost. A
+family frees more decisions while its sub-MIPs are easy, and fewer when they are hard.
 """
 
 from __future__ import annotations
@@ -12,101 +14,117 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_chp.arrays import Array
-from pypsa_chp.commitment.incumbent import Point
-from pypsa_chp.commitment.lns.neighbourhoods import MARGIN, Neighbourhoods, Span
-from pypsa_chp.commitment.reduced_costs import Guide
+from pypsa_chp.arrays import EVERY, Array
+from pypsa_chp.commitment.incumbent import IntegerPoint
+from pypsa_chp.commitment.lns.neighbourhoods import MARGIN, Interval, NeighbourhoodBuilder
+from pypsa_chp.commitment.reduced_costs import DecisionRanking
 
-# In one step of the sweep: its snapshots, the fractional statuses, all statuses, and its reach.
+# An interval of the sweep has SWEEP_FRACTIONAL fractional decisions on average, if a length within
+# SWEEP_LENGTHS allows it. Each frees SWEEP_COUNT decisions, and has the reach SWEEP_REACH.
 SWEEP_LENGTHS, SWEEP_FRACTIONAL, SWEEP_COUNT, SWEEP_REACH = (2, 4), 40, 60, 3.0
-REPAIR_COUNT = 200
-LENGTHS = (4, 8, 16, 32, 96)
-FIRST_COUNT, LEAST_COUNT = 120, 20
-WORK, PATIENT_WORK = 1.5, 4.0  # that one attempt should take
+REPAIR_COUNT = 200  # decisions that the first repair of a snapshot frees
+LENGTHS = (4, 8, 16, 32, 96)  # of the families' intervals, in snapshots
+FIRST_COUNT, LEAST_COUNT = 120, 20  # decisions that a family frees
+WORK, EXHAUSTED_WORK = 1.5, 4.0  # that a sub-MIP should take at most; the second if it is exhausted
 
 
 @dataclass
-class Kind:
-    length: int
-    count: float = FIRST_COUNT
-    spent: float = 0.0  # work; the kind that has had least goes next
+class NeighbourhoodFamily:
+    """The neighbourhoods of one interval length, whose size adapts during the search."""
+
+    length: int  # in snapshots
+    count: float = FIRST_COUNT  # of the decisions to free
+    wasted_work: float = 0.0  # on sub-MIPs that gained nothing; the family with least goes next
 
 
 @dataclass(frozen=True)
-class Plan:
-    span: Span
-    decisions: Array
-    reach: float = 1.0
-    kind: Kind | None = None
+class Neighbourhood:
+    """What one sub-MIP may change. `NeighbourhoodBuilder.free_columns` completes it."""
+
+    interval: Interval
+    decisions: Array  # the free integer columns
+    reach: float = 1.0  # multiplies the number of participants whose dispatch is free
+    family: NeighbourhoodFamily | None = None  # None for the sweep, a repair or a retry
     is_whole: bool = False  # whether it frees every decision that could make a cheaper schedule
 
 
-class Planner:
-    def __init__(self, places: Neighbourhoods, guide: Guide) -> None:
-        self._places, self._floor = places, guide.hull.lower
-        self._random, count = np.random.default_rng(0), places.n_snapshots
-        self._kinds = [Kind(length) for length in sorted({min(n, count) for n in LENGTHS})]
-        self._again: deque[Plan] = deque()
-        self._repairs = np.zeros(count + 1)  # by snapshot, and for slacks without one
-        length = int(np.clip(SWEEP_FRACTIONAL * count / max(guide.fractional, 1), *SWEEP_LENGTHS))
-        spans = [Span(first, min(first + length, count)) for first in range(0, count, length)]
-        # Spans that are under way together lie apart, so that their changes add up.
+class NeighbourhoodSelector:
+    """Proposes neighbourhoods one after another. Its random draws have a fixed seed."""
+
+    def __init__(self, builder: NeighbourhoodBuilder, ranking: DecisionRanking) -> None:
+        self._builder, self._dual_value = builder, ranking.hull.lower
+        self._random, horizon = np.random.default_rng(0), builder.n_snapshots
+        lengths = sorted({min(length, horizon) for length in LENGTHS})
+        self._families = [NeighbourhoodFamily(length) for length in lengths]
+        self._retries: deque[Neighbourhood] = deque()
+        self._n_repairs = np.zeros(horizon + 1)  # by snapshot, and last for `EVERY`
+        ideal_length = SWEEP_FRACTIONAL * horizon / max(ranking.n_fractional, 1)
+        length = int(np.clip(ideal_length, *SWEEP_LENGTHS))
+        parts = [Interval(t, min(t + length, horizon)) for t in range(0, horizon, length)]
+        # Intervals that are solved in parallel lie apart, so that their changes can be merged.
         stride = 2 + 2 * MARGIN // length
-        self._sweep = deque(span for first in range(stride) for span in spans[first::stride])
+        self._sweep = deque(part for first in range(stride) for part in parts[first::stride])
 
     @property
     def is_sweeping(self) -> bool:
-        return bool(self._sweep or self._again)
+        """Whether intervals of the sweep, or retries, are still to be proposed."""
+        return bool(self._sweep or self._retries)
 
-    def next(self, best: Point, busy: Sequence[Span]) -> Plan:
-        """Plan an attempt, if possible away from the spans that are `busy`."""
-        places = self._places
-        if self._again:
-            return self._again.popleft()
+    def next(self, incumbent: IntegerPoint, busy: Sequence[Interval]) -> Neighbourhood:
+        """Propose a neighbourhood. A repair avoids the intervals that are `busy` if it can."""
+        builder, x = self._builder, incumbent.x
+        if self._retries:
+            return self._retries.popleft()
         if self._sweep:
-            span = self._sweep.popleft()
-            chosen = places.decisions(best.x, places.candidates(span, np.inf), SWEEP_COUNT)
-            return Plan(span, chosen, SWEEP_REACH)
-        return self._improvement(best) if best.is_schedule else self._repair(best, busy)
+            interval = self._sweep.popleft()
+            decisions = builder.decisions(x, builder.candidates(interval), SWEEP_COUNT)
+            return Neighbourhood(interval, decisions, SWEEP_REACH)
+        return self._improvement(incumbent) if incumbent.is_schedule else self._repair(x, busy)
 
-    def _repair(self, best: Point, busy: Sequence[Span]) -> Plan:
-        places, count = self._places, self._places.n_snapshots
-        short = places.short_snapshots(best.x)
-        crowding = sum((span.holds(short, 2 + MARGIN) for span in busy), np.zeros(len(short)))
-        at = int(short[np.lexsort((self._repairs[short], crowding))[0]])
-        growth = 1 + self._repairs[at] / 3
-        width = int(1.5 * growth)
-        self._repairs[max(at - 1, 0) : at + 2 if at >= 0 else None] += 1
-        span = Span(0, count) if at < 0 else Span(max(at - width, 0), min(at + width + 1, count))
-        candidates = places.candidates(span, np.inf)
-        chosen = places.decisions(best.x, candidates, int(REPAIR_COUNT * growth), self._random)
-        is_whole = span == Span(0, count) and len(chosen) == len(candidates)
-        return Plan(span, chosen, 2 * growth, is_whole=is_whole)
+    def _repair(self, x: Array, busy: Sequence[Interval]) -> Neighbourhood:
+        """Surround a snapshot with slacks: the least crowded, then the least often repaired."""
+        builder, horizon = self._builder, self._builder.n_snapshots
+        short = builder.snapshots_with_slacks(x)
+        crowding = sum((other.contains(short, 2 + MARGIN) for other in busy), np.zeros(len(short)))
+        at = int(short[np.lexsort((self._n_repairs[short], crowding))[0]])
+        growth = 1 + self._n_repairs[at] / 3
+        radius = int(1.5 * growth)
+        self._n_repairs[max(at - 1, 0) : None if at == EVERY else at + 2] += 1
+        around = Interval(max(at - radius, 0), min(at + radius + 1, horizon))
+        interval = Interval(0, horizon) if at == EVERY else around
+        candidates = builder.candidates(interval)
+        decisions = builder.decisions(x, candidates, int(REPAIR_COUNT * growth), self._random)
+        is_whole = interval == Interval(0, horizon) and len(decisions) == len(candidates)
+        return Neighbourhood(interval, decisions, 2 * growth, is_whole=is_whole)
 
-    def _improvement(self, best: Point) -> Plan:
-        places, count = self._places, self._places.n_snapshots
-        kind = min(self._kinds, key=lambda kind: kind.spent)
-        kind.spent += WORK / 10  # so that the attempts under way are of different kinds
-        middle = self._random.integers(count)
-        first = int(np.clip(middle - kind.length // 2, 0, count - kind.length))
-        span = Span(first, first + kind.length)
-        candidates = places.candidates(span, best.cost - self._floor)
-        chosen = places.decisions(best.x, candidates, int(kind.count), self._random)
-        is_whole = kind.length == count and len(chosen) == len(candidates)
-        return Plan(span, chosen, kind=kind, is_whole=is_whole)
+    def _improvement(self, incumbent: IntegerPoint) -> Neighbourhood:
+        """Draw an interval for the next family, and decisions that could lower the cost in it."""
+        builder, horizon = self._builder, self._builder.n_snapshots
+        family = min(self._families, key=lambda family: family.wasted_work)
+        family.wasted_work += WORK / 10  # so that the queued sub-MIPs are of different families
+        middle = self._random.integers(horizon)
+        first = int(np.clip(middle - family.length // 2, 0, horizon - family.length))
+        interval = Interval(first, first + family.length)
+        candidates = builder.candidates(interval, incumbent.cost - self._dual_value)
+        decisions = builder.decisions(incumbent.x, candidates, int(family.count), self._random)
+        is_whole = family.length == horizon and len(decisions) == len(candidates)
+        return Neighbourhood(interval, decisions, family=family, is_whole=is_whole)
 
-    def repeat(self, plan: Plan, decisions: Array) -> None:
-        """Have a change made again, whose start is no longer the best point."""
-        self._again.append(Plan(plan.span, decisions, plan.reach))
+    def retry(self, solved: Neighbourhood, decisions: Array) -> None:
+        """Queue a neighbourhood again, with only these decisions free."""
+        self._retries.append(Neighbourhood(solved.interval, decisions, solved.reach))
 
-    def learn(self, plan: Plan, work: float, *, is_exhausted: bool, has_gained: bool) -> None:
-        if (kind := plan.kind) is None:
+    def adapt(
+        self, solved: Neighbourhood, work: float, *, is_exhausted: bool, has_gained: bool
+    ) -> None:
+        """Resize a family after one of its sub-MIPs, and charge it any work that gained nothing."""
+        if (family := solved.family) is None:
             return
-        is_full = len(plan.decisions) < int(kind.count)  # the span has no more to free
+        is_full = len(solved.decisions) < int(family.count)  # the interval has no more to free
         if not has_gained:
-            kind.spent += max(work, WORK) if is_full and is_exhausted else work
+            family.wasted_work += max(work, WORK) if is_full and is_exhausted else work
         # A neighbourhood that is searched to its end is not too large, even if that takes a while.
-        if work > (PATIENT_WORK if is_exhausted else WORK):
-            kind.count = max(kind.count * 0.75, LEAST_COUNT)
-        elif is_exhausted and len(plan.decisions) >= kind.count / 2:
-            kind.count *= 1.5 if work < WORK else 1.2
+        if work > (EXHAUSTED_WORK if is_exhausted else WORK):
+            family.count = max(family.count * 0.75, LEAST_COUNT)
+        elif is_exhausted and len(solved.decisions) >= family.count / 2:
+            family.count *= 1.5 if work < WORK else 1.2

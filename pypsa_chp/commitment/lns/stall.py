@@ -1,4 +1,8 @@
-"""Tell when a search has stopped making headway, from its work alone."""
+"""Tell when a search has stalled, from its deterministic work and never from the clock.
+
+A search makes *progress* when its cost has fallen by a share of the gap since the last progress. It
+has stalled once more work than its *patience* has passed without any. Work is as in `WorkLimit`.
+"""
 
 from __future__ import annotations
 
@@ -6,30 +10,32 @@ import numpy as np
 
 from pypsa_chp.solvers.program import relative_gap
 
-HEADWAY = 0.02  # the share of the gap that must be closed
+PROGRESS = 0.02  # the share of the gap that must be closed
 PATIENCE = 20.0  # the work in which to close it
-PATIENCE_PER_ENTRY = 2e-4  # of a small program
-# Where attempts are dear, it lasts for this many; and longer by as much for each WIDE_GAP.
-ATTEMPTS, WIDE_GAP, MOST_ATTEMPTS = 12, 0.02, 50
+PATIENCE_PER_ENTRY = 2e-4  # for each nonzero of the MILP, if that comes to less
+# The patience also covers SUB_MIPS average sub-MIPs, and as many more for each WIDE_GAP of gap.
+SUB_MIPS, WIDE_GAP, MOST_SUB_MIPS = 12, 0.02, 50
 
 
-class Stall:
-    def __init__(self, entries: int) -> None:
-        self._least = self._patience = min(PATIENCE, PATIENCE_PER_ENTRY * entries)
-        self.work, self._attempts = 0.0, 0
-        self.is_certain = False  # whether an attempt has shown that no other can do better
-        self._mark = 0.0, np.inf  # the work and the cost at the last headway
+class StallDetector:
+    """Follows the work and the progress of an LNS on a MILP with `n_entries` nonzeros."""
 
-    def record(self, work: float, cost: float, bound: float, *, is_last_word: bool) -> None:
-        self.work, self._attempts = self.work + work, self._attempts + 1
-        self.is_certain |= is_last_word
-        attempts = min(ATTEMPTS * (1 + relative_gap(cost, bound) / WIDE_GAP), MOST_ATTEMPTS)
-        self._patience = max(self._least, attempts * self.work / self._attempts)
+    def __init__(self, n_entries: int) -> None:
+        self._least_patience = self._patience = min(PATIENCE, PATIENCE_PER_ENTRY * n_entries)
+        self.work, self._n_solved = 0.0, 0
+        self.is_certain = False  # whether a sub-MIP with all decisions free has been solved
+        self._work_at_progress, self._cost_at_progress = 0.0, np.inf
+
+    def record(self, work: float, cost: float, bound: float) -> None:
+        """Count one sub-MIP's work, with the incumbent's cost and the best bound after it."""
+        self.work, self._n_solved = self.work + work, self._n_solved + 1
+        n_awaited = min(SUB_MIPS * (1 + relative_gap(cost, bound) / WIDE_GAP), MOST_SUB_MIPS)
+        self._patience = max(self._least_patience, n_awaited * self.work / self._n_solved)
         # The longer a search has run, the more it takes to be worth going on.
-        share = HEADWAY * (1 + self.work / self._patience)
-        if self._mark[1] - cost > share * (cost - bound):
-            self._mark = self.work, cost
+        share = PROGRESS * (1 + self.work / self._patience)
+        if self._cost_at_progress - cost > share * (cost - bound):
+            self._work_at_progress, self._cost_at_progress = self.work, cost
 
-    def has_lasted(self, share: float = 1.0) -> bool:
-        """Tell whether there has been no headway for this share of the patience."""
-        return self.is_certain or self.work - self._mark[0] > share * self._patience
+    def has_lasted(self, share: float) -> bool:
+        """Tell whether there has been no progress for this share of the patience."""
+        return self.is_certain or self.work - self._work_at_progress > share * self._patience
