@@ -143,8 +143,8 @@ def solve_reduced(
         lp.price_out(found.x[small.columns], duals, charge.cost[small.columns])
         if not adds_limits:
             break
-        if screening.broken or lp.has_freed_columns:
-            note(f"{len(limits.keys):,} limits, {screening.broken:,} violated")
+        if (count := screening.broken) or lp.has_freed_columns:
+            note(f"{len(limits.keys):,} limits, {count:,} violated")
     if not lp.is_bounded:
         return SecureSolution(Solution("unbounded"), prices)
     base_duals = np.zeros(formulation.program.n_rows)
