@@ -1,34 +1,41 @@
-"""The participants' best responses with their commitment held at a schedule."""
+"""The participants' greatest profits when they keep the commitment of a schedule.
+
+These give the local lost opportunity cost: what a participant would gain by another dispatch alone.
+"""
 
 from __future__ import annotations
-
-from dataclasses import replace
 
 import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.market.market import Market
-from pypsa_chp.oracles.convex import best_of
+from pypsa_chp.oracles.convex import solve_owners
 from pypsa_chp.oracles.thermal.oracle import ThermalOracle
 
 
 class FixedCommitmentOracle:
+    """Runs the thermal and the convex subproblems with the integer decisions fixed at those of `x`.
+
+    It is no `Oracle`: it finds no decisions, and an infeasible commitment is no error here.
+    """
+
     def __init__(self, market: Market, x: Array) -> None:
-        self._general = np.setdiff1d(market.nonconvex_owners, market.network)
+        self._nonconvex = np.setdiff1d(market.nonconvex_owners, market.network)
         self._market = market.committed_at(x)
         self._thermal = ThermalOracle(self._market)
 
     def max_profit(self, duals: Array, free: Array, wanted: Array) -> Array:
-        """Return it by owner, given the `free` one, which stands for owners that are not `wanted`.
+        """Return the greatest profit at these duals, by owner and in currency.
 
-        NaN where a stored commitment is feasible only within the tolerance of its solver.
+        `free` is the greatest profit with a free commitment, by owner. It is the answer for convex
+        owners, and for those outside the mask `wanted`. The answer is NaN where the commitment is
+        infeasible, as a stored one may be that met its limits only within its solver's tolerance.
         """
         market, best = self._market, free.copy()
-        cost, thermal = market.system_program.reduced_cost(duals), market.fleet.owner
-        best[thermal] = 0.0
-        np.subtract.at(best, thermal, self._thermal.least_costs(cost))
-        for owner in self._general[wanted[self._general]]:
-            program, _, columns = market.own_program(np.array([owner]))
-            found = best_of(replace(program, cost=cost[columns])).solution
+        cost = market.system_program.reduced_cost(duals)
+        best[self._thermal.owners] = 0.0
+        np.subtract.at(best, market.fleet.owner, self._thermal.least_costs(cost))
+        for owner in self._nonconvex[wanted[self._nonconvex]]:
+            found, _ = solve_owners(market, np.array([owner]), cost)
             best[owner] = np.inf if found.status == "unbounded" else -found.objective
         return np.where(wanted, np.where(best == -np.inf, np.nan, best), free)

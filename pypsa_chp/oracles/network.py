@@ -1,6 +1,7 @@
 """The network's best response: the flows, within all limits, that collect the most rent.
 
-It also leaves a reserve requirement unmet where that is cheaper than the reserve's price.
+The network buys at one bus and sells at another, so its profit is the congestion rent. It also owns
+the shortages of reserve, and leaves a requirement unmet where that costs less than the reserve.
 """
 
 from __future__ import annotations
@@ -9,56 +10,63 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pypsa_chp.arrays import Array, dot, pick
-from pypsa_chp.errors import InfeasibleError, UnboundedError
+from pypsa_chp.arrays import ABSENT, Array, dot, pick
+from pypsa_chp.errors import UnboundedError
 from pypsa_chp.grid.explicit import with_angles
 from pypsa_chp.grid.grid import DEGREE, Grid
 from pypsa_chp.grid.lazy import SecureSolution
 from pypsa_chp.grid.limits import BOUND, LimitPrices, Limits, keys_per_case, no_keys
 from pypsa_chp.market.market import FixedPrices, Market
-from pypsa_chp.oracles.convex import best_of
+from pypsa_chp.oracles.convex import solve_subproblem
+from pypsa_chp.oracles.protocol import no_schedule
 from pypsa_chp.progress import counting
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.tolerances import FEASIBILITY
 
-FLOWS_AT_ONCE = 3000  # in one LP, where the cases are independent; its time grows faster than that
+# Independent cases are solved in LPs of about this many flows, as time grows faster than size.
+FLOWS_AT_ONCE = 3000
 
 
 @dataclass(frozen=True)
 class Rent:
-    """The network's least cost, which is minus its profit, and the prices of its limits."""
+    """The optimum of the network's subproblem, or of some of its cases."""
 
-    least: float
+    least_cost: float  # in currency: minus the rent, and -inf if that has no limit
     limits: LimitPrices = field(default_factory=LimitPrices)
 
 
-def best_rent(market: Market, cost: Array, x: Array, limits: LimitPrices | None) -> Rent:
-    """Respond to these column costs. `x` holds the network's integer decisions, if it has any.
+class NetworkOracle:
+    """The `Oracle` of the network, for one set of prices. It leaves the flows out of `x`.
 
-    `limits` are the prices of the limits, if a rule has found them along with the nodal prices.
+    `known` are the limit prices that a rule found along with the nodal prices, if any. `respond`
+    sets `limit_prices` to those of the best response, or to None if the rent has no limit.
+
+    A network with integer decisions belongs to the MILP oracle, so `owners` is then empty. This
+    oracle still finds the limit prices, with those decisions fixed at their values in `x`.
     """
-    reserves = market.layout.reserves
-    saved = dot(np.minimum(pick(cost, reserves.shortage), 0.0), reserves.shortage_room)
-    others = np.append(cost, 0.0)
-    others[reserves.shortage] = 0.0
-    rent = _grid_rent(market, others[:-1], x, limits)
-    return replace(rent, least=rent.least + saved)
+
+    def __init__(self, market: Market, known: LimitPrices | None) -> None:
+        self._market, self._known = market, known
+        self.owners = np.setdiff1d([market.network], market.nonconvex_owners)
+        self.limit_prices: LimitPrices | None = None
+
+    def respond(self, reduced_cost: Array, x: Array) -> Array:
+        """See `Oracle.respond`."""
+        market, reserves = self._market, self._market.layout.reserves
+        shortage_cost = np.minimum(pick(reduced_cost, reserves.shortage), 0.0)
+        cost = reduced_cost.copy()
+        cost[reserves.shortage[reserves.shortage >= 0]] = 0.0
+        if _has_independent_cases(market):
+            rent = _rent_of_cases(market, cost, np.arange(len(market.grid.flow)), self._known)
+        else:
+            rent = _rent_of_own_program(market, cost, x)
+        least_cost = rent.least_cost + dot(shortage_cost, reserves.shortage_room)
+        self.limit_prices = rent.limits if np.isfinite(least_cost) else None
+        return np.full(len(self.owners), least_cost)
 
 
-def _grid_rent(market: Market, cost: Array, x: Array, limits: LimitPrices | None) -> Rent:
-    if _has_grid_alone(market):
-        return _rent_during(market, cost, np.arange(len(market.grid.flow)), limits)
-    program, rows, columns = market.own_program(np.array([market.network]))
-    program = replace(program, cost=cost[columns])
-    if market.network in market.nonconvex_owners:
-        program = program.with_integers_at(x[columns])
-    position = _positions(columns, market.program.n_columns)
-    grid = market.grid.during(np.arange(len(market.grid.flow)), position)
-    return _solved(program.relaxed(), grid, pick(position, market.row_branch[rows], -1))
-
-
-def _has_grid_alone(market: Market) -> bool:
-    """Tell whether the network is a reduced grid, whose cases are independent, and shortages."""
+def _has_independent_cases(market: Market) -> bool:
+    """Tell whether the network is a grid in the PTDF formulation, and shortages, and no more."""
     grid = market.grid
     on_grid = np.count_nonzero(grid.flow >= 0) + np.count_nonzero(grid.shifter >= 0)
     owned = np.count_nonzero(market.owner == market.network)
@@ -66,37 +74,55 @@ def _has_grid_alone(market: Market) -> bool:
     return grid.uses_ptdf and owned == on_grid and market.network not in market.row_owner
 
 
+def _rent_of_own_program(market: Market, cost: Array, x: Array) -> Rent:
+    """Solve one LP over all the network's columns and rows, with its integers as in `x`."""
+    program, rows, columns = market.own_program(np.array([market.network]))
+    program = replace(program, cost=cost[columns])
+    if market.network in market.nonconvex_owners:
+        program = program.with_integers_at(x[columns])
+    position = _positions(columns, market.program.n_columns)
+    grid = market.grid.during(np.arange(len(market.grid.flow)), position)
+    return _solve_flows(program.relaxed(), grid, pick(position, market.row_branch[rows], ABSENT))
+
+
+def _rent_of_cases(market: Market, cost: Array, cases: Array, limits: LimitPrices | None) -> Rent:
+    """Return the rent of independent cases: from `limits` if they fit, or else by LPs."""
+    if limits is not None and (rent := _rent_from_limit_prices(market, cost, cases, limits)):
+        return rent
+    grid, stride = market.grid, keys_per_case(len(market.grid.branches))
+    size, parts = max(FLOWS_AT_ONCE // len(grid.branches), 1), []
+    for group in counting([cases[k : k + size] for k in range(0, len(cases), size)], "best flows"):
+        columns = _grid_columns(grid, group)
+        program = replace(market.program.select(no_keys(), columns), cost=cost[columns], offset=0.0)
+        part = grid.during(group, _positions(columns, market.program.n_columns))
+        rent = _solve_flows(program, part, no_keys())
+        # The LP numbers its cases from zero, and so do the keys of its limits.
+        case = rent.limits.keys // stride
+        parts.append(replace(rent, limits=rent.limits.shifted((group[case] - case) * stride)))
+    return Rent(sum(p.least_cost for p in parts), LimitPrices.joined(p.limits for p in parts))
+
+
+def _grid_columns(grid: Grid, cases: Array) -> Array:
+    """Return the columns of the flows and the phase shifters in these cases."""
+    columns = np.append(grid.flow[cases], grid.shifter[cases])
+    return columns[columns >= 0]
+
+
 def _positions(columns: Array, count: int) -> Array:
-    position = np.full(count, -1)
+    """Return, for each of `count` columns, its position among `columns`, or ABSENT."""
+    position = np.full(count, ABSENT)
     position[columns] = np.arange(len(columns))
     return position
 
 
-def _rent_during(market: Market, cost: Array, cases: Array, limits: LimitPrices | None) -> Rent:
-    if limits is not None and (rent := _from_limit_prices(market, cost, cases, limits)):
-        return rent
-    grid, stride = market.grid, keys_per_case(len(market.grid.branches))
-    parts = []
-    for group in counting(_groups(cases, len(grid.branches)), "best flows"):
-        columns = np.append(grid.flow[group], grid.shifter[group])
-        columns = columns[columns >= 0]
-        program = replace(market.program.select(no_keys(), columns), cost=cost[columns], offset=0.0)
-        part = grid.during(group, _positions(columns, market.program.n_columns))
-        rent = _solved(program, part, no_keys())
-        place = rent.limits.keys // stride
-        parts.append(replace(rent, limits=rent.limits.shifted((group[place] - place) * stride)))
-    return Rent(sum(p.least for p in parts), LimitPrices.joined(p.limits for p in parts))
-
-
-def _groups(cases: Array, n_branches: int) -> list[Array]:
-    size = max(FLOWS_AT_ONCE // n_branches, 1)
-    return [cases[first : first + size] for first in range(0, len(cases), size)]
-
-
-def _from_limit_prices(
+def _rent_from_limit_prices(
     market: Market, cost: Array, cases: Array, limits: LimitPrices
 ) -> Rent | None:
-    """Return the rent that priced limits collect; None unless they explain the nodal prices."""
+    """Return `sum(|limit price| * limit)` plus what phase shifts earn, without an LP.
+
+    By duality that bounds the rent from above, and equals it at optimal prices. None unless the
+    limit prices explain all differences between the nodal prices, and the shifts' gain is finite.
+    """
     grid, program, n_buses = market.grid, market.program, market.grid.balance.shape[1]
     matrix, upper = grid.rows(limits.keys, program)
     remaining = cost - limits.duals @ matrix
@@ -113,81 +139,73 @@ def _from_limit_prices(
     return Rent(dot(limits.duals, upper) + shifts, limits)
 
 
-def _solved(program: Program, grid: Grid, row_branch: Array) -> Rent:
-    """Solve the LP over all flows. `row_branch` is the flow whose limit each row states, or -1."""
+def _solve_flows(program: Program, grid: Grid, row_branch: Array) -> Rent:
+    """Solve an LP over explicit flows. `row_branch` is the flow that each row limits, or ABSENT."""
     if grid.uses_ptdf:
         program, grid = with_angles(program, grid)
-    stated = np.flatnonzero(row_branch >= 0)
-    found = best_of(program, grid)
-    best = found.solution
-    if best.status == "infeasible":
-        raise InfeasibleError(
-            "The network is infeasible: no schedule meets the own limits of the network."
-        )
-    if best.x is None or best.duals is None:
+    found = solve_subproblem(program, grid)
+    if found.solution.status == "infeasible":
+        raise no_schedule("the network")
+    if found.solution.x is None or found.solution.duals is None:
         return Rent(-np.inf)
-    return Rent(best.objective, _limit_prices(program, grid, found, stated, row_branch[stated]))
+    return Rent(found.solution.objective, _limit_prices(program, grid, found, row_branch))
 
 
 def _limit_prices(
-    program: Program, grid: Grid, found: SecureSolution, rows: Array, flows: Array
+    program: Program, grid: Grid, found: SecureSolution, row_branch: Array
 ) -> LimitPrices:
-    """Gather the prices of the limits that were added, of the flows' bounds and of `rows`."""
-    duals, added = found.solution.duals, found.limits
+    """Gather the prices of the lazy limits, of the flows' bounds and of rows that limit flows."""
+    duals, lazy, n_branches = found.solution.duals, found.limits, max(len(grid.branches), 1)
     assert duals is not None
-    cell_of = np.full(program.n_columns + 1, -1)
+    cell_of = np.full(program.n_columns + 1, ABSENT)  # by column: case * n_branches + branch
     cell_of[grid.flow] = np.arange(grid.flow.size).reshape(grid.flow.shape)
-    cell_of[-1] = -1
+    cell_of[ABSENT] = ABSENT
 
-    def priced(cell: Array, condition: Array, pressure: Array) -> LimitPrices:
-        case, branch = np.divmod(cell, max(len(grid.branches), 1))
-        keys = grid.keys(Limits(case, branch, condition, -pressure))
-        return LimitPrices(keys, -np.abs(pressure)).take(pressure != 0)
+    def as_prices(cell: Array, condition: Array, dual: Array) -> LimitPrices:
+        case, branch = np.divmod(cell, n_branches)
+        keys = grid.keys(Limits(case, branch, condition, -dual))
+        return LimitPrices(keys, -np.abs(dual)).take(dual != 0)
 
-    reduced = program.reduced_cost(duals) - added.duals @ grid.rows(added.keys, program)[0]
+    reduced = program.reduced_cost(duals) - lazy.duals @ grid.rows(lazy.keys, program)[0]
     on_bounds = pick(reduced, grid.flow).ravel()
-    # A row that holds a second flow is a limit after the loss of that one.
-    entries = program.matrix[rows].tocoo()
+    of_bounds = as_prices(np.arange(grid.flow.size), np.array(BOUND), on_bounds)
+
+    rows = np.flatnonzero(row_branch >= 0)
+    flows, entries = row_branch[rows], program.matrix[rows].tocoo()
     row, column = entries.coords
     is_own = column == flows[row]
-    pressure = duals[rows] * np.bincount(row[is_own], entries.data[is_own], len(rows))
-    condition, is_lost = np.full(len(rows), BOUND), ~is_own & (cell_of[column] >= 0)
-    condition[row[is_lost]] = cell_of[column[is_lost]] % max(len(grid.branches), 1)
-    return LimitPrices.joined(
-        [
-            added.take(added.duals != 0),
-            priced(np.arange(grid.flow.size), np.array(BOUND), on_bounds),
-            priced(cell_of[flows], condition, pressure),
-        ]
-    )
+    per_flow = duals[rows] * np.bincount(row[is_own], entries.data[is_own], len(rows))
+    # A row with a second flow in it is a limit after the outage of that flow's branch.
+    condition, is_outage = np.full(len(rows), BOUND), ~is_own & (cell_of[column] >= 0)
+    condition[row[is_outage]] = cell_of[column[is_outage]] % n_branches
+    of_rows = as_prices(cell_of[flows], condition, per_flow)
+    return LimitPrices.joined([lazy.take(lazy.duals != 0), of_bounds, of_rows])
 
 
 def with_fixed_prices(market: Market, duals: Array, limits: LimitPrices | None) -> Market:
-    """Return the market in which the duals that are not NaN are settled, and so are mere costs.
+    """Return the market in which some system-wide rows have fixed prices.
 
-    On a reduced grid the rent of the settled cases is a constant, and their flows drop out.
+    `duals` is NaN for the other rows, and `limits` are the limit prices behind it, if known. The
+    rows with a fixed price are dualised: they are dropped, and their prices move into the costs. In
+    the PTDF formulation the rent of their cases is then a constant, and those flows drop out.
     """
-    is_settled = ~np.isnan(duals)
-    if not is_settled.any():
+    is_fixed = ~np.isnan(duals)
+    if not is_fixed.any():
         return market
-    if market.grid.uses_ptdf and (market.rows_on_flows.any() or not _has_grid_alone(market)):
+    if market.grid.uses_ptdf and (market.rows_on_flows.any() or not _has_independent_cases(market)):
         market = market.with_voltage_law()
     program, grid, known = market.program, market.grid, np.nan_to_num(duals)
-    freed = np.isin(np.arange(program.n_rows), np.flatnonzero(is_settled))
     program = replace(
-        program.releasing(freed),
+        program.releasing(np.pad(is_fixed, (0, program.n_rows - len(duals)))),
         cost=market.system_program.reduced_cost(known),
         offset=program.offset + dot(known, market.system_program.binding_sides(known)),
     )
-    rent = Rent(0.0)
-    cases = np.count_nonzero(pick(is_settled, grid.balance), axis=1) > 0
+    rent, cases = Rent(0.0), np.count_nonzero(pick(is_fixed, grid.balance), axis=1) > 0
     if grid.uses_ptdf and cases.any():
-        rent = _rent_during(market, program.cost, np.flatnonzero(cases), limits)
-        if np.isinf(rent.least):
+        rent = _rent_of_cases(market, program.cost, np.flatnonzero(cases), limits)
+        if np.isinf(rent.least_cost):
             raise UnboundedError
-        columns = np.append(grid.flow[cases], grid.shifter[cases])
-        program = replace(
-            program.fixed(columns[columns >= 0], 0.0), offset=program.offset + rent.least
-        )
+        program = program.fixed(_grid_columns(grid, cases), 0.0)
+        program = replace(program, offset=program.offset + rent.least_cost)
         grid = grid.without(cases)
     return replace(market, program=program, grid=grid, fixed_prices=FixedPrices(duals, rent.limits))

@@ -1,7 +1,9 @@
-"""Compiled arithmetic on piecewise quadratic functions of one variable.
+"""Compiled arithmetic on convex piecewise quadratic functions of one variable.
 
-A function is a block of rows (x, value, slope, half the curvature), one per piece, closed by a row
-that holds the right end. It is passed as the array, its first row and its number of pieces.
+A function is a block of rows in a (row, 4) array. Each piece has a row with its left end X, and the
+VALUE, SLOPE and half the second derivative (CURVE) there. One more row holds the right end as its
+X. A function is passed as the array, its first row and its number of pieces. A routine that writes
+one into `out` returns its number of pieces.
 """
 
 from typing import Any
@@ -13,7 +15,7 @@ from pypsa_chp.compiling import called, inlined
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 
 X, VALUE, SLOPE, CURVE = range(4)
-KINK, WEIGHT, WAY = range(3)  # a hinge is `weight * max(0, way * (x - kink))`
+KINK, WEIGHT, SIGN = range(3)  # a hinge is `weight * max(0, sign * (x - kink))`
 
 
 @inlined
@@ -25,16 +27,16 @@ def put(f: Array, row: int, x: float, value: float, slope: float, curve: float) 
 
 
 @inlined
-def local(f: Array, row: int, x: float) -> tuple[float, float]:
+def evaluate(f: Array, row: int, x: float) -> tuple[float, float]:
     """Return the value and slope of one piece at x."""
     step = x - f[row, X]
-    bend = f[row, CURVE] * step
-    return f[row, VALUE] + (f[row, SLOPE] + bend) * step, f[row, SLOPE] + 2.0 * bend
+    extra_slope = f[row, CURVE] * step
+    return f[row, VALUE] + (f[row, SLOPE] + extra_slope) * step, f[row, SLOPE] + 2.0 * extra_slope
 
 
 @inlined
 def locate(f: Array, row: int, last: int, x: float) -> int:
-    """Advance to the piece that holds x."""
+    """Return the row of the piece that contains x, searching from `row` up to `last`."""
     while row < last and f[row + 1, X] <= x:
         row += 1
     return row
@@ -42,7 +44,7 @@ def locate(f: Array, row: int, last: int, x: float) -> int:
 
 @inlined
 def minimum(f: Array, row: int, pieces: int, lower: float, upper: float) -> tuple[float, float]:
-    """Return the least value between two outputs and where it is; infinite if there is none."""
+    """Return the minimum between two points and the minimiser; infinite if f is undefined there."""
     end = row + pieces
     lower, upper = max(lower, f[row, X]), min(upper, f[end, X])
     if lower > upper + FEASIBILITY:
@@ -56,14 +58,18 @@ def minimum(f: Array, row: int, pieces: int, lower: float, upper: float) -> tupl
             x = f[i, X] - f[i, SLOPE] / (2.0 * f[i, CURVE])
             break
     x = min(max(x, lower), upper)
-    return local(f, locate(f, row, end - 1, x), x)[0], x
+    return evaluate(f, locate(f, row, end - 1, x), x)[0], x
 
 
 @inlined
-def spread(
+def ramp_step(
     f: Array, row: int, pieces: int, least: float, at: float, rise: float, fall: float, out: Array
 ) -> int:
-    """Write the least of f over the outputs from which each output is within one ramp."""
+    """Write `g(y) = min f(x)` over `-fall <= y - x <= rise`. f has its minimum `least` at `at`.
+
+    The part left of the minimum moves left by `fall`, the rest moves right by `rise`, and a flat
+    piece fills the gap.
+    """
     end = row + pieces
     count: Any = np.int64(0)
     for i in range(row, end):
@@ -75,7 +81,7 @@ def spread(
     for i in range(row, end):
         if f[i + 1, X] > at:
             x = max(f[i, X], at)
-            value, slope = local(f, i, x)
+            value, slope = evaluate(f, i, x)
             put(out, count, x + rise, value, slope, f[i, CURVE])
             count += 1
     out[count, X] = max(f[end, X], at) + rise
@@ -84,7 +90,7 @@ def spread(
 
 @inlined
 def add(f: Array, first: int, pieces: int, g: Array, g_pieces: int, out: Array, row: int) -> int:
-    """Write the sum of two functions where both exist. Return its pieces, or 0 for nowhere."""
+    """Write `f + g` from `row` on, where both are defined. Return 0 if that is nowhere."""
     x, upper = max(f[first, X], g[0, X]), min(f[first + pieces, X], g[g_pieces, X])
     if x > upper + FEASIBILITY:
         return 0
@@ -93,8 +99,8 @@ def add(f: Array, first: int, pieces: int, g: Array, g_pieces: int, out: Array, 
     i, j, count, last = first, zero, 0, first + pieces - 1
     while True:
         i, j = locate(f, i, last, x + TIGHT), locate(g, j, g_pieces - 1, x + TIGHT)
-        value, slope = local(f, i, x)
-        more, steeper = local(g, j, x)
+        value, slope = evaluate(f, i, x)
+        more, steeper = evaluate(g, j, x)
         put(out, row + count, x, value + more, slope + steeper, f[i, CURVE] + g[j, CURVE])
         count += 1
         x = min(f[i + 1, X], g[j + 1, X])
@@ -106,32 +112,33 @@ def add(f: Array, first: int, pieces: int, g: Array, g_pieces: int, out: Array, 
 
 @inlined
 def flat(lower: float, upper: float, value: float, out: Array) -> int:
-    zero: Any = np.int64(0)  # a literal 0 would compile the steps a second time
+    """Write a constant function between two points."""
+    zero: Any = np.int64(0)
     put(out, zero, lower, value, 0.0, 0.0)
     out[1, X] = upper
     return 1
 
 
 @inlined
-def put_hinge(hinges: Array, row: int, kink: float, weight: float, way: float) -> None:
-    hinges[row, KINK], hinges[row, WEIGHT], hinges[row, WAY] = kink, weight, way
+def put_hinge(hinges: Array, row: int, kink: float, weight: float, sign: float) -> None:
+    hinges[row, KINK], hinges[row, WEIGHT], hinges[row, SIGN] = kink, weight, sign
 
 
 @called
-def hinged(hinges: Array, n_hinges: int, lower: float, upper: float, out: Array) -> int:
-    """Write the sum of hinges, in any order, between two points."""
+def sum_hinges(hinges: Array, n_hinges: int, lower: float, upper: float, out: Array) -> int:
+    """Write the sum of the first `n_hinges` hinges between two points. They need not be sorted."""
     count: Any = np.int64(0)
     x = lower
     while True:
         value, slope, following = 0.0, 0.0, upper
         for h in range(n_hinges):
-            kink, weight, way = hinges[h, KINK], hinges[h, WEIGHT], hinges[h, WAY]
-            value += weight * max(way * (x - kink), 0.0)
+            kink, weight, sign = hinges[h, KINK], hinges[h, WEIGHT], hinges[h, SIGN]
+            value += weight * max(sign * (x - kink), 0.0)
             is_ahead = kink > x + TIGHT
             if is_ahead:
                 following = min(following, kink)
-            if is_ahead == (way < 0.0):
-                slope += way * weight
+            if is_ahead == (sign < 0.0):
+                slope += sign * weight
         put(out, count, x, value, slope, 0.0)
         count += 1
         if following >= upper - TIGHT:
@@ -142,18 +149,18 @@ def hinged(hinges: Array, n_hinges: int, lower: float, upper: float, out: Array)
 
 @called
 def convolve(f: Array, row: int, pieces: int, step: Array, step_pieces: int, out: Array) -> int:
-    """Write the least of `f(x) + step(y - x)` for each y. Both are convex, and `step` has no curve.
+    """Write the infimal convolution `g(y) = min f(x) + step(y - x)`, for a piecewise linear `step`.
 
-    That is all their pieces, laid end to end in the order of their slopes.
+    As both are convex, g consists of all their pieces, end to end in the order of their slopes.
     """
     count: Any = np.int64(0)
     i, x, end = row, f[row, X], row + pieces
     for j in range(step_pieces + 1):
         shift, is_last = step[j, X], j == step_pieces
-        paid = local(step, min(j, step_pieces - 1), shift)[0]
+        paid = evaluate(step, min(j, step_pieces - 1), shift)[0]
         steepest = np.inf if is_last else step[j, SLOPE]
         while i < end:
-            value, slope = local(f, i, x)
+            value, slope = evaluate(f, i, x)
             if slope >= steepest:
                 break
             put(out, count, x + shift, value + paid, slope, f[i, CURVE])
@@ -164,7 +171,7 @@ def convolve(f: Array, row: int, pieces: int, step: Array, step_pieces: int, out
                 break
             i += 1
         if not is_last:
-            put(out, count, x + shift, local(f, min(i, end - 1), x)[0] + paid, steepest, 0.0)
+            put(out, count, x + shift, evaluate(f, min(i, end - 1), x)[0] + paid, steepest, 0.0)
             count += 1
     out[count, X] = x + step[step_pieces, X]
     return count

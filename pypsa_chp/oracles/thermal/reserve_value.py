@@ -1,7 +1,11 @@
-"""What reserve earns a thermal unit at some prices, as costs of its output.
+"""What reserve earns a thermal unit at given prices, restated as a cost of its output.
 
-Room goes to the best-paid slot first. So the earnings are a sum over the slots, in that order: the
-step from each one's gain down to the next one's, times what all slots so far can hold together.
+A *slot* is one way to hold one product. A unit gives the room that its output leaves to the
+best-paid slot first. With the slots ranked by their gain per MW, it therefore earns
+
+    sum over ranks k of (gain[k] - gain[k + 1]) * min(room of the slots up to k, room left)
+
+which is concave in the output. So the recursion needs no state for reserve.
 """
 
 from __future__ import annotations
@@ -13,84 +17,90 @@ import numpy as np
 from pypsa_chp.arrays import Array, earlier, pick
 from pypsa_chp.hull.reserve_limits import DOWN, IDLE, UP
 from pypsa_chp.market.market import RESERVE, Market
-from pypsa_chp.oracles.thermal import ramped_reserve
+from pypsa_chp.oracles.thermal import ramped_reserve as term
 
 
 @dataclass(frozen=True)
-class Ranking:
-    """The slots of one way, best paid first. Arrays run over (unit, snapshot, rank)."""
+class SlotRanking:
+    """The slots of one direction, best paid first. Arrays are (unit, snapshot, rank)."""
 
-    order: Array
-    step: Array  # of the gain, down to the next rank
-    free: Array  # the room of all slots up to this rank that no ramp limits
-    ramped: Array  # and of those within the ramp
+    order: Array  # the slot that has each rank
+    step: Array  # per MW: by how much the gain falls to the next rank, or to zero
+    free: Array  # MW: the room of the slots up to this rank that no ramp limits
+    ramped: Array  # MW: the room of those that must fit within the ramp
 
 
-class Side:
-    """The slots of one way. Output counts as `way` times itself, and only from the least held."""
+class DirectedReserve:
+    """The fleet's reserve in one direction: UP, DOWN, or IDLE for that of units that are off.
 
-    def __init__(self, market: Market, way: int) -> None:
-        fleet, units, reserve_limits = market.fleet, market.fleet.units, market.fleet.reserve_limits
-        is_own = reserve_limits.slots(way) & (fleet.columns[..., RESERVE:] >= 0)
-        self.way, self.slots = way, np.flatnonzero(is_own.any(axis=(0, 1)))
-        ends = {UP: units.capacity, DOWN: -units.floor, IDLE: reserve_limits.idle_capacity}
-        self.end = ends[way] - reserve_limits.total(reserve_limits.least, way)
-        widest = np.maximum(self.end - np.minimum(way * units.lower, way * units.upper), 0.0)
-        most = pick(market.program.upper, fleet.columns[..., RESERVE:]) - reserve_limits.least
-        self._room = (np.clip(most, 0.0, widest[..., None]) * is_own)[..., self.slots]
-        self._is_ramped = reserve_limits.is_ramped[:, None, self.slots]
+    Output counts as `direction` times itself here, so every limit is an upper one. All limits are
+    (unit, snapshot) in MW, and net of the least reserve that a unit must hold. Output plus reserve
+    reaches at most `end`. Where a unit `has_ramped` slots, output plus their reserve also stays
+    within `ramp` of the output before, and below the `ceilings`: always, at a start, before a stop.
+    """
 
-        self.has_ramped = (is_own & reserve_limits.is_ramped[:, None]).any(axis=2)
+    def __init__(self, market: Market, direction: int) -> None:
+        fleet, units, limits = market.fleet, market.fleet.units, market.fleet.reserve_limits
+        is_offered = limits.slots(direction) & (fleet.columns[..., RESERVE:] >= 0)
+        self.direction, self.slots = direction, np.flatnonzero(is_offered.any(axis=(0, 1)))
+        ends = {UP: units.capacity, DOWN: -units.floor, IDLE: limits.idle_capacity}
+        self.end = ends[direction] - limits.total(limits.least, direction)
+        lowest = np.minimum(direction * units.lower, direction * units.upper)
+        widest = np.maximum(self.end - lowest, 0.0)
+        most = pick(market.program.upper, fleet.columns[..., RESERVE:]) - limits.least
+        self._room = (np.clip(most, 0.0, widest[..., None]) * is_offered)[..., self.slots]
+        self._is_ramped = limits.is_ramped[:, None, self.slots]
+
+        self.has_ramped = (is_offered & limits.is_ramped[:, None]).any(axis=2)
         self.is_ramped = bool(self.has_ramped.any())
         if self.is_ramped:
-            held = reserve_limits.total(reserve_limits.least, way, ramped=True)
-            self.ramp = (units.ramp_up if way == UP else units.ramp_down) - held
-            self.ceilings = [limit - held for limit in reserve_limits.ceilings(units, way)]
-            lowest = np.minimum(way * earlier(units.lower, 0.0), way * earlier(units.upper, 0.0))
-            self._can_bind = np.min([lowest + self.ramp, *self.ceilings], axis=0) < self.end
-            self._was_on, self._is_first = units.initially_on, np.arange(units.n_snapshots) == 0
+            held = limits.total(limits.least, direction, ramped=True)
+            self.ramp = (units.ramp_up if direction == UP else units.ramp_down) - held
+            self.ceilings = [limit - held for limit in limits.ceilings(units, direction)]
+            reach = np.min([earlier(lowest, 0.0) + self.ramp, *self.ceilings], axis=0)
+            self._can_bind, self._was_on = reach < self.end, units.initially_on
 
-    def ranked(self, gain: Array) -> Ranking:
+    def ranked(self, gain: Array) -> SlotRanking:
+        """Rank the slots by what a MW in each gains. `gain` is (unit, snapshot, any slot)."""
         gain = gain[..., self.slots]
         room, order = np.where(gain >= 0, self._room, 0.0), np.argsort(-gain, axis=2, kind="stable")
 
         def by_rank(values: Array) -> Array:
             return values if len(self.slots) == 1 else np.take_along_axis(values, order, axis=2)
 
-        free, ramped = (
-            by_rank(room * a).cumsum(axis=2) for a in (~self._is_ramped, self._is_ramped)
-        )
-        return Ranking(order, -np.diff(by_rank(np.maximum(gain, 0.0)), append=0.0), free, ramped)
+        step = -np.diff(by_rank(np.maximum(gain, 0.0)), append=0.0)
+        free, ramped = by_rank(room * ~self._is_ramped), by_rank(room * self._is_ramped)
+        return SlotRanking(order, step, free.cumsum(axis=2), ramped.cumsum(axis=2))
 
-    def terms(self, ranking: Ranking) -> Array:
-        """Return what ramps make the unit forgo, as `forgone` takes it."""
-        terms = np.empty((*ranking.step.shape, ramped_reserve.FIELDS))
-        terms[..., ramped_reserve.WAY] = self.way
-        terms[..., ramped_reserve.WEIGHT] = ranking.step * (
-            (ranking.ramped > 0) & self._can_bind[..., None]
-        )
-        terms[..., ramped_reserve.WIDTH] = ranking.ramped
-        terms[..., ramped_reserve.LEVEL] = self.end[..., None] - ranking.free
-        terms[..., ramped_reserve.RAMP] = self.ramp[..., None]
-        terms[..., ramped_reserve.CEILING :] = np.stack(self.ceilings, axis=2)[:, :, None]
+    def loss_terms(self, ranking: SlotRanking) -> Array:
+        """Return the `terms` of `ramped_reserve`, as (unit, snapshot, rank, field)."""
+        terms = np.empty((*ranking.step.shape, term.FIELDS))
+        terms[..., term.SIGN] = self.direction
+        terms[..., term.WEIGHT] = ranking.step * ((ranking.ramped > 0) & self._can_bind[..., None])
+        terms[..., term.WIDTH] = ranking.ramped
+        terms[..., term.LEVEL] = self.end[..., None] - ranking.free
+        terms[..., term.RAMP] = self.ramp[..., None]
+        terms[..., term.CEILING :] = np.stack(self.ceilings, axis=2)[:, :, None]
         return terms
 
-    def held(self, ranking: Ranking, dispatch: Array, status: Array) -> Array:
-        """Return the best reserve beyond the least, by (unit, snapshot, slot of this way)."""
-        output, ramped = self.way * dispatch, ranking.ramped
+    def held(self, ranking: SlotRanking, dispatch: Array, status: Array) -> Array:
+        """Return the best reserve beyond the least, in MW by (unit, snapshot, one of `slots`)."""
+        output, ramped = self.direction * dispatch, ranking.ramped
         if self.is_ramped:
             always, at_start, at_stop = self.ceilings
             starts = status > earlier(status, self._was_on)
-            stops = (status > np.roll(status, -1, axis=1)) & ~np.roll(self._is_first, -1)
+            stops_next = np.diff(status, append=1.0) < 0
             reach = np.where(starts, at_start, np.minimum(always, earlier(output, 0.0) + self.ramp))
-            reach = np.where(stops, np.minimum(reach, at_stop), reach)
+            reach = np.where(stops_next, np.minimum(reach, at_stop), reach)
             ramped = np.minimum(ramped, np.maximum(reach - output, 0.0)[..., None])
         together = np.minimum(ranking.free + ramped, np.maximum(self.end - output, 0.0)[..., None])
         held = np.empty(together.shape)
         np.put_along_axis(held, ranking.order, np.diff(together, prepend=0.0), axis=2)
-        return held * (1 - status if self.way == IDLE else status)[..., None]
+        return held * (1 - status if self.direction == IDLE else status)[..., None]
 
 
-def sides_of(market: Market) -> list[Side]:
-    sides = (Side(market, way) for way in (UP, DOWN, IDLE) if market.fleet.reserve_limits.way.size)
-    return [side for side in sides if len(side.slots)]
+def directed_reserves(market: Market) -> list[DirectedReserve]:
+    """Return the directions in which some unit offers reserve."""
+    directions = (UP, DOWN, IDLE) if market.fleet.reserve_limits.way.size else ()
+    reserves = (DirectedReserve(market, direction) for direction in directions)
+    return [reserve for reserve in reserves if len(reserve.slots)]
