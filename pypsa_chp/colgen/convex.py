@@ -15,34 +15,35 @@ from pypsa_chp.solvers.backends.conic import FAR
 from pypsa_chp.solvers.presolve import Presolved, presolve
 from pypsa_chp.solvers.program import Program
 
-BREAKPOINTS = 12
+BREAKPOINTS = 12  # kept for each quadratic cost after a solve
 
 
 def convex_part(market: Market, formulation: PtdfFormulation) -> Presolved:
-    """Return the reduction's base without the non-convex owners' schedules; system-wide rows first.
+    """Return the presolved market without the grid's limits and the non-convex owners' schedules.
 
-    Of those owners only the directions in which they can grow without end remain, since no
-    finite set of their schedules contains these.
+    The system-wide rows come first. Of a non-convex owner only its recession cone remains: the
+    directions in which it can grow without end, which no finite set of its schedules contains.
     """
     program = formulation.base
-    general = np.isin(market.owner, market.nonconvex_owners)
-    general_rows = np.isin(market.row_owner, market.nonconvex_owners)
-    absent = np.isin(market.owner, market.fleet.owner) | (general & (program.quadratic > 0))
-    set_aside = market.row_owner == SYSTEM
+    nonconvex = np.isin(market.owner, market.nonconvex_owners)
+    nonconvex_rows = np.isin(market.row_owner, market.nonconvex_owners)
+    absent = np.isin(market.owner, market.fleet.owner) | (nonconvex & (program.quadratic > 0))
+    is_system = market.row_owner == SYSTEM
 
     def homogeneous(bounds: Array, chosen: Array) -> Array:
         return np.where(chosen & np.isfinite(bounds), 0.0, bounds)
 
-    rays = replace(
+    cone = replace(
         program,
-        lower=homogeneous(program.lower, general),
-        upper=homogeneous(program.upper, general),
-        row_lower=np.where(set_aside, -np.inf, homogeneous(program.row_lower, general_rows)),
-        row_upper=np.where(set_aside, np.inf, homogeneous(program.row_upper, general_rows)),
+        lower=homogeneous(program.lower, nonconvex),
+        upper=homogeneous(program.upper, nonconvex),
+        row_lower=homogeneous(program.row_lower, nonconvex_rows),
+        row_upper=homogeneous(program.row_upper, nonconvex_rows),
     )
-    has_side = np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
-    system = (market.row_owner == SYSTEM) & has_side
-    small = presolve(rays.fixed(absent, 0.0).relaxed(), keep=system)
+    system = is_system & (np.isfinite(program.row_lower) | np.isfinite(program.row_upper))
+    # Presolve must draw no conclusions from the system-wide rows, which lack the schedules. So
+    # their bounds are taken off, and put back afterwards.
+    small = presolve(cone.releasing(is_system).fixed(absent, 0.0).relaxed(), keep=system)
     if small is None:
         raise InfeasibleError
     rows = np.flatnonzero(system)
@@ -54,7 +55,12 @@ def convex_part(market: Market, formulation: PtdfFormulation) -> Presolved:
 
 
 class Chords:
-    """Stands in for each square by chords between breakpoints that gather at the solution."""
+    """A piecewise linear cost above each quadratic one, so that the master stays an LP.
+
+    `columns` are those of the convex part with a quadratic cost, and `anchor` their values in the
+    last solution. Each chord between two breakpoints is a column that moves one of them away from
+    its anchor. The breakpoints gather at the optimum as the search goes on.
+    """
 
     def __init__(self, program: Program) -> None:
         self._program = program
@@ -65,7 +71,7 @@ class Chords:
         ends = [np.where(np.isinf(b), self.anchor + np.sign(b) * FAR, b) for b in (lower, upper)]
         self._points = np.sort(np.stack([*ends, self.anchor], axis=1))
 
-    def offer(self, x: Array) -> int:
+    def add(self, x: Array) -> int:
         """Add breakpoints at a point of the convex part. Return how many are new."""
         points = self._points
         new = np.clip(x[self.columns], points[:, 0], points[:, -1])[:, None]
@@ -73,13 +79,13 @@ class Chords:
         return int((points != new).all(axis=1).sum())
 
     def move_anchor(self, x: Array) -> None:
-        """Centre on the master's solution, keeping the ends and the nearest breakpoints."""
-        self.offer(x)
+        """Anchor at the master's solution, and keep the ends and the nearest breakpoints."""
+        self.add(x)
         points = self._points
         self.anchor = np.clip(x[self.columns], points[:, 0], points[:, -1])
         distance = np.abs(points - self.anchor[:, None])
-        distance[:, 1:][np.diff(points) == 0] = np.inf
-        distance[:, [0, -1]] = -1.0
+        distance[:, 1:][np.diff(points) == 0] = np.inf  # repeats are dropped first
+        distance[:, [0, -1]] = -1.0  # the ends always stay
         nearest = np.argsort(distance, axis=1, kind="stable")[:, :BREAKPOINTS]
         self._points = np.sort(np.take_along_axis(points, nearest, axis=1))
 

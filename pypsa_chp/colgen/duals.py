@@ -1,7 +1,8 @@
-"""What the master's duals mean in the market.
+"""The master's duals as prices of the market.
 
-They are one vector: first for the rows of the convex part, then for the working set's limits. On a
-reduced grid that is one price for each island and one for each limit, not one for each bus.
+The master's duals are one vector: first for the rows of the convex part, then for the limits of the
+working set. In the PTDF formulation that is one price for each island and one for each limit, and
+the price at each bus follows from them.
 """
 
 from __future__ import annotations
@@ -19,14 +20,16 @@ from pypsa_chp.solvers.program import Program
 
 
 @dataclass(frozen=True)
-class Priced:
-    own: Array  # of the convex part's rows
-    limits: LimitPrices
-    charge: Charge
-    system: Array  # of the market's system-wide rows
+class MarketDuals:
+    """One vector of the master's duals, with any of the wrong sign set to zero."""
 
-    def charged(self, convex: Presolved) -> Program:
-        """Return the convex part with the limits in its costs."""
+    convex: Array  # (row of the convex part,)
+    limits: LimitPrices
+    charge: Charge  # what the limits add to the Lagrangian
+    system: Array  # (system-wide row of the market,): the prices, times their weighting
+
+    def dualise_limits(self, convex: Presolved) -> Program:
+        """Return the convex part with the limits, at their prices, moved into its costs."""
         program, charge = convex.program, self.charge
         offset = program.offset + charge.constant + dot(charge.cost, convex.values)
         return replace(program, cost=program.cost + charge.cost[convex.columns], offset=offset)
@@ -34,23 +37,25 @@ class Priced:
 
 @dataclass(frozen=True)
 class DualSpace:
+    """The rows that the master's duals belong to. It grows with the working set `limits`."""
+
     convex: Presolved
     formulation: PtdfFormulation
     limits: WorkingSet
-    n_system: int
+    n_system: int  # the number of the market's system-wide rows
 
     def __len__(self) -> int:
         return self.convex.program.n_rows + len(self.limits)
 
     def padded(self, values: Array) -> Array:
+        """Extend an earlier vector with zeros for the limits that have been added since."""
         return np.pad(values, (0, len(self) - len(values)))
 
-    def priced(self, duals: Array) -> Priced:
+    def in_market(self, duals: Array) -> MarketDuals:
         own, of_limits = np.split(self.padded(duals), [self.convex.program.n_rows])
         own = self.convex.program.admissible(own)
         limits = self.formulation.admissible(LimitPrices(self.limits.keys, of_limits))
         charge, base_duals = self.formulation.charge(limits), np.zeros(self.convex.n_rows)
         base_duals[self.convex.rows] = own
-        return Priced(
-            own, limits, charge, self.formulation.row_duals(base_duals, charge)[: self.n_system]
-        )
+        system = self.formulation.row_duals(base_duals, charge)[: self.n_system]
+        return MarketDuals(own, limits, charge, system)

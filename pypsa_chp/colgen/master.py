@@ -1,4 +1,4 @@
-"""The restricted master: the cheapest mix of known schedules, with its duals kept in a box."""
+"""The restricted master: the cheapest convex combination of the schedules found so far."""
 
 from __future__ import annotations
 
@@ -8,17 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_chp.arrays import Array, dot, pick
+from pypsa_chp.arrays import ABSENT, EVERY, Array, dot, pick
 from pypsa_chp.colgen.convex import Chords, convex_part
-from pypsa_chp.colgen.duals import DualSpace, Priced
-from pypsa_chp.colgen.master_lp import Step
-from pypsa_chp.colgen.merit_order import Merit
+from pypsa_chp.colgen.duals import DualSpace, MarketDuals
+from pypsa_chp.colgen.master_lp import MasterLp
+from pypsa_chp.colgen.merit_order import MeritOrder
 from pypsa_chp.colgen.patches import Patches, overlap_duals
-from pypsa_chp.colgen.restricted import Restricted
-from pypsa_chp.colgen.schedules import Schedules
-from pypsa_chp.colgen.sifting import Sieve
-from pypsa_chp.colgen.trust_region import Box
-from pypsa_chp.colgen.warm_start import LastSolve
+from pypsa_chp.colgen.restricted import RestrictedProgram
+from pypsa_chp.colgen.schedules import ScheduleColumns
+from pypsa_chp.colgen.sifting import columns_to_fix
+from pypsa_chp.colgen.trust_region import TrustRegion
+from pypsa_chp.colgen.warm_start import MasterWarmStart
 from pypsa_chp.colgen.working_set import WorkingSet
 from pypsa_chp.errors import InfeasibleError
 from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
@@ -26,232 +26,228 @@ from pypsa_chp.grid.screening import screen
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.factored import Estimate
 from pypsa_chp.solvers.ipm.predictor_corrector import Guess
+from pypsa_chp.solvers.sifting import Sifting
 from pypsa_chp.solvers.time_limit import check_time, with_grace
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 
-PATIENCE = 4  # solves for which an unused patch or limit is kept
-WIDEST_SIFTED = 1e3  # a box this wide may point to infeasibility, which takes all columns to judge
-# From this many binding limits on, interior points are faster than pivots.
+# An unused patch or a slack limit is dropped after MAX_AGE solves. That age grows by one every
+# SOLVES_PER_AGE solves, which ends any cycle of dropping and finding the same things.
+MAX_AGE, SOLVES_PER_AGE = 4, 20
+# A trust region this many times a typical price may mean infeasibility. Only all columns can tell.
+WIDEST_SIFTED = 1e3
+# From this many binding limits on, the interior point method is faster than the simplex method.
 INTERIOR_LIMITS, INTERIOR_LIMITS_PER_CASE = 200, 15
-INTERIOR_MARGIN = 0.02  # an inner point drifts, so limits this near to binding are included too
+INTERIOR_MARGIN = 0.02  # interior points drift, so limits within this share of binding are added
 
 
 @dataclass(frozen=True)
-class Mix:
-    """A solution of the master. If it is `in_hull`, its cost bounds the hull's value."""
+class MasterSolution:
+    """The outcome of one solve. If it is `in_hull`, its `cost` is an upper bound on the hull's."""
 
     duals: Array  # in the master's `DualSpace`
-    objective: float
-    x: Array
-    cost: float
-    binding: Array  # by dual: whether the box held it back
-    news: int  # the limits that it breaks, and the columns left out that would improve it
-    in_hull: bool
-    is_vertex: bool
+    objective: float  # of the LP, with the trust region's slacks
+    x: Array  # as a point of the market
+    cost: float  # of that point
+    binding: Array  # by dual: whether the trust region binds
+    n_new: int  # the limits that it violates, plus the fixed columns that would improve it
+    in_hull: bool  # whether it meets all system-wide rows and all limits of the grid
+    is_vertex: bool  # whether the simplex method found it
 
 
 class Master:
-    """Holds the columns and the limits found so far."""
+    """Keeps the columns and the limits found so far, and solves the LP over them.
 
-    def __init__(self, oracles: Oracles, formulation: PtdfFormulation, merit: Merit) -> None:
-        self._oracles, self._price = oracles, merit.price
-        market = oracles.market
+    It `is_dense` in the PTDF formulation. A solve then costs far more than a call of the oracles.
+    """
+
+    def __init__(self, oracles: Oracles, merit: MeritOrder) -> None:
+        self._oracles, self._price, market = oracles, merit.price, oracles.market
+        formulation, n_system = PtdfFormulation(market.program, market.grid), len(market.system)
         convex = convex_part(market, formulation)
-        self.space = DualSpace(
-            convex, formulation, WorkingSet(merit.limits.keys), len(market.system)
-        )
+        self.space = DualSpace(convex, formulation, WorkingSet(merit.limits.keys), n_system)
+        self.is_dense = market.grid.uses_ptdf
         self.first_duals = np.append(merit.duals[convex.rows], merit.limits.duals)
-        system = convex.rows[convex.rows < len(market.system)]
+        system = convex.rows[convex.rows < n_system]
         self._system_matrix = sp.csc_array(formulation.base.matrix[system])
         self._row_scale = np.pad(merit.scale[system], (0, len(convex.rows) - len(system)))
 
-        self._last = LastSolve(merit.basis.presolved(convex), self.first_duals, len(oracles.milp))
+        basis = merit.basis.presolved(convex)
+        self._last = MasterWarmStart(basis, self.first_duals, len(market.nonconvex_owners))
         self._chords = Chords(convex.program)
-        self._chords.move_anchor(self._last.x)
+        self._chords.move_anchor(self._last.convex.x)
         cost = market.system_program.reduced_cost(merit.duals[market.system])
-        self._patches = Patches(market, oracles.thermal.respond(cost)[0])
-        self._schedules = Schedules(oracles)
+        self._patches = Patches(market, oracles.thermal.best_plans(cost).plans)
+        self._schedules = ScheduleColumns(oracles)
         with with_grace():
-            self._schedules.probe(cost)
-        self._sieve = Sieve(convex.program.n_columns, merit.price, is_on=self.is_dense)
-        self._solves = 0
+            self._schedules.add_responses(cost)
+        self._sifting, self._solves = Sifting(convex.program.n_columns, FEASIBILITY), 0
+        if not self.is_dense:
+            self._sifting.give_up()
 
-    def first_box(self) -> Box:
+    def first_region(self) -> TrustRegion:
+        """Return a trust region around the merit order's duals."""
         # Limits on explicit flows can always be met, and so need no slack.
         limit_scale = self._price * self.is_dense
         scale = np.append(self._row_scale, np.full(len(self.space.limits), limit_scale))
-        return Box(self.first_duals, scale, limit_scale)
-
-    @property
-    def is_dense(self) -> bool:
-        """Whether the master runs on shift factors, which makes a solve dear beside a probe."""
-        return self.space.formulation.grid.uses_ptdf
+        return TrustRegion(self.first_duals, scale, limit_scale)
 
     @property
     def suits_interior(self) -> bool:
-        """Whether so many limits bind at once that interior points are faster than pivots."""
+        """Whether so many limits bind that the interior point method beats the simplex method."""
         grid, duals = self.space.formulation.grid, self._last.duals[len(self._row_scale) :]
         least = max(INTERIOR_LIMITS, INTERIOR_LIMITS_PER_CASE * len(grid.flow))
-        priced = self.space.limits.keys[: len(duals)][duals != 0]
-        # The limit of a radial branch is a short row, which pivots handle well.
-        return self.is_dense and len(priced) >= least and grid.count_meshed(priced) >= least
+        binding = self.space.limits.keys[: len(duals)][duals != 0]
+        # The limit of a radial branch is a short row, which the simplex method handles well.
+        return self.is_dense and len(binding) >= least and grid.count_meshed(binding) >= least
 
-    def explore(self, system_duals: Iterable[Array], n_general: int) -> None:
-        """Add the thermal units' responses to each of these duals, and all owners' to the first."""
+    @property
+    def n_responses(self) -> int:
+        """The number of the master's columns that came from the oracles."""
+        return len(self._patches) + len(self._schedules)
+
+    def explore(self, system_duals: Iterable[Array], n_for_all: int) -> None:
+        """Add the thermal units' responses to each of these duals, without a bound from them.
+
+        The other non-convex owners, whose oracles are slower, respond to the first `n_for_all`.
+        """
         system = self._oracles.market.system_program
 
         def plans() -> Iterator[Array]:
             for k, duals in enumerate(system_duals):
                 check_time()
                 cost = system.reduced_cost(system.admissible(duals))
-                if k < n_general:
-                    self._schedules.probe(cost)
-                yield self._oracles.thermal.respond(cost)[0]
+                if k < n_for_all:
+                    self._schedules.add_responses(cost)
+                yield self._oracles.thermal.best_plans(cost).plans
 
-        self._patches.offer(plans())
+        self._patches.add(plans())
 
-    def collect(self, system_duals: Array) -> tuple[float, int]:
-        """Add the non-convex owners' responses. Return their total value, and how many are new."""
+    def add_responses(self, system_duals: Array) -> float:
+        """Add the non-convex owners' best responses, and return the sum of their reduced costs."""
         check_time()  # the thermal oracle calls no solver that would
-        market = self._oracles.market
-        cost = market.system_program.reduced_cost(system_duals)
-        plan, thermal = self._oracles.thermal.respond(cost)
-        general, new = self._schedules.probe(cost)
-        new += self._patches.offer([plan])
-        if market.may_withdraw:
-            new += self._patches.offer_withdrawals(np.flatnonzero(thermal > 0))
-            thermal = np.minimum(thermal, 0.0)
-        return float(thermal.sum()) + general, new
+        cost = self._oracles.market.system_program.reduced_cost(system_duals)
+        thermal = self._oracles.thermal.best_plans(cost)
+        others = self._schedules.add_responses(cost)
+        self._patches.add([thermal.plans], thermal.whole)
+        return float(thermal.least_cost.sum()) + others
 
-    def probe(self, duals: Array) -> tuple[float, int]:
-        """Collect all responses. Return the lower bound that the duals prove, and the news."""
-        priced = self.space.priced(duals)
-        program = priced.charged(self.space.convex)
-        value, new = self.collect(priced.system)
+    def evaluate(self, duals: Array) -> tuple[float, int]:
+        """Evaluate the Lagrangian dual function at a point of the `DualSpace`.
+
+        Return its value, which is a lower bound, and how many new columns the responses gave.
+        """
+        prices, known = self.space.in_market(duals), self.n_responses
+        convex = prices.dualise_limits(self.space.convex)
+        value, n_new = self.add_responses(prices.system), self.n_responses - known
         if len(self._chords.columns):
-            new += self._chords.offer(program.box_minimiser(program.reduced_cost(priced.own)))
-        return value + program.dual_bound(priced.own), new
+            n_new += self._chords.add(convex.box_minimiser(convex.reduced_cost(prices.convex)))
+        return value + convex.dual_bound(prices.convex), n_new
 
-    @property
-    def n_responses(self) -> int:
-        return len(self._patches) + len(self._schedules.cost)
-
-    def _restricted(self) -> Restricted:
-        return Restricted(
-            self.space.convex, self._system_matrix, self._chords, self._schedules, self._patches
-        )
-
-    def standing(self) -> tuple[Restricted, Array]:
-        """Return the LP of all that has been collected, and the last solution as its point."""
-        restricted = self._restricted()
-        x = restricted.point(self._last.x, self._patches.pool.weight)
-        x[restricted.ends[1] : restricted.ends[2]] = self._schedules.weight
+    def restricted(self) -> tuple[RestrictedProgram, Array]:
+        """Return the LP of all columns found so far, and the last solution as a point of it."""
+        columns = self._chords, self._schedules, self._patches
+        restricted = RestrictedProgram(self.space.convex, self._system_matrix, *columns)
+        x = restricted.point(self._last.convex.x, self._patches.pool.weight)
+        x[restricted.schedules] = self._schedules.weight
         return restricted, x
 
-    def solve(self, box: Box, accuracy: float | None) -> Mix | None:
-        """Solve with the duals inside the box. None if that is unbounded.
+    def solve(self, region: TrustRegion, accuracy: float | None) -> MasterSolution | None:
+        """Solve with the duals inside the trust region. None if that is unbounded.
 
         Given a relative `accuracy`, a master that suits the interior point method uses that.
         """
         check_time()
-        space, patches = self.space, self._patches
+        space, sifting = self.space, self._sifting
         self._solves += 1
-        priced = np.abs(box.centre) > TIGHT * box.scale
         accuracy = accuracy if self.suits_interior else None
-        # An inner point that drifts across a forgotten limit costs a whole iteration.
-        patience = self._patience if accuracy is None else np.inf
-        space.limits.refresh(priced[len(self._row_scale) :], patience)
+        is_interior, max_age = accuracy is not None, MAX_AGE + self._solves // SOLVES_PER_AGE
+        has_price = (np.abs(region.centre) > TIGHT * region.scale)[len(self._row_scale) :]
+        # An interior point that drifts across a dropped limit costs a whole iteration.
+        space.limits.refresh(has_price, np.inf if is_interior else max_age)
 
-        patches.move_keys()
-        restricted = self._restricted()
-        start = restricted.point(self._last.x, patches.pool.weight)
-        best, last = space.priced(box.centre), space.priced(self._last.duals)
-        if box.wider_than(WIDEST_SIFTED).any():
-            self._sieve.switch_off()
-        resting = self._sieve.resting(
-            restricted, start, best, last, is_interior=accuracy is not None
-        )
-        resting[: restricted.ends[0]] &= ~self._last.dormant  # these are out of the way already
-        step = Step.of(restricted, space, box, start, resting)
+        self._patches.move_keys()
+        restricted, start = self.restricted()
+        start[restricted.schedules] = 0.0
+        best, last = space.in_market(region.centre), space.in_market(self._last.duals)
+        if region.wider_than(WIDEST_SIFTED).any():
+            sifting.give_up()
+        chosen = np.zeros(len(start), dtype=bool)
+        if sifting.is_on:
+            chosen = columns_to_fix(restricted, start, best, last, self._price, is_interior)
+            # The simplex routine keeps unused investments fixed, and frees them, by itself.
+            chosen[restricted.convex] &= ~self._last.convex.dormant
+        sifting.fix(chosen)
+        lp = MasterLp(restricted, space, region, start, sifting.fixed)
         try:
-            found = self._pivot(step) if accuracy is None else self._approach(step, last, accuracy)
+            found = self._simplex(lp) if accuracy is None else self._interior(lp, last, accuracy)
         except InfeasibleError:
-            if not self._sieve.switch_off():
+            if not sifting.give_up():
                 raise
-            return self.solve(box, accuracy)
+            return self.solve(region, accuracy)
         if found is None:
-            return self.solve(box, accuracy) if space.limits.hold_all() else None
-        missed = self._sieve.missed(step, self._remember(step, found))
-        mix = self._mix(step, found, missed, is_vertex=accuracy is None)
-        box.extend(len(space))
-        return mix
+            return self.solve(region, accuracy) if space.limits.activate_all() else None
+        reduced_cost = restricted.reduced_cost(self._record(lp, found, max_age))
+        freed = sifting.price_out(reduced_cost, start == restricted.program.lower)
+        solution = self._screen(lp, found, freed, is_vertex=not is_interior)
+        region.extend(len(space))
+        return solution
 
-    @property
-    def _patience(self) -> int:
-        """It grows, which ends any cycle of forgetting and rediscovering the same things."""
-        return PATIENCE + self._solves // 20
+    def _simplex(self, lp: MasterLp) -> Estimate | None:
+        start = self._last.basis_for(lp, self._schedules.basic, self._patches.pool.basic)
+        return lp.by_simplex(start, is_dense=self.is_dense)
 
-    def _pivot(self, step: Step) -> Estimate | None:
-        start = self._last.start(step, self._schedules.basic, self._patches.pool.basic)
-        return step.pivot(start, is_dense=self.is_dense)
-
-    def _approach(self, step: Step, last: Priced, accuracy: float) -> Estimate:
-        """Solve by interior points, from the last solution."""
-        restricted, formulation = step.restricted, self.space.formulation
-        before = formulation.completed(restricted.market_point(step.start)[0])
-        overloads = formulation.overloads(before, step.keys)[step.cells]
-        x = np.concatenate([step.start[step.live], overloads, np.zeros(2 * len(step.boxed))])
-        duals = pick(self.space.padded(self._last.duals), step.place)
-        gain, stop = -restricted.reduced_cost(last)[restricted.ends[2] :], restricted.program.n_rows
-        duals[stop - len(restricted.cells) : stop] = overlap_duals(restricted.overlaps, gain)
-        return step.approach(Guess(x, duals, self._price), self._cases(), accuracy)
+    def _interior(self, lp: MasterLp, last: MarketDuals, accuracy: float) -> Estimate:
+        """Solve by the interior point method, starting from the last solution and its duals."""
+        restricted, formulation = lp.restricted, self.space.formulation
+        before = formulation.completed(restricted.market_point(lp.start)[0])
+        overloads = formulation.overloads(before, lp.keys)[lp.cells]
+        x = np.concatenate([lp.start[lp.free], overloads, np.zeros(2 * len(lp.slack_rows))])
+        duals = pick(self.space.padded(self._last.duals), lp.dual_index)
+        gain, stop = -restricted.reduced_cost(last)[restricted.patches], restricted.program.n_rows
+        of_overlaps = overlap_duals(restricted.overlaps, gain)
+        duals[stop - len(of_overlaps) : stop] = of_overlaps
+        return lp.by_interior_point(Guess(x, duals, self._price), self._cases(), accuracy)
 
     def _cases(self) -> Array:
-        """Return the case of each dual, or -1 if it has no one case."""
+        """Return the case of each dual, or EVERY if its row has no single case."""
         space, market = self.space, self._oracles.market
         rows, scenarios = market.layout.rows, len(market.layout.window.probability)
         snapshot, scenario = rows["snapshot"].to_numpy(), rows["scenario"].to_numpy()
-        of_row = np.full(market.program.n_rows, -1)
-        of_row[market.system] = np.where(
-            snapshot < 0, -1, snapshot * scenarios + np.maximum(scenario, 0)
-        )
-        return np.append(of_row[space.convex.rows], space.formulation.cases(space.limits.keys))
+        case = np.where(snapshot == EVERY, EVERY, snapshot * scenarios + np.maximum(scenario, 0))
+        of_rows = np.pad(case, (0, market.program.n_rows - len(case)), constant_values=EVERY)
+        return np.append(of_rows[space.convex.rows], space.formulation.cases(space.limits.keys))
 
-    def _remember(self, step: Step, found: Estimate) -> Priced:
-        space, ends = self.space, step.restricted.ends
-        duals = np.zeros(len(space) + 1)
-        duals[step.place] = found.duals
-        priced = space.priced(duals[:-1])
-        duals = np.append(priced.own, priced.limits.duals)
-        self._schedules.basic, basic_patches = self._last.record(step, found, duals)
-        self._chords.move_anchor(self._last.x)
-        _, self._schedules.weight, weights = np.split(step.point(found.vertex.x), ends[1:3])
-        self._patches.record(weights, basic_patches, self._patience)
-        space.limits.record(space.limits.held, ~found.vertex.rows[step.restricted.program.n_rows :])
-        return priced
+    def _record(self, lp: MasterLp, found: Estimate, max_age: int) -> MarketDuals:
+        """Keep a solution as the next start, age the patches and limits, and return its duals."""
+        space, restricted = self.space, lp.restricted
+        padded = np.zeros(len(space) + 1)
+        padded[lp.dual_index] = found.duals
+        duals = space.in_market(padded[:ABSENT])
+        basic = self._last.record(lp, found, np.append(duals.convex, duals.limits.duals))
+        self._chords.move_anchor(self._last.convex.x)
+        x, schedules = lp.restricted_point(found.vertex.x), restricted.schedules
+        self._schedules.weight, self._schedules.basic = x[schedules], basic[schedules]
+        self._patches.record(x[restricted.patches], basic[restricted.patches], max_age)
+        space.limits.record(~found.vertex.rows[restricted.program.n_rows :])
+        return duals
 
-    def _mix(self, step: Step, found: Estimate, missed: int, *, is_vertex: bool) -> Mix:
-        """Hold a solution against all limits, and add those that it needs."""
+    def _screen(self, lp: MasterLp, found: Estimate, freed: int, is_vertex: bool) -> MasterSolution:
+        """Screen a solution against all limits of the grid, and add those that it violates."""
         space, formulation = self.space, self.space.formulation
-        x, cost = step.restricted.market_point(step.point(found.x))
+        x, cost = lp.restricted.market_point(lp.restricted_point(found.x))
         x = formulation.completed(x)
-        seen = screen(formulation, x, step.keys, margin=0.0 if is_vertex else INTERIOR_MARGIN)
+        seen = screen(formulation, x, lp.keys, margin=0.0 if is_vertex else INTERIOR_MARGIN)
         space.limits.add(seen.wanted)
 
-        missing = found.excess.copy()
-        missing[step.boxed_rows] += step.slacks(found.x).sum(axis=0)
-        is_soft = formulation.grid.overload_cells(step.keys) >= 0
-        missing[step.restricted.program.n_rows + np.flatnonzero(is_soft)] = 0.0
+        residual = found.excess.copy()
+        residual[lp.slack_rows] += lp.slacks(found.x).sum(axis=0)
+        is_soft = formulation.grid.overload_cells(lp.keys) >= 0
+        residual[lp.restricted.program.n_rows + np.flatnonzero(is_soft)] = 0.0
         binding = np.zeros(len(space), dtype=bool)
-        binding[step.boxed] = step.slacks(found.vertex.x).sum(axis=0) > FEASIBILITY
-        return Mix(
-            space.padded(self._last.duals),
-            step.lp.outline.value(found.x),
-            x,
-            # Charging for what the tolerance lets pass keeps the cost on the safe side.
-            cost + seen.overload_cost + dot(np.abs(missing), np.abs(found.duals)),
-            binding,
-            seen.broken + missed,
-            seen.is_secure and bool((missing <= FEASIBILITY).all()),
-            is_vertex,
-        )
+        binding[lp.slack_duals] = lp.slacks(found.vertex.x).sum(axis=0) > FEASIBILITY
+        # Charging for the residuals that the tolerance lets pass keeps the cost an upper bound.
+        cost = cost + seen.overload_cost + dot(np.abs(residual), np.abs(found.duals))
+        duals, objective = space.padded(self._last.duals), lp.lp.outline.value(found.x)
+        n_new = seen.broken + freed
+        in_hull = seen.is_secure and bool((residual <= FEASIBILITY).all())
+        return MasterSolution(duals, objective, x, cost, binding, n_new, in_hull, is_vertex)

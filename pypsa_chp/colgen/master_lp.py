@@ -1,19 +1,17 @@
-"""One LP of the master, with its limits and its box, and the two ways to solve it."""
+"""The LP of one solve of the master, and the two methods that solve it."""
 
 from __future__ import annotations
-
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import ABSENT, Array
 from pypsa_chp.colgen.duals import DualSpace
-from pypsa_chp.colgen.restricted import Restricted
-from pypsa_chp.colgen.trust_region import Box
+from pypsa_chp.colgen.restricted import RestrictedProgram
+from pypsa_chp.colgen.trust_region import TrustRegion
 from pypsa_chp.errors import InfeasibleError
 from pypsa_chp.solvers.backends.highs import DENSE, WARM
-from pypsa_chp.solvers.factored import Estimate, Factored
+from pypsa_chp.solvers.factored import Estimate
 from pypsa_chp.solvers.ipm.normal_equations import PRIVATE
 from pypsa_chp.solvers.ipm.predictor_corrector import Guess, approach
 from pypsa_chp.solvers.simplex import Vertex, pivot
@@ -23,68 +21,62 @@ class InteriorFailedError(Exception):
     """The interior point method could not solve the master."""
 
 
-@dataclass(frozen=True)
-class Step:
-    """`lp` has the rows of `Restricted` and then the limits.
+class MasterLp:
+    """A `RestrictedProgram` with the active limits and the trust region, less the `fixed` columns.
 
-    Its columns are those of `Restricted` that are `live`, the overloads of `cells`, and the slacks
-    of `boxed_rows`.
+    The rows of `lp` are those of `restricted`, then the limits of `keys`. Its columns are the
+    `free` ones of `restricted`, the overloads of the grid's `cells`, and then the shortages and the
+    surpluses of the trust region. `start` is a point of `restricted`, where the fixed columns stay.
     """
 
-    restricted: Restricted
-    lp: Factored
-    start: Array  # of all the columns of `Restricted`; those that are not live stay there
-    live: Array
-    keys: Array
-    cells: Array
-    place: Array  # by row: that of its dual in the `DualSpace`, or -1
-    boxed_rows: Array
+    def __init__(
+        self,
+        restricted: RestrictedProgram,
+        space: DualSpace,
+        region: TrustRegion,
+        start: Array,
+        fixed: Array,
+    ) -> None:
+        active, n_convex = space.limits.active, space.convex.program.n_rows
+        self.restricted, self.start = restricted, start
+        self.free, self.keys = np.flatnonzero(~fixed), space.limits.keys[active]
+        origin = restricted.origin + restricted.lift @ (start * fixed)
+        lift = sp.csr_array(restricted.lift[:, self.free])
+        program = restricted.program.eliminating(fixed, start)
+        lp, self.cells = space.formulation.limited(program, self.keys, lift, origin)
+        # By row, its position in the `DualSpace`. Convexity and overlap rows have none.
+        of_weights = np.full(program.n_rows - n_convex, ABSENT)
+        self.dual_index = np.concatenate([np.arange(n_convex), of_weights, n_convex + active])
+        # The rows that have the trust region's slacks, and their positions in the `DualSpace`.
+        has_slacks = (self.dual_index >= 0) & (region.scale[self.dual_index] > 0)
+        self.slack_rows, self.slack_duals = np.flatnonzero(has_slacks), self.dual_index[has_slacks]
+        costs = region.slack_costs(self.slack_duals)
+        self.lp = lp.grown_to(lp.outline.with_slacks(self.slack_rows, *costs))
 
-    @classmethod
-    def of(
-        cls, restricted: Restricted, space: DualSpace, box: Box, start: Array, resting: Array
-    ) -> Step:
-        held, live = space.limits.held, np.flatnonzero(~resting)
-        keys, n_own = space.limits.keys[held], space.convex.program.n_rows
-        origin = restricted.origin + restricted.lift @ (start * resting)
-        lift = sp.csr_array(restricted.lift[:, live])
-        lp, cells = space.formulation.limited(
-            restricted.program.eliminating(resting, start), keys, lift, origin
-        )
-        mixing = np.full(restricted.program.n_rows - n_own, -1)
-        place = np.concatenate([np.arange(n_own), mixing, n_own + held])
-        boxed_rows = np.flatnonzero((place >= 0) & (box.scale[place] > 0))
-        outline = lp.outline.with_slacks(boxed_rows, *box.slack_costs(place[boxed_rows]))
-        return cls(restricted, lp.grown_to(outline), start, live, keys, cells, place, boxed_rows)
-
-    @property
-    def boxed(self) -> Array:
-        return self.place[self.boxed_rows]
-
-    def point(self, x: Array) -> Array:
-        """Return all the columns of `Restricted` at a point of the LP."""
-        own = self.start.copy()
-        own[self.live] = x[: len(self.live)]
-        return own
+    def restricted_point(self, x: Array) -> Array:
+        """Return a point of `lp` as one of `restricted`."""
+        point = self.start.copy()
+        point[self.free] = x[: len(self.free)]
+        return point
 
     def slacks(self, values: Array) -> Array:
-        """Return the values of the columns of shortage and of surplus, by boxed row."""
-        return values[len(self.live) + len(self.cells) :].reshape(2, -1)
+        """Return the slacks' part of an array by column, as (shortage or surplus, slack row)."""
+        return values[len(self.free) + len(self.cells) :].reshape(2, -1)
 
-    def approach(self, guess: Guess, case: Array, accuracy: float) -> Estimate:
-        """Solve by the interior point method. `case` is that of each dual, or -1."""
-        stage = np.full(len(self.place), PRIVATE)
-        stage[self.boxed_rows] = case[self.boxed]
-        if (found := approach(self.lp, stage, guess, accuracy)) is None:
+    def by_interior_point(self, guess: Guess, case: Array, accuracy: float) -> Estimate:
+        """Solve by the interior point method. `case` is that of each dual of the `DualSpace`."""
+        row_block = np.full(len(self.dual_index), PRIVATE)
+        row_block[self.slack_rows] = case[self.slack_duals]
+        if (found := approach(self.lp, row_block, guess, accuracy)) is None:
             raise InteriorFailedError
         return found
 
-    def pivot(self, start: Vertex, *, is_dense: bool) -> Estimate | None:
-        """Solve by the simplex method. None if the LP is unbounded."""
+    def by_simplex(self, start: Vertex, *, is_dense: bool) -> Estimate | None:
+        """Solve by the simplex method, from a basis. None if the LP is unbounded."""
         options = DENSE if is_dense else WARM
-        solution, vertex = pivot(self.lp.explicit(), options, start, 2 * len(self.boxed_rows))
+        solution, vertex = pivot(self.lp.explicit(), options, start, 2 * len(self.slack_rows))
         if solution.status == "infeasible":
             raise InfeasibleError
         if solution.x is None or solution.duals is None:
             return None
-        return Estimate(solution.x, vertex, solution.duals, np.zeros(len(self.place)))
+        return Estimate(solution.x, vertex, solution.duals, np.zeros(len(self.dual_index)))

@@ -1,8 +1,8 @@
-"""The set of all optimal prices: its extent, and its point nearest to a target.
+"""The set of all optimal prices: the range of each, and the point nearest to a target.
 
-For a convex market that is one face. For a hull, the face of the master is too large, since the
-master knows only some responses. So the oracles check each answer, and the responses with which
-they reject it shrink the face.
+For a convex market that set is one `PriceFace`. For a hull, the face of the master is too large,
+since the master has only some of the schedules. So the oracles check each answer, and the responses
+with which they reject it become columns that shrink the face.
 """
 
 from __future__ import annotations
@@ -32,71 +32,81 @@ Answer = TypeVar("Answer", bound=tuple[Array, Any])  # begins with the duals
 
 
 class OptimalPrices:
-    """`duals` are optimal, and `weighting` is what turns each into a price."""
+    """The optimal duals of a convex market.
+
+    `duals` are one point of the `face`. A price is its dual over its `weighting`. Both are by
+    system-wide row.
+    """
 
     def __init__(self, face: PriceFace, duals: Array, weighting: Array) -> None:
         self._face, self._duals, self._weighting = face, duals, weighting
 
     def _confirmed(self, find: Callable[[PriceFace], Answer]) -> Answer:
+        """Return an answer from the face whose duals are truly optimal."""
         return find(self._face)
 
     def nearest(self, target: Array, to_prices: sp.csr_array) -> tuple[Array, LimitPrices]:
+        """See `PriceFace.nearest`."""
         return self._confirmed(lambda face: face.nearest(target, to_prices))
 
-    def _least(self, direction: Array) -> Extreme:
+    def _minimise(self, direction: Array) -> Extreme:
         reach = REACH * max(self._weighting.max(), 1.0)
-        return self._confirmed(lambda face: face.least(direction, reach))
+        return self._confirmed(lambda face: face.minimise(direction, reach))
 
     def ranges(self, rows: Array) -> Array:
-        """Return the least and the greatest optimal dual, by (end, row).
+        """Return the least and the greatest optimal dual, as (2, system-wide row).
 
-        They are NaN for other rows, and for those that the time limit leaves open.
+        They are NaN outside `rows`, and for the rows that the time limit leaves open.
         """
         ends = np.full((2, len(self._duals)), np.nan)
         with suppress(TimeLimitError):
-            kinds = self._face.kinds()
-            loose = varying(self._least, len(self._duals), rows, FEASIBILITY)
-            firm = np.setdiff1d(rows, loose)
-            ends[:, firm] = self._duals[firm]
-            for kind in counting(np.unique(kinds[loose]).tolist(), "ranges"):
-                alike = loose[kinds[loose] == kind]
-                ends[:, alike] = [self._end(alike, way) for way in (1, -1)]
+            groups = self._face.equal_groups()
+            open_rows = varying(self._minimise, len(self._duals), rows, FEASIBILITY)
+            unique = np.setdiff1d(rows, open_rows)
+            ends[:, unique] = self._duals[unique]
+            for group in counting(np.unique(groups[open_rows]).tolist(), "ranges"):
+                equal = open_rows[groups[open_rows] == group]
+                ends[:, equal] = [self._end(equal, sign) for sign in (1, -1)]
         return ends
 
-    def _end(self, alike: Array, way: int) -> Array:
-        """Return the least duals of rows that always have equal ones; the greatest for way -1."""
-        duals, is_bounded = self._least(way * (np.arange(len(self._duals)) == alike[0]))
-        return duals[alike] if is_bounded else np.full(len(alike), -way * np.inf)
+    def _end(self, equal: Array, sign: int) -> Array:
+        """Return the least duals of one group of equal rows, or for `sign` -1 the greatest."""
+        duals, is_bounded = self._minimise(sign * (np.arange(len(self._duals)) == equal[0]))
+        return duals[equal] if is_bounded else np.full(len(equal), -sign * np.inf)
 
 
 class OptimalHullPrices(OptimalPrices):
-    """Those of a search that has been finished."""
+    """The optimal duals of a hull, from a search that `finish` has taken to an optimal vertex."""
 
     def __init__(
         self, market: Market, search: ColumnGeneration, duals: Array, weighting: Array
     ) -> None:
         self._market, self._master = market, search.master
-        restricted, x = self._master.standing()
-        mixed, self._cost = restricted.mixed(x)
-        self._supply = market.system_program.matrix @ mixed
-        self._allowance = (10 * ROUNDING + 2 * search.vertex_gap) * abs(search.lower)
+        restricted, x = self._master.restricted()
+        nonconvex, self._cost = restricted.nonconvex_point(x)
+        self._supply = market.system_program.matrix @ nonconvex
+        self._tolerance = (10 * ROUNDING + 2 * search.vertex_gap) * abs(search.lower)
         super().__init__(self._new_face(), duals, weighting)
 
     def _new_face(self) -> PriceFace:
+        """Return the face of the master with all the columns that it has by now."""
         master, space = self._master, self._master.space
-        self._known, (restricted, x) = master.n_responses, master.standing()
+        self._known, (restricted, x) = master.n_responses, master.restricted()
         lp, lift, origin = restricted.with_squares(), restricted.lift, restricted.origin
-        around = Surroundings.of(space.formulation, lp, space.convex.rows, x, lift, origin)
-        return PriceFace(around, space.n_system)
+        cone = Surroundings.of(space.formulation, lp, space.convex.rows, x, lift, origin)
+        return PriceFace(cone, space.n_system)
 
     def _is_optimal(self, duals: Array) -> bool:
-        """Tell whether these duals leave the non-convex owners content with the hull solution."""
-        least, _ = self._master.collect(duals)
+        """Tell whether the hull solution is a best response of the non-convex owners to the duals.
+
+        It also counts as one if their responses give no new column, as only rounding is then left.
+        """
+        least = self._master.add_responses(duals)
         if np.isinf(least):
             raise SolverError("The optimal prices border on some at which profit has no limit.")
-        regret = self._cost - dot(duals, self._supply) - least
+        lost_profit = self._cost - dot(duals, self._supply) - least
         noise = ROUNDING * dot(np.abs(duals), np.abs(self._supply))
-        return regret <= self._allowance + noise or self._master.n_responses == self._known
+        return lost_profit <= self._tolerance + noise or self._master.n_responses == self._known
 
     def _confirmed(self, find: Callable[[PriceFace], Answer]) -> Answer:
         for _ in range(MOST_ROUNDS):

@@ -1,4 +1,9 @@
-"""The optimal duals of an LP on a market's grid, as the market's prices."""
+"""The optimal duals of an LP on a market's grid, as prices of the market.
+
+By complementary slackness, duals are optimal exactly if no feasible direction from one optimal
+point lowers the Lagrangian. They form a face of the dual polyhedron, which `solvers/dual_face`
+searches. This module adds the limits that bind, and turns the face's duals into nodal prices.
+"""
 
 from __future__ import annotations
 
@@ -21,9 +26,10 @@ from pypsa_chp.tolerances import NEGLIGIBLE_POWER, TIGHT
 
 @dataclass(frozen=True)
 class Surroundings:
-    """The moves from a point of the market, within the limits that bind there.
+    """The feasible directions from a point of the market, as the LP `moves` at marginal costs.
 
-    The first rows of `moves` are the `rows` of the reduction's base, and its last the limits.
+    Its first rows are the `rows` of `formulation.base`. Its last are the limits that bind at the
+    point, whose `keys` these are.
     """
 
     formulation: PtdfFormulation
@@ -41,7 +47,7 @@ class Surroundings:
         lift: sp.sparray,
         origin: Array,
     ) -> Surroundings:
-        """`z` is a point of the LP, and stands for the point `origin + lift @ z` of the base."""
+        """Start from the point `z` of an LP, which stands for `origin + lift @ z` in the market."""
         x = formulation.completed(origin + lift @ z)
         keys = binding_limits(formulation, x, NEGLIGIBLE_POWER)
         limited, cells = formulation.limited(lp, keys, sp.csr_array(lift), origin)
@@ -50,7 +56,7 @@ class Surroundings:
 
     @classmethod
     def in_convex(cls, formulation: PtdfFormulation, x: Array, priced: Array) -> Surroundings:
-        """Describe a point of the reduction's own program, whose `priced` rows must stay."""
+        """Start from a point of `formulation.program`. Presolve keeps the rows in `priced`."""
         keep = np.isin(np.arange(formulation.program.n_rows), priced) & formulation.in_base
         small = presolve(formulation.base, keep)
         assert small is not None  # the point is feasible
@@ -58,44 +64,50 @@ class Surroundings:
         return cls.of(formulation, small.program, small.rows, z, small.lift, small.values)
 
     def is_priced(self, n_system: int) -> Array:
-        """Flag the moves' rows that are among the first rows of the reduction's program."""
+        """Flag the rows of `moves` that are among the market's `n_system` system-wide rows."""
         return np.pad(self.rows < n_system, (0, self.moves.n_rows - len(self.rows)))
 
 
 class PriceFace:
-    """Duals are those of the first `n_system` rows of the reduction's program."""
+    """All duals of the `n_system` system-wide rows at which a point is optimal."""
 
-    def __init__(self, around: Surroundings, n_system: int) -> None:
-        self._around, self._face = around, DualFace.of(around.moves, around.is_priced(n_system))
-        of_base, of_limits = (m[:n_system] for m in around.formulation.dual_maps(around.keys))
-        private = sp.csr_array(
-            (n_system, around.moves.n_rows - len(around.rows) - len(around.keys))
-        )
-        self._to_system = sp.hstack([of_base[:, around.rows], private, of_limits], format="csr")
+    def __init__(self, cone: Surroundings, n_system: int) -> None:
+        self._cone, self._face = cone, DualFace.of(cone.moves, cone.is_priced(n_system))
+        of_base, of_limits = (m[:n_system] for m in cone.formulation.dual_maps(cone.keys))
+        n_private = cone.moves.n_rows - len(cone.rows) - len(cone.keys)
+        private = sp.csr_array((n_system, n_private))
+        # (system-wide row, row of `moves`): takes the face's duals to the market's
+        self._to_system = sp.hstack([of_base[:, cone.rows], private, of_limits], format="csr")
 
     def _prices(self, duals: Array) -> tuple[Array, LimitPrices]:
-        formulation, rows, keys = self._around.formulation, self._around.rows, self._around.keys
+        """Return a point of the face as system-wide duals and limit prices."""
+        formulation, rows, keys = self._cone.formulation, self._cone.rows, self._cone.keys
         base_duals = np.zeros(formulation.program.n_rows)
         base_duals[rows] = duals[: len(rows)]
         of_limits = duals[len(duals) - len(keys) :]
         is_noise = np.abs(of_limits) <= TIGHT * np.abs(self._to_system @ duals).max()
         limits = formulation.admissible(LimitPrices(keys, np.where(is_noise, 0.0, of_limits)))
-        system = formulation.row_duals(
-            formulation.base.admissible(base_duals), formulation.charge(limits)
-        )
+        charge = formulation.charge(limits)
+        system = formulation.row_duals(formulation.base.admissible(base_duals), charge)
         return system[: self._to_system.shape[0]], limits.take((keys >= 0) & (limits.duals != 0))
 
-    def kinds(self) -> Array:
-        """Number the rows, with one number for those whose duals are always equal."""
+    def equal_groups(self) -> Array:
+        """Label the rows, with one label for those whose duals are equal by construction.
+
+        Those are the equal rows of the map to the market's duals, found by a random projection.
+        """
         blend = np.random.default_rng(0).uniform(size=self._to_system.shape[1])
         return np.unique(self._to_system @ blend, return_inverse=True)[1]
 
-    def least(self, direction: Array, reach: float) -> Extreme:
-        """As `DualFace.least`."""
+    def minimise(self, direction: Array, reach: float) -> Extreme:
+        """Return the duals that minimise `direction @ duals`, and whether that is bounded.
+
+        If it is not, the duals returned lower it by `reach`.
+        """
         duals, is_bounded = self._face.least(direction @ self._to_system, reach)
         return self._to_system @ duals, is_bounded
 
     def nearest(self, target: Array, to_prices: sp.csr_array) -> tuple[Array, LimitPrices]:
-        """Return the duals nearest to the target, once `to_prices` has made prices of both."""
+        """Return the duals that minimise `|to_prices @ (duals - target)|`, and limit prices."""
         image = sp.csr_array(to_prices @ self._to_system)
         return self._prices(nearest_duals(self._face, image, to_prices @ target))

@@ -1,4 +1,4 @@
-"""The LP of one solve of the master, and the way from its solution back to the market."""
+"""The LP of all the master's columns, and the way from its solution back to the market."""
 
 from __future__ import annotations
 
@@ -10,19 +10,24 @@ import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array, dot
 from pypsa_chp.colgen.convex import Chords
-from pypsa_chp.colgen.duals import Priced
+from pypsa_chp.colgen.duals import MarketDuals
 from pypsa_chp.colgen.patches import Patches
-from pypsa_chp.colgen.schedules import Schedules
+from pypsa_chp.colgen.schedules import ScheduleColumns
 from pypsa_chp.solvers.presolve import Presolved
 from pypsa_chp.solvers.program import Program
 
 
-class Restricted:
-    """`program` has the convex part's columns, followed by three further groups.
+class RestrictedProgram:
+    """The restricted master, as yet without the grid's limits and the trust region.
 
-    These are the chords, the general owners' schedules and the patches; `ends` says where each
-    group stops. The thermal units' key schedules are constants. The convex part's rows are followed
-    by one for each general owner, and one for each of the `cells` in which patches overlap.
+        minimise    the cost of the convex part, the key schedules, the schedules and the patches
+        subject to  the rows of the convex part, of which the first `n_system` are system-wide
+                    for each non-convex owner:   sum of its schedules' weights = 1
+                    for each of `overlap_cells`: sum of the weights of the patches on it <= 1
+
+    The columns of `program` are the slices `convex`, `chords`, `schedules` and `patches`. A column
+    with a quadratic cost is fixed at its anchor, and moves through its chords. A point x of
+    `program` stands for the point `origin + lift @ x` of the market.
     """
 
     def __init__(
@@ -30,77 +35,70 @@ class Restricted:
         convex: Presolved,
         system: sp.csc_array,
         chords: Chords,
-        schedules: Schedules,
+        schedules: ScheduleColumns,
         patches: Patches,
     ) -> None:
-        self._convex, self.n_system = convex, system.shape[0]
+        """`system` has the system-wide rows of the convex part over all the market's columns."""
+        self._part, self.n_system = convex, system.shape[0]
         self._key, self._key_cost = patches.key_point()
         changes, change_cost = patches.changes()
         self._points = sp.hstack([schedules.points(), changes], format="csc")
         self._point_cost = np.append(schedules.cost, change_cost)
-        self.overlaps, self.cells = patches.overlaps()
+        self.overlaps, self.overlap_cells = patches.overlaps()
+        self.chord_column, lower, upper, slope = chords.segments()
+        self.origin = convex.values + self._key
 
         program, squares, anchor = convex.program, chords.columns, chords.anchor
-        taken = np.zeros(program.n_rows)
-        taken[: system.shape[0]] = system @ self._key
-        self.chord, lower, upper, slope = chords.segments()
+        ends = np.cumsum([0, program.n_columns, len(slope), len(schedules), len(patches)])
+        self.convex, self.chords, self.schedules, self.patches = map(slice, ends, ends[1:])
+        from_keys = np.pad(system @ self._key, (0, program.n_rows - self.n_system))
         entries = sp.csr_array(system @ self._points)
         entries.resize((program.n_rows, entries.shape[1]))
-        columns = (
+        convexity = schedules.convexity()
+        rows = sp.block_diag([convexity, self.overlaps], format="csr")
+        shifted = rows.data, rows.indices + self.schedules.start, rows.indptr
+        row_lower = np.where(np.arange(rows.shape[0]) < convexity.shape[0], 1.0, -np.inf)
+        self.program = (
             replace(
                 program.fixed(squares, anchor),
-                row_lower=program.row_lower - taken,
-                row_upper=program.row_upper - taken,
+                row_lower=program.row_lower - from_keys,
+                row_upper=program.row_upper - from_keys,
                 quadratic=np.zeros(program.n_columns),
                 offset=program.offset + dot(program.quadratic[squares], anchor**2) + self._key_cost,
             )
-            .with_columns(lower, upper, slope, entries=chords.entries[:, self.chord])
+            .with_columns(lower, upper, slope, entries=chords.entries[:, self.chord_column])
             .with_columns(np.zeros(entries.shape[1]), 1.0, self._point_cost, entries=entries)
+            .with_rows(sp.csr_array(shifted, shape=(rows.shape[0], ends[-1])), row_lower, 1.0)
         )
-        self.ends = np.cumsum([program.n_columns, len(slope), len(schedules.cost), len(patches)])
-        self.program = columns.with_rows(*self._mixing(schedules), 1.0)
-
-    def _mixing(self, schedules: Schedules) -> tuple[sp.csr_array, Array]:
-        """Return the rows that make the weights a convex combination, and their lower sides."""
-        convexity = schedules.convexity()
-        rows = sp.block_diag([convexity, self.overlaps], format="csr")
-        shape = rows.shape[0], self.ends[3]
-        rows = sp.csr_array((rows.data, rows.indices + self.ends[1], rows.indptr), shape=shape)
-        return rows, np.where(np.arange(shape[0]) < convexity.shape[0], 1.0, -np.inf)
 
     @cached_property
     def lift(self) -> sp.csc_array:
-        """Takes the columns to the market, as `origin + lift @ x`."""
-        own = self._convex.lift
-        return sp.hstack([own, own[:, self.chord], self._points], format="csc")
+        """(column of the market, column of `program`): what a unit of each column adds there."""
+        own = self._part.lift
+        return sp.hstack([own, own[:, self.chord_column], self._points], format="csc")
 
-    @property
-    def origin(self) -> Array:
-        return self._convex.values + self._key
+    def point(self, convex: Array, patches: Array) -> Array:
+        """Return the point with these values of the convex part and of the patches, else zeros."""
+        return np.concatenate([convex, np.zeros(self.patches.start - len(convex)), patches])
 
-    def point(self, convex: Array, weights: Array) -> Array:
-        """Return the columns' values for a point of the convex part and the patches' weights."""
-        return np.concatenate([convex, np.zeros(self.ends[2] - self.ends[0]), weights])
-
-    def reduced_cost(self, priced: Priced) -> Array:
-        """Return the columns' costs less what they earn, with no charge for mixing."""
-        duals = np.pad(priced.own, (0, self.program.n_rows - len(priced.own)))
-        return self.program.reduced_cost(duals) + priced.charge.cost @ self.lift
+    def reduced_cost(self, duals: MarketDuals) -> Array:
+        """Return the columns' reduced costs, with zero duals for the convexity and overlap rows."""
+        of_rows = np.pad(duals.convex, (0, self.program.n_rows - len(duals.convex)))
+        return self.program.reduced_cost(of_rows) + duals.charge.cost @ self.lift
 
     def column_sizes(self) -> Array:
-        """Return how much a unit of each column moves the rows of the convex part."""
-        sizes = abs(self.program.matrix[: self._convex.program.n_rows]).sum(axis=0)
+        """Return each column's 1-norm in the convex part's rows, or in the market if larger."""
+        sizes = abs(self.program.matrix[: self._part.program.n_rows]).sum(axis=0)
         return np.maximum(sizes, abs(self.lift).sum(axis=0))
 
     def convex_point(self, x: Array) -> Array:
-        """Return the convex part's columns, moved along their chords."""
-        own, moves, _ = np.split(x, self.ends[:2])
-        return own + np.bincount(self.chord, moves, len(own))
+        """Return the values of the convex part's columns, with the moves along their chords."""
+        return x[self.convex] + np.bincount(self.chord_column, x[self.chords], self.convex.stop)
 
     def with_squares(self) -> Program:
-        """Return the program with the convex part's squares in the place of their chords."""
-        own, rest = self._convex.program, slice(self.ends[0], None)
-        program = self.program.fixed(np.arange(*self.ends[:2]), 0.0)
+        """Return the program with the true quadratic costs in the place of their chords."""
+        own, rest = self._part.program, slice(self.convex.stop, None)
+        program = self.program.fixed(np.r_[self.chords], 0.0)
         return replace(
             program,
             lower=np.append(own.lower, program.lower[rest]),
@@ -108,12 +106,12 @@ class Restricted:
             quadratic=np.append(own.quadratic, program.quadratic[rest]),
         )
 
-    def mixed(self, x: Array) -> tuple[Array, float]:
-        """Return the non-convex owners' part of a solution as a market's point, and its cost."""
-        weights = x[self.ends[1] : self.ends[3]]
+    def nonconvex_point(self, x: Array) -> tuple[Array, float]:
+        """Return what keys, schedules and patches add up to in the market, and their cost."""
+        weights = x[self.schedules.start :]
         return self._key + self._points @ weights, self._key_cost + dot(self._point_cost, weights)
 
     def market_point(self, x: Array) -> tuple[Array, float]:
-        """Return a solution as a point of the market, and its true cost."""
-        own, (mixed, cost) = self.convex_point(x), self.mixed(x)
-        return self._convex.expand(own) + mixed, self._convex.program.value(own) + cost
+        """Return a solution as a point of the market, and its cost with the true squares."""
+        own, (nonconvex, cost) = self.convex_point(x), self.nonconvex_point(x)
+        return self._part.expand(own) + nonconvex, self._part.program.value(own) + cost

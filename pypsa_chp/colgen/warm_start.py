@@ -7,55 +7,55 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.colgen.master_lp import Step
+from pypsa_chp.colgen.master_lp import MasterLp
 from pypsa_chp.grid.basis import Basis
 from pypsa_chp.solvers.factored import Estimate
 from pypsa_chp.solvers.simplex import Vertex
 
 
-class LastSolve:
-    """The patches and the schedules keep their own part, since their pools change in between."""
+class MasterWarmStart:
+    """The last `duals`, and the basis in a form that outlasts changes in the master's LP.
 
-    def __init__(self, basis: Basis, duals: Array, n_general: int) -> None:
-        """`basis` is of the convex part. The row of each general owner's shares is added to it."""
-        rows = np.append(basis.vertex.rows, np.ones(n_general, dtype=bool))
+    Patches and schedules come and go between solves, so each keeps its own weight and basis status.
+    """
+
+    def __init__(self, basis: Basis, duals: Array, n_convexity_rows: int) -> None:
+        """`basis` is of the convex part. The convexity rows start as basic."""
+        rows = np.append(basis.vertex.rows, np.ones(n_convexity_rows, dtype=bool))
         self._basis, self.duals = replace(basis, vertex=replace(basis.vertex, rows=rows)), duals
         none = np.zeros(0, dtype=np.int64)
-        self._tight_overlaps, self._slacks = none, (none, none)  # the basic slacks, by place
+        self._tight_overlaps = none  # the cells whose overlap row is not basic
+        self._slacks = none, none  # the duals whose shortage is basic, and whose surplus is
 
     @property
-    def x(self) -> Array:
-        return self._basis.vertex.x
+    def convex(self) -> Vertex:
+        """The values and basis statuses of the convex part's columns."""
+        return self._basis.vertex
 
-    @property
-    def dormant(self) -> Array:
-        return self._basis.vertex.dormant
-
-    def start(self, step: Step, schedules: Array, patches: Array) -> Vertex:
-        """Return the step's basis, given the masks of the basic schedules and patches."""
-        own, chords = self._basis.vertex, np.zeros(len(step.restricted.chord), dtype=bool)
+    def basis_for(self, master: MasterLp, schedules: Array, patches: Array) -> Vertex:
+        """Return the starting basis of an LP, given masks of the basic schedules and patches."""
+        own, chords = self.convex, np.zeros(len(master.restricted.chord_column), dtype=bool)
         whole = Vertex(
-            step.start,
+            master.start,
             np.concatenate([own.columns, chords, schedules, patches]),
-            np.append(own.rows, ~np.isin(step.restricted.cells, self._tight_overlaps)),
-            np.pad(own.dormant, (0, len(step.start) - len(own.x))),
+            np.append(own.rows, ~np.isin(master.restricted.overlap_cells, self._tight_overlaps)),
+            np.pad(own.dormant, (0, len(master.start) - len(own.x))),
         )
-        count = step.lp.outline.n_columns
-        start = replace(self._basis, vertex=whole).start(step.live, step.keys, step.cells, count)
-        slacks = np.concatenate([np.isin(step.boxed, places) for places in self._slacks])
+        basis, count = replace(self._basis, vertex=whole), master.lp.outline.n_columns
+        start = basis.start(master.free, master.keys, master.cells, count)
+        slacks = np.concatenate([np.isin(master.slack_duals, basic) for basic in self._slacks])
         start.columns[count - len(slacks) :] = slacks
         return start
 
-    def record(self, step: Step, found: Estimate, duals: Array) -> tuple[Array, Array]:
-        """Keep a solution. Return the masks of the basic schedules and patches."""
-        restricted, n_rows = step.restricted, len(self._basis.vertex.rows)
-        before = Basis(replace(Vertex.unknown(restricted.program), x=step.start))
-        basis = before.moved_to(found.vertex, step.live, step.keys, step.cells)
-        whole = basis.vertex
-        columns, _, schedules, patches = np.split(whole.columns, restricted.ends[:-1])
-        x, dormant = restricted.convex_point(whole.x), whole.dormant[: len(columns)]
-        self._basis = replace(basis, vertex=Vertex(x, columns, whole.rows[:n_rows], dormant))
-        self._tight_overlaps, self.duals = restricted.cells[~whole.rows[n_rows:]], duals
-        shortage, surplus = step.slacks(found.vertex.columns)
-        self._slacks = step.boxed[shortage], step.boxed[surplus]
-        return schedules, patches
+    def record(self, master: MasterLp, found: Estimate, duals: Array) -> Array:
+        """Keep a solution. Return the mask of the basic columns of `master.restricted`."""
+        restricted, n_rows = master.restricted, len(self.convex.rows)
+        before = Basis(replace(Vertex.unknown(restricted.program), x=master.start))
+        basis = before.moved_to(found.vertex, master.free, master.keys, master.cells)
+        whole, own = basis.vertex, restricted.convex
+        x, rows = restricted.convex_point(whole.x), whole.rows[:n_rows]
+        self._basis = replace(basis, vertex=Vertex(x, whole.columns[own], rows, whole.dormant[own]))
+        self._tight_overlaps, self.duals = restricted.overlap_cells[~whole.rows[n_rows:]], duals
+        shortage, surplus = master.slacks(found.vertex.columns)
+        self._slacks = master.slack_duals[shortage], master.slack_duals[surplus]
+        return whole.columns

@@ -1,4 +1,4 @@
-"""The grid's limits that the master has met, and those of them that it holds at present."""
+"""The grid's limits that the master has met so far, and those that are its rows at present."""
 
 from __future__ import annotations
 
@@ -8,40 +8,46 @@ from pypsa_chp.arrays import Array
 
 
 class WorkingSet:
-    """`keys` only grows, so that a limit keeps its place among the duals."""
+    """The lazy limits of the master. One that stays slack is dropped, until it is violated again.
+
+    `keys` only grows, so that a limit keeps its position among the duals.
+    """
 
     def __init__(self, keys: Array) -> None:
         self.keys = keys
-        self._idle = np.zeros(len(keys), dtype=np.int64)  # solves since it last bound
-        self._is_held = np.zeros(len(keys), dtype=bool)
-        self._forgets = True
+        self._age = np.zeros(len(keys), dtype=np.int64)  # solves since it last bound
+        self._is_active = np.zeros(len(keys), dtype=bool)
+        self._may_drop = True
 
     def __len__(self) -> int:
         return len(self.keys)
 
     @property
-    def held(self) -> Array:
-        """The places of the limits that are rows of the master, in the order of their keys."""
-        places = np.flatnonzero(self._is_held)
-        return places[np.argsort(self.keys[places])]
+    def active(self) -> Array:
+        """The positions of the limits that are rows of the master, in the order of their keys."""
+        index = np.flatnonzero(self._is_active)
+        return index[np.argsort(self.keys[index])]
 
     def add(self, keys: Array) -> None:
+        """Make these limits rows of the master, whether they are new or were dropped."""
         new = np.setdiff1d(keys, self.keys)
         self.keys = np.append(self.keys, new)
         wanted = np.isin(self.keys, keys)
-        self._idle = np.where(wanted, 0, np.pad(self._idle, (0, len(new))))
-        self._is_held = np.pad(self._is_held, (0, len(new))) | wanted
+        self._age = np.where(wanted, 0, np.pad(self._age, (0, len(new))))
+        self._is_active = np.pad(self._is_active, (0, len(new))) | wanted
 
-    def refresh(self, priced: Array, patience: float) -> None:
-        """Hold the limits in this mask, and let go of the others that have long been slack."""
-        if self._forgets:
-            self._is_held = (self._is_held & (self._idle <= patience)) | priced
+    def refresh(self, has_price: Array, max_age: float) -> None:
+        """Activate the limits in this mask, and drop others that were slack for over `max_age`."""
+        if self._may_drop:
+            self._is_active = (self._is_active & (self._age <= max_age)) | has_price
 
-    def record(self, places: Array, is_tight: Array) -> None:
-        self._idle[places] = np.where(is_tight, 0, self._idle[places] + 1)
+    def record(self, is_tight: Array) -> None:
+        """Note which of the `active` limits bind in the master's solution."""
+        active = self.active
+        self._age[active] = np.where(is_tight, 0, self._age[active] + 1)
 
-    def hold_all(self) -> bool:
-        """Hold every limit from now on. Return whether any was absent."""
-        was_short, self._forgets = not self._is_held.all(), False
-        self._is_held[:] = True
-        return was_short
+    def activate_all(self) -> bool:
+        """Make every limit a row for good. Return whether any was not one."""
+        had_dropped, self._may_drop = not self._is_active.all(), False
+        self._is_active[:] = True
+        return had_dropped

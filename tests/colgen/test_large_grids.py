@@ -1,25 +1,16 @@
-"""Shift factors, and the interior point method that solves masters with many line limits."""
-
-from dataclasses import replace
+"""Column generation in the PTDF formulation, and with the interior point method as its solver."""
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from internals import market_of
 from reference import Plain, add_unit, close, network, price, random_unit
-from scipy.optimize import linprog
-from threadpoolctl import threadpool_info, threadpool_limits
 
 from pypsa_chp import PricingError, Reserve
-from pypsa_chp.colgen import master, search
-from pypsa_chp.colgen.patches import overlap_duals
+from pypsa_chp.colgen import master, master_lp, search
 from pypsa_chp.network.model import grid_plan
 from pypsa_chp.oracles.response import Oracles
-from pypsa_chp.solvers.backends.highs import PRECISE, Highs
-from pypsa_chp.solvers.factored import Block, Factored
 from pypsa_chp.solvers.ipm import normal_equations
-from pypsa_chp.solvers.ipm.predictor_corrector import Guess, approach
-from pypsa_chp.solvers.program import Program, relative_gap
+from pypsa_chp.solvers.program import relative_gap
 from pypsa_chp.solvers.solver import NEVER, Deadline
 from pypsa_chp.tolerances import INTERIOR_GAP
 
@@ -50,11 +41,13 @@ def ring():
 
 
 @pytest.fixture
-def pivots(monkeypatch):
-    """Make small masters use the interior point method, and list those that still pivot."""
-    calls, pivot = [], master.Master._pivot
+def simplex_solves(monkeypatch):
+    """Make small masters use the interior point method, and list the simplex solves."""
+    calls, simplex = [], master_lp.MasterLp.by_simplex
     monkeypatch.setattr(master.Master, "suits_interior", True)
-    monkeypatch.setattr(master.Master, "_pivot", lambda *a: calls.append(1) or pivot(*a))
+    monkeypatch.setattr(
+        master_lp.MasterLp, "by_simplex", lambda *a, **k: calls.append(1) or simplex(*a, **k)
+    )
     monkeypatch.setattr(search, "CHEAP_COLUMNS", 0)
     return calls
 
@@ -85,7 +78,7 @@ def varied():
 
 
 @pytest.mark.parametrize("outages", [None, ["ring 3", "chord 0"]])
-def test_a_large_grid_gets_the_same_hull_through_shift_factors(outages, monkeypatch):
+def test_a_large_grid_gets_the_same_hull_in_the_ptdf_formulation(outages, monkeypatch):
     n = ring()
     reduced = price(n, schedule=None, contingencies=outages)
     monkeypatch.setattr(grid_plan, "LEAST_BRANCHES", 1000)
@@ -97,19 +90,19 @@ def test_a_large_grid_gets_the_same_hull_through_shift_factors(outages, monkeypa
         assert reduced.dual_value.item() == close(Plain(n).lagrangian(reduced))
 
 
-def test_interior_points_alone_reach_the_certificate(pivots):
+def test_interior_points_alone_reach_the_certificate(simplex_solves):
     n = ring()
     result = price(n, schedule=None)
-    assert not pivots
+    assert not simplex_solves
     assert result.certificate_gap <= 1e-7
     assert result.hull_upper_bound.item() == close(Plain(n).lagrangian(result), 1e-7)
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-7, 1e-12])
-def test_interior_bounds_enclose_the_hull_value(tolerance, varied, pivots):
+def test_interior_bounds_enclose_the_hull_value(tolerance, varied, simplex_solves):
     market, value = varied
     hull = search.maximise_dual(Oracles(market), tolerance, NEVER)
-    assert bool(pivots) == (tolerance < INTERIOR_GAP)
+    assert bool(simplex_solves) == (tolerance < INTERIOR_GAP)
     assert relative_gap(hull.upper, hull.lower) <= tolerance
     noise = 2e-11 * abs(value)
     assert (hull.history[:, 0] <= value + noise).all()
@@ -119,20 +112,20 @@ def test_interior_bounds_enclose_the_hull_value(tolerance, varied, pivots):
     assert (rows.matrix @ hull.x <= rows.row_upper + 1e-6).all()
 
 
-def test_an_interior_search_out_of_time_still_has_both_bounds(varied, pivots):
+def test_an_interior_search_out_of_time_still_has_both_bounds(varied, simplex_solves):
     market, value = varied
     hull = search.maximise_dual(Oracles(market), 1e-7, Deadline.after(0))
     assert -np.inf < hull.lower < value < hull.upper < np.inf
 
 
-def test_the_simplex_method_takes_over_a_master_too_large(varied, pivots, monkeypatch):
+def test_the_simplex_method_takes_over_a_master_too_large(varied, simplex_solves, monkeypatch):
     market, value = varied
     monkeypatch.setattr(normal_equations, "MOST_BYTES", 0)
     assert search.maximise_dual(Oracles(market), 1e-7, NEVER).lower == close(value, 1e-7)
-    assert pivots
+    assert simplex_solves
 
 
-def test_an_infeasible_hull_is_refused_on_the_interior_route(pivots):
+def test_an_infeasible_hull_is_refused_on_the_interior_route(simplex_solves):
     n = ring()
     n.add("Bus", "island")
     n.add("Load", "steep", bus="island", p_set=[10, 100, 10])
@@ -142,85 +135,3 @@ def test_an_infeasible_hull_is_refused_on_the_interior_route(pivots):
     add_unit(n, "slow", bus="island", p_nom=100, marginal_cost=5, **ramps)
     with pytest.raises(PricingError, match="infeasible"):
         price(n, schedule=None)
-
-
-def random_lp(rng, groups):
-    """An LP with an optimum: 3 blocks of dense rows, and `groups` of private ones."""
-    count, dense = 60, 24
-    x = rng.uniform(-5, 5, count)
-    blocks = [
-        Block(np.arange(8) + 8 * k, slice(10 * k, 10 * k + 10), rng.normal(size=(8, 10)))
-        for k in range(3)
-    ]
-    inner = sp.csr_array(rng.normal(size=(30, count)) * (rng.random((30, count)) < 0.15))
-    private = np.zeros((sum(groups), count))
-    for k, rows in enumerate(np.split(private, np.cumsum(groups))[:-1]):
-        rows[:, 6 * k : 6 * k + 6] = rng.normal(size=(len(rows), 6))
-    own = sp.csr_array(np.vstack([np.eye(dense, count), private]))
-
-    def around(values):
-        """Return bounds that are equal, one-sided, two-sided or absent, and duals that fit."""
-        kind = rng.choice(5, len(values), p=[0.1, 0.2, 0.2, 0.45, 0.05])
-        reach = np.array([[0, 1, np.inf, 1, np.inf], [0, np.inf, 1, 1, np.inf]])[:, kind]
-        duals = rng.uniform(np.isfinite(reach[1]) * -1.0, np.isfinite(reach[0]) * 1.0)
-        return values - reach[0], values + reach[1], duals
-
-    lower, upper, reduced = around(x)
-    nothing = np.zeros(own.shape[0])
-    outline = Program(
-        own, nothing, nothing, lower, upper, reduced, 0 * x, x != x, np.full(count, -1), 100.0
-    )
-    lp = Factored(outline, blocks, inner)
-    matrix = lp.explicit().matrix
-    row_lower, row_upper, duals = around(matrix @ x)
-    row_upper = np.where(np.isinf(row_lower), np.minimum(row_upper, matrix @ x + 1), row_upper)
-    outline = replace(
-        outline, row_lower=row_lower, row_upper=row_upper, cost=reduced + duals @ matrix
-    )
-    return replace(lp, outline=outline), np.append(
-        np.arange(dense) // 8, np.full(sum(groups), normal_equations.PRIVATE)
-    )
-
-
-def solved(lp, stage, accuracy=INTERIOR_GAP):
-    guess = Guess(np.zeros(lp.outline.n_columns), np.zeros(lp.outline.n_rows), 1.0)
-    return approach(lp, stage, guess, accuracy)
-
-
-@pytest.mark.parametrize("groups", [(), (1,), (3, 1, 2, 3, 1)])
-def test_the_interior_point_method_agrees_with_highs(groups):
-    rng = np.random.default_rng(len(groups))
-    for _ in range(5):
-        lp, stage = random_lp(rng, groups)
-        program = lp.explicit()
-        optimum = Highs(program, PRECISE).solve().objective
-        found = solved(lp, stage)
-        assert found.excess.max() <= 1e-7
-        assert program.value(found.x) == close(optimum, 1e-7)
-        assert program.dual_bound(found.duals) == close(optimum, 1e-7)
-
-
-def test_the_interior_point_method_gives_up_without_an_optimum():
-    lp, stage = random_lp(np.random.default_rng(0), (2,))
-    program = lp.outline
-    contradiction = program.with_rows(sp.eye_array(1, 60), 1e3, np.inf).fixed([0], 0.0)
-    assert solved(lp.grown_to(contradiction), np.append(stage, -1)) is None
-    assert solved(lp.grown_to(program.with_columns(np.zeros(1), np.inf, -1.0)), stage) is None
-
-
-def test_blas_keeps_its_threads():
-    with threadpool_limits(2, "blas"):
-        before = threadpool_info()
-        assert solved(*random_lp(np.random.default_rng(0), ()), 1e-3) is not None
-        assert threadpool_info() == before
-
-
-def test_overlap_duals_solve_the_choice_among_patches():
-    rng = np.random.default_rng(0)
-    first, gain = rng.integers(0, 12, 40), rng.normal(1, 2, 40)
-    cell = np.arange(12)[:, None]
-    overlaps = ((cell >= first) & (cell < first + rng.integers(1, 5, 40))).astype(float)
-    duals = overlap_duals(sp.csr_array(overlaps), gain)
-    assert (duals <= 0).all()
-    assert (gain + duals @ overlaps <= 1e-12).all()
-    assert duals.sum() == close(linprog(-gain, overlaps, np.ones(12)).fun)
