@@ -104,7 +104,8 @@ def subgradient(n, limit):
     for _ in range(SUBGRADIENT_STEPS):
         cost = rows.reduced_cost(duals)
         x = rows.box_minimiser(cost) * others
-        plan, least = oracle.respond(cost)
+        found = oracle.best_plans(cost)
+        plan, least = found.plans, found.least_cost
         value = duals @ rows.row_lower + ((cost + rows.quadratic * x) * x).sum() + least.sum()
         market.fleet.put(x, plan)
         stalled = 0 if value > best else stalled + 1

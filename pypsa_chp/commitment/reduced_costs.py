@@ -44,7 +44,7 @@ class DecisionRanking:
         """Rank the decisions. Reduced costs that are not computed by the deadline count as zero."""
         market = oracles.market
         cost = market.system_program.reduced_cost(hull.duals)
-        best, reduced = oracles.thermal.regrets(cost, deadline)
+        best, reduced = oracles.thermal.status_reduced_costs(cost, deadline)
         is_other = market.program.integer & np.isin(market.owner, market.nonconvex_owners)
         columns = np.append(market.fleet.columns[..., STATUS], np.flatnonzero(is_other))
         best = np.append(best, np.round(hull.x[is_other]))

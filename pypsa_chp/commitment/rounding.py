@@ -15,7 +15,6 @@ from pypsa_chp.commitment.elastic import ElasticProgram
 from pypsa_chp.commitment.incumbent import IntegerPoint
 from pypsa_chp.commitment.reduced_costs import DecisionRanking
 from pypsa_chp.market.compact import Compact
-from pypsa_chp.oracles.milp import respond_all
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.tolerances import FEASIBILITY, INTEGRALITY, STORED
 
@@ -68,11 +67,8 @@ def _nearest_schedules(oracles: Oracles, ranking: DecisionRanking, target: Array
     cost[columns] -= reward * (target[columns] - ROUNDED_UP) * (market.program.upper[columns] <= 1)
 
     nearest = x.copy()
-    market.fleet.put(nearest, oracles.thermal.respond(cost)[0])
-    general = [oracle for oracle in oracles.milp if is_replaced[oracle.columns].any()]
-    for oracle, best in zip(general, respond_all(general, cost), strict=True):
-        if best.x is not None:
-            nearest[oracle.columns] = best.x
+    oracles.thermal.respond(cost, nearest)
+    oracles.milp.respond(cost, nearest, among=np.unique(market.owner[is_replaced]))
     return np.where(is_replaced, nearest, x)
 
 

@@ -201,7 +201,6 @@ class Market:
     layout: Layout
     grid: Grid
     fixed_prices: FixedPrices | None = None
-    may_withdraw: bool = False  # thermal units may also do nothing at no cost, whatever their rows
 
     @property
     def network(self) -> int:

@@ -6,6 +6,7 @@ with those choices minimise the sum, plus the network's shortfall.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +14,20 @@ import scipy.sparse as sp
 from pypsa_chp.arrays import Array, rows_of
 from pypsa_chp.market.extension import Extension
 from pypsa_chp.market.market import Market
+from pypsa_chp.oracles.response import Oracles
+from pypsa_chp.oracles.thermal.oracle import FleetResponse, ThermalOracle, WholePlans
 from pypsa_chp.schemes.rule import Prices, Rule, RuleInputs
+
+
+class _WithdrawalOracle(ThermalOracle):
+    """Lets each thermal unit also do nothing at no cost, whatever its limits."""
+
+    def best_plans(self, reduced_cost: Array) -> FleetResponse:
+        best = super().best_plans(reduced_cost)
+        losing = np.flatnonzero(best.least_cost > 0)
+        nothing = np.zeros_like(best.plans[losing])
+        withdrawals = WholePlans(losing, nothing, cost=np.zeros(nothing.shape[:2]))
+        return FleetResponse(best.plans, np.minimum(best.least_cost, 0.0), withdrawals)
 
 
 def _obliged(market: Market) -> Array:
@@ -27,9 +41,9 @@ def _obliged(market: Market) -> Array:
 
 def _scalable(market: Market, owners: Array) -> Market:
     """Multiply all limits of each of these owners by a column of its own, from 0 to 1."""
-    program, sheet = market.program, Extension(market)
+    program, builder = market.program, Extension(market)
     share = np.full(market.network + 1, -1)
-    share[owners] = sheet.add_columns(owners, np.ones(len(owners), dtype=bool))
+    share[owners] = builder.add_columns(owners, np.ones(len(owners), dtype=bool))
     is_own_row, is_own = np.isin(market.row_owner, owners), np.isin(market.owner, owners)
     bounds = sp.eye_array(program.n_columns, format="csr")
     for matrix, owner, is_chosen, sides in (
@@ -41,12 +55,12 @@ def _scalable(market: Market, owners: Array) -> Market:
             is_scaled = is_chosen & np.isfinite(side) & ((side != 0) | (matrix is not bounds))
             chosen = np.flatnonzero(is_scaled)
             rows = matrix[chosen]
-            rows.resize((len(chosen), sheet.n_columns))
-            rows -= rows_of([(share[owner[chosen]], side[chosen])], sheet.n_columns)
+            rows.resize((len(chosen), builder.n_columns))
+            rows -= rows_of([(share[owner[chosen]], side[chosen])], builder.n_columns)
             ends = (np.full(len(chosen), end) for end in sorted([0.0, room]))
-            sheet.add_matrix(owner[chosen], rows, *ends)
+            builder.add_matrix(owner[chosen], rows, *ends)
 
-    market = sheet.market()
+    market = builder.market()
     wide = market.program.releasing(np.pad(is_own_row, (0, market.program.n_rows - program.n_rows)))
     is_own, integer = np.isin(market.owner, owners), wide.integer.copy()
     # With squares, a share in between would cost too little. The general oracle mixes the ends.
@@ -63,10 +77,10 @@ def prices(inputs: RuleInputs) -> Prices:
         # scenario alone, so the units are written out as rows and scaled like any other owner.
         market = inputs.problem.compact.committed_market(x)
     else:
-        market = replace(inputs.market.committed_at(x), may_withdraw=True)
+        market = inputs.market.committed_at(x)
     if len(owners := _obliged(market)):
         market = _scalable(market, owners)
-    return inputs.exact_prices(market)
+    return inputs.exact_prices(market, oracles=partial(Oracles, thermal_class=_WithdrawalOracle))
 
 
 RULE = Rule("join", prices, "#999933")

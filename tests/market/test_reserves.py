@@ -80,7 +80,8 @@ def assert_best_responses(n, reserves, seed):
     energy, *own = duals.reshape(-1, len(n.snapshots))
     assert value == close(Defined(n, reserves).at_duals(energy, np.transpose(own)))
 
-    plan, least = oracles.thermal.respond(market.system_program.reduced_cost(duals))
+    best = oracles.thermal.best_plans(market.system_program.reduced_cost(duals))
+    plan, least = best.plans, best.least_cost
     x = np.zeros(market.program.n_columns)
     market.fleet.put(x, plan)
     profit = market.total_by_owner(duals @ market.system_program.matrix * x) - market.costs(x)
