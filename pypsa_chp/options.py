@@ -15,10 +15,10 @@ import pandas as pd
 from pypsa_chp.arguments import rereadable, whole
 from pypsa_chp.commitment.search import StoppingCriteria
 from pypsa_chp.errors import PricingError, listing
-from pypsa_chp.market.places import Places, as_places
+from pypsa_chp.market.range_selection import RangeSelection, as_range_selection
 from pypsa_chp.market.reserves.product import Reserve, check_settings, nesting
 from pypsa_chp.network.data.solution import was_multi_period
-from pypsa_chp.network.design import Design
+from pypsa_chp.network.model_options import ModelOptions
 from pypsa_chp.schemes import RULES, SCHEMES
 from pypsa_chp.schemes.rule import Rule
 from pypsa_chp.solvers.backends.external import installed_solvers
@@ -69,7 +69,7 @@ class Options:
     progress: bool | None = None
     multi_investment_periods: bool | None = None
     transmission_losses: bool | int | Mapping[str, Any] | None = None
-    ranges: Places | None = None
+    ranges: RangeSelection | None = None
     ties: str = "any"
 
     @classmethod
@@ -85,7 +85,7 @@ class Options:
         tidy["reserves"] = _reserves(given.get("reserves"))
         if tidy.get("contingencies") is False:
             tidy["contingencies"] = None
-        tidy["ranges"] = as_places(given.get("ranges"))
+        tidy["ranges"] = as_range_selection(given.get("ranges"))
         options = cls(**tidy)
         options._check_values()
         options._check_uniqueness()
@@ -98,13 +98,13 @@ class Options:
         return [RULES[scheme] for scheme in self.schemes if scheme in RULES]
 
     @property
-    def design(self) -> Design:
+    def model_options(self) -> ModelOptions:
         """The options that shape PyPSA's model."""
         keywords = {name: getattr(self, name) for name in _MODEL_KEYWORDS}
         kwargs = {k: v for k, v in keywords.items() if v is not None} | dict(
             self.model_kwargs or {}
         )
-        return Design(self.contingencies, self.extra_functionality, kwargs)
+        return ModelOptions(self.contingencies, self.extra_functionality, kwargs)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -122,7 +122,7 @@ class Options:
 
     def for_network(self, n: Any) -> Options:
         """Price a network that was solved over investment periods over them, unless told not to."""
-        if "multi_investment_periods" in self.design.model_kwargs or not was_multi_period(n):
+        if "multi_investment_periods" in self.model_options.model_kwargs or not was_multi_period(n):
             return self
         return replace(self, multi_investment_periods=True)
 

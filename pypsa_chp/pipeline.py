@@ -28,8 +28,8 @@ from pypsa_chp.commitment.reserve_allocation import with_least_reserve
 from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.commitment.search import SearchResult, StoppingCriteria, find_schedule
 from pypsa_chp.errors import PricingError, warn
-from pypsa_chp.network.design import Design
 from pypsa_chp.network.model.formulation import formulate
+from pypsa_chp.network.model_options import ModelOptions
 from pypsa_chp.network.window import Window
 from pypsa_chp.options import Options
 from pypsa_chp.problem import Clearing, Problem
@@ -54,14 +54,18 @@ NOTHING = Known()
 
 
 def build(
-    window: Window, options: Options, *, validate: bool = False, design: Design | None = None
+    window: Window,
+    options: Options,
+    *,
+    validate: bool = False,
+    model_options: ModelOptions | None = None,
 ) -> Problem:
     """Build the market of a window whose initial state is prepared.
 
-    `validate` runs PyPSA's consistency checks, which a network needs only once. `design` takes the
-    place of the options' own.
+    `validate` runs PyPSA's consistency checks, which a network needs only once. `model_options`
+    take the place of those in `options`.
     """
-    model = partial(formulate, window, design or options.design)
+    model = partial(formulate, window, model_options or options.model_options)
     with stage("model", options.progress):
         written_out = partial(model, thermal=False, validate=False)
         problem = Problem.of(model(validate=validate), options, written_out)

@@ -20,15 +20,21 @@ from pypsa_chp.errors import InfeasibleError, PricingError, UnboundedError
 from pypsa_chp.grid.lazy import limits_near, solve_convex
 from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.market.build import build_market
-from pypsa_chp.market.compact import Compact, compact_market
+from pypsa_chp.market.compact import CompactMilp, compact_milp
 from pypsa_chp.market.market import Market
 from pypsa_chp.market.prices import duals_from_prices, row_weighting
 from pypsa_chp.network.model.formulation import Formulation
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.progress import stage
 from pypsa_chp.solvers.program import Program
-from pypsa_chp.solvers.solver import NEVER, Deadline
-from pypsa_chp.solvers.time_limit import TimeLimit, seconds_left, with_grace, without_time_limit
+from pypsa_chp.solvers.time_limit import (
+    NEVER,
+    Deadline,
+    TimeLimit,
+    seconds_left,
+    with_grace,
+    without_time_limit,
+)
 
 if TYPE_CHECKING:
     from pypsa_chp.options import Options
@@ -77,9 +83,9 @@ class Problem:
         return cls(formulation, market, Oracles(market), options, written_out, committed)
 
     @cached_property
-    def compact(self) -> Compact:
+    def compact(self) -> CompactMilp:
         """The market written as one MILP, which the schedule and the LMPs share."""
-        return compact_market(self.market, 3)
+        return compact_milp(self.market, 3)
 
     def timed(self, scheme: str) -> AbstractContextManager[None]:
         """Spend a block's time from the `time_limit` that this scheme has for all its work."""

@@ -21,20 +21,20 @@ from pypsa_chp.market.build import build_market
 from pypsa_chp.market.checksums import Checksums, agree
 from pypsa_chp.market.market import Market
 from pypsa_chp.market.outputs import as_solved
-from pypsa_chp.market.places import located
 from pypsa_chp.market.prices import as_frame
+from pypsa_chp.market.range_selection import checked_range_selection
 from pypsa_chp.network.components import PRICE_SERIES
 from pypsa_chp.network.data import solution
 from pypsa_chp.network.data.checks import check_inputs, select_snapshots
-from pypsa_chp.network.data.traps import warn_of_traps
+from pypsa_chp.network.data.pitfalls import warn_of_pitfalls
 from pypsa_chp.network.model.formulation import formulate
 from pypsa_chp.network.model.users_model import warn_of_additions
 from pypsa_chp.network.staleness import Staleness, check_staleness
 from pypsa_chp.network.state.initial import InitialState
 from pypsa_chp.network.state.provenance import Provenance, same_cost
-from pypsa_chp.network.state.record import Solve
+from pypsa_chp.network.state.record import RecordedSolve
 from pypsa_chp.network.window import Window
-from pypsa_chp.network.writeback import Rolled, Update
+from pypsa_chp.network.writeback import RolledRunDetails, Update
 from pypsa_chp.options import Options
 from pypsa_chp.pipeline import NOTHING, Known
 from pypsa_chp.problem import Clearing, Problem
@@ -55,12 +55,12 @@ class Request:
     def checked(cls, n: Any, snapshots: Any, options: Options, *, rolling: bool = False) -> Request:
         """Check the inputs, and read the state before the snapshots."""
         options = options.for_network(n)
-        window = options.design.window(n, select_snapshots(n, snapshots))
+        window = options.model_options.window(n, select_snapshots(n, snapshots))
         if options.ranges is not None:
-            options = replace(options, ranges=located(window, options.ranges))
-        has_losses = bool(options.design.model_kwargs.get("transmission_losses"))
+            options = replace(options, ranges=checked_range_selection(window, options.ranges))
+        has_losses = bool(options.model_options.model_kwargs.get("transmission_losses"))
         check_inputs(window, has_losses=has_losses)
-        warn_of_traps(window, has_losses=has_losses)
+        warn_of_pitfalls(window, has_losses=has_losses)
         purpose: Any = options.schedule or "auto"
         state = InitialState.before(Provenance(window), purpose, rolling=rolling)
         state.warn_of_gap()
@@ -80,7 +80,7 @@ class Request:
 
         `is_recorded_market` tells whether the recorded checksums agree; None if there are none.
         """
-        return check_staleness(self.state, self.options.design, is_recorded_market)
+        return check_staleness(self.state, self.options.model_options, is_recorded_market)
 
     def staleness_in(self, market: Market) -> Staleness:
         """Return the same, after comparing this market with the recorded checksums."""
@@ -174,7 +174,7 @@ class Request:
         clearing: Clearing | None,
         prices: Mapping[str, Prices],
         result: xr.Dataset,
-        rolled: Rolled | None = None,
+        rolled: RolledRunDetails | None = None,
     ) -> None:
         """Set the prices on the network, and the schedule if it was solved here."""
         update = Update(self.state)
@@ -222,7 +222,7 @@ class Request:
             return False
         return not any(self._has_changed_since(solve) for solve in provenance.own_solves)
 
-    def _has_changed_since(self, solve: Solve) -> bool:
+    def _has_changed_since(self, solve: RecordedSolve) -> bool:
         """Build the market of one of our earlier solves again, and compare it with the record."""
         options = self.options
         if solve.market is None or (solve.horizon and options.extra_functionality):
@@ -234,7 +234,7 @@ class Request:
             with collecting_warnings():
                 prepared = InitialState.before(Provenance(window), "auto").window
                 market = build_market(
-                    formulate(prepared, options.design, validate=False), options.reserves
+                    formulate(prepared, options.model_options, validate=False), options.reserves
                 )
         except PricingError:  # the options do not fit those snapshots, so they are others
             return True

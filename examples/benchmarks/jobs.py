@@ -8,8 +8,8 @@ from validate import violations
 
 import pypsa_chp
 from pypsa_chp.market.build import build_market
-from pypsa_chp.network.design import Design
 from pypsa_chp.network.model.formulation import formulate
+from pypsa_chp.network.model_options import ModelOptions
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.progress import timing
 
@@ -94,7 +94,7 @@ def optimize(n, limit):
 
 def subgradient(n, limit):
     """Plain subgradient ascent with Polyak's step, halved after 10 steps without progress."""
-    market = build_market(formulate(Design().window(n, n.snapshots), Design()))
+    market = build_market(formulate(ModelOptions().window(n, n.snapshots), ModelOptions()))
     if len(n.buses) > 1 or len(market.nonconvex_owners) or len(n.storage_units) or len(n.stores):
         return {"note": "skipped: only for one bus with generators"}
     oracle, rows = Oracles(market).thermal, market.system_program

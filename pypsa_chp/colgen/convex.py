@@ -43,7 +43,7 @@ def convex_part(market: Market, formulation: PtdfFormulation) -> Presolved:
     system = is_system & (np.isfinite(program.row_lower) | np.isfinite(program.row_upper))
     # Presolve must draw no conclusions from the system-wide rows, which lack the schedules. So
     # their bounds are taken off, and put back afterwards.
-    small = presolve(cone.releasing(is_system).fixed(absent, 0.0).relaxed(), keep=system)
+    small = presolve(cone.with_free_rows(is_system).fixed(absent, 0.0).relaxed(), keep=system)
     if small is None:
         raise InfeasibleError
     rows = np.flatnonzero(system)

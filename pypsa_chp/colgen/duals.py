@@ -14,7 +14,7 @@ import numpy as np
 from pypsa_chp.arrays import Array, dot
 from pypsa_chp.colgen.working_set import WorkingSet
 from pypsa_chp.grid.limits import LimitPrices
-from pypsa_chp.grid.ptdf_formulation import Charge, PtdfFormulation
+from pypsa_chp.grid.ptdf_formulation import CongestionCharge, PtdfFormulation
 from pypsa_chp.solvers.presolve import Presolved
 from pypsa_chp.solvers.program import Program
 
@@ -25,7 +25,7 @@ class MarketDuals:
 
     convex: Array  # (row of the convex part,)
     limits: LimitPrices
-    charge: Charge  # what the limits add to the Lagrangian
+    charge: CongestionCharge  # what the limits add to the Lagrangian
     system: Array  # (system-wide row of the market,): the prices, times their weighting
 
     def dualise_limits(self, convex: Presolved) -> Program:

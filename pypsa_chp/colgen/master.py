@@ -24,8 +24,8 @@ from pypsa_chp.errors import InfeasibleError
 from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
 from pypsa_chp.grid.screening import screen
 from pypsa_chp.oracles.response import Oracles
-from pypsa_chp.solvers.factored import Estimate
-from pypsa_chp.solvers.ipm.predictor_corrector import Guess
+from pypsa_chp.solvers.factored import PrimalDualPoint
+from pypsa_chp.solvers.ipm.predictor_corrector import StartingPoint
 from pypsa_chp.solvers.sifting import Sifting
 from pypsa_chp.solvers.time_limit import check_time, with_grace
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
@@ -175,7 +175,7 @@ class Master:
         if sifting.is_on:
             chosen = columns_to_fix(restricted, start, best, last, self._price, is_interior)
             # The simplex routine keeps unused investments fixed, and frees them, by itself.
-            chosen[restricted.convex] &= ~self._last.convex.dormant
+            chosen[restricted.convex] &= ~self._last.convex.fixed_investments
         sifting.fix(chosen)
         lp = MasterLp(restricted, space, region, start, sifting.fixed)
         try:
@@ -192,21 +192,21 @@ class Master:
         region.extend(len(space))
         return solution
 
-    def _simplex(self, lp: MasterLp) -> Estimate | None:
+    def _simplex(self, lp: MasterLp) -> PrimalDualPoint | None:
         start = self._last.basis_for(lp, self._schedules.basic, self._patches.pool.basic)
         return lp.by_simplex(start, is_dense=self.is_dense)
 
-    def _interior(self, lp: MasterLp, last: MarketDuals, accuracy: float) -> Estimate:
+    def _interior(self, lp: MasterLp, last: MarketDuals, accuracy: float) -> PrimalDualPoint:
         """Solve by the interior point method, starting from the last solution and its duals."""
         restricted, formulation = lp.restricted, self.space.formulation
-        before = formulation.completed(restricted.market_point(lp.start)[0])
+        before = formulation.with_flows(restricted.market_point(lp.start)[0])
         overloads = formulation.overloads(before, lp.keys)[lp.cells]
         x = np.concatenate([lp.start[lp.free], overloads, np.zeros(2 * len(lp.slack_rows))])
         duals = pick(self.space.padded(self._last.duals), lp.dual_index)
         gain, stop = -restricted.reduced_cost(last)[restricted.patches], restricted.program.n_rows
         of_overlaps = overlap_duals(restricted.overlaps, gain)
         duals[stop - len(of_overlaps) : stop] = of_overlaps
-        return lp.by_interior_point(Guess(x, duals, self._price), self._cases(), accuracy)
+        return lp.by_interior_point(StartingPoint(x, duals, self._price), self._cases(), accuracy)
 
     def _cases(self) -> Array:
         """Return the case of each dual, or EVERY if its row has no single case."""
@@ -217,7 +217,7 @@ class Master:
         of_rows = np.pad(case, (0, market.program.n_rows - len(case)), constant_values=EVERY)
         return np.append(of_rows[space.convex.rows], space.formulation.cases(space.limits.keys))
 
-    def _record(self, lp: MasterLp, found: Estimate, max_age: int) -> MarketDuals:
+    def _record(self, lp: MasterLp, found: PrimalDualPoint, max_age: int) -> MarketDuals:
         """Keep a solution as the next start, age the patches and limits, and return its duals."""
         space, restricted = self.space, lp.restricted
         padded = np.zeros(len(space) + 1)
@@ -231,13 +231,15 @@ class Master:
         space.limits.record(~found.vertex.rows[restricted.program.n_rows :])
         return duals
 
-    def _screen(self, lp: MasterLp, found: Estimate, freed: int, is_vertex: bool) -> MasterSolution:
+    def _screen(
+        self, lp: MasterLp, found: PrimalDualPoint, freed: int, is_vertex: bool
+    ) -> MasterSolution:
         """Screen a solution against all limits of the grid, and add those that it violates."""
         space, formulation = self.space, self.space.formulation
         x, cost = lp.restricted.market_point(lp.restricted_point(found.x))
-        x = formulation.completed(x)
+        x = formulation.with_flows(x)
         seen = screen(formulation, x, lp.keys, margin=0.0 if is_vertex else INTERIOR_MARGIN)
-        space.limits.add(seen.wanted)
+        space.limits.add(seen.new_keys)
 
         residual = found.excess.copy()
         residual[lp.slack_rows] += lp.slacks(found.x).sum(axis=0)
@@ -247,7 +249,7 @@ class Master:
         binding[lp.slack_duals] = lp.slacks(found.vertex.x).sum(axis=0) > FEASIBILITY
         # Charging for the residuals that the tolerance lets pass keeps the cost an upper bound.
         cost = cost + seen.overload_cost + dot(np.abs(residual), np.abs(found.duals))
-        duals, objective = space.padded(self._last.duals), lp.lp.outline.value(found.x)
-        n_new = seen.broken + freed
+        duals, objective = space.padded(self._last.duals), lp.lp.sparse_part.value(found.x)
+        n_new = seen.n_violated + freed
         in_hull = seen.is_secure and bool((residual <= FEASIBILITY).all())
         return MasterSolution(duals, objective, x, cost, binding, n_new, in_hull, is_vertex)

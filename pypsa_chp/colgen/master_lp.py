@@ -11,10 +11,10 @@ from pypsa_chp.colgen.restricted import RestrictedProgram
 from pypsa_chp.colgen.trust_region import TrustRegion
 from pypsa_chp.errors import InfeasibleError
 from pypsa_chp.solvers.backends.highs import DENSE, WARM
-from pypsa_chp.solvers.factored import Estimate
+from pypsa_chp.solvers.factored import PrimalDualPoint
 from pypsa_chp.solvers.ipm.normal_equations import PRIVATE
-from pypsa_chp.solvers.ipm.predictor_corrector import Guess, approach
-from pypsa_chp.solvers.simplex import Vertex, pivot
+from pypsa_chp.solvers.ipm.predictor_corrector import StartingPoint, solve_ipm
+from pypsa_chp.solvers.simplex import Vertex, solve_simplex
 
 
 class InteriorFailedError(Exception):
@@ -51,7 +51,7 @@ class MasterLp:
         has_slacks = (self.dual_index >= 0) & (region.scale[self.dual_index] > 0)
         self.slack_rows, self.slack_duals = np.flatnonzero(has_slacks), self.dual_index[has_slacks]
         costs = region.slack_costs(self.slack_duals)
-        self.lp = lp.grown_to(lp.outline.with_slacks(self.slack_rows, *costs))
+        self.lp = lp.grown_to(lp.sparse_part.with_slacks(self.slack_rows, *costs))
 
     def restricted_point(self, x: Array) -> Array:
         """Return a point of `lp` as one of `restricted`."""
@@ -63,20 +63,24 @@ class MasterLp:
         """Return the slacks' part of an array by column, as (shortage or surplus, slack row)."""
         return values[len(self.free) + len(self.cells) :].reshape(2, -1)
 
-    def by_interior_point(self, guess: Guess, case: Array, accuracy: float) -> Estimate:
+    def by_interior_point(
+        self, guess: StartingPoint, case: Array, accuracy: float
+    ) -> PrimalDualPoint:
         """Solve by the interior point method. `case` is that of each dual of the `DualSpace`."""
         row_block = np.full(len(self.dual_index), PRIVATE)
         row_block[self.slack_rows] = case[self.slack_duals]
-        if (found := approach(self.lp, row_block, guess, accuracy)) is None:
+        if (found := solve_ipm(self.lp, row_block, guess, accuracy)) is None:
             raise InteriorFailedError
         return found
 
-    def by_simplex(self, start: Vertex, *, is_dense: bool) -> Estimate | None:
+    def by_simplex(self, start: Vertex, *, is_dense: bool) -> PrimalDualPoint | None:
         """Solve by the simplex method, from a basis. None if the LP is unbounded."""
         options = DENSE if is_dense else WARM
-        solution, vertex = pivot(self.lp.explicit(), options, start, 2 * len(self.slack_rows))
+        solution, vertex = solve_simplex(
+            self.lp.explicit(), options, start, 2 * len(self.slack_rows)
+        )
         if solution.status == "infeasible":
             raise InfeasibleError
         if solution.x is None or solution.duals is None:
             return None
-        return Estimate(solution.x, vertex, solution.duals, np.zeros(len(self.dual_index)))
+        return PrimalDualPoint(solution.x, vertex, solution.duals, np.zeros(len(self.dual_index)))

@@ -10,7 +10,7 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError
 from pypsa_chp.grid.basis import Basis
-from pypsa_chp.grid.lazy import SecureSolution, solve_reduced
+from pypsa_chp.grid.lazy import SecureSolution, solve_lazily
 from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
 from pypsa_chp.market.market import DISPATCH, STATUS, Market
@@ -109,7 +109,7 @@ def _solve_storage_first(market: Market, program: Program) -> SecureSolution:
 
 def _solve(market: Market, program: Program, *, adds_limits: bool = True) -> SecureSolution:
     formulation, investments = PtdfFormulation(program, market.grid), market.investments
-    return solve_reduced(
+    return solve_lazily(
         Solver(), formulation, market.system, investments=investments, adds_limits=adds_limits
     )
 

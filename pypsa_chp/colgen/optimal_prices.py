@@ -15,14 +15,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array, dot
-from pypsa_chp.colgen.price_face import PriceFace, Surroundings
+from pypsa_chp.colgen.price_face import FeasibleDirections, PriceFace
 from pypsa_chp.colgen.search import ColumnGeneration
 from pypsa_chp.errors import SolverError
 from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.market.market import Market
 from pypsa_chp.progress import counting
 from pypsa_chp.solvers.dual_face.min_norm_point import Extreme
-from pypsa_chp.solvers.dual_face.polyhedron import REACH, varying
+from pypsa_chp.solvers.dual_face.polyhedron import REACH, nonunique_duals
 from pypsa_chp.solvers.time_limit import TimeLimitError
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING
 
@@ -61,7 +61,7 @@ class OptimalPrices:
         ends = np.full((2, len(self._duals)), np.nan)
         with suppress(TimeLimitError):
             groups = self._face.equal_groups()
-            open_rows = varying(self._minimise, len(self._duals), rows, FEASIBILITY)
+            open_rows = nonunique_duals(self._minimise, len(self._duals), rows, FEASIBILITY)
             unique = np.setdiff1d(rows, open_rows)
             ends[:, unique] = self._duals[unique]
             for group in counting(np.unique(groups[open_rows]).tolist(), "ranges"):
@@ -93,7 +93,7 @@ class OptimalHullPrices(OptimalPrices):
         master, space = self._master, self._master.space
         self._known, (restricted, x) = master.n_responses, master.restricted()
         lp, lift, origin = restricted.with_squares(), restricted.lift, restricted.origin
-        cone = Surroundings.of(space.formulation, lp, space.convex.rows, x, lift, origin)
+        cone = FeasibleDirections.of(space.formulation, lp, space.convex.rows, x, lift, origin)
         return PriceFace(cone, space.n_system)
 
     def _is_optimal(self, duals: Array) -> bool:

@@ -260,13 +260,15 @@ def _cut_points(fleet: Fleet, plans: Array, key: Array) -> Array:
     """
     units, reserve_limits, categories = fleet.units, fleet.reserve_limits, fleet.units.categories
     status, key_status = plans[..., STATUS], key[..., STATUS]
-    same_state = units.obligation(status) == units.obligation(key_status)
+    same_state = units.min_time_ends(status) == units.min_time_ends(key_status)
     if categories.lags.size:
         time_off = np.array([categories.off_so_far(status), categories.off_so_far(key_status)])
         same_state &= np.equal(*np.minimum(time_off, categories.longest[:, None]))
     # The patch on each side of a cut may use half of the ramp that the key leaves unused.
     fits_ramp, shift = True, plans[..., DISPATCH] - key[..., DISPATCH]
-    called = (reserve_limits.called(a[..., DISPATCH], a[..., RESERVE:]) for a in (plans, key))
+    called = (
+        reserve_limits.deployed_output(a[..., DISPATCH], a[..., RESERVE:]) for a in (plans, key)
+    )
     ramps = reserve_limits.binding_ramps(units)
     for sign, ramp, new, old in zip((UP, DOWN), ramps, *called, strict=True):
         unused = ramp[:, 1:] - sign * (old[:, 1:] - key[:, :-1, DISPATCH])

@@ -25,7 +25,7 @@ from pypsa_chp.tolerances import NEGLIGIBLE_POWER, TIGHT
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class FeasibleDirections:
     """The feasible directions from a point of the market, as the LP `moves` at marginal costs.
 
     Its first rows are the `rows` of `formulation.base`. Its last are the limits that bind at the
@@ -46,16 +46,16 @@ class Surroundings:
         z: Array,
         lift: sp.sparray,
         origin: Array,
-    ) -> Surroundings:
+    ) -> FeasibleDirections:
         """Start from the point `z` of an LP, which stands for `origin + lift @ z` in the market."""
-        x = formulation.completed(origin + lift @ z)
+        x = formulation.with_flows(origin + lift @ z)
         keys = binding_limits(formulation, x, NEGLIGIBLE_POWER)
         limited, cells = formulation.limited(lp, keys, sp.csr_array(lift), origin)
         z = np.append(z, formulation.overloads(x, keys)[cells])
-        return cls(formulation, limited.explicit().moves_from(z, NEGLIGIBLE_POWER), rows, keys)
+        return cls(formulation, limited.explicit().linearised_at(z, NEGLIGIBLE_POWER), rows, keys)
 
     @classmethod
-    def in_convex(cls, formulation: PtdfFormulation, x: Array, priced: Array) -> Surroundings:
+    def in_convex(cls, formulation: PtdfFormulation, x: Array, priced: Array) -> FeasibleDirections:
         """Start from a point of `formulation.program`. Presolve keeps the rows in `priced`."""
         keep = np.isin(np.arange(formulation.program.n_rows), priced) & formulation.in_base
         small = presolve(formulation.base, keep)
@@ -71,7 +71,7 @@ class Surroundings:
 class PriceFace:
     """All duals of the `n_system` system-wide rows at which a point is optimal."""
 
-    def __init__(self, cone: Surroundings, n_system: int) -> None:
+    def __init__(self, cone: FeasibleDirections, n_system: int) -> None:
         self._cone, self._face = cone, DualFace.of(cone.moves, cone.is_priced(n_system))
         of_base, of_limits = (m[:n_system] for m in cone.formulation.dual_maps(cone.keys))
         n_private = cone.moves.n_rows - len(cone.rows) - len(cone.keys)

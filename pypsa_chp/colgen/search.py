@@ -23,8 +23,7 @@ from pypsa_chp.errors import InfeasibleError, SolverError, UnboundedError
 from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.program import relative_gap
-from pypsa_chp.solvers.solver import Deadline
-from pypsa_chp.solvers.time_limit import TimeLimitError, with_grace, with_overtime
+from pypsa_chp.solvers.time_limit import Deadline, TimeLimitError, with_grace, with_overtime
 from pypsa_chp.tolerances import FEASIBILITY, INTERIOR_GAP, ROUNDING
 
 MOST_ITERATIONS = 2000

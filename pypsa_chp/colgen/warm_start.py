@@ -9,7 +9,7 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.colgen.master_lp import MasterLp
 from pypsa_chp.grid.basis import Basis
-from pypsa_chp.solvers.factored import Estimate
+from pypsa_chp.solvers.factored import PrimalDualPoint
 from pypsa_chp.solvers.simplex import Vertex
 
 
@@ -39,22 +39,24 @@ class MasterWarmStart:
             master.start,
             np.concatenate([own.columns, chords, schedules, patches]),
             np.append(own.rows, ~np.isin(master.restricted.overlap_cells, self._tight_overlaps)),
-            np.pad(own.dormant, (0, len(master.start) - len(own.x))),
+            np.pad(own.fixed_investments, (0, len(master.start) - len(own.x))),
         )
-        basis, count = replace(self._basis, vertex=whole), master.lp.outline.n_columns
+        basis, count = replace(self._basis, vertex=whole), master.lp.sparse_part.n_columns
         start = basis.start(master.free, master.keys, master.cells, count)
         slacks = np.concatenate([np.isin(master.slack_duals, basic) for basic in self._slacks])
         start.columns[count - len(slacks) :] = slacks
         return start
 
-    def record(self, master: MasterLp, found: Estimate, duals: Array) -> Array:
+    def record(self, master: MasterLp, found: PrimalDualPoint, duals: Array) -> Array:
         """Keep a solution. Return the mask of the basic columns of `master.restricted`."""
         restricted, n_rows = master.restricted, len(self.convex.rows)
         before = Basis(replace(Vertex.unknown(restricted.program), x=master.start))
         basis = before.moved_to(found.vertex, master.free, master.keys, master.cells)
         whole, own = basis.vertex, restricted.convex
         x, rows = restricted.convex_point(whole.x), whole.rows[:n_rows]
-        self._basis = replace(basis, vertex=Vertex(x, whole.columns[own], rows, whole.dormant[own]))
+        self._basis = replace(
+            basis, vertex=Vertex(x, whole.columns[own], rows, whole.fixed_investments[own])
+        )
         self._tight_overlaps, self.duals = restricted.overlap_cells[~whole.rows[n_rows:]], duals
         shortage, surplus = master.slacks(found.vertex.columns)
         self._slacks = master.slack_duals[shortage], master.slack_duals[surplus]

@@ -24,7 +24,8 @@ from pypsa_chp.market.market import Market
 from pypsa_chp.network.data.branches import branch_names
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.program import Program
-from pypsa_chp.solvers.solver import Deadline, Solver
+from pypsa_chp.solvers.solver import Solver
+from pypsa_chp.solvers.time_limit import Deadline
 from pypsa_chp.tolerances import FEASIBILITY
 
 SECONDS, GAP = 60.0, 0.01  # at which each search for the least violation ends

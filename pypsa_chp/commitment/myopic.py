@@ -20,11 +20,12 @@ from pypsa_chp.commitment.thread_pool import THREADS, SolverThreads
 from pypsa_chp.compiling import wait_for
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.lazy_milp import solve_mixed
-from pypsa_chp.market.compact import Compact
-from pypsa_chp.market.extension import Extension
+from pypsa_chp.market.builder import MarketBuilder
+from pypsa_chp.market.compact import CompactMilp
 from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Market
 from pypsa_chp.solvers.program import Program
-from pypsa_chp.solvers.solver import Deadline, Solver
+from pypsa_chp.solvers.solver import Solver
+from pypsa_chp.solvers.time_limit import Deadline
 from pypsa_chp.solvers.work_limit import WorkLimit
 from pypsa_chp.tolerances import NEGLIGIBLE_POWER, STORED
 
@@ -33,7 +34,7 @@ PAYBACK = 12  # snapshots within which a change of status must earn the cost of 
 
 
 def myopic_commitment(
-    compact: Compact, x: Array, keys: Array, pool: SolverThreads, deadline: Deadline
+    compact: CompactMilp, x: Array, keys: Array, pool: SolverThreads, deadline: Deadline
 ) -> Array:
     """Return the hull solution `x` with the thermal units' statuses chosen snapshot by snapshot.
 
@@ -52,7 +53,7 @@ def myopic_commitment(
 class _SnapshotMilps:
     """The MILPs of single snapshots, in which all other snapshots stay at the hull solution `x`."""
 
-    def __init__(self, compact: Compact, x: Array, keys: Array, deadline: Deadline) -> None:
+    def __init__(self, compact: CompactMilp, x: Array, keys: Array, deadline: Deadline) -> None:
         market = compact.market
         self._market, self._x, self._keys, self._deadline = market, x, keys, deadline
         self._program, self._snapshot = _without_dynamics(market), compact.snapshot[: len(x)]
@@ -108,7 +109,7 @@ def _without_dynamics(market: Market) -> Program:
     A unit keeps its limits on output and reserve. Its cost becomes the straight line through its
     costs at minimum and at maximum output.
     """
-    builder, fleet, units = Extension(market), market.fleet, market.fleet.units
+    builder, fleet, units = MarketBuilder(market), market.fleet, market.fleet.units
     held = fleet.columns[..., RESERVE:]
     builder.add_rows(fleet.owner, fleet.reserve_limits.room_rows(units, fleet.variables(), held))
     program = builder.program()

@@ -20,9 +20,10 @@ from pypsa_chp.commitment.reduced_costs import DecisionRanking
 from pypsa_chp.errors import InfeasibleError, SolverError, UnboundedError
 from pypsa_chp.grid.lazy import SecureSolution
 from pypsa_chp.grid.lazy_milp import solve_mixed
-from pypsa_chp.market.compact import Compact
+from pypsa_chp.market.compact import CompactMilp
 from pypsa_chp.solvers.program import Solution
-from pypsa_chp.solvers.solver import Deadline, Solver
+from pypsa_chp.solvers.solver import Solver
+from pypsa_chp.solvers.time_limit import Deadline
 
 FIRST_EXTRA = 60  # decisions freed in the first round, besides the fractional ones
 GROWTH = 3  # of the number of free decisions, from round to round
@@ -45,7 +46,7 @@ class FixingRound:
 class ReducedCostFixing:
     """Proves the relative `gap`, and writes its bounds and schedules to `state`."""
 
-    compact: Compact
+    compact: CompactMilp
     ranking: DecisionRanking
     state: SearchState
     gap: float

@@ -20,7 +20,7 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.colgen.search import HullSolution
 from pypsa_chp.market.market import STATUS
 from pypsa_chp.oracles.response import Oracles
-from pypsa_chp.solvers.solver import Deadline
+from pypsa_chp.solvers.time_limit import Deadline
 from pypsa_chp.tolerances import INTEGRALITY
 
 

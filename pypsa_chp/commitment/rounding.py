@@ -14,7 +14,7 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.commitment.elastic import ElasticProgram
 from pypsa_chp.commitment.incumbent import IntegerPoint
 from pypsa_chp.commitment.reduced_costs import DecisionRanking
-from pypsa_chp.market.compact import Compact
+from pypsa_chp.market.compact import CompactMilp
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.tolerances import FEASIBILITY, INTEGRALITY, STORED
 
@@ -23,7 +23,7 @@ PENALTY = 10  # the cost of a slack, as a multiple of the highest price or offer
 
 
 def rounded(
-    oracles: Oracles, compact: Compact, ranking: DecisionRanking, target: Array
+    oracles: Oracles, compact: CompactMilp, ranking: DecisionRanking, target: Array
 ) -> tuple[ElasticProgram, IntegerPoint] | None:
     """Round towards the decisions of `target`, a point of the market that need not be feasible.
 
@@ -72,7 +72,7 @@ def _nearest_schedules(oracles: Oracles, ranking: DecisionRanking, target: Array
     return np.where(is_replaced, nearest, x)
 
 
-def _highest_price(compact: Compact, duals: Array) -> float:
+def _highest_price(compact: CompactMilp, duals: Array) -> float:
     """Return the largest size of a dual, or of an offer for a quantity in a system-wide row."""
     market, units = compact.market, compact.market.fleet.units
     is_quantity = ~market.program.integer & (abs(market.system_program.matrix).sum(axis=0) > 0)

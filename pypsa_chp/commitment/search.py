@@ -30,9 +30,10 @@ from pypsa_chp.commitment.thread_pool import THREADS, SolverThreads
 from pypsa_chp.compiling import wait_for
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.lazy import limits_near
-from pypsa_chp.market.compact import Compact
+from pypsa_chp.market.compact import CompactMilp
 from pypsa_chp.oracles.response import Oracles
-from pypsa_chp.solvers.solver import Deadline, Solver
+from pypsa_chp.solvers.solver import Solver
+from pypsa_chp.solvers.time_limit import Deadline
 from pypsa_chp.solvers.work_limit import WorkLimit
 
 SMALL = 30_000  # the most nonzeros of a MILP that is tried whole before anything else
@@ -64,7 +65,7 @@ class SearchResult:
 
 def find_schedule(
     oracles: Oracles,
-    compact: Compact,
+    compact: CompactMilp,
     hull: HullSolution,
     solver: Solver,
     goal: StoppingCriteria,
@@ -92,7 +93,7 @@ class _ScheduleSearch:
     """Runs the steps of `find_schedule`, which leave their results in `state`."""
 
     oracles: Oracles
-    compact: Compact
+    compact: CompactMilp
     ranking: DecisionRanking
     state: SearchState
     proof: ReducedCostFixing

@@ -22,7 +22,8 @@ from pypsa_chp.market.compact import with_reserve_limits
 from pypsa_chp.market.market import DISPATCH, STATUS, Market
 from pypsa_chp.network.data.solution import LEVEL_SERIES, Decisions
 from pypsa_chp.solvers.program import Program
-from pypsa_chp.solvers.solver import NEVER, Deadline, Solver
+from pypsa_chp.solvers.solver import Solver
+from pypsa_chp.solvers.time_limit import NEVER, Deadline
 from pypsa_chp.tolerances import INTEGRALITY, STORED, TIGHT
 
 

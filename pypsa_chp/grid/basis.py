@@ -28,34 +28,44 @@ class Basis:
     def start(self, free: Array, keys: Array, cells: Array, n_columns: int) -> Vertex:
         """Return the warm start for one LP. New limits are basic, unless no basis is known."""
         own = self.vertex
-        x, columns, dormant = (
-            np.pad(a[free], (0, n_columns - len(free))) for a in (own.x, own.columns, own.dormant)
+        x, columns, fixed_investments = (
+            np.pad(a[free], (0, n_columns - len(free)))
+            for a in (own.x, own.columns, own.fixed_investments)
         )
         columns[len(free) : len(free) + len(cells)] = np.isin(cells, self.overloaded)
         basic_limits = ~np.isin(keys, self.binding) & (own.columns.any() or own.rows.any())
-        return Vertex(x, columns, np.append(own.rows, basic_limits), dormant)
+        return Vertex(x, columns, np.append(own.rows, basic_limits), fixed_investments)
 
     def moved_to(self, found: Vertex, free: Array, keys: Array, cells: Array) -> Basis:
         """Return the basis after an LP has ended at `found`. Fixed columns keep their values."""
         own, count = self.vertex, len(free)
-        x, columns, dormant = own.x.copy(), np.zeros_like(own.columns), own.dormant.copy()
+        x, columns, fixed_investments = (
+            own.x.copy(),
+            np.zeros_like(own.columns),
+            own.fixed_investments.copy(),
+        )
         x[free], columns[free] = found.x[:count], found.columns[:count]
-        dormant[free] = found.dormant[:count]
+        fixed_investments[free] = found.fixed_investments[:count]
         rows, basic_limits = np.split(found.rows, [len(found.rows) - len(keys)])
         overloaded = cells[found.columns[count : count + len(cells)]]
-        return Basis(Vertex(x, columns, rows, dormant), keys[~basic_limits], overloaded)
+        return Basis(Vertex(x, columns, rows, fixed_investments), keys[~basic_limits], overloaded)
 
     def restored(self, small: Presolved) -> Basis:
         """Turn a basis of the presolved program into the original's. Dropped rows are basic."""
         own = self.vertex
-        columns, dormant = np.zeros((2, len(small.values)), dtype=bool)
-        columns[small.columns], dormant[small.columns] = own.columns, own.dormant
+        columns, fixed_investments = np.zeros((2, len(small.values)), dtype=bool)
+        columns[small.columns], fixed_investments[small.columns] = (
+            own.columns,
+            own.fixed_investments,
+        )
         rows = np.ones(small.n_rows, dtype=bool)
         rows[small.rows] = own.rows
-        return replace(self, vertex=Vertex(small.expand(own.x), columns, rows, dormant))
+        return replace(self, vertex=Vertex(small.expand(own.x), columns, rows, fixed_investments))
 
     def presolved(self, small: Presolved) -> Basis:
         """Turn a basis of the original program into one of the presolved program."""
         own, kept = self.vertex, small.columns
-        vertex = Vertex(own.x[kept], own.columns[kept], own.rows[small.rows], own.dormant[kept])
+        vertex = Vertex(
+            own.x[kept], own.columns[kept], own.rows[small.rows], own.fixed_investments[kept]
+        )
         return replace(self, vertex=vertex)

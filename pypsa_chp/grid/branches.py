@@ -15,7 +15,7 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.grid.lodf import Lodf
 from pypsa_chp.grid.ptdf import Ptdf
-from pypsa_chp.grid.topology import splitting
+from pypsa_chp.grid.topology import find_bridges
 
 
 def by_case(values: Array) -> Array:
@@ -46,7 +46,7 @@ class Topology:
     @cached_property
     def is_radial(self) -> Array:
         """(branch,): whether the branch lies in no loop."""
-        return splitting(self.n_buses, self.ends, self.in_service & np.isfinite(self.reactance))
+        return find_bridges(self.n_buses, self.ends, self.in_service & np.isfinite(self.reactance))
 
     @cached_property
     def lodf(self) -> Lodf:

@@ -188,10 +188,10 @@ class Grid:
             count += int(np.count_nonzero(~is_radial[limits.branch[topology == number]]))
         return count
 
-    def worth(self, value: Array) -> Array:
+    def times_ptdf(self, value: Array) -> Array:
         """Return `value @ PTDF`, (case, source), for a value per MW of flow, (case, branch)."""
         product = np.zeros((len(value), self.balance.shape[1] + len(self.branches)))
         for topology, cases in self.branches.each_topology():
             if len(priced := cases[value[cases].any(axis=1)]):
-                product[priced] = topology.ptdf.worth(value[priced])
+                product[priced] = topology.ptdf.times_ptdf(value[priced])
         return product

@@ -18,12 +18,13 @@ from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
 from pypsa_chp.grid.screening import Screening, screen
 from pypsa_chp.progress import note
 from pypsa_chp.solvers.backends.highs import DENSE
-from pypsa_chp.solvers.optimal_face import least_optimal
+from pypsa_chp.solvers.optimal_face import min_norm_optimum
 from pypsa_chp.solvers.presolve import Presolved, presolve
 from pypsa_chp.solvers.program import Program, Solution
 from pypsa_chp.solvers.sifting import Sifting
-from pypsa_chp.solvers.simplex import Vertex, pivot
-from pypsa_chp.solvers.solver import NEVER, Deadline, Solver
+from pypsa_chp.solvers.simplex import Vertex, solve_simplex
+from pypsa_chp.solvers.solver import Solver
+from pypsa_chp.solvers.time_limit import NEVER, Deadline
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 
 NEAR = 0.02  # share of its flow within which a limit is likely to bind in a similar solution
@@ -68,12 +69,12 @@ class LazyLimits:
         although no limit is violated.
         """
         while (found := solve(self.keys)).x is not None:
-            x = self.formulation.completed(small.expand(found.x[: len(small.columns)]))
+            x = self.formulation.with_flows(small.expand(found.x[: len(small.columns)]))
             screening = screen(self.formulation, x, self.keys, margin=self.margin, slack=self.slack)
-            if screening.broken:
-                self.keys = np.append(self.keys, screening.wanted)
+            if screening.n_violated:
+                self.keys = np.append(self.keys, screening.new_keys)
             yield replace(found, x=x), screening
-            if not (screening.broken or must_repeat()):
+            if not (screening.n_violated or must_repeat()):
                 return
         yield found, Screening()
 
@@ -82,7 +83,7 @@ def limits_near(program: Program, grid: Grid, x: Array) -> Array:
     """Return the keys of the limits that bind at a point with flows, or nearly so."""
     if not grid.has_limits:
         return no_keys()
-    return screen(PtdfFormulation(program, grid), x, no_keys(), margin=NEAR, most=len(x)).wanted
+    return screen(PtdfFormulation(program, grid), x, no_keys(), margin=NEAR, most=len(x)).new_keys
 
 
 def solve_convex(
@@ -104,10 +105,10 @@ def solve_convex(
     if not grid.has_limits:
         return SecureSolution(solver.convex(program, priced, deadline, slack))
     formulation = PtdfFormulation(program, grid)
-    return solve_reduced(solver, formulation, priced, known, deadline, slack, investments)
+    return solve_lazily(solver, formulation, priced, known, deadline, slack, investments)
 
 
-def solve_reduced(
+def solve_lazily(
     solver: Solver,
     formulation: PtdfFormulation,
     priced: Array,
@@ -115,12 +116,12 @@ def solve_reduced(
     deadline: Deadline = NEVER,
     slack: float = FEASIBILITY,
     investments: Array | None = None,
-    spare: Array | None = None,
+    weights: Array | None = None,
     adds_limits: bool = True,
 ) -> SecureSolution:
     """Solve a formulation's program as `solve_convex` does, and return a basis if there is one.
 
-    `spare` is a weight for each column. Where an LP has many optimal points, the simplex method's
+    `weights` is a weight for each column. Where an LP has many optimal points, the simplex method's
     vertex is then replaced by the one with the least weighted sum of squares. Unless `adds_limits`,
     there is one round only, and its solution may violate any limit that is not `known`.
     """
@@ -131,7 +132,7 @@ def solve_reduced(
         return SecureSolution(Solution("infeasible"))
     uses_simplex = solver.name == "highs" and not small.program.quadratic.any()
     method = _WarmSimplex if uses_simplex else _ColdSolver
-    lp = method(solver, formulation, small, deadline, slack, investments, spare)
+    lp = method(solver, formulation, small, deadline, slack, investments, weights)
     limits = LazyLimits(formulation, no_keys() if known is None else known, slack=slack)
     for found, screening in limits.rounds(small, lp.solve, lambda: lp.has_freed_columns):
         if found.x is None or found.duals is None:
@@ -143,7 +144,7 @@ def solve_reduced(
         lp.price_out(found.x[small.columns], duals, charge.cost[small.columns])
         if not adds_limits:
             break
-        if (count := screening.broken) or lp.has_freed_columns:
+        if (count := screening.n_violated) or lp.has_freed_columns:
             note(f"{len(limits.keys):,} limits, {count:,} violated")
     if not lp.is_bounded:
         return SecureSolution(Solution("unbounded"), prices)
@@ -155,7 +156,7 @@ def solve_reduced(
 
 @dataclass
 class _ColdSolver:
-    """Solves each round of `solve_reduced` from scratch, with any solver."""
+    """Solves each round of `solve_lazily` from scratch, with any solver."""
 
     solver: Solver
     formulation: PtdfFormulation
@@ -163,7 +164,7 @@ class _ColdSolver:
     deadline: Deadline
     slack: float
     investments: Array | None
-    spare: Array | None
+    weights: Array | None
     basis: Basis | None = None
     is_bounded: bool = True  # false if the last round needed `FAR`
     has_freed_columns: bool = False  # by the last `price_out`, so that another round must follow
@@ -226,15 +227,17 @@ class _WarmSimplex(_ColdSolver):
             penalty = ELASTIC_PRICE * (1 + np.abs(self.small.program.cost).max())
             lp = lp.with_slacks(sifted.program.n_rows + hard, penalty, penalty)
         start = self.basis.start(free, keys, cells, lp.n_columns)
-        found, vertex = pivot(lp.capped(cap), self._options(), start, lp.n_columns - first_slack)
+        found, vertex = solve_simplex(
+            lp.capped(cap), self._options(), start, lp.n_columns - first_slack
+        )
         if found.x is None:
             return found
         self.basis = self.basis.moved_to(vertex, free, keys, cells)
         self._uses_slacks = bool(found.x[first_slack:].any())
         x = self.basis.vertex.x.copy()
-        if self.spare is not None and found.duals is not None:
-            weight = np.pad(self.spare[sifted.columns], (0, lp.n_columns - len(free)))
-            x[free] = least_optimal(lp, found.x, found.duals, weight)[: len(free)]
+        if self.weights is not None and found.duals is not None:
+            weight = np.pad(self.weights[sifted.columns], (0, lp.n_columns - len(free)))
+            x[free] = min_norm_optimum(lp, found.x, found.duals, weight)[: len(free)]
         return replace(found, x=x)
 
     def _options(self) -> dict[str, object]:

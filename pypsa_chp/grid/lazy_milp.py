@@ -14,12 +14,13 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.grid.grid import Grid
-from pypsa_chp.grid.lazy import NEAR, LazyLimits, SecureSolution, solve_convex, solve_reduced
+from pypsa_chp.grid.lazy import NEAR, LazyLimits, SecureSolution, solve_convex, solve_lazily
 from pypsa_chp.grid.limits import LimitPrices, no_keys
 from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
 from pypsa_chp.solvers.presolve import presolve
 from pypsa_chp.solvers.program import Program, Solution, relative_gap
-from pypsa_chp.solvers.solver import NEVER, Deadline, Solver
+from pypsa_chp.solvers.solver import Solver
+from pypsa_chp.solvers.time_limit import NEVER, Deadline
 from pypsa_chp.tolerances import FEASIBILITY
 
 
@@ -47,11 +48,11 @@ def solve_mixed(
         )
     formulation = PtdfFormulation(program, grid)
     limits = LazyLimits(formulation, no_keys() if known is None else known, NEAR, slack)
-    small = presolve(formulation.base, np.zeros(program.n_rows, dtype=bool), slack)
+    small = presolve(formulation.base, slack=slack)
     if small is None:
         return SecureSolution(Solution("infeasible"))
     if not small.program.integer.any():
-        return solve_reduced(solver, formulation, no_keys(), known, slack=slack)
+        return solve_lazily(solver, formulation, no_keys(), known, slack=slack)
 
     def as_milp_point(x: Array | None, cells: Array) -> Array | None:
         return None if x is None else np.append(x[small.columns], grid.overload(x).ravel()[cells])
@@ -69,7 +70,7 @@ def solve_mixed(
         bound = max(bound, found.bound)
         if found.x is None:
             best = found if best.x is None else best
-        elif not screening.broken:
+        elif not screening.n_violated:
             best = min(with_cost(found.x), best, key=lambda s: s.objective)
             best = replace(best, status=found.status)
         else:

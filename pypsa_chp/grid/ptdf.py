@@ -83,7 +83,7 @@ class Ptdf:
         scaled = self._solve(sources * self._source_scale)[:, : self.n_buses]
         return scaled * self.typical_reactance
 
-    def worth(self, value: Array) -> Array:
+    def times_ptdf(self, value: Array) -> Array:
         """Return `value @ PTDF`, (case, source), for a value per MW of flow, (case, branch)."""
         return self._solve(np.pad(value, ((0, 0), (self.n_buses, 0)))) * self._source_scale
 

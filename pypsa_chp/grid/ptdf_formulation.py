@@ -27,7 +27,7 @@ import scipy.sparse as sp
 from pypsa_chp.arrays import ABSENT, Array, dot, pick, rows_of
 from pypsa_chp.grid.grid import DEGREE, Grid
 from pypsa_chp.grid.limits import LimitPrices, keys_of_side_rows, no_keys, side_rows_of
-from pypsa_chp.solvers.factored import Block, Factored
+from pypsa_chp.solvers.factored import DenseBlock, FactoredLp
 from pypsa_chp.solvers.presolve import Presolved
 from pypsa_chp.solvers.program import Program
 
@@ -47,7 +47,7 @@ class LimitRows:
 
 
 @dataclass(frozen=True)
-class Charge:
+class CongestionCharge:
     """The term `cost @ x + constant` that dualised limits add to the Lagrangian of `base`."""
 
     cost: Array  # (column,)
@@ -106,7 +106,7 @@ class PtdfFormulation:
         """(row,): whether the row is in force in `base`."""
         return self._base_row == np.arange(self.program.n_rows)
 
-    def completed(self, x: Array) -> Array:
+    def with_flows(self, x: Array) -> Array:
         """Return a point of `base` with its flow columns filled in by the power flow."""
         grid = self.grid
         if not grid.uses_ptdf:
@@ -148,23 +148,23 @@ class PtdfFormulation:
 
     def limited(
         self, lp: Program, keys: Array, lift: sp.csr_array, origin: Array
-    ) -> tuple[Factored, Array]:
+    ) -> tuple[FactoredLp, Array]:
         """Append these limits to an LP as rows, and their overloads as columns.
 
         A point `z` of the LP stands for the point `origin + lift @ z` of `base`. Return the LP,
         with its PTDF rows left as products, and the flat cell of each overload column.
         """
         if not len(keys):
-            return Factored.plain(lp), keys
+            return FactoredLp.plain(lp), keys
         rows = self.rows(keys)
-        at_origin = rows.matrix @ self.completed(origin)
+        at_origin = rows.matrix @ self.with_flows(origin)
         direct = rows.matrix @ self._drop_flows if self.grid.uses_ptdf else rows.matrix
         sparse = lp.with_rows(direct @ lift, rows.lower - at_origin, rows.upper - at_origin)
         sparse, cells = self.grid.with_overloads(sparse, keys)
         if not self.grid.uses_ptdf:
-            return Factored.plain(sparse), cells
+            return FactoredLp.plain(sparse), cells
         blocks = self._ptdf_blocks(rows.matrix, lp.n_rows, self._source_matrix @ lift)
-        return Factored(sparse, *blocks).grown_to(sparse), cells
+        return FactoredLp(sparse, *blocks).grown_to(sparse), cells
 
     def with_limits(self, small: Presolved, keys: Array) -> tuple[Program, Array]:
         """Do as `limited` for `base` after presolve, and multiply the PTDF rows out."""
@@ -173,7 +173,7 @@ class PtdfFormulation:
 
     def _ptdf_blocks(
         self, matrix: sp.csr_array, first_row: int, sources: sp.csr_array
-    ) -> tuple[list[Block], sp.csr_array]:
+    ) -> tuple[list[DenseBlock], sp.csr_array]:
         """Rewrite the flow terms of `matrix` as one dense block of PTDF per case, times sources.
 
         `sources` has a row for each flat (case, source). Its empty rows are left out. Return the
@@ -193,7 +193,9 @@ class PtdfFormulation:
                 rows, position = np.unique(row[part], return_inverse=True)
                 terms = sp.csr_array((factor[part], (position, np.arange(len(part)))))
                 weights = terms @ ptdf.shift_factors.take(branch[part], varying)
-                blocks.append(Block(first_row + rows, slice(count, count + len(varying)), weights))
+                blocks.append(
+                    DenseBlock(first_row + rows, slice(count, count + len(varying)), weights)
+                )
                 used.append(own_case * n_sources + varying)
                 count += len(varying)
         return blocks, sources[np.concatenate(used)]
@@ -217,24 +219,24 @@ class PtdfFormulation:
         share = np.divide(most, total, out=np.ones(len(cells)), where=total > most)
         return LimitPrices(keys, duals * share[group])
 
-    def charge(self, prices: LimitPrices) -> Charge:
+    def charge(self, prices: LimitPrices) -> CongestionCharge:
         """Dualise limits: return `duals @ (sides - matrix @ x)`, with the flows eliminated."""
         program, grid = self.program, self.grid
         prices, row_duals = prices.take(prices.duals != 0), np.zeros(program.n_rows + 1)
         if not len(prices.keys):
-            return Charge(np.zeros(program.n_columns), 0.0, row_duals[:-1])
+            return CongestionCharge(np.zeros(program.n_columns), 0.0, row_duals[:-1])
         rows = self.rows(prices.keys)
         cost = -(prices.duals @ rows.matrix)
         constant = dot(prices.duals, np.where(prices.duals > 0, rows.lower, rows.upper))
         if grid.uses_ptdf:
-            source_cost = grid.worth(pick(cost, grid.flow))
+            source_cost = grid.times_ptdf(pick(cost, grid.flow))
             cost = cost @ self._drop_flows + source_cost.ravel() @ self._source_matrix
             constant += dot(source_cost, self._fixed_sources)
             row_duals[grid.balance] = -source_cost[:, : grid.balance.shape[1]]
             row_duals[side_rows_of(prices.keys)] = prices.duals
-        return Charge(cost, constant, row_duals[:-1])
+        return CongestionCharge(cost, constant, row_duals[:-1])
 
-    def row_duals(self, base_duals: Array, charge: Charge) -> Array:
+    def row_duals(self, base_duals: Array, charge: CongestionCharge) -> Array:
         """Return the duals of the rows of `program`, given those of `base` and of the limits."""
         if not self.grid.uses_ptdf:
             return base_duals
@@ -248,7 +250,7 @@ class PtdfFormulation:
         of_limits = _selection(side_rows_of(keys), self.program.n_rows)
         if self.grid.uses_ptdf and len(keys):
             blocks = self._ptdf_blocks(self.rows(keys).matrix, 0, self._source_rows)
-            of_limits = Factored(Program.linear(of_limits), *blocks).explicit().matrix
+            of_limits = FactoredLp(Program.linear(of_limits), *blocks).explicit().matrix
         return _selection(self._base_row, self.program.n_rows), sp.csr_array(of_limits.T)
 
 

@@ -20,8 +20,8 @@ NEW_LIMITS = 12
 class Screening:
     """What screening found at one point. The default is that of a point that violates nothing."""
 
-    wanted: Array = field(default_factory=no_keys)  # the keys of the limits to add
-    broken: int = 0  # the number of violated limits that the program does not have yet
+    new_keys: Array = field(default_factory=no_keys)  # the keys of the limits to add
+    n_violated: int = 0  # the number of violated limits that the program does not have yet
     is_secure: bool = True  # whether the point meets all hard limits, in the program or not
     overload_cost: float = 0.0  # under all limits
 

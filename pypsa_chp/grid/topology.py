@@ -14,7 +14,7 @@ def islands(n_buses: int, ends: Array) -> Array:
     return connected_components(links, directed=False)[1]
 
 
-def splitting(n_buses: int, ends: Array, conducting: Array) -> Array:
+def find_bridges(n_buses: int, ends: Array, conducting: Array) -> Array:
     """Flag the bridges, (branch,): those whose ends no other `conducting` branches connect.
 
     The outage of a bridge splits its island, so it has no LODF.

@@ -91,7 +91,7 @@ class Linear:
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowFamily:
     """A named family of constraints `lhs sign rhs`, in the cells that `where` flags."""
 
     name: str
@@ -109,7 +109,7 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class Variables:
+class UnitVariables:
     """The decision variables of some units. Hua and Baldick call the first three p, x and u."""
 
     dispatch: Linear  # MW
@@ -121,7 +121,7 @@ class Variables:
     @classmethod
     def of(
         cls, p: Array, status: Array, start: Array, stop: Array, isolated_on: Array | None = None
-    ) -> Variables:
+    ) -> UnitVariables:
         """Wrap the variables' columns, each over (unit, snapshot)."""
         isolated_on = np.full(status.shape, ABSENT) if isolated_on is None else isolated_on
         return cls(*map(Linear.of, (p, status, start, stop, isolated_on)))

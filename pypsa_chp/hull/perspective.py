@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.hull.algebra import Linear, Rows, Variables
+from pypsa_chp.hull.algebra import Linear, RowFamily, UnitVariables
 from pypsa_chp.hull.units import Units
 
 TANGENTS = 33  # for each square
@@ -22,21 +22,21 @@ def segment_cells(units: Units) -> Array:
     return np.repeat(exists[:, None, :], units.n_snapshots, axis=1)
 
 
-def segment_rows(units: Units, v: Variables, fill: Array) -> Iterator[Rows]:
+def segment_rows(units: Units, v: UnitVariables, fill: Array) -> Iterator[RowFamily]:
     """Yield the rows of the offer curves. `fill` has the columns of the MW in each segment."""
     exists = segment_cells(units)
     origin = v.status * units.breakpoints[:, :1]
     # p = first breakpoint * status + sum of fill
-    yield Rows("segments", v.dispatch - origin - Linear.of(fill), "=", where=exists[..., 0])
+    yield RowFamily("segments", v.dispatch - origin - Linear.of(fill), "=", where=exists[..., 0])
     for k, width in enumerate(np.diff(units.breakpoints).T):
         # fill[k] <= width[k] * status
         lhs = Linear.of(fill[..., k]) - v.status * width[:, None]
-        yield Rows(f"segment-{k}", lhs, "<=", where=exists[..., k])
+        yield RowFamily(f"segment-{k}", lhs, "<=", where=exists[..., k])
 
 
 def tangent_rows(
     square: Linear, dispatch: Linear, status: Linear | None, lower: Array, upper: Array
-) -> Iterator[Rows]:
+) -> Iterator[RowFamily]:
     """Yield `square >= 2 * a * dispatch - a**2 * status`, the tangents of `dispatch**2 / status`.
 
     The outputs `a` are evenly spaced from `lower` to `upper`, in MW by (unit, snapshot). Without
@@ -46,9 +46,9 @@ def tangent_rows(
         at = lower + share * (upper - lower)
         lhs = square - dispatch * (2 * at)
         if status is None:
-            yield Rows(f"cost-cut-{k}", lhs, ">=", -(at**2))
+            yield RowFamily(f"cost-cut-{k}", lhs, ">=", -(at**2))
         else:
-            yield Rows(f"cost-cut-{k}", lhs + status * at**2, ">=")
+            yield RowFamily(f"cost-cut-{k}", lhs + status * at**2, ">=")
 
 
 def tangent_error(lower: Array, upper: Array) -> Array:

@@ -24,7 +24,7 @@ from operator import add
 import numpy as np
 
 from pypsa_chp.arrays import Array, earlier
-from pypsa_chp.hull.algebra import Linear, Rows, Variables
+from pypsa_chp.hull.algebra import Linear, RowFamily, UnitVariables
 from pypsa_chp.hull.units import Units
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 
@@ -116,7 +116,7 @@ def _on_interval(units: Units, size: int, first: int, last: int, share: Linear) 
     return OnInterval(first, share, lower, upper, rise, fall, possible)
 
 
-def _shares(size: int, v: Variables) -> dict[tuple[int, int], Linear]:
+def _shares(size: int, v: UnitVariables) -> dict[tuple[int, int], Linear]:
     """Return the share of each on-interval, keyed by its first and its last position."""
     if size == 2:
         return {(0, 0): v.stop, (1, 1): v.start, (0, 1): v.status - v.start}
@@ -131,7 +131,7 @@ def _shares(size: int, v: Variables) -> dict[tuple[int, int], Linear]:
     }
 
 
-def blip_cells(units: Units, size: int) -> Array:
+def isolated_on_cells(units: Units, size: int) -> Array:
     """Flag, over (unit, snapshot), where the variable `isolated_on` is needed.
 
     It is in ramp windows of three snapshots, for a unit that may be on for a single snapshot and
@@ -145,7 +145,7 @@ def blip_cells(units: Units, size: int) -> Array:
     return np.outer(needed, (time > 0) & (time < units.n_snapshots - 1))
 
 
-def ramping_rows(units: Units, v: Variables, size: int) -> Iterator[Rows]:
+def ramping_rows(units: Units, v: UnitVariables, size: int) -> Iterator[RowFamily]:
     """Yield the rows for ramp windows of `size` snapshots, leaving out those that others imply.
 
     A size of 1 gives the plain ramp constraints instead of a hull.
@@ -160,14 +160,14 @@ def ramping_rows(units: Units, v: Variables, size: int) -> Iterator[Rows]:
     in_horizon = np.broadcast_to(time >= size - 1, units.lower.shape)
     shares = _shares(size, v)
     intervals = [_on_interval(units, size, *ends, share) for ends, share in shares.items()]
-    has_isolated_on = earlier(blip_cells(units, size), False)
+    has_isolated_on = earlier(isolated_on_cells(units, size), False)
     for (first, last), on in zip(shares, intervals, strict=True):
         name = f"run-{first + 1}-to-{last + 1}"
         # An on-interval without feasible outputs has no share.
-        yield Rows(f"{name}-impossible", on.share, "<=", where=in_horizon & ~on.possible)
+        yield RowFamily(f"{name}-impossible", on.share, "<=", where=in_horizon & ~on.possible)
         if size == 3 and last > first:
             # No share is negative, which bounds `isolated_on`.
-            yield Rows(f"{name}-share", on.share, ">=", where=has_isolated_on)
+            yield RowFamily(f"{name}-share", on.share, ">=", where=has_isolated_on)
 
     rise, fall = units.binding_ramps
     has_ramp = np.isfinite(rise) | np.isfinite(fall)
@@ -185,7 +185,7 @@ def ramping_rows(units: Units, v: Variables, size: int) -> Iterator[Rows]:
                 # The facet: normal @ output <= sum of support * share.
                 terms = [v.dispatch.lag(size - 1 - i) * w for i, w in enumerate(normal) if w]
                 terms += [on.share * -(support * cuts) for on, support in supports]
-                yield Rows(f"ramp-{name}-{side}", reduce(add, terms), "<=", where=cuts)
+                yield RowFamily(f"ramp-{name}-{side}", reduce(add, terms), "<=", where=cuts)
 
 
 def _cuts_deeper(
@@ -209,7 +209,7 @@ def _cuts_deeper(
     return deeper
 
 
-def _plain_rows(units: Units, v: Variables) -> Iterator[Rows]:
+def _plain_rows(units: Units, v: UnitVariables) -> Iterator[RowFamily]:
     """Yield the ramp constraints without tightening, as in Hua and Baldick's aCHP1.
 
     ramp-up:    p[t] - p[t-1] <= ramp_up * status[t-1] + start_ramp * (1 - status[t-1])
@@ -222,4 +222,4 @@ def _plain_rows(units: Units, v: Variables) -> Iterator[Rows]:
     ):
         limited = np.isfinite(running)
         running, switching = np.where(limited, running, 0.0), np.where(limited, switching, 0.0)
-        yield Rows(name, change + on * (switching - running), "<=", switching, where=limited)
+        yield RowFamily(name, change + on * (switching - running), "<=", switching, where=limited)

@@ -17,7 +17,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from pypsa_chp.arrays import ABSENT, Array, earlier
-from pypsa_chp.hull.algebra import Linear, Rows, Variables
+from pypsa_chp.hull.algebra import Linear, RowFamily, UnitVariables
 from pypsa_chp.hull.units import Units
 from pypsa_chp.tolerances import FEASIBILITY
 
@@ -36,7 +36,7 @@ class ReserveLimits:
 
     least: Array  # (unit, snapshot, slot): must be held while on
     most: Array  # (unit, snapshot, slot): may be infinite
-    way: Array  # (unit, slot): UP, DOWN or IDLE
+    direction: Array  # (unit, slot): UP, DOWN or IDLE
     is_ramped: Array  # (unit, slot): whether the reserve counts against the ramp limits
     idle_capacity: Array  # (unit, snapshot): what the IDLE slots share while the unit is off
     # (unit, snapshot of a stop): by how much the deployed output may exceed the shut-down limit
@@ -62,7 +62,7 @@ class ReserveLimits:
 
     def slots(self, direction: int, *, ramped: bool = False) -> Array:
         """Flag the slots of a direction, or only those within the ramp, over (unit, 1, slot)."""
-        return ((self.way == direction) & (self.is_ramped | (not ramped)))[:, None, :]
+        return ((self.direction == direction) & (self.is_ramped | (not ramped)))[:, None, :]
 
     def total(self, amounts: Array, direction: int, *, ramped: bool = False) -> Array:
         """Add up MW by (unit, snapshot, slot) over the `slots` of a direction."""
@@ -75,7 +75,7 @@ class ReserveLimits:
         chosen = np.where(self.slots(direction, ramped=ramped), columns, ABSENT)
         return Linear.of(chosen, weight), np.any(chosen >= 0, axis=2)
 
-    def called(self, dispatch: Array, held: Array) -> tuple[Array, Array]:
+    def deployed_output(self, dispatch: Array, held: Array) -> tuple[Array, Array]:
         """Return the output with upward and with downward reserve deployed, by (unit, snapshot)."""
         up, down = (self.total(held, direction, ramped=True) for direction in (UP, DOWN))
         return dispatch + up, dispatch - down
@@ -99,42 +99,44 @@ class ReserveLimits:
         The three apply whenever the unit is on, in the snapshot of a start, and before a stop.
         """
         if direction == DOWN:
-            always = -units.called_lower
+            always = -units.deployed_lower
             return always, np.minimum(always, -units.start_floor), always
         stop = np.where(self.is_boundary, np.inf, units.stop_ramp + self.stop_headroom)
         stop = np.roll(stop, -1, axis=1)
-        always = units.called_upper
+        always = units.deployed_upper
         return always, np.minimum(always, units.start_ramp), np.minimum(always, stop)
 
-    def offer_rows(self, status: Linear, columns: Array) -> Iterator[Rows]:
+    def offer_rows(self, status: Linear, columns: Array) -> Iterator[RowFamily]:
         """Yield the rows that tie the reserve to the status. They need no `Units`."""
         is_offered, is_idle = columns >= 0, self.slots(IDLE)
         for slot in range(columns.shape[2]):
             held, offered = Linear.of(columns[..., slot]), is_offered[..., slot]
             least, most = self.least[..., slot], self.most[..., slot]
             # reserve >= least * status
-            yield Rows("reserve-least", held - status * least, ">=", where=offered & (least > 0))
+            yield RowFamily(
+                "reserve-least", held - status * least, ">=", where=offered & (least > 0)
+            )
             # reserve <= most * status, or most * (1 - status) in an IDLE slot
             is_limited = offered & np.isfinite(most)
             most = np.where(is_limited, most, 0.0)
             sign = np.where(is_idle[..., slot], 1.0, -1.0)
             lhs = held + status * (sign * most)
-            yield Rows("reserve-most", lhs, "<=", most * (sign > 0), is_limited)
+            yield RowFamily("reserve-most", lhs, "<=", most * (sign > 0), is_limited)
         # all IDLE reserve <= idle_capacity * (1 - status)
         held, offered = self.column_sum(columns, IDLE)
         lhs = held + status * self.idle_capacity
-        yield Rows("reserve-idle", lhs, "<=", self.idle_capacity, offered)
+        yield RowFamily("reserve-idle", lhs, "<=", self.idle_capacity, offered)
 
-    def room_rows(self, units: Units, v: Variables, columns: Array) -> Iterator[Rows]:
+    def room_rows(self, units: Units, v: UnitVariables, columns: Array) -> Iterator[RowFamily]:
         """Yield the rows within one snapshot: the offers' limits, headroom and footroom."""
         yield from self.offer_rows(v.status, columns)
         for direction, limit in ((UP, units.capacity), (DOWN, units.floor)):
             # p + upward reserve <= capacity * status, and p - downward reserve >= floor * status
             held, offered = self.column_sum(columns, direction)
             lhs = (v.dispatch - v.status * limit) * direction + held
-            yield Rows("reserve-room", lhs, "<=", where=offered)
+            yield RowFamily("reserve-room", lhs, "<=", where=offered)
 
-    def ramp_rows(self, units: Units, v: Variables, columns: Array) -> Iterator[Rows]:
+    def ramp_rows(self, units: Units, v: UnitVariables, columns: Array) -> Iterator[RowFamily]:
         """Yield the start-up, shut-down and ramp limits on the deployed output."""
         rise, fall = self.binding_ramps(units)
         # `before_stop` is the output before a stop that makes the ramp row tightest.
@@ -157,10 +159,10 @@ class ReserveLimits:
             ):
                 # The ceiling is lower in the snapshot of a start, and in the one before a stop.
                 ceiling = v.status * always - v.start * first - v.stop.lead() * last
-                yield Rows("reserve-switch", deployed - ceiling, "<=", where=where)
+                yield RowFamily("reserve-switch", deployed - ceiling, "<=", where=where)
             # The step from the output before to the deployed output stays within the ramp limit.
             is_limited = offered & np.isfinite(ramp)
             allowed = (v.status - v.start) * np.where(is_limited, ramp, 0.0) + v.start * at_start
             allowed -= v.stop * (direction * earlier(before_stop, 0.0))
             step = deployed - v.dispatch.lag() * direction
-            yield Rows("reserve-ramp", step - allowed, "<=", where=is_limited)
+            yield RowFamily("reserve-ramp", step - allowed, "<=", where=is_limited)

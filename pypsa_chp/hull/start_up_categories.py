@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pypsa_chp.arrays import Array, earlier
-from pypsa_chp.hull.algebra import Linear, Rows, Variables
+from pypsa_chp.hull.algebra import Linear, RowFamily, UnitVariables
 
 NEVER = 10**9  # the lag of a step that a unit does not have
 
@@ -133,8 +133,8 @@ class StartUpCategories:
         return CategoryColumns(np.maximum(change, 0), lasts, np.maximum(-change, 0))
 
     def rows(
-        self, v: Variables, columns: CategoryColumns, active: Array | bool = True
-    ) -> Iterator[Rows]:
+        self, v: UnitVariables, columns: CategoryColumns, active: Array | bool = True
+    ) -> Iterator[RowFamily]:
         """Yield the hull's rows. Other rows must make `v.start` and `v.stop` exact.
 
         `active` flags the cells in which a unit exists.
@@ -148,14 +148,16 @@ class StartUpCategories:
             name, before = f"pause-{k + 2}", np.outer(self._under_way[:, k], is_first)
             # lasts[t] - lasts[t-1] = begins[t] - ends[t]
             logic = lasts - lasts.lag() - begins + ends
-            yield Rows(f"{name}-logic", logic, "=", before, where=needed[..., k])
+            yield RowFamily(f"{name}-logic", logic, "=", before, where=needed[..., k])
             if (begun := self._may_begin[:, k, None]).any():
                 least, too_long = self._min_length[:, k], self._min_length[:, k + 1]
                 # An interval that began within its least length still lasts.
-                yield Rows(f"{name}-shortest", begins.trailing_sum(least) - lasts, "<=", 0.0, begun)
+                yield RowFamily(
+                    f"{name}-shortest", begins.trailing_sum(least) - lasts, "<=", 0.0, begun
+                )
                 # An interval that still lasts began within its greatest length.
                 recent, is_bounded = _recent(begins, too_long)
-                yield Rows(f"{name}-longest", lasts - recent, "<=", where=begun & is_bounded)
+                yield RowFamily(f"{name}-longest", lasts - recent, "<=", where=begun & is_bounded)
 
         # The hottest category's variables are stop - begins, 1 - status - lasts and start - ends.
         begins, lasts, ends = (Linear.of(part) for part in columns)
@@ -163,24 +165,26 @@ class StartUpCategories:
         hot_stop, not_hot = (v.stop - begins) * has_steps, v.status + lasts
         recent, is_bounded = _recent(hot_stop, self._min_length[:, 0])
         # Its stops and its starts are not negative.
-        yield Rows("pause-1-begins", hot_stop, ">=", where=has_begun)
-        yield Rows("pause-1-ends", v.start - ends, ">=", where=has_steps)
+        yield RowFamily("pause-1-begins", hot_stop, ">=", where=has_begun)
+        yield RowFamily("pause-1-ends", v.start - ends, ">=", where=has_steps)
         # Its intervals last for the minimum down time at least.
         shortest = hot_stop.trailing_sum(self.min_down) + not_hot
-        yield Rows("pause-1-shortest", shortest, "<=", 1.0, where=has_steps)
+        yield RowFamily("pause-1-shortest", shortest, "<=", 1.0, where=has_steps)
         # They end before the first step applies.
-        yield Rows("pause-1-longest", recent + not_hot, ">=", 1.0, where=is_bounded & active)
+        yield RowFamily("pause-1-longest", recent + not_hot, ">=", 1.0, where=is_bounded & active)
 
-    def rows_beside_pypsas(
-        self, v: Variables, columns: CategoryColumns, active: Array
-    ) -> Iterator[Rows]:
+    def rows_on_pypsa_variables(
+        self, v: UnitVariables, columns: CategoryColumns, active: Array
+    ) -> Iterator[RowFamily]:
         """Yield `rows` after two that make starts and stops exact. PyPSA only bounds them below."""
         where = active & self.cells().lasts.any(axis=2)
         was_on = np.outer(self.was_on, np.arange(self.n_snapshots) == 0)
         # status[t] - status[t-1] = start[t] - stop[t]
-        yield Rows("pause-logic", v.status - v.status.lag() - v.start + v.stop, "=", was_on, where)
+        yield RowFamily(
+            "pause-logic", v.status - v.status.lag() - v.start + v.stop, "=", was_on, where
+        )
         # A unit that starts is on.
-        yield Rows("pause-start", v.start - v.status, "<=", where=where)
+        yield RowFamily("pause-start", v.start - v.status, "<=", where=where)
         yield from self.rows(v, columns, active)
 
 

@@ -41,8 +41,8 @@ class Units:
     upper: Array  # the greatest output while on
     capacity: Array  # p_max_pu * p_nom: the limit on output plus upward reserve
     floor: Array  # p_min_pu * p_nom: the limit on output less downward reserve
-    called_upper: Array  # `capacity` for reserve within the ramp, with the first ramp folded in
-    called_lower: Array  # likewise for `floor`
+    deployed_upper: Array  # `capacity` for reserve within the ramp, with the first ramp folded in
+    deployed_lower: Array  # likewise for `floor`
 
     # Ramp limits, in MW.
     ramp_up: Array  # the greatest rise from the snapshot before to this one
@@ -149,7 +149,7 @@ class Units:
         change = status - earlier(status, self.initially_on)
         return np.maximum(change, 0), np.maximum(-change, 0)
 
-    def obligation(self, status: Array) -> Array:
+    def min_time_ends(self, status: Array) -> Array:
         """Return, by (unit, snapshot), the first later snapshot in which the unit may switch.
 
         That is where the present minimum up or down time ends, or else the end of the horizon.
@@ -189,7 +189,7 @@ class Units:
             return (value < lower - margin) | (value > upper + margin)
 
         step = dispatch - earlier(dispatch, 0.0)
-        too_soon = earlier(self.obligation(status), 0) > np.arange(self.n_snapshots)
+        too_soon = earlier(self.min_time_ends(status), 0) > np.arange(self.n_snapshots)
         return (
             np.where(on, ~self.may_run, ~self.may_idle)
             | outside(self.lower * on, self.upper * on)

@@ -9,10 +9,10 @@ import numpy as np
 
 from pypsa_chp.arrays import ABSENT, SYSTEM, Array
 from pypsa_chp.errors import InfeasibleError
-from pypsa_chp.hull.algebra import Variables
+from pypsa_chp.hull.algebra import UnitVariables
 from pypsa_chp.hull.reserve_limits import ReserveLimits
 from pypsa_chp.hull.units import Units
-from pypsa_chp.market.extension import Extension
+from pypsa_chp.market.builder import MarketBuilder
 from pypsa_chp.market.grid import explicit_grid, with_final_grid
 from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Fleet, Layout, Market
 from pypsa_chp.market.reserves.build import with_reserves
@@ -22,7 +22,7 @@ from pypsa_chp.network.components import COMMITTABLE
 from pypsa_chp.network.model import ownership
 from pypsa_chp.network.model.edits import Edits
 from pypsa_chp.network.model.formulation import Formulation
-from pypsa_chp.network.model.units import Reading, read_lagged
+from pypsa_chp.network.model.units import Committables, read_lagged
 from pypsa_chp.solvers.presolve import absorb_singletons, bound_squares
 from pypsa_chp.tolerances import FEASIBILITY
 
@@ -34,7 +34,7 @@ def build_market(formulation: Formulation, reserves: Sequence[Reserve] = ()) -> 
 
     Raises `InfeasibleError` if the limits on a single variable contradict each other.
     """
-    window, readings = formulation.window, formulation.readings
+    window, readings = formulation.window, formulation.committables
     layout = Layout(
         window,
         formulation.participants,
@@ -70,7 +70,7 @@ def _unit_axis(layout: Layout, component: str, index: Array) -> Array:
     return np.stack([np.repeat(scenarios, len(owners)), np.tile(owners, len(scenarios))])
 
 
-def _fleet(readings: Sequence[Reading], layout: Layout) -> Fleet:
+def _fleet(readings: Sequence[Committables], layout: Layout) -> Fleet:
     """Join the units that were read, and find their columns. They offer no reserve yet."""
     scenario, owner = np.hstack([_unit_axis(layout, r.component, r.index) for r in readings])
     columns = np.stack([layout.by_participant(a)[scenario, owner] for a in _DECISIONS], axis=2)
@@ -79,7 +79,9 @@ def _fleet(readings: Sequence[Reading], layout: Layout) -> Fleet:
     return Fleet(units, owner, columns[..., :RESERVE], columns[..., RESERVE:], no_reserve)
 
 
-def _after_edits(market: Market, readings: Sequence[Reading], edits: Edits) -> list[Reading]:
+def _after_edits(
+    market: Market, readings: Sequence[Committables], edits: Edits
+) -> list[Committables]:
     """Drop the units that `Units` does not describe after the user's `extra_functionality`.
 
     A unit that only gained rows or variables is kept, but as one with side constraints.
@@ -90,7 +92,7 @@ def _after_edits(market: Market, readings: Sequence[Reading], edits: Edits) -> l
         columns = [layout.by_participant(a) for a in attributes]
         return np.isin(np.arange(market.program.n_columns), columns)
 
-    used = edits.coupled | (edits.extra_cost != 0)
+    used = edits.in_system_row | (edits.extra_cost != 0)
     # The hull makes starts and stops exact, which only holds while nothing else refers to them.
     doubtful = edits.altered | (among("start_up", "shut_down") & (used | edits.added))
     described = market.total_by_owner(doubtful) == 0
@@ -103,7 +105,7 @@ def _after_edits(market: Market, readings: Sequence[Reading], edits: Edits) -> l
     return kept
 
 
-def _with_statuses(market: Market, thermal: Sequence[Reading]) -> Market:
+def _with_statuses(market: Market, thermal: Sequence[Committables]) -> Market:
     """Add the status columns of the thermal units whose commitment PyPSA did not build."""
     program, owner = market.program, market.owner
     variables = {name: columns.copy() for name, columns in market.layout.variable_columns.items()}
@@ -119,7 +121,7 @@ def _with_statuses(market: Market, thermal: Sequence[Reading]) -> Market:
     return replace(market, layout=replace(market.layout, variable_columns=variables))
 
 
-def _with_fleets(market: Market, readings: Sequence[Reading], edits: Edits | None) -> Market:
+def _with_fleets(market: Market, readings: Sequence[Committables], edits: Edits | None) -> Market:
     """Divide the units that were read into the thermal fleet and those with side constraints.
 
     A thermal unit keeps its output and status as columns, with no costs but any that the user
@@ -153,7 +155,7 @@ def _with_fleets(market: Market, readings: Sequence[Reading], edits: Edits | Non
 
 def _with_start_up_categories(market: Market) -> Market:
     """Add the columns and rows of the start-up categories, for committables outside the fleet."""
-    layout, builder = market.layout, Extension(market)
+    layout, builder = market.layout, MarketBuilder(market)
     for component in COMMITTABLE:
         if not layout.window.flagged(component, "committable").any():
             continue
@@ -163,9 +165,9 @@ def _with_start_up_categories(market: Market) -> Market:
             scenario, owner = scenario[outside], owner[outside]
             categories = categories.take(outside)
             decisions = [layout.by_participant(a)[scenario, owner] for a in _DECISIONS]
-            v, active = Variables.of(*decisions), decisions[STATUS] >= 0
+            v, active = UnitVariables.of(*decisions), decisions[STATUS] >= 0
             columns = builder.add_category_columns(owner, categories)
-            builder.add_rows(owner, categories.rows_beside_pypsas(v, columns, active))
+            builder.add_rows(owner, categories.rows_on_pypsa_variables(v, columns, active))
     return builder.market()
 
 

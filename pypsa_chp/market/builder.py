@@ -8,13 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import ABSENT, Array
-from pypsa_chp.hull.algebra import Rows
+from pypsa_chp.hull.algebra import RowFamily
 from pypsa_chp.hull.start_up_categories import CategoryColumns, StartUpCategories
 from pypsa_chp.market.market import Market
 from pypsa_chp.solvers.program import Program
 
 
-class Extension:
+class MarketBuilder:
     """Collects new columns and rows with their owners, and leaves the given market unchanged.
 
     The arrays of `add_columns` and `add_rows` begin with the axis unit, and their argument `owner`
@@ -61,7 +61,7 @@ class Extension:
         self._rows.append((matrix, lower, upper))
         self._row_owners.append(owner)
 
-    def add_rows(self, owner: Array, families: Iterable[Rows]) -> None:
+    def add_rows(self, owner: Array, families: Iterable[RowFamily]) -> None:
         for rows in families:
             unit = np.nonzero(np.broadcast_to(rows.where, rows.lhs.shape))[0]
             if len(unit):

@@ -13,16 +13,16 @@ import numpy as np
 from pypsa_chp.arrays import EVERY, Array
 from pypsa_chp.hull.commitment import commitment_rows
 from pypsa_chp.hull.perspective import segment_cells, segment_rows
-from pypsa_chp.hull.ramping import blip_cells, ramping_rows
+from pypsa_chp.hull.ramping import isolated_on_cells, ramping_rows
 from pypsa_chp.hull.start_up_categories import CategoryColumns
-from pypsa_chp.market.extension import Extension
+from pypsa_chp.market.builder import MarketBuilder
 from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Fleet, Market
 from pypsa_chp.network.data.solution import SIZES
 from pypsa_chp.solvers.program import Program
 
 
 @dataclass(frozen=True)
-class Compact:
+class CompactMilp:
     """The market's MILP. Its first columns and rows are those of `market.program`.
 
     The appended columns are continuous, since integer statuses make starts and stops integer.
@@ -88,15 +88,15 @@ class Compact:
         return snapshot[:-1]
 
 
-def compact_market(market: Market, ramp_window: int) -> Compact:
+def compact_milp(market: Market, ramp_window: int) -> CompactMilp:
     """Write out the market's MILP, with the hull of every `ramp_window` consecutive snapshots."""
-    builder, units = Extension(market), market.fleet.units
+    builder, units = MarketBuilder(market), market.fleet.units
     fleet = _with_switches(builder, market.fleet, (units.start_cost, units.stop_cost))
     width = np.diff(units.breakpoints)[:, None, :]
     slope = units.weight[..., None] * units.slopes[:, None, :]
     fill = builder.add_columns(fleet.owner, segment_cells(units), upper=width, cost=slope)
     groups = tuple(
-        (group, builder.add_columns(group.owner, blip_cells(group.units, ramp_window)))
+        (group, builder.add_columns(group.owner, isolated_on_cells(group.units, ramp_window)))
         for group in (fleet, market.side_constrained)
     )
     categories = builder.add_category_columns(fleet.owner, units.categories)
@@ -113,11 +113,11 @@ def compact_market(market: Market, ramp_window: int) -> Compact:
     program.cost[fleet.columns[..., DISPATCH]] += units.linear
     program.cost[fleet.columns[..., STATUS]] += units.stand_by
     program.quadratic[fleet.columns[..., DISPATCH]] = units.quadratic
-    return Compact(market, program, grown.owner, grown.row_owner, categories, fill, groups)
+    return CompactMilp(market, program, grown.owner, grown.row_owner, categories, fill, groups)
 
 
 def compact_program(market: Market, ramp_window: int) -> Program:
-    return compact_market(market, ramp_window).program
+    return compact_milp(market, ramp_window).program
 
 
 def with_reserve_limits(market: Market, status: Array) -> Program:
@@ -125,22 +125,22 @@ def with_reserve_limits(market: Market, status: Array) -> Program:
 
     Starts and stops are fixed as implied by `status`, which is 0 or 1 over (unit, snapshot).
     """
-    if not market.fleet.reserve_limits.way.size:
+    if not market.fleet.reserve_limits.direction.size:
         return market.program
-    builder = Extension(market)
+    builder = MarketBuilder(market)
     fleet = _with_switches(builder, market.fleet, (0.0, 0.0))
     _add_reserve_rows(builder, fleet)
     return builder.program().fixed(fleet.switches, np.stack(fleet.units.switches(status), axis=2))
 
 
-def _with_switches(builder: Extension, fleet: Fleet, costs: tuple[Array | float, ...]) -> Fleet:
+def _with_switches(builder: MarketBuilder, fleet: Fleet, costs: tuple[Array | float, ...]) -> Fleet:
     """Give the fleet columns for its starts and for its stops, at these two costs."""
     everywhere = np.ones(fleet.units.lower.shape, dtype=bool)
     switches = [builder.add_columns(fleet.owner, everywhere, cost=cost) for cost in costs]
     return replace(fleet, switches=np.stack(switches, axis=2))
 
 
-def _add_reserve_rows(builder: Extension, fleet: Fleet) -> None:
+def _add_reserve_rows(builder: MarketBuilder, fleet: Fleet) -> None:
     v, held = fleet.variables(), fleet.columns[..., RESERVE:]
     builder.add_rows(fleet.owner, fleet.reserve_limits.room_rows(fleet.units, v, held))
     builder.add_rows(fleet.owner, fleet.reserve_limits.ramp_rows(fleet.units, v, held))

@@ -20,7 +20,7 @@ from pypsa_chp.grid.branches import Branches
 from pypsa_chp.grid.explicit import with_angles
 from pypsa_chp.grid.grid import Grid
 from pypsa_chp.grid.limits import LimitPrices
-from pypsa_chp.hull.algebra import Variables
+from pypsa_chp.hull.algebra import UnitVariables
 from pypsa_chp.hull.reserve_limits import ReserveLimits
 from pypsa_chp.hull.units import Units
 from pypsa_chp.market.reserves.layout import ReserveLayout
@@ -59,10 +59,12 @@ class Fleet:
         units, limits = self.units.take(index), self.reserve_limits.take(index)
         return Fleet(units, self.owner[index], self.columns[index], self.switches[index], limits)
 
-    def variables(self, isolated_on: Array | None = None) -> Variables:
+    def variables(self, isolated_on: Array | None = None) -> UnitVariables:
         """Return the units' columns as the expressions in which the hull's rows are written."""
         columns, (start, stop) = self.columns, np.moveaxis(self.switches, 2, 0)
-        return Variables.of(columns[..., DISPATCH], columns[..., STATUS], start, stop, isolated_on)
+        return UnitVariables.of(
+            columns[..., DISPATCH], columns[..., STATUS], start, stop, isolated_on
+        )
 
     def plan(self, x: Array) -> Array:
         """Return the units' decisions in a point, over (unit, snapshot, decision); 0 if absent."""
@@ -276,7 +278,9 @@ class Market:
         is_fixed = np.isin(self.owner, owners)
         in_program = self.program.value(x * is_fixed) - self.program.offset
         program = replace(
-            self.program.fixed(is_fixed, x[is_fixed]).releasing(np.isin(self.row_owner, owners)),
+            self.program.fixed(is_fixed, x[is_fixed]).with_free_rows(
+                np.isin(self.row_owner, owners)
+            ),
             integer=self.program.integer & ~is_fixed,
             offset=self.program.offset + self.costs(x)[owners].sum() - in_program,
         )

@@ -7,10 +7,10 @@ import numpy as np
 from pypsa_chp.arrays import ABSENT, Array, pick
 from pypsa_chp.market.market import DISPATCH, STATUS, Market
 from pypsa_chp.network.components import COMMITTABLE
-from pypsa_chp.network.writeback import Solved
+from pypsa_chp.network.writeback import ModelSolution
 
 
-def as_solved(market: Market, x: Array, cost: float) -> Solved:
+def as_solved(market: Market, x: Array, cost: float) -> ModelSolution:
     """Return a schedule as values of the linopy model, and series for what that model lacks."""
     layout = market.layout
     series = _fleet_series(market, x)
@@ -20,7 +20,9 @@ def as_solved(market: Market, x: Array, cost: float) -> Solved:
         present = columns[columns >= 0]
         if (layout.labels[present] < 0).all() and len(np.unique(present)) == len(present):
             series.setdefault((component, attribute), pick(x, columns, np.nan))
-    return Solved(layout.modelled, layout.labels, x, cost, series, layout.branches.topologies[-1])
+    return ModelSolution(
+        layout.modelled, layout.labels, x, cost, series, layout.branches.topologies[-1]
+    )
 
 
 def _fleet_series(market: Market, x: Array) -> dict[tuple[str, str], Array]:

@@ -15,10 +15,10 @@ from pypsa_chp.network.window import Window
 
 MOST_RANGES = 5000  # prices under `ranges=True`; each may take two LPs and calls of the oracles
 
-Places = Literal[True] | list[tuple[Any, Any]]  # all prices, or (snapshot, bus) pairs
+RangeSelection = Literal[True] | list[tuple[Any, Any]]  # all prices, or (snapshot, bus) pairs
 
 
-def as_places(given: Any) -> Places | None:
+def as_range_selection(given: Any) -> RangeSelection | None:
     """Check the form of the option `ranges`, which may be a single pair. None asks for nothing."""
     if given is None or isinstance(given, bool | np.bool_):
         return True if given else None
@@ -30,7 +30,7 @@ def as_places(given: Any) -> Places | None:
     return [(snapshot, bus) for snapshot, bus in pairs]
 
 
-def located(window: Window, selection: Places) -> Places:
+def checked_range_selection(window: Window, selection: RangeSelection) -> RangeSelection:
     """Return the pairs under the network's own labels. Refuse unknown ones, or too many prices."""
     snapshots, buses = window.snapshots, window.names("Bus")
     if selection is not True:
@@ -57,7 +57,7 @@ def _label(index: pd.Index, what: str, given: Any) -> Any:
     raise PricingError(f"ranges: {given!r} is no {what} that is priced. These are {known}.")
 
 
-def asked_rows(market: Market, selection: Places) -> Array:
+def selected_balances(market: Market, selection: RangeSelection) -> Array:
     """Return the rows of the selected nodal balances. The pairs must have the network's labels."""
     nodal, snapshots = market.layout.rows_of_kind("bus"), market.layout.window.snapshots
     if selection is not True:

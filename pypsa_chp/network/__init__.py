@@ -11,7 +11,7 @@ In reading order:
 - `components`: PyPSA's components and attributes, grouped by their part in a market
 - `private`: every use of PyPSA's private names
 - `window`: a network's attributes over some snapshots, as arrays
-- `design`: the options that shape the model
+- `model_options`: the options that shape the model
 - `data/`: reads and checks the inputs and the stored solution
 - `state/`: the state of units and storage before a window
 - `model/`: builds PyPSA's model and turns it into arrays; `add_hull`

@@ -14,7 +14,7 @@ from pypsa_chp.network.window import Window
 
 
 @dataclass(frozen=True)
-class Design:
+class ModelOptions:
     """The keywords of `price` that change the model, as opposed to how it is solved or priced."""
 
     contingencies: Any = None  # True for all outages, or line names or (component, name) pairs
@@ -22,7 +22,7 @@ class Design:
     model_kwargs: Mapping[str, Any] = field(default_factory=dict)  # for PyPSA's `create_model`
 
     @property
-    def unedited(self) -> Design:
+    def unedited(self) -> ModelOptions:
         """These options with an `extra_functionality` that does nothing, if there is one.
 
         The mere presence of a function makes PyPSA build all its variables and rows. The model

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pypsa_chp.errors import PricingError
 from pypsa_chp.network.data.branches import has_own_limits
 from pypsa_chp.network.data.solution import resized_component
-from pypsa_chp.network.design import Design
 from pypsa_chp.network.model import build, users_model
 from pypsa_chp.network.model.add_hull import add_start_costs
+from pypsa_chp.network.model_options import ModelOptions
 from pypsa_chp.network.state.initial import InitialState
 
 
@@ -23,7 +23,7 @@ class Staleness:
 
 
 def check_staleness(
-    state: InitialState, options: Design, is_recorded_market: bool | None
+    state: InitialState, options: ModelOptions, is_recorded_market: bool | None
 ) -> Staleness:
     """Look for evidence of a change, from the strongest to the weakest.
 
@@ -47,7 +47,7 @@ def check_staleness(
     return Staleness(needs_proof=bool(provenance.own_solves))
 
 
-def _compare_models(state: InitialState, options: Design) -> Staleness:
+def _compare_models(state: InitialState, options: ModelOptions) -> Staleness:
     """Compare `n.model` with the model that PyPSA builds from the present inputs."""
     given, present = state.provenance.window, state.window.copy()
     build.calculate_impedances(present)

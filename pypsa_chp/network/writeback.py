@@ -21,12 +21,12 @@ from pypsa_chp.network.model.build import stubbing, wrapping_errors
 from pypsa_chp.network.model.extract import label_count
 from pypsa_chp.network.state.digests import before_digests, results_digests
 from pypsa_chp.network.state.initial import InitialState
-from pypsa_chp.network.state.record import Solve, SolveRecord
+from pypsa_chp.network.state.record import RecordedSolve, SolveRecord
 from pypsa_chp.network.window import Window
 
 
 @dataclass(frozen=True)
-class Solved:
+class ModelSolution:
     """A schedule, as values of the variables of the linopy model on a working copy."""
 
     modelled: Window  # on that copy
@@ -40,7 +40,7 @@ class Solved:
 
 
 @dataclass(frozen=True)
-class Rolled:
+class RolledRunDetails:
     """What writing back needs to know of a rolled run, beyond its schedule."""
 
     horizon: int
@@ -56,7 +56,7 @@ class Update:
         self._state, self._window = state, state.provenance.window
         self._series: dict[tuple[str, str], pd.DataFrame] = {}
         self._static: dict[tuple[str, str], pd.Series] = {}
-        self._solve: tuple[Solved, list[float], Rolled | None] | None = None
+        self._solve: tuple[ModelSolution, list[float], RolledRunDetails | None] | None = None
 
     def add_prices(self, prices: Mapping[str, pd.DataFrame], lmp_duals: pd.Series) -> None:
         """Queue the nodal prices by scheme, and `lmp_duals` as the global constraints' `mu`."""
@@ -70,7 +70,9 @@ class Update:
         if not n.has_scenarios and mu.index.isin(lmp_duals.index).any():
             self._static["GlobalConstraint", "mu"] = lmp_duals.reindex(mu.index).fillna(mu)
 
-    def add_schedule(self, solved: Solved, checksums: list[float], rolled: Rolled | None) -> None:
+    def add_schedule(
+        self, solved: ModelSolution, checksums: list[float], rolled: RolledRunDetails | None
+    ) -> None:
         """Queue what `n.optimize()` would write, by letting PyPSA write it on the working copy."""
         window, work = self._window, solved.modelled.n
         components = window.present((*ASSETS, "Bus", "Load"))
@@ -126,13 +128,15 @@ class Update:
             private.record_model_kind(n, window.multi_period)
             n.meta = n.meta | self._record(*self._solve).as_meta()
 
-    def _record(self, solved: Solved, checksums: list[float], rolled: Rolled | None) -> SolveRecord:
+    def _record(
+        self, solved: ModelSolution, checksums: list[float], rolled: RolledRunDetails | None
+    ) -> SolveRecord:
         """Return the record with this solve in place of those that it overlaps.
 
         The digests are read from the network, so its tables must have been set.
         """
         window = self._window
-        solve = Solve(
+        solve = RecordedSolve(
             start=window.span.start,
             stop=window.span.stop,
             count=len(window.positions),
@@ -156,7 +160,7 @@ def _table_index(snapshots: pd.Index) -> pd.Index:
     return snapshots.copy()
 
 
-def delayed_arrivals(solved: Solved) -> dict[str, Array]:
+def delayed_arrivals(solved: ModelSolution) -> dict[str, Array]:
     """Return the flows at the ports that have a delay, under keys such as "Link-p1".
 
     Each is in MW over (scenario, name, snapshot). PyPSA derives them while it stores a solution.
@@ -167,7 +171,7 @@ def delayed_arrivals(solved: Solved) -> dict[str, Array]:
     return {f"{c}-{port}": stored_values(solved.modelled, c, port) for c, port in ports}
 
 
-def _assign(solved: Solved, arrivals: Mapping[str, Array]) -> None:
+def _assign(solved: ModelSolution, arrivals: Mapping[str, Array]) -> None:
     """Give the linopy model this solution, and let PyPSA store it on the working copy.
 
     `arrivals` replace the flows that PyPSA derives at delayed ports.
@@ -193,7 +197,7 @@ def _assign(solved: Solved, arrivals: Mapping[str, Array]) -> None:
         _post_process(solved)
 
 
-def _post_process(solved: Solved) -> None:
+def _post_process(solved: ModelSolution) -> None:
     """Let PyPSA derive the buses' injections and, where it knows the sub-networks, their angles."""
     work = solved.modelled.n
     if not work.c["SubNetwork"].static.empty or not solved.topology.in_service.any():

@@ -8,7 +8,7 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.grid.grid import Grid
-from pypsa_chp.grid.lazy import SecureSolution, solve_reduced
+from pypsa_chp.grid.lazy import SecureSolution, solve_lazily
 from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
 from pypsa_chp.market.market import Market
 from pypsa_chp.oracles.protocol import no_schedule
@@ -68,8 +68,10 @@ def solve_subproblem(program: Program, grid: Grid | None = None) -> SecureSoluti
         every_row = np.arange(program.n_rows)
         if grid is not None and grid.has_limits:
             solver, formulation = Solver(options=options), PtdfFormulation(program, grid)
-            spare = _flow_weights(program, grid)
-            return solve_reduced(solver, formulation, every_row, grid.soft_ratings(), spare=spare)
+            weights = _flow_weights(program, grid)
+            return solve_lazily(
+                solver, formulation, every_row, grid.soft_ratings(), weights=weights
+            )
         if program.quadratic.any():
             return SecureSolution(Solver().convex(program, every_row))
         return SecureSolution(Highs(program, options).solve())

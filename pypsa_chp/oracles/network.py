@@ -126,7 +126,7 @@ def _rent_from_limit_prices(
     grid, program, n_buses = market.grid, market.program, market.grid.balance.shape[1]
     matrix, upper = grid.rows(limits.keys, program)
     remaining = cost - limits.duals @ matrix
-    worth = grid.worth(pick(remaining, grid.flow))[cases]
+    worth = grid.times_ptdf(pick(remaining, grid.flow))[cases]
     unexplained, by_shift = worth[:, :n_buses], worth[:, n_buses:]
     if np.abs(unexplained).max() > FEASIBILITY * np.abs(pick(cost, grid.flow)).max():
         return None
@@ -196,7 +196,7 @@ def with_fixed_prices(market: Market, duals: Array, limits: LimitPrices | None) 
         market = market.with_voltage_law()
     program, grid, known = market.program, market.grid, np.nan_to_num(duals)
     program = replace(
-        program.releasing(np.pad(is_fixed, (0, program.n_rows - len(duals)))),
+        program.with_free_rows(np.pad(is_fixed, (0, program.n_rows - len(duals)))),
         cost=market.system_program.reduced_cost(known),
         offset=program.offset + dot(known, market.system_program.binding_sides(known)),
     )

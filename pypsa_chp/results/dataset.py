@@ -16,7 +16,7 @@ from pypsa_chp.market.market import Market
 from pypsa_chp.market.prices import row_weighting
 from pypsa_chp.network.components import PARTICIPANTS
 from pypsa_chp.network.data.branches import areas
-from pypsa_chp.network.data.checks import demand
+from pypsa_chp.network.data.loads import demand
 from pypsa_chp.results.branches import grid_variables
 from pypsa_chp.results.storage import FORMAT_VERSION
 from pypsa_chp.results.variables import CASE_DIMS, DESCRIPTIONS, XarrayVars, as_text

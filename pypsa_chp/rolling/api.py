@@ -15,7 +15,7 @@ from pypsa_chp.arguments import whole
 from pypsa_chp.errors import PricingError
 from pypsa_chp.network.model.users_model import warn_of_additions
 from pypsa_chp.network.state.cutting import check_rolls
-from pypsa_chp.network.writeback import Rolled
+from pypsa_chp.network.writeback import RolledRunDetails
 from pypsa_chp.options import Options
 from pypsa_chp.request import Request
 from pypsa_chp.rolling.checkpoint import SOLVED, Checkpoint
@@ -106,6 +106,6 @@ def price_rolling(
         prices = run.joined_prices(problem, clearing)
         result = run.annotate(pipeline.settle(problem, clearing, prices), commit_prices)
         if options.assign:
-            rolled = Rolled(windows.horizon, windows.overlap, run.arrivals, run.checksums)
+            rolled = RolledRunDetails(windows.horizon, windows.overlap, run.arrivals, run.checksums)
             windows.request.write_back(problem.market, clearing, prices, result, rolled)
     return result

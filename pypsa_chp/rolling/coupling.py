@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from pypsa_chp.arrays import ABSENT, EVERY, SYSTEM, Array
 from pypsa_chp.network.components import CYCLIC
 from pypsa_chp.network.model.formulation import Formulation
-from pypsa_chp.network.model.identity import Identity, identify
+from pypsa_chp.network.model.identity import Identities
 from pypsa_chp.network.model.outage_rows import SECURITY
 from pypsa_chp.network.model.ownership import BALANCE
 
@@ -25,7 +25,7 @@ _STORAGE_BALANCE = re.compile(r"(StorageUnit|Store)-energy_balance")
 _MAINTENANCE = re.compile(r"\w+-maint-(window|start-horizon)")
 
 
-def coupling_rows(formulation: Formulation, columns: Identity, rows: Identity) -> Array:
+def coupling_rows(formulation: Formulation, columns: Identities, rows: Identities) -> Array:
     """Flag PyPSA's rows whose meaning depends on where the model begins and ends."""
     window, table = formulation.window, formulation.participants
     cyclic = np.zeros(len(table) + 1, dtype=bool)
@@ -93,12 +93,14 @@ class Coupling:
     def of(cls, formulation: Formulation, x: Array) -> Coupling:
         """Take the coupling constraints from a window's model, whose schedule is `x`."""
         program, edits = formulation.program, formulation.edits
-        columns, rows = identify(formulation.modelled.n, formulation.extract)
+        columns, rows = formulation.identities()
         chosen, is_own = coupling_rows(formulation, columns, rows), columns.snapshot == EVERY
         marks = np.zeros((program.n_columns, 4))
         if edits is not None:
             chosen, is_own = chosen | edits.rows, is_own | edits.restated
-            marks = np.stack([edits.altered, edits.added, edits.coupled, edits.extra_cost], axis=1)
+            marks = np.stack(
+                [edits.altered, edits.added, edits.in_system_row, edits.extra_cost], axis=1
+            )
         if formulation.states_outages:
             chosen |= rows.named(SECURITY)
         row = np.flatnonzero(chosen)
@@ -143,7 +145,7 @@ class Coupling:
         return sp.csr_array((self.entries[:, 2], (row, column)), (len(self.sides), len(self.x)))
 
 
-def _removed(formulation: Formulation, *present: Identity) -> tuple[Array, Array]:
+def _removed(formulation: Formulation, *present: Identities) -> tuple[Array, Array]:
     """Return the keys and the snapshots of the columns and rows that the user took away."""
     keys, snapshots = [np.zeros(0, dtype=np.uint64)], [np.zeros(0, dtype=np.int64)]
     for before, after in zip(formulation.unedited or (), present, strict=False):

@@ -67,8 +67,8 @@ def joined_problem(whole: Formulation, options: Options, parts: Sequence[WindowP
     """
 
     def written_out() -> Formulation:
-        design = options.design.unedited
-        return joined(formulate(whole.window, design, thermal=False, validate=False), parts)
+        model_options = options.model_options.unedited
+        return joined(formulate(whole.window, model_options, thermal=False, validate=False), parts)
 
     return Problem.of(joined(whole, parts), options, written_out)
 
@@ -136,7 +136,7 @@ def working_on(job: Job) -> Iterator[list[str]]:
 def build_job(job: Job) -> Problem:
     """Build the job's market, with the prices that earlier windows have committed it to."""
     if job.parts:
-        whole = formulate(job.window, job.options.design.unedited, validate=False)
+        whole = formulate(job.window, job.options.model_options.unedited, validate=False)
         problem = joined_problem(whole, job.options, job.parts)
     else:
         problem = pipeline.build(job.window, job.options)

@@ -18,7 +18,6 @@ from pypsa_chp.arrays import ABSENT, EVERY, SYSTEM, Array
 from pypsa_chp.grid.branches import Branches
 from pypsa_chp.network.model.edits import Edits
 from pypsa_chp.network.model.formulation import Formulation
-from pypsa_chp.network.model.identity import identify
 from pypsa_chp.rolling.coupling import Coupling, coupling_rows
 from pypsa_chp.solvers.program import Program
 
@@ -36,7 +35,7 @@ def is_coupled(whole: Formulation) -> bool:
     """Tell whether the windows of this run have rows that the run's own model cannot stand for."""
     if whole.edits is not None:
         return True
-    return bool(coupling_rows(whole, *identify(whole.modelled.n, whole.extract)).any())
+    return bool(coupling_rows(whole, *whole.identities()).any())
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ class _AddedRows:
 
 def joined(whole: Formulation, parts: Sequence[WindowPart]) -> Formulation:
     """Return the run's model. `whole` was built without `extra_functionality`'s edits."""
-    columns, rows = identify(whole.modelled.n, whole.extract)
+    columns, rows = whole.identities()
     targets, count = _place_columns(pd.Index(columns.key), parts)
     program, owner, marks = _columns(whole, parts, targets, count)
     removed = np.concatenate(
@@ -78,11 +77,11 @@ def joined(whole: Formulation, parts: Sequence[WindowPart]) -> Formulation:
     position = position[~position.index.duplicated(keep="last")]
     moved = np.append(position.reindex(rows.key, fill_value=ABSENT), ABSENT)
     system = [whole.rows[~dropped[whole.row_owner == SYSTEM]], *(block.system for block in added)]
-    altered, new, coupled, extra_cost = marks.T
+    altered, new, in_system_row, extra_cost = marks.T
     edits = Edits(
         altered=altered > 0,
         added=new > 0,
-        coupled=coupled > 0,
+        in_system_row=in_system_row > 0,
         extra_cost=extra_cost,
         restated=np.arange(count) >= whole.program.n_columns,
         rows=np.arange(program.n_rows) >= len(kept),

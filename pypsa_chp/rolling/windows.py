@@ -9,7 +9,7 @@ from itertools import product
 from pypsa_chp import pipeline
 from pypsa_chp.arrays import Array
 from pypsa_chp.market.checksums import Checksums
-from pypsa_chp.market.places import Places
+from pypsa_chp.market.range_selection import RangeSelection
 from pypsa_chp.market.reserves.product import cut_reserves
 from pypsa_chp.network.data.solution import SERIES, Decisions, stored_decisions
 from pypsa_chp.network.state.cutting import cut
@@ -34,7 +34,9 @@ class Windows:
     @classmethod
     def of(cls, request: Request, horizon: int, overlap: int, *, validate: bool = True) -> Windows:
         options, window = request.options, request.state.window.rolled_every(horizon - overlap)
-        whole = pipeline.build(window, options, validate=validate, design=options.design.unedited)
+        whole = pipeline.build(
+            window, options, validate=validate, model_options=options.model_options.unedited
+        )
         return cls(request, horizon, overlap, whole)
 
     def solving_anew(self) -> Windows:
@@ -84,7 +86,7 @@ class Windows:
         variables = [name for name in SERIES if name in self.whole.market.layout.variable_columns]
         return stored_decisions(self.request.window, variables)
 
-    def _ranges_in(self, i: int) -> Places | None:
+    def _ranges_in(self, i: int) -> RangeSelection | None:
         """Return the places in a window's final snapshots whose ranges are asked for."""
         places, window = self.request.options.ranges, self.request.window
         final = window.snapshots[self.starts[i] :][: self.kept(i)]

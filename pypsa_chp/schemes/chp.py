@@ -11,7 +11,7 @@ from pypsa_chp.market.market import Market
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.schemes.rule import Prices, Rule, RuleInputs
 from pypsa_chp.schemes.uniqueness import among_hull_optima
-from pypsa_chp.solvers.solver import Deadline
+from pypsa_chp.solvers.time_limit import Deadline
 
 
 def _exact_hull(inputs: RuleInputs, market: Market, *, keeps_search: bool = False) -> HullSolution:

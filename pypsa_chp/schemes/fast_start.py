@@ -61,11 +61,11 @@ def _single_period(units: Units, plan: Array, fast: Array, load: Array) -> Units
         units,
         lower=np.minimum(lower, upper),
         upper=upper,
-        called_upper=np.minimum(
-            units.called_upper, np.where(was_on, before + units.ramp_up, units.start_ramp)
+        deployed_upper=np.minimum(
+            units.deployed_upper, np.where(was_on, before + units.ramp_up, units.start_ramp)
         ),
-        called_lower=np.maximum(
-            units.called_lower, np.where(was_on, before - units.ramp_down, units.start_floor)
+        deployed_lower=np.maximum(
+            units.deployed_lower, np.where(was_on, before - units.ramp_down, units.start_floor)
         ),
         ramp_up=unlimited,
         ramp_down=unlimited,

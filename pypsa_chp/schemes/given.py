@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from pypsa_chp.errors import PricingError
-from pypsa_chp.market.given import given_duals
 from pypsa_chp.market.market import Market
+from pypsa_chp.market.prices import given_duals
 from pypsa_chp.schemes.rule import Prices
 
 GIVEN = "given"

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array, rows_of
-from pypsa_chp.market.extension import Extension
+from pypsa_chp.market.builder import MarketBuilder
 from pypsa_chp.market.market import Market
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.oracles.thermal.oracle import FleetResponse, ThermalOracle, WholePlans
@@ -41,7 +41,7 @@ def _obliged(market: Market) -> Array:
 
 def _scalable(market: Market, owners: Array) -> Market:
     """Multiply all limits of each of these owners by a column of its own, from 0 to 1."""
-    program, builder = market.program, Extension(market)
+    program, builder = market.program, MarketBuilder(market)
     share = np.full(market.network + 1, -1)
     share[owners] = builder.add_columns(owners, np.ones(len(owners), dtype=bool))
     is_own_row, is_own = np.isin(market.row_owner, owners), np.isin(market.owner, owners)
@@ -61,7 +61,9 @@ def _scalable(market: Market, owners: Array) -> Market:
             builder.add_matrix(owner[chosen], rows, *ends)
 
     market = builder.market()
-    wide = market.program.releasing(np.pad(is_own_row, (0, market.program.n_rows - program.n_rows)))
+    wide = market.program.with_free_rows(
+        np.pad(is_own_row, (0, market.program.n_rows - program.n_rows))
+    )
     is_own, integer = np.isin(market.owner, owners), wide.integer.copy()
     # With squares, a share in between would cost too little. The general oracle mixes the ends.
     integer[share[np.intersect1d(owners, market.owner[wide.quadratic > 0])]] = True

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import NETWORK, Array
-from pypsa_chp.colgen.price_face import PriceFace, Surroundings
+from pypsa_chp.colgen.price_face import FeasibleDirections, PriceFace
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
 from pypsa_chp.market.market import Market
@@ -20,7 +20,7 @@ from pypsa_chp.problem import with_fixed_duals
 from pypsa_chp.schemes import chp
 from pypsa_chp.schemes.rule import Prices, Rule, RuleInputs
 from pypsa_chp.solvers.backends.highs import DENSE, PRECISE, Highs
-from pypsa_chp.solvers.dual_face.polyhedron import per_unit
+from pypsa_chp.solvers.dual_face.polyhedron import with_unit_columns
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.solvers.time_limit import with_grace
 from pypsa_chp.tolerances import FEASIBILITY, NEGLIGIBLE_POWER
@@ -54,7 +54,7 @@ def _with_all_rows_binding(market: Market, x: Array) -> Program:
     return replace(program, row_lower=lower, row_upper=upper)
 
 
-def _withdrawals(market: Market, x: Array) -> Surroundings:
+def _withdrawals(market: Market, x: Array) -> FeasibleDirections:
     """Return the LP of the moves from the schedule. Its first columns are the shares withdrawn."""
     formulation, count = (
         PtdfFormulation(_with_all_rows_binding(market, x), market.grid),
@@ -75,7 +75,7 @@ def _withdrawals(market: Market, x: Array) -> Surroundings:
         upper=np.append(np.full(count, np.inf), (base.upper - x)[flows]),
         cost=np.append(-market.costs(x)[:NETWORK], (base.cost + 2 * base.quadratic * x)[flows]),
     )
-    around = Surroundings.of(formulation, lp, rows, np.zeros(lp.n_columns), lift, x)
+    around = FeasibleDirections.of(formulation, lp, rows, np.zeros(lp.n_columns), lift, x)
     lower, upper = (
         np.where(a == 0, 0.0, np.copysign(np.inf, a))
         for a in (around.moves.lower, around.moves.upper)
@@ -95,13 +95,13 @@ def _nearest_to(target: Array, inputs: RuleInputs, market: Market) -> Prices:
     """Return, of the prices with the least make-whole, those nearest to the `target` duals."""
     x = np.pad(inputs.schedule.x, (0, market.program.n_columns - len(inputs.schedule.x)))
     around = _withdrawals(market, x)
-    lp = per_unit(around.moves, around.is_priced(len(market.system)))
+    lp = with_unit_columns(around.moves, around.is_priced(len(market.system)))
     if (best := Highs(lp, PRECISE | DENSE).solve().x) is None:
         raise PricingError(
             "'min_make_whole' has no prices: at none would the network choose the schedule's "
             "flows, losses and line capacities. Pass schedule='solve'."
         )
-    face = PriceFace(replace(around, moves=lp.moves_from(best, FEASIBILITY)), len(market.system))
+    face = PriceFace(replace(around, moves=lp.linearised_at(best, FEASIBILITY)), len(market.system))
     duals, limits = face.nearest(target, price_map(market))
     return with_fixed_duals(market, Prices(duals, limits=limits))
 

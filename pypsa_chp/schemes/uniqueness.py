@@ -11,19 +11,18 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_chp.colgen.optimal_prices import OptimalHullPrices, OptimalPrices
-from pypsa_chp.colgen.price_face import PriceFace, Surroundings
+from pypsa_chp.colgen.price_face import FeasibleDirections, PriceFace
 from pypsa_chp.colgen.search import LATE, HullSolution
 from pypsa_chp.errors import warn
 from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
 from pypsa_chp.market.market import Market
-from pypsa_chp.market.places import asked_rows
 from pypsa_chp.market.prices import price_map, row_weighting
+from pypsa_chp.market.range_selection import selected_balances
 from pypsa_chp.problem import with_fixed_duals
 from pypsa_chp.progress import stage
 from pypsa_chp.schemes.rule import Prices, RuleInputs
 from pypsa_chp.solvers.program import Program
-from pypsa_chp.solvers.solver import Deadline
-from pypsa_chp.solvers.time_limit import TimeLimitError, seconds_left
+from pypsa_chp.solvers.time_limit import Deadline, TimeLimitError, seconds_left
 from pypsa_chp.tolerances import TIGHT
 
 
@@ -31,7 +30,9 @@ def among_convex_optima(
     inputs: RuleInputs, market: Market, program: Program, found: HullSolution
 ) -> Prices:
     """Apply `ranges` and `ties` to the duals of a convex program, which `found` solves."""
-    around = Surroundings.in_convex(PtdfFormulation(program, market.grid), found.x, market.system)
+    around = FeasibleDirections.in_convex(
+        PtdfFormulation(program, market.grid), found.x, market.system
+    )
     try:
         face = PriceFace(around, len(market.system))
         optimal = OptimalPrices(face, found.duals, row_weighting(market))
@@ -80,7 +81,7 @@ def _answered(inputs: RuleInputs, market: Market, optimal: OptimalPrices, found:
         found = with_fixed_duals(market, replace(found, duals=duals, limits=limits))
     if options.ranges is None:
         return found
-    rows = asked_rows(market, options.ranges)
+    rows = selected_balances(market, options.ranges)
     lower, upper = optimal.ranges(rows)
     if left := np.count_nonzero(np.isnan(lower[rows])):
         warn(f"The search for ranges stopped {LATE}, so {left} of {len(rows)} are NaN.")

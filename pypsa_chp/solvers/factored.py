@@ -24,7 +24,7 @@ BYTES_PER_ENTRY = 150  # of a dense row once it is written out, with a solver's 
 
 
 @dataclass(frozen=True)
-class Block:
+class DenseBlock:
     """A dense block of W: it adds `weights @ inner[summed]` to some rows of the LP."""
 
     rows: Array  # their positions in the LP
@@ -33,25 +33,25 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Factored:
+class FactoredLp:
     """An LP with the matrix `S + W @ V`. No two blocks of W share a row or an inner row."""
 
-    outline: Program  # all costs and bounds, with S as its matrix
-    blocks: Sequence[Block]  # W
+    sparse_part: Program  # all costs and bounds, with S as its matrix
+    blocks: Sequence[DenseBlock]  # W
     inner: sp.csr_array  # V: (inner row, column)
 
     @classmethod
-    def plain(cls, outline: Program) -> Factored:
+    def plain(cls, sparse_part: Program) -> FactoredLp:
         """Wrap an LP that has no dense rows."""
-        return cls(outline, (), outline.matrix[:0])
+        return cls(sparse_part, (), sparse_part.matrix[:0])
 
-    def grown_to(self, outline: Program) -> Factored:
+    def grown_to(self, sparse_part: Program) -> FactoredLp:
         """Replace the sparse part by one to which rows and columns have been appended."""
-        return Factored(outline, self.blocks, widened(self.inner, outline.n_columns))
+        return FactoredLp(sparse_part, self.blocks, widened(self.inner, sparse_part.n_columns))
 
     def times(self, x: Array) -> Array:
         """Return the activity of each row at a point."""
-        activity, inner = self.outline.matrix @ x, self.inner @ x
+        activity, inner = self.sparse_part.matrix @ x, self.inner @ x
         for block in self.blocks:
             activity[block.rows] += block.weights @ inner[block.summed]
         return activity
@@ -59,7 +59,7 @@ class Factored:
     def explicit(self) -> Program:
         """Multiply the factors out. Raise if the result would not fit into memory."""
         if not self.blocks:
-            return self.outline
+            return self.sparse_part
         ends = self.inner.indptr
         sizes = (len(b.rows) * int(ends[b.summed.stop] - ends[b.summed.start]) for b in self.blocks)
         memory.require(
@@ -69,10 +69,10 @@ class Factored:
         )
         by_block = [self._entries(block) for block in self.blocks]
         rows, columns, values = map(np.concatenate, zip(*by_block, strict=True))
-        dense = sp.csr_array((values, (rows, columns)), shape=self.outline.matrix.shape)
-        return replace(self.outline, matrix=self.outline.matrix + dense)
+        dense = sp.csr_array((values, (rows, columns)), shape=self.sparse_part.matrix.shape)
+        return replace(self.sparse_part, matrix=self.sparse_part.matrix + dense)
 
-    def _entries(self, block: Block) -> tuple[Array, Array, Array]:
+    def _entries(self, block: DenseBlock) -> tuple[Array, Array, Array]:
         """Return the rows, columns and values of a block's product, without rounding noise."""
         inner = self.inner[block.summed]
         columns, narrow = np.unique(inner.indices, return_inverse=True)
@@ -83,7 +83,7 @@ class Factored:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class PrimalDualPoint:
     """A primal and dual point at or near an LP's optimum, from either method of solving it."""
 
     x: Array  # (column,)

@@ -18,7 +18,7 @@ from pypsa_chp.tolerances import TIGHT
 LEAST_FREEDOM = 0.25
 
 
-def least_optimal(lp: Program, x: Array, duals: Array, weight: Array) -> Array:
+def min_norm_optimum(lp: Program, x: Array, duals: Array, weight: Array) -> Array:
     """Minimise `weight @ x**2` over the optimal face of an LP, given one optimal `x` and `duals`.
 
     `weight` and the result are by column. The given `x` is returned if the face has too few

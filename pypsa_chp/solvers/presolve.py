@@ -47,7 +47,7 @@ class Presolved:
         program, values = self.program.eliminating(fixed, x), self.expand(np.where(fixed, x, 0.0))
         return replace(self, program=program, columns=self.columns[~fixed], values=values)
 
-    def further(self, inner: Presolved) -> Presolved:
+    def followed_by(self, inner: Presolved) -> Presolved:
         """Compose this reduction with `inner`, a reduction of its `program`."""
         rows, columns = self.rows[inner.rows], self.columns[inner.columns]
         return Presolved(inner.program, rows, columns, self.expand(inner.values), self.n_rows)

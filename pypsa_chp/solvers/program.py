@@ -139,7 +139,7 @@ class Program:
         lower[columns] = upper[columns] = values
         return replace(self, lower=lower, upper=upper)
 
-    def releasing(self, rows: Array) -> Program:
+    def with_free_rows(self, rows: Array) -> Program:
         """Remove both bounds of the rows in this mask. The rows keep their positions."""
         lower = np.where(rows, -np.inf, self.row_lower)
         return replace(self, row_lower=lower, row_upper=np.where(rows, np.inf, self.row_upper))
@@ -214,7 +214,7 @@ class Program:
         """Return the convex problem that remains once the integer decisions are those of `x`."""
         return self.fixed(self.integer, np.round(x[self.integer])).relaxed()
 
-    def moves_from(self, x: Array, slack: float) -> Program:
+    def linearised_at(self, x: Array, slack: float) -> Program:
         """Return the linearisation at `x`: an LP in the step from it, with the gradient as cost.
 
         A bound within `slack` of the point is active, and bars steps across it. Rows lose their

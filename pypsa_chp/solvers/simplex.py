@@ -32,17 +32,19 @@ class Vertex:
     x: Array  # (column,) tells at which bound each nonbasic column stands
     columns: Array  # (column,) mask of the basic ones
     rows: Array  # (row,) mask of those whose slack is basic
-    dormant: Array  # (column,) mask of the investments still fixed at their lower bound
+    fixed_investments: Array  # (column,) mask of the investments still fixed at their lower bound
 
     @classmethod
-    def unknown(cls, program: Program, dormant: Array | None = None) -> Vertex:
+    def unknown(cls, program: Program, fixed_investments: Array | None = None) -> Vertex:
         """Return a start that has no basis."""
         none = np.zeros(program.n_columns, dtype=bool)
         no_rows = np.zeros(program.n_rows, dtype=bool)
-        return cls(none * 0.0, none, no_rows, none if dormant is None else dormant)
+        return cls(
+            none * 0.0, none, no_rows, none if fixed_investments is None else fixed_investments
+        )
 
 
-def pivot(
+def solve_simplex(
     program: Program, options: Mapping[str, Any], start: Vertex, n_slacks: int = 0
 ) -> tuple[Solution, Vertex]:
     """Solve an LP with these HiGHS options. Return its solution and the optimal vertex.
@@ -50,14 +52,16 @@ def pivot(
     The last `n_slacks` columns are slacks of elastic rows. If there is no solution, the vertex is
     the one from which the last solve started.
     """
-    while np.count_nonzero(start.dormant) >= LEAST_FIXED:
+    while np.count_nonzero(start.fixed_investments) >= LEAST_FIXED:
         solution, vertex = _solve_restricted(program, options, start, n_slacks)
         if solution.status == "infeasible":  # perhaps only for want of the investments
             break
-        if solution.x is None or (vertex.dormant == start.dormant).all():
+        if solution.x is None or (vertex.fixed_investments == start.fixed_investments).all():
             return solution, vertex
         start = vertex
-    return _from_basis(program, options, replace(start, dormant=np.zeros_like(start.dormant)))
+    return _from_basis(
+        program, options, replace(start, fixed_investments=np.zeros_like(start.fixed_investments))
+    )
 
 
 def _from_basis(
@@ -70,18 +74,20 @@ def _from_basis(
     solution = highs.solve()
     if solution.x is None:
         return solution, start
-    return solution, Vertex(solution.x, *highs.basis(), start.dormant)
+    return solution, Vertex(solution.x, *highs.basis(), start.fixed_investments)
 
 
 def _solve_restricted(
     program: Program, options: Mapping[str, Any], start: Vertex, n_slacks: int
 ) -> tuple[Solution, Vertex]:
     """Solve with the investments fixed. The vertex returned frees those that would gain."""
-    restricted = program.fixed(start.dormant, program.lower[start.dormant])
+    restricted = program.fixed(start.fixed_investments, program.lower[start.fixed_investments])
     if (small := presolve(restricted, slack=TIGHT)) is None:
         return Solution("infeasible"), start
     kept = small.columns
-    inner = Vertex(start.x[kept], start.columns[kept], start.rows[small.rows], start.dormant[kept])
+    inner = Vertex(
+        start.x[kept], start.columns[kept], start.rows[small.rows], start.fixed_investments[kept]
+    )
     solution, inner = _from_basis(small.program, options, inner)
     solution = small.restore(solution)
     if solution.x is None or solution.duals is None:
@@ -93,7 +99,7 @@ def _solve_restricted(
     is_removed = np.ones(program.n_rows, dtype=bool)
     is_removed[small.rows] = abs(small.program.matrix) @ (kept < program.n_columns - n_slacks) == 0
     duals, gaining = _price_out(program, solution.x, solution.duals * ~is_removed, is_removed)
-    vertex = Vertex(solution.x, columns, rows, start.dormant & ~gaining)
+    vertex = Vertex(solution.x, columns, rows, start.fixed_investments & ~gaining)
     return replace(solution, duals=duals), vertex
 
 

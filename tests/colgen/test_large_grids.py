@@ -11,7 +11,7 @@ from pypsa_chp.network.model import grid_plan
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.ipm import normal_equations
 from pypsa_chp.solvers.program import relative_gap
-from pypsa_chp.solvers.solver import NEVER, Deadline
+from pypsa_chp.solvers.time_limit import NEVER, Deadline
 from pypsa_chp.tolerances import INTERIOR_GAP
 
 

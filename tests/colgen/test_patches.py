@@ -13,7 +13,7 @@ from scipy.optimize import linprog
 
 from pypsa_chp import Reserve
 from pypsa_chp.colgen.patches import Patches, overlap_duals
-from pypsa_chp.market.compact import compact_market
+from pypsa_chp.market.compact import compact_milp
 from pypsa_chp.market.market import DISPATCH, STATUS
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.oracles.thermal.oracle import WholePlans
@@ -126,8 +126,8 @@ def test_selections_respect_start_up_categories_and_reserve_within_the_ramp():
     n = add_lags(random_network(1, SNAPSHOTS, UNITS, costs=("linear", "piecewise")), rng)
     reserves = [Reserve(way, 10, direction=way, within_ramp=True) for way in ("up", "down")]
     market = market_of(n, reserves)
-    milp = compact_market(market, 2)
-    own_rows = milp.program.releasing(np.arange(milp.program.n_rows) < len(market.system))
+    milp = compact_milp(market, 2)
+    own_rows = milp.program.with_free_rows(np.arange(milp.program.n_rows) < len(market.system))
     patches, _ = filled(market, rng, 30)
     for _ in range(20):
         x, cost = applied(patches, selection(patches, rng))

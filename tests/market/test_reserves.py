@@ -22,7 +22,7 @@ from reference import (
 
 import pypsa_chp
 from pypsa_chp import PricingError, Reserve
-from pypsa_chp.market.compact import compact_market
+from pypsa_chp.market.compact import compact_milp
 from pypsa_chp.options import SCHEMES
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.oracles.thermal import oracle
@@ -67,7 +67,7 @@ def assert_best_responses(n, reserves, seed):
     """At random prices, the thermal oracle finds the defining MILP's value, by a feasible plan."""
     market, rng = market_of(n, reserves), np.random.default_rng(seed)
     assert len(market.fleet) == n.generators.committable.sum()
-    rows, oracles, compact = market.layout.rows, Oracles(market), compact_market(market, 3)
+    rows, oracles, compact = market.layout.rows, Oracles(market), compact_milp(market, 3)
     is_paid = rng.random(len(rows)) < 0.8
     duals = np.where(
         rows["kind"] == "bus",
@@ -87,7 +87,7 @@ def assert_best_responses(n, reserves, seed):
     profit = market.total_by_owner(duals @ market.system_program.matrix * x) - market.costs(x)
     assert -profit[market.fleet.owner] == close(least)
     is_markets = np.arange(compact.program.n_rows) < market.program.n_rows
-    assert compact.program.releasing(is_markets).admits(compact.point(x), 1e-8)
+    assert compact.program.with_free_rows(is_markets).admits(compact.point(x), 1e-8)
     assert compact.program.value(compact.point(x)) == close(market.costs(x).sum())
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from pypsa_chp.solvers.factored import Block, Factored
+from pypsa_chp.solvers.factored import DenseBlock, FactoredLp
 from pypsa_chp.solvers.ipm.normal_equations import PRIVATE
 from pypsa_chp.solvers.program import Program
 
@@ -47,7 +47,7 @@ def violation(program, x):
 
 def dense_matrix(factored):
     """`S + W @ V`, multiplied out by NumPy."""
-    matrix, inner = factored.outline.matrix.toarray(), factored.inner.toarray()
+    matrix, inner = factored.sparse_part.matrix.toarray(), factored.inner.toarray()
     for block in factored.blocks:
         matrix[block.rows] += block.weights @ inner[block.summed]
     return matrix
@@ -76,7 +76,7 @@ def factored_lp(rng, groups, heights=(8, 8, 8)):
         return rng.normal(size=(n_rows, n_columns)) * (rng.random((n_rows, n_columns)) < density)
 
     blocks = [
-        Block(
+        DenseBlock(
             np.flatnonzero(row_block == k),
             slice(width * k, width * (k + 1)),
             rng.normal(size=(height, width)),
@@ -90,7 +90,7 @@ def factored_lp(rng, groups, heights=(8, 8, 8)):
     for k, rows in enumerate(np.split(private, np.cumsum(groups, dtype=int))[:-1]):
         own[rows, 6 * k : 6 * k + 6] = rng.normal(size=(len(rows), 6))
 
-    matrix = dense_matrix(Factored(Program.linear(sp.csr_array(own)), blocks, inner))
+    matrix = dense_matrix(FactoredLp(Program.linear(sp.csr_array(own)), blocks, inner))
     x = rng.uniform(-5, 5, n_columns)
     lower, upper, reduced_costs = _bounds_around(rng, x)
     row_lower, row_upper, duals = _bounds_around(rng, matrix @ x)
@@ -98,4 +98,4 @@ def factored_lp(rng, groups, heights=(8, 8, 8)):
     row_upper = np.where(np.isinf(row_lower), matrix @ x + 1, row_upper)
     program = lp(matrix, row_lower, row_upper, lower, upper, reduced_costs + duals @ matrix)
     program = replace(program, offset=100.0)
-    return Factored(replace(program, matrix=sp.csr_array(own)), blocks, inner), row_block, program
+    return FactoredLp(replace(program, matrix=sp.csr_array(own)), blocks, inner), row_block, program

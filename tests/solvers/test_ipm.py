@@ -7,7 +7,7 @@ from random_programs import factored_lp, scipy_optimum, violation
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pypsa_chp.solvers.ipm import normal_equations, predictor_corrector
-from pypsa_chp.solvers.ipm.predictor_corrector import Guess, approach
+from pypsa_chp.solvers.ipm.predictor_corrector import StartingPoint, solve_ipm
 from pypsa_chp.solvers.time_limit import TimeLimit, TimeLimitError
 from pypsa_chp.tolerances import INTERIOR_GAP
 
@@ -15,8 +15,10 @@ GROUPS = (3, 1, 2, 3, 1)
 
 
 def solved(lp, row_block, accuracy=INTERIOR_GAP, start=None):
-    start = start or Guess(np.zeros(lp.outline.n_columns), np.zeros(lp.outline.n_rows), 1.0)
-    return approach(lp, row_block, start, accuracy)
+    start = start or StartingPoint(
+        np.zeros(lp.sparse_part.n_columns), np.zeros(lp.sparse_part.n_rows), 1.0
+    )
+    return solve_ipm(lp, row_block, start, accuracy)
 
 
 def assert_optimal(program, found):
@@ -42,7 +44,7 @@ def test_the_optimum_is_reached_from_near_and_far(error):
         lp, row_block, program = factored_lp(rng, GROUPS)
         best = solved(lp, row_block)
         x, duals = (rng.normal(values, error) for values in (best.x, best.duals))
-        assert_optimal(program, solved(lp, row_block, start=Guess(x, duals, 1.0)))
+        assert_optimal(program, solved(lp, row_block, start=StartingPoint(x, duals, 1.0)))
 
 
 def test_a_good_start_saves_steps(monkeypatch):
@@ -50,7 +52,7 @@ def test_a_good_start_saves_steps(monkeypatch):
     best = solved(lp, row_block)
     monkeypatch.setattr(predictor_corrector, "MOST_STEPS", 5)
     assert solved(lp, row_block) is None
-    assert solved(lp, row_block, start=Guess(best.x, best.duals, 1.0)) is not None
+    assert solved(lp, row_block, start=StartingPoint(best.x, best.duals, 1.0)) is not None
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -78,9 +80,9 @@ def test_the_suggested_basis_is_that_of_the_optimal_vertex(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_it_gives_up_on_an_infeasible_or_unbounded_lp(seed):
     lp, row_block, _ = factored_lp(np.random.default_rng(seed), (2,))
-    first = sp.eye_array(1, lp.outline.n_columns)
-    infeasible = lp.grown_to(lp.outline.with_rows(first, 1e3, np.inf).fixed([0], 0.0))
-    unbounded = lp.grown_to(lp.outline.with_columns(np.zeros(1), np.inf, -1.0))
+    first = sp.eye_array(1, lp.sparse_part.n_columns)
+    infeasible = lp.grown_to(lp.sparse_part.with_rows(first, 1e3, np.inf).fixed([0], 0.0))
+    unbounded = lp.grown_to(lp.sparse_part.with_columns(np.zeros(1), np.inf, -1.0))
     assert solved(infeasible, np.append(row_block, -1)) is None
     assert solved(unbounded, row_block) is None
     assert solved(unbounded, row_block, 1e-2) is None

@@ -8,7 +8,7 @@ from random_programs import lp, scipy_optimum
 from reference import close
 
 from pypsa_chp.solvers.backends.highs import Highs
-from pypsa_chp.solvers.optimal_face import least_optimal
+from pypsa_chp.solvers.optimal_face import min_norm_optimum
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -27,5 +27,5 @@ def test_the_face_holds_all_optimal_points_and_no_others(seed):
 def test_of_many_optima_the_least_is_taken():
     program = lp([[1, 1, 1, 1]], 6, np.inf, 0, 9, [2, 2, 2, 3])
     found = Highs(program, {}).solve()
-    least = least_optimal(program, found.x, found.duals, np.array([1.0, 2, 2, 1]))
+    least = min_norm_optimum(program, found.x, found.duals, np.array([1.0, 2, 2, 1]))
     assert least == close([3, 1.5, 1.5, 0])

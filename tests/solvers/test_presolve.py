@@ -118,7 +118,7 @@ def test_a_subproblem_is_the_program_with_the_other_columns_fixed():
         lower, upper = np.where(is_free, program.lower, x), np.where(is_free, program.upper, x)
         expected = scipy_optimum(replace(program, lower=lower, upper=upper))
         part = subproblem(program, program.matrix.tocsc(), np.flatnonzero(is_free), x)
-        for small in (part, part.further(presolve(part.program))):
+        for small in (part, part.followed_by(presolve(part.program))):
             found = small.restore(Highs(small.program, {}).solve())
             assert [found.objective, program.value(found.x)] == same([expected] * 2)
             assert violation(program, found.x) <= 1e-6

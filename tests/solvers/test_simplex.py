@@ -5,7 +5,7 @@ import pytest
 from random_programs import lp, scipy_optimum
 from reference import close
 
-from pypsa_chp.solvers.simplex import Vertex, pivot
+from pypsa_chp.solvers.simplex import Vertex, solve_simplex
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -20,7 +20,7 @@ def test_investments_that_start_fixed_leave_the_optimum_and_prove_it(seed):
     rows = np.append(load, none - np.inf), np.append(load, none)
     program = lp(np.vstack([balance, built]), *rows, 0, 120, cost)
     is_investment = np.arange(len(cost)) > plants * hours
-    found, _ = pivot(program, {}, Vertex.unknown(program, is_investment))
+    found, _ = solve_simplex(program, {}, Vertex.unknown(program, is_investment))
     optimum = scipy_optimum(program)
     assert optimum < scipy_optimum(program.fixed(is_investment, 0.0)) - 1
     assert [found.objective, program.dual_bound(found.duals)] == close([optimum] * 2)

@@ -14,7 +14,7 @@ import numpy as np
 
 from pypsa_chp.arrays import EVERY, NETWORK, SYSTEM, Array, pick
 from pypsa_chp.commitment.reduced_costs import DecisionRanking
-from pypsa_chp.market.compact import Compact
+from pypsa_chp.market.compact import CompactMilp
 from pypsa_chp.market.market import DISPATCH, STATUS
 from pypsa_chp.tolerances import FEASIBILITY
 
@@ -42,7 +42,7 @@ class Interval:
 class NeighbourhoodBuilder:
     """Picks columns around a point `x` of an elastic program, which has slacks in `slack_rows`."""
 
-    def __init__(self, compact: Compact, ranking: DecisionRanking, slack_rows: Array) -> None:
+    def __init__(self, compact: CompactMilp, ranking: DecisionRanking, slack_rows: Array) -> None:
         market, limits = compact.market, ranking.hull.limits
         self._compact, self._market, self._ranking = compact, market, ranking
         self._owner, self._snapshot = compact.owner, compact.snapshot

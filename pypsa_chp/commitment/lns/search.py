@@ -22,8 +22,8 @@ from pypsa_chp.commitment.reduced_costs import DecisionRanking
 from pypsa_chp.commitment.thread_pool import SolverThreads
 from pypsa_chp.compiling import wait_for
 from pypsa_chp.grid.lazy import NEAR, LazyLimits
-from pypsa_chp.market.compact import Compact
-from pypsa_chp.solvers.solver import Deadline
+from pypsa_chp.market.compact import CompactMilp
+from pypsa_chp.solvers.time_limit import Deadline
 
 # A sub-MIP's relative gap is the share ACCURACY of the search's, kept between FINEST and COARSEST.
 ACCURACY, FINEST, COARSEST = 0.01, 2e-6, 1e-4
@@ -35,7 +35,7 @@ class NeighbourhoodSearch:
 
     def __init__(
         self,
-        compact: Compact,
+        compact: CompactMilp,
         ranking: DecisionRanking,
         elastic: ElasticProgram,
         start: IntegerPoint,

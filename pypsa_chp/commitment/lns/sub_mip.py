@@ -22,7 +22,8 @@ from pypsa_chp.grid.lazy import LazyLimits
 from pypsa_chp.grid.screening import Screening
 from pypsa_chp.solvers.presolve import Presolved, presolve, subproblem
 from pypsa_chp.solvers.program import Solution
-from pypsa_chp.solvers.solver import Deadline, Solver
+from pypsa_chp.solvers.solver import Solver
+from pypsa_chp.solvers.time_limit import Deadline
 from pypsa_chp.solvers.work_limit import WorkLimit
 from pypsa_chp.tolerances import ROUNDING, TIGHT
 
@@ -85,7 +86,7 @@ class SubMip:
         rounds = self.limits.rounds
         for found, screening in islice(rounds(small, partial(self._solve_milp, small)), MILPS):
             self._keep_if_better(found, screening)
-            if found.x is not None and screening.broken:
+            if found.x is not None and screening.n_violated:
                 self.is_exhausted = False
                 committed = small.program.with_integers_at(found.x[small.columns])
                 if (rest := _presolved(replace(small, program=committed))) is not None:
@@ -124,5 +125,5 @@ class SubMip:
 
 def _presolved(part: Presolved) -> Presolved | None:
     """Presolve a subproblem further. None if that proves it infeasible."""
-    inner = presolve(part.program, np.zeros(part.program.n_rows, dtype=bool))
-    return None if inner is None else part.further(inner)
+    inner = presolve(part.program)
+    return None if inner is None else part.followed_by(inner)

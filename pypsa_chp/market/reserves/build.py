@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pypsa_chp.arrays import ABSENT, EVERY, SYSTEM, Array, pick
-from pypsa_chp.hull.algebra import Linear, Rows
+from pypsa_chp.hull.algebra import Linear, RowFamily
 from pypsa_chp.hull.reserve_limits import IDLE, ReserveLimits
-from pypsa_chp.market.extension import Extension
+from pypsa_chp.market.builder import MarketBuilder
 from pypsa_chp.market.market import DISPATCH, Fleet, Market
 from pypsa_chp.market.reserves.layout import ReserveLayout
 from pypsa_chp.market.reserves.offers import Offers
@@ -35,7 +35,7 @@ def with_reserves(
     market: Market, reserves: Sequence[Reserve], output_limits: Sequence[OutputLimits]
 ) -> Market:
     """Return the market with these products. The caller moves their requirements to the front."""
-    layout, builder = market.layout, Extension(market)
+    layout, builder = market.layout, MarketBuilder(market)
     owners = np.concatenate([eligible_owners(layout, reserve) for reserve in reserves])
     providers = Providers(layout, np.unique(owners))
     offers = Offers.of(providers, reserves)
@@ -63,7 +63,7 @@ def with_reserves(
 
 
 def _add_reserve_columns(
-    builder: Extension, providers: Providers, offers: Offers, limits: ReserveLimits
+    builder: MarketBuilder, providers: Providers, offers: Offers, limits: ReserveLimits
 ) -> Array:
     """Add the columns of the reserve held, and return them over (unit, snapshot, slot).
 
@@ -94,7 +94,7 @@ def _with_reserve_columns(
         own,
         least=own.least * provides,
         most=np.where(provides, own.most, 0.0),
-        way=np.where(provides[:, 0], own.way, IDLE),
+        direction=np.where(provides[:, 0], own.direction, IDLE),
         is_ramped=own.is_ramped & provides[:, 0],
     )
     columns = np.concatenate([fleet.columns, np.where(provides, held[unit], ABSENT)], axis=2)
@@ -102,7 +102,7 @@ def _with_reserve_columns(
 
 
 def _add_shortages(
-    builder: Extension, market: Market, reserves: Sequence[Reserve]
+    builder: MarketBuilder, market: Market, reserves: Sequence[Reserve]
 ) -> tuple[Array, Array, Array]:
     """Add the shortages as columns of the network.
 
@@ -129,7 +129,7 @@ def _add_shortages(
 
 
 def _add_requirement(
-    builder: Extension, market: Market, placed: ReserveLayout, product: int, name: str
+    builder: MarketBuilder, market: Market, placed: ReserveLayout, product: int, name: str
 ) -> pd.DataFrame:
     """Add `reserve that counts for a product + shortage >= requirement` in each case.
 
@@ -139,7 +139,7 @@ def _add_requirement(
     counted = np.moveaxis(placed.held[..., placed.meets[placed.product, product]], 1, 2)
     delivered = np.moveaxis(placed.delivered, 1, 2)[..., None]
     total = Linear.of(counted, delivered) + Linear.of(placed.shortage[:, product])
-    rows = Rows(name, total, ">=", placed.requirement[:, product])
+    rows = RowFamily(name, total, ">=", placed.requirement[:, product])
     builder.add_rows(np.full(len(counted), SYSTEM), [rows])
     scenario, snapshot = np.indices(total.shape).reshape(2, -1)
     table = {"kind": "reserve", "label": name, "snapshot": snapshot, "since": EVERY, "until": EVERY}

@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import ABSENT, Array
-from pypsa_chp.hull.algebra import Linear, Rows
+from pypsa_chp.hull.algebra import Linear, RowFamily
 from pypsa_chp.hull.reserve_limits import DOWN, UP, ReserveLimits
-from pypsa_chp.market.extension import Extension
+from pypsa_chp.market.builder import MarketBuilder
 from pypsa_chp.market.reserves.offers import Offers, headroom_share
 from pypsa_chp.market.reserves.providers import Providers, by_unit
 from pypsa_chp.network.model.output_limits import OutputLimits
@@ -32,7 +32,9 @@ class ProviderRows:
     limits: ReserveLimits
     held: Array  # the reserve's columns over (unit, snapshot, slot); `ABSENT` for the fleet
 
-    def add(self, builder: Extension, program: Program, originals: Sequence[OutputLimits]) -> None:
+    def add(
+        self, builder: MarketBuilder, program: Program, originals: Sequence[OutputLimits]
+    ) -> None:
         """Add the tightened copies of PyPSA's rows in `program`, then the rows that it lacks."""
         terms, owner = self._reserve_terms(), self.providers.unit_owner
         for original in originals:
@@ -79,7 +81,7 @@ class ProviderRows:
             "full": (stored * into, has_down),
         }
 
-    def _offer_rows(self) -> Iterator[Rows]:
+    def _offer_rows(self) -> Iterator[RowFamily]:
         """Yield the offers' limits that depend on a status or on an extendable capacity."""
         status = self._columns("status")
         with_status = np.where(status[..., None] >= 0, self.held, ABSENT)
@@ -91,9 +93,9 @@ class ProviderRows:
             # reserve <= the share of the capacity that ramps within the response time
             is_limited = (held >= 0) & np.isfinite(share)
             in_time = capacity * np.where(is_limited, share, 0.0)
-            yield Rows("reserve-response", Linear.of(held) - in_time, "<=", where=is_limited)
+            yield RowFamily("reserve-response", Linear.of(held) - in_time, "<=", where=is_limited)
 
-    def _shut_down_rows(self) -> Rows:
+    def _shut_down_rows(self) -> RowFamily:
         """Limit output plus reserve within the ramp in the snapshot before a stop.
 
         For a unit of fixed size, PyPSA has no row on that output alone which could be copied:
@@ -113,7 +115,7 @@ class ProviderRows:
         top, stop = (np.where(where, a, 0.0) * np.where(where, size, 0.0) for a in (top, stop))
         on, dispatch = Linear.of(status), Linear.of(self._columns("p"))
         ceiling = on * stop + on.lead() * (top - stop)
-        return Rows("reserve-stop", dispatch + ramped - ceiling, "<=", where=where)
+        return RowFamily("reserve-stop", dispatch + ramped - ceiling, "<=", where=where)
 
     def _follows_on(self) -> Array:
         """Flag the snapshots in which a stop limits the reserve of the snapshot before.

@@ -10,6 +10,6 @@ In reading order:
 - `solution`: the stored dispatch, statuses and levels, and what they cost
 - `start_up_costs`: the columns for start-up costs by time off
 - `checks`: refuses inputs that cannot be priced
-- `traps`: warns of inputs that PyPSA reads differently than most users expect
+- `pitfalls`: warns of inputs that PyPSA reads differently than most users expect
 - `file_marks`: notices when a copy of a network has lost part of its source file
 """

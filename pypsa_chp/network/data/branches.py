@@ -13,7 +13,7 @@ from pypsa_chp.errors import PricingError, listing
 from pypsa_chp.grid.branches import Branches, Topology, by_case
 from pypsa_chp.grid.grid import DEGREE
 from pypsa_chp.grid.ptdf import SingularGridError
-from pypsa_chp.grid.topology import islands, splitting
+from pypsa_chp.grid.topology import find_bridges, islands
 from pypsa_chp.network.components import BRANCHES
 from pypsa_chp.network.window import Window
 
@@ -118,7 +118,7 @@ def _topologies(window: Window, contingencies: Any) -> tuple[list[Topology], Arr
         reactance = np.where(is_alternating, *impedances)
         lost = wanted & in_service
         if lost.any():
-            splits = lost & splitting(n_buses, ends, in_service & np.isfinite(reactance))
+            splits = lost & find_bridges(n_buses, ends, in_service & np.isfinite(reactance))
             if is_listed and splits.any():
                 raise PricingError(
                     f"contingencies: the outage of {listing(branch_names(window)[splits])} "

@@ -14,7 +14,7 @@ from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import FEASIBILITY
 
 
-def warn_of_traps(window: Window, *, has_losses: bool) -> None:
+def warn_of_pitfalls(window: Window, *, has_losses: bool) -> None:
     """Issue all of this module's warnings. `has_losses` tells whether the priced model has any."""
     _warn_of_units(window)
     _warn_of_set_points(window)

@@ -14,15 +14,15 @@ from linopy.constants import FACTOR_DIM, TERM_DIM
 
 from pypsa_chp.arrays import ABSENT, Array
 from pypsa_chp.errors import PricingError, warn
-from pypsa_chp.hull.algebra import Linear, Rows, Variables
+from pypsa_chp.hull.algebra import Linear, RowFamily, UnitVariables
 from pypsa_chp.hull.commitment import commitment_rows
 from pypsa_chp.hull.perspective import TANGENTS, tangent_error, tangent_rows
-from pypsa_chp.hull.ramping import blip_cells, ramping_rows
+from pypsa_chp.hull.ramping import isolated_on_cells, ramping_rows
 from pypsa_chp.hull.start_up_categories import CategoryColumns
 from pypsa_chp.network import private
 from pypsa_chp.network.components import COMMITTABLE
 from pypsa_chp.network.model.extract import label_count
-from pypsa_chp.network.model.units import Reading, read_curves, read_lagged, read_units
+from pypsa_chp.network.model.units import Committables, read_curves, read_lagged, read_units
 from pypsa_chp.network.window import Window
 from pypsa_chp.solvers.backends.external import padded_terms
 
@@ -123,10 +123,10 @@ class _ModelUnits:
     def columns(self, attribute: str) -> Array:
         return self.labels(attribute).values.reshape(-1, len(self.window.positions))
 
-    def decisions(self, single_runs: Array | None = None) -> Variables:
+    def decisions(self, single_runs: Array | None = None) -> UnitVariables:
         """Return PyPSA's variables, and the given columns for runs of a single snapshot."""
         dispatch, status, start, stop = map(self.columns, ("p", "status", "start_up", "shut_down"))
-        return Variables.of(dispatch, status, start, stop, single_runs)
+        return UnitVariables.of(dispatch, status, start, stop, single_runs)
 
     def add_variable(self, attribute: str, where: Array) -> Array:
         """Add a non-negative variable in the flagged cells. Return its labels, ABSENT elsewhere."""
@@ -138,7 +138,7 @@ class _ModelUnits:
         self.model.add_variables(lower, name=f"{self.component}-{attribute}", mask=mask)
         return self.columns(attribute)
 
-    def add(self, families: Iterable[Rows], prefix: str = "hull") -> None:
+    def add(self, families: Iterable[RowFamily], prefix: str = "hull") -> None:
         """Add each family of rows as the constraint "<component>-<prefix>-<name>"."""
         m, like = self.model, self.labels("p")
         labels = np.arange(label_count(m.variables))
@@ -159,11 +159,13 @@ class _ModelUnits:
             )
 
 
-def _add_unit_rows(window: Window, committables: Reading, ramp_window: int) -> None:
+def _add_unit_rows(window: Window, committables: Committables, ramp_window: int) -> None:
     """Add the hull of the units' commitment and of their ramps."""
     target = _ModelUnits(window, committables.component, committables.index)
     units = committables.units
-    variables = target.decisions(target.add_variable("hull_blip", blip_cells(units, ramp_window)))
+    variables = target.decisions(
+        target.add_variable("hull_blip", isolated_on_cells(units, ramp_window))
+    )
     target.add(commitment_rows(units, variables))
     target.add(ramping_rows(units, variables, ramp_window))
 
@@ -182,13 +184,13 @@ def add_start_costs(window: Window) -> None:
             added = [target.add_variable(f"hull_pause{k}_{name}", where) for k, where in kinds]
             parts.append(np.stack(added, axis=2))
         columns, active = CategoryColumns(*parts), target.columns("status") >= 0
-        target.add(categories.rows_beside_pypsas(target.decisions(), columns, active))
+        target.add(categories.rows_on_pypsa_variables(target.decisions(), columns, active))
         m, paid = target.model, columns.ends >= 0
         surcharges = _expression(m, categories.ending_cost[paid], columns.ends[paid])
         m.objective = m.objective.expression + surcharges
 
 
-def _replace_squares(window: Window, committables: Reading) -> float:
+def _replace_squares(window: Window, committables: Committables) -> float:
     """Replace the component's squared outputs in the objective by variables above tangent cuts.
 
     Committable units get tangents to the perspective p**2 / status (Hua and Baldick, Theorem 3),

@@ -14,7 +14,7 @@ from pypsa_chp.network import private
 from pypsa_chp.network.components import BRANCHES, RAMPS
 from pypsa_chp.network.data.checks import check_loads_are_connected
 from pypsa_chp.network.model.add_hull import SUPPLIED
-from pypsa_chp.network.model.units import Reading
+from pypsa_chp.network.model.units import Committables
 from pypsa_chp.network.window import Window
 
 
@@ -38,7 +38,7 @@ def check_consistency(window: Window) -> None:
     check_loads_are_connected(window)
 
 
-def strip_units(window: Window, committables: Reading) -> None:
+def strip_units(window: Window, committables: Committables) -> None:
     """Make these units plain dispatchable ones on a working copy, with only a variable for output.
 
     The thermal oracle replaces their rows and costs, so PyPSA need not build them.

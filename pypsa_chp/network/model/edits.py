@@ -16,7 +16,7 @@ class Edits:
 
     altered: Array  # in a removed row or a changed private one, or with new bounds, type or square
     added: Array  # new, or in a new private row
-    coupled: Array  # in a new or changed system-wide row
+    in_system_row: Array  # in a new or changed system-wide row
     extra_cost: Array  # no mask: the linear cost that was added to each column
     restated: Array  # new, or with new bounds, type or costs
     rows: Array  # over the rows: new or changed
@@ -65,7 +65,7 @@ def find_edits(before: LabelledProgram, after: LabelledProgram, system_rows: Arr
     return Edits(
         altered=altered | (restated & (column >= 0)),
         added=(column < 0) | touching((row < 0) & ~system_rows),
-        coupled=touching(((row < 0) | changed) & system_rows),
+        in_system_row=touching(((row < 0) | changed) & system_rows),
         extra_cost=extra_cost,
         restated=restated | (extra_cost != 0),
         rows=(row < 0) | changed,

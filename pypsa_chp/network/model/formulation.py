@@ -13,14 +13,14 @@ from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.branches import Branches
 from pypsa_chp.network.components import COMMITTABLE, PARTICIPANTS
 from pypsa_chp.network.data.branches import branch_columns
-from pypsa_chp.network.design import Design
 from pypsa_chp.network.model import build, outage_rows, ownership, users_model
 from pypsa_chp.network.model.edits import Edits, find_edits
 from pypsa_chp.network.model.extract import LabelledProgram, extract_program, positions_along
 from pypsa_chp.network.model.grid_plan import GridRows, OutageRowsNeededError, plan_grid
-from pypsa_chp.network.model.identity import Identity, identify
+from pypsa_chp.network.model.identity import Identities, identify
 from pypsa_chp.network.model.output_limits import OutputLimits, find_output_limits
-from pypsa_chp.network.model.units import Reading, read_curves, read_units
+from pypsa_chp.network.model.units import Committables, read_curves, read_units
+from pypsa_chp.network.model_options import ModelOptions
 from pypsa_chp.network.window import Window
 from pypsa_chp.solvers.program import Program
 
@@ -48,10 +48,10 @@ class Formulation:
     # By variable, such as "Generator-p": its columns over (scenario, name, snapshot), or ABSENT.
     variable_columns: Mapping[str, Array]
     output_limits: list[OutputLimits]
-    readings: list[Reading]  # by component, the generators first
+    committables: list[Committables]  # by component, the generators first
     edits: Edits | None  # None without extra_functionality
-    extract: LabelledProgram  # the linopy model as it is, with no row dropped
-    unedited: tuple[Identity, Identity] | None  # the columns and rows before the edits
+    labelled: LabelledProgram  # the linopy model as it is, with no row dropped
+    unedited: tuple[Identities, Identities] | None  # the columns and rows before the edits
     branches: Branches
     # Flags the rows of the voltage law, which may be none. None if the user edited them.
     voltage_law: Array | None
@@ -64,13 +64,13 @@ class Formulation:
         built = users_model.additions(self.modelled, edited=self.edits is not None)
         return built + outage_rows.constraint_names(self.window, self.branches)
 
-    def identities(self) -> tuple[Identity, Identity]:
+    def identities(self) -> tuple[Identities, Identities]:
         """Return the identities of the columns and of the rows, to match them across windows."""
-        return identify(self.modelled.n, self.extract)
+        return identify(self.modelled.n, self.labelled)
 
 
 def formulate(
-    given: Window, options: Design, *, thermal: bool = True, validate: bool = True
+    given: Window, options: ModelOptions, *, thermal: bool = True, validate: bool = True
 ) -> Formulation:
     """Let PyPSA build the window's model on a working copy, and return it as arrays.
 
@@ -89,7 +89,7 @@ def formulate(
 
 
 def _formulate(
-    given: Window, options: Design, thermal: bool, validate: bool, *, all_outages: bool
+    given: Window, options: ModelOptions, thermal: bool, validate: bool, *, all_outages: bool
 ) -> Formulation:
     window = given.copy()
     (build.check_consistency if validate else build.calculate_impedances)(window)
@@ -114,7 +114,7 @@ def _formulate(
     edits = None if before is None else find_edits(before, labelled, row_owner == SYSTEM)
     rows = GridRows(window, labelled, edits, None if unedited is None else unedited[1])
     flow_columns = branch_columns(window, variable_columns, "s")
-    program = labelled.program.releasing(plan.replaced_rows(rows, row_branch, flow_columns))
+    program = labelled.program.with_free_rows(plan.replaced_rows(rows, row_branch, flow_columns))
     if "objective_constant" in m.variables:
         # By this fixed variable PyPSA subtracts the capital cost of existing capacity. Here that
         # capacity is paid for like any other.
@@ -136,9 +136,9 @@ def _formulate(
         rows=ownership.describe_system_rows(window, labelled, row_owner),
         variable_columns=variable_columns,
         output_limits=find_output_limits(window, labelled),
-        readings=committables,
+        committables=committables,
         edits=edits,
-        extract=labelled,
+        labelled=labelled,
         unedited=unedited,
         branches=plan.branches,
         voltage_law=rows.voltage_law(),
@@ -147,7 +147,7 @@ def _formulate(
     )
 
 
-def _read_units(window: Window, options: Design, thermal: bool) -> list[Reading]:
+def _read_units(window: Window, options: ModelOptions, thermal: bool) -> list[Committables]:
     """Read the committables, and strip the complete ones of their rows on the working copy."""
     groups = []
     for component in COMMITTABLE:

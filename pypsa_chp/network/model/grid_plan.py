@@ -25,13 +25,13 @@ from pypsa_chp.network.data.branches import (
     has_own_limits,
     read_branches,
 )
-from pypsa_chp.network.design import Design
 from pypsa_chp.network.model import build, outage_rows
 from pypsa_chp.network.model.edits import Edits
 from pypsa_chp.network.model.extract import LabelledProgram
-from pypsa_chp.network.model.identity import Identity
+from pypsa_chp.network.model.identity import Identities
 from pypsa_chp.network.model.memory_estimate import require_memory
 from pypsa_chp.network.model.ownership import rows_named
+from pypsa_chp.network.model_options import ModelOptions
 from pypsa_chp.network.window import Window
 
 LEAST_BRANCHES = 30  # below this, explicit flows are as fast as the PTDF formulation
@@ -53,7 +53,7 @@ class GridRows:
     window: Window
     labelled: LabelledProgram
     edits: Edits | None
-    unedited: Identity | None  # the rows before the function; None, like `edits`, without one
+    unedited: Identities | None  # the rows before the function; None, like `edits`, without one
 
     def named(self, pattern: re.Pattern[str]) -> Array:
         return rows_named(self.window, self.labelled, pattern)
@@ -119,7 +119,7 @@ class GridPlan:
         return replaced
 
 
-def plan_grid(window: Window, options: Design, *, all_outages: bool) -> GridPlan:
+def plan_grid(window: Window, options: ModelOptions, *, all_outages: bool) -> GridPlan:
     """Plan the model of a working copy, and check that it fits in memory.
 
     With `all_outages`, PyPSA writes the rows for all outages, and they stay in the program.

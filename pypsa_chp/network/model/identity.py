@@ -18,7 +18,7 @@ from pypsa_chp.network.window import Window
 
 
 @dataclass(frozen=True)
-class Identity:
+class Identities:
     """Arrays over a program's columns, or over its rows, that do not depend on their order.
 
     Auxiliary columns and rows have the key 0 and the name "".
@@ -39,7 +39,7 @@ def hashed(texts: Sequence[str]) -> Array:
     return pd.util.hash_array(np.array(texts, dtype=object))
 
 
-def _identify(items: Any, position_of: Array, count: int, snapshots: pd.Index) -> Identity:
+def _identify(items: Any, position_of: Array, count: int, snapshots: pd.Index) -> Identities:
     """Identify `count` columns or rows from a model's variables or constraints.
 
     A key is the sum, modulo 2**64, of the hash of the name and one for each coordinate. It is
@@ -56,7 +56,7 @@ def _identify(items: Any, position_of: Array, count: int, snapshots: pd.Index) -
         place = position_of[labels.values]
         key[place], names[place] = total, name
         snapshot[place] = positions_along(labels, "snapshot", snapshots)
-    return Identity(key[:-1], names[:-1], snapshot[:-1])
+    return Identities(key[:-1], names[:-1], snapshot[:-1])
 
 
 def column_keys(modelled: Window, labels: Array) -> Array:
@@ -67,7 +67,7 @@ def column_keys(modelled: Window, labels: Array) -> Array:
     return np.append(by_label.key, np.uint64(0))[labels]
 
 
-def identify(n: pypsa.Network, labelled: LabelledProgram) -> tuple[Identity, Identity]:
+def identify(n: pypsa.Network, labelled: LabelledProgram) -> tuple[Identities, Identities]:
     """Return the identities of the columns and of the rows of the program of `n.model`."""
     m, program, snapshots = n.model, labelled.program, private.model_labels(n)
     return (

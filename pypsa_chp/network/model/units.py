@@ -22,7 +22,7 @@ from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, STORED
 
 
 @dataclass(frozen=True)
-class Reading:
+class Committables:
     """The committable units of one component that `Units` can describe."""
 
     component: str
@@ -30,11 +30,11 @@ class Reading:
     units: Units  # one for each (scenario, entry of `index`), in that order
     complete: Array  # like `index`: the unit has no side constraints or costs beyond `units`
 
-    def take(self, chosen: Array) -> Reading:
+    def take(self, chosen: Array) -> Committables:
         """Keep the units in a mask over `index`, in all scenarios."""
         scenarios = len(self.units) // max(len(self.index), 1)
         units = self.units.take(np.tile(chosen, scenarios))
-        return Reading(self.component, self.index[chosen], units, self.complete[chosen])
+        return Committables(self.component, self.index[chosen], units, self.complete[chosen])
 
 
 def read_curves(window: Window, component: str) -> tuple[Array, Array, Array]:
@@ -114,7 +114,7 @@ def _costs(window: Window, component: str, committable: Array) -> dict[str, Arra
 
 
 @np.errstate(invalid="ignore")
-def read_units(window: Window, component: str) -> Reading:
+def read_units(window: Window, component: str) -> Committables:
     """Describe the committables of fixed size that are active throughout the window.
 
     Set points, the range of the cost curve, the first ramp and minimum times from before the window
@@ -162,8 +162,8 @@ def read_units(window: Window, component: str) -> Reading:
     # The first snapshot's ramps start from a known output, so they are plain limits. PyPSA's rows
     # also bind in reverse: a start needs p >= stop - down, and a stop needs before >= start - up.
     up, start, down, stop = (np.where(np.isnan(before), np.inf, a[..., 0]) for a in ramps)
-    called_upper, called_lower = capacity.copy(), floor.copy()
-    for top, bottom in ((upper, lower), (called_upper, called_lower)):
+    deployed_upper, deployed_lower = capacity.copy(), floor.copy()
+    for top, bottom in ((upper, lower), (deployed_upper, deployed_lower)):
         top[..., 0] = np.fmin(top[..., 0], np.where(was_on, before + up, start))
         bottom[..., 0] = np.fmax(bottom[..., 0], np.where(was_on, before - down, stop - down))
     cannot_stop = (before > stop + FEASIBILITY) | (before < start - up - FEASIBILITY)
@@ -182,8 +182,8 @@ def read_units(window: Window, component: str) -> Reading:
         "upper": upper,
         "capacity": capacity,
         "floor": floor,
-        "called_upper": called_upper,
-        "called_lower": called_lower,
+        "deployed_upper": deployed_upper,
+        "deployed_lower": deployed_lower,
         "ramp_up": ramp_up,
         "ramp_down": ramp_down,
         "start_ramp": start_ramp,
@@ -205,7 +205,7 @@ def read_units(window: Window, component: str) -> Reading:
         **{k: a[:, index].reshape(-1, *a.shape[2:]) for k, a in arrays.items()},
     )
     complete = convex & ~_has_side_constraints(window, component)
-    return Reading(component, index, units, complete[index])
+    return Committables(component, index, units, complete[index])
 
 
 def _in_each_scenario(window: Window, component: str, index: Array) -> Array:

@@ -13,7 +13,7 @@ from pypsa_chp.network import private
 from pypsa_chp.network.data import solution
 from pypsa_chp.network.data.start_up_costs import stored_surcharges
 from pypsa_chp.network.state.digests import before_digests, results_digests
-from pypsa_chp.network.state.record import Solve, SolveRecord
+from pypsa_chp.network.state.record import RecordedSolve, SolveRecord
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import CONSISTENCY
 
@@ -56,23 +56,23 @@ class Provenance:
     def record(self) -> SolveRecord:
         return SolveRecord.of(self.window)
 
-    def solved_window(self, solve: Solve) -> Window:
+    def solved_window(self, solve: RecordedSolve) -> Window:
         """Return the network over the snapshots of a recorded solve."""
         if solve.spans(self.window):
             return self.window
         return self.window.over(slice(solve.start, solve.stop))
 
-    def _is_intact(self, solve: Solve) -> bool:
+    def _is_intact(self, solve: RecordedSolve) -> bool:
         """Tell whether the results of a recorded solve are still on the network, unchanged."""
         return solve.results in results_digests(self.solved_window(solve))
 
     @cached_property
-    def own_solves(self) -> list[Solve]:
+    def own_solves(self) -> list[RecordedSolve]:
         """The recorded solves that overlap the window, and whose results are intact."""
         return [s for s in self.record.solves if s.overlaps(self.window) and self._is_intact(s)]
 
     @cached_property
-    def own_solve(self) -> Solve | None:
+    def own_solve(self) -> RecordedSolve | None:
         """The one among `own_solves` that is of exactly this window, if any."""
         return next((solve for solve in self.own_solves if solve.spans(self.window)), None)
 

@@ -17,7 +17,7 @@ RECORD_FORMAT = 2
 
 
 @dataclass(frozen=True)
-class Solve:
+class RecordedSolve:
     """One schedule that was written. The field names are the stored keys, and must not change."""
 
     start: int  # position of its first snapshot in `n.snapshots`
@@ -31,7 +31,7 @@ class Solve:
     before: str  # that of the results in the snapshot before `start`
 
     @classmethod
-    def read(cls, entry: Mapping[str, Any]) -> Solve:
+    def read(cls, entry: Mapping[str, Any]) -> RecordedSolve:
         """Read a stored entry, ignoring the digests of inputs and options that format 1 has."""
         market = entry.get("market")
         given = {f.name: entry[f.name] for f in fields(cls) if f.name != "market"}
@@ -50,7 +50,7 @@ class Solve:
 class SolveRecord:
     """The contents of `n.meta["pypsa_chp"]`."""
 
-    solves: Sequence[Solve] = ()  # the latest last
+    solves: Sequence[RecordedSolve] = ()  # the latest last
     # By storage, as of the latest solve: the attribute for its initial level, that value's
     # `LevelSource`, and the true level before the first stored snapshot.
     levels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
@@ -62,7 +62,7 @@ class SolveRecord:
         try:
             if note is None or note["format"] not in range(1, RECORD_FORMAT + 1):
                 return cls()
-            solves = [Solve.read(solve) for solve in note["solves"]]
+            solves = [RecordedSolve.read(solve) for solve in note["solves"]]
             inside = [s for s in solves if 0 <= s.start < s.stop <= len(window.all_snapshots)]
             levels = {k: (float(a), int(r), float(f)) for k, (a, r, f) in note["levels"].items()}
         except (AttributeError, KeyError, TypeError, ValueError):

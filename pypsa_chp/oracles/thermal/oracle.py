@@ -19,7 +19,7 @@ from pypsa_chp.oracles.protocol import no_schedule
 from pypsa_chp.oracles.thermal import stage as field
 from pypsa_chp.oracles.thermal.recursion import commit_units, dispatch_units
 from pypsa_chp.oracles.thermal.reserve_value import DirectedReserve, SlotRanking, directed_reserves
-from pypsa_chp.solvers.solver import Deadline
+from pypsa_chp.solvers.time_limit import Deadline
 
 CELLS_PER_THREAD = 2000  # units times snapshots; with fewer, a thread costs more than it saves
 FIRST_ROWS = 1024  # of the kernels' working space, which grows when a unit's functions do not fit

@@ -101,6 +101,6 @@ class DirectedReserve:
 
 def directed_reserves(market: Market) -> list[DirectedReserve]:
     """Return the directions in which some unit offers reserve."""
-    directions = (UP, DOWN, IDLE) if market.fleet.reserve_limits.way.size else ()
+    directions = (UP, DOWN, IDLE) if market.fleet.reserve_limits.direction.size else ()
     reserves = (DirectedReserve(market, direction) for direction in directions)
     return [reserve for reserve in reserves if len(reserve.slots)]

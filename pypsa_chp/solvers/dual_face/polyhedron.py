@@ -35,7 +35,7 @@ THIN_WIDTHS = (1e-5, 1e-4, 1e-3, 1e-2)  # ranges that count as a point, each tri
 PRIMAL = DENSE | PRIMAL_SIMPLEX
 
 
-def per_unit(moves: Program, is_priced: Array) -> Program:
+def with_unit_columns(moves: Program, is_priced: Array) -> Program:
     """Scale each column of an LP to a largest entry of one, so that reduced costs are prices.
 
     Only the rows in the mask `is_priced` are in MW. An entry of another row, as of the voltage law,
@@ -76,7 +76,7 @@ class DualFace:
         rows = np.flatnonzero(np.isfinite(moves.row_lower) | np.isfinite(moves.row_upper))
         has_entries = abs(moves.matrix[rows]).sum(axis=0) > 0
         columns = np.flatnonzero(has_entries & (moves.lower < moves.upper))
-        active = per_unit(moves.select(rows, columns), is_priced[rows])
+        active = with_unit_columns(moves.select(rows, columns), is_priced[rows])
         found = _nearly_optimal_duals(active)
         if found is None or (small := presolve(_changes(active, found))) is None:
             raise SolverError(f"The optimal prices could not be described. {moves.magnitudes()}")
@@ -131,7 +131,7 @@ class DualFace:
 
         # An interior point method fails on a thin set, so duals that can hardly move are fixed.
         for width in THIN_WIDTHS:
-            loose = varying(least_in_box, len(self.duals), loose, width)
+            loose = nonunique_duals(least_in_box, len(self.duals), loose, width)
             if not len(loose):
                 return self.duals
             small = presolve(self.changes.fixed(is_in_image & ~np.isin(self.free, loose), 0.0))
@@ -144,7 +144,7 @@ class DualFace:
         return self.moved(None)
 
 
-def varying(
+def nonunique_duals(
     least: Callable[[Array], Extreme], count: int, chosen: Array, tolerance: float
 ) -> Array:
     """Return the positions among `chosen` of the duals that vary by more than `tolerance`.

@@ -25,7 +25,7 @@ from scipy.linalg import blas, lapack
 
 from pypsa_chp.arrays import ABSENT, Array
 from pypsa_chp.compiling import cores, in_threads
-from pypsa_chp.solvers.factored import Factored
+from pypsa_chp.solvers.factored import FactoredLp
 from pypsa_chp.solvers.ipm.schur import SchurComplement
 from pypsa_chp.tolerances import ROUNDING
 
@@ -62,11 +62,11 @@ class NormalEquations:
     Raises `LinAlgError` if the dense matrices would take more than `MOST_BYTES`.
     """
 
-    def __init__(self, lp: Factored, columns: Array, row_block: Array) -> None:
-        self._n_rows, self._private = lp.outline.n_rows, np.flatnonzero(row_block == PRIVATE)
+    def __init__(self, lp: FactoredLp, columns: Array, row_block: Array) -> None:
+        self._n_rows, self._private = lp.sparse_part.n_rows, np.flatnonzero(row_block == PRIVATE)
         linking = np.flatnonzero(row_block != PRIVATE)
         self._linking = linking[np.argsort(row_block[linking], kind="stable")]
-        own = lp.outline.matrix[:, columns]
+        own = lp.sparse_part.matrix[:, columns]
         inner = sp.vstack([lp.inner[:, columns], own], format="csr")
         has_entries = np.diff(inner.indptr) > 0
         self._blocks, summed = _diagonal_blocks(lp, self._linking, row_block, has_entries)
@@ -152,7 +152,7 @@ class NormalEquations:
 
 
 def _diagonal_blocks(
-    lp: Factored, linking: Array, row_block: Array, has_entries: Array
+    lp: FactoredLp, linking: Array, row_block: Array, has_entries: Array
 ) -> tuple[list[_DiagonalBlock], Array]:
     """Return the blocks of W for the sorted `linking` rows, and the rows that make up V.
 

@@ -23,7 +23,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pypsa_chp.arrays import Array, dot
-from pypsa_chp.solvers.factored import Estimate, Factored
+from pypsa_chp.solvers.factored import FactoredLp, PrimalDualPoint
 from pypsa_chp.solvers.ipm.normal_equations import PRIVATE, NormalEquations
 from pypsa_chp.solvers.simplex import Vertex
 from pypsa_chp.solvers.time_limit import check_time
@@ -39,7 +39,7 @@ _SIGN = np.array([[1.0], [-1.0]])  # how the slack of each bound changes with it
 
 
 @dataclass(frozen=True)
-class Guess:
+class StartingPoint:
     """A point to start near, such as the last solution. It need not be feasible."""
 
     x: Array  # (column,)
@@ -58,7 +58,9 @@ class _Direction:
     dual: float
 
 
-def approach(lp: Factored, row_block: Array, guess: Guess, accuracy: float) -> Estimate | None:
+def solve_ipm(
+    lp: FactoredLp, row_block: Array, guess: StartingPoint, accuracy: float
+) -> PrimalDualPoint | None:
     """Solve an LP up to a duality gap of `accuracy * max(abs(objective at guess), 1)`.
 
     At an accuracy of `INTERIOR_GAP` the point also meets the rows; at a coarser one it may miss
@@ -95,8 +97,10 @@ class _Iterate:
     `z` are (bound, variable), and stay at 1 and 0 where a bound is absent. `y` is (row,).
     """
 
-    def __init__(self, lp: Factored, row_block: Array, guess: Guess, accuracy: float) -> None:
-        self._lp, self._price, program = lp, guess.price, lp.outline
+    def __init__(
+        self, lp: FactoredLp, row_block: Array, guess: StartingPoint, accuracy: float
+    ) -> None:
+        self._lp, self._price, program = lp, guess.price, lp.sparse_part
         self._is_final = accuracy <= INTERIOR_GAP
         self._wanted_gap = accuracy * max(abs(program.value(guess.x)), 1.0)
         can_move = program.upper - program.lower > TIGHT
@@ -118,9 +122,9 @@ class _Iterate:
         self._typical_range = float(np.median(ranges)) if len(ranges) else 1.0
         self._warm_start(guess, row_block)
 
-    def _warm_start(self, guess: Guess, row_block: Array) -> None:
+    def _warm_start(self, guess: StartingPoint, row_block: Array) -> None:
         """Move the guess into the interior, the further the less optimal and feasible it is."""
-        program, (lower, upper) = self._lp.outline, self._bounds
+        program, (lower, upper) = self._lp.sparse_part, self._bounds
         x = np.clip(guess.x, program.lower, program.upper)
         guessed = self._by_variable(x, self._lp.times(x))
         v, self.y = np.clip(guessed, lower, upper), guess.duals
@@ -224,12 +228,12 @@ class _Iterate:
 
         return direction
 
-    def solution(self) -> Estimate:
+    def solution(self) -> PrimalDualPoint:
         """Return the point in the LP's terms, with a guess at the optimal basis.
 
         A variable counts as basic if its slacks are large beside its duals, at their typical sizes.
         """
-        program, n = self._lp.outline, len(self._columns)
+        program, n = self._lp.sparse_part, len(self._columns)
         is_basic = (self.z / self.s).sum(axis=0) < self._size**2 * self._price / self._typical_range
         active_bound = np.where(self.z[LOWER] > self.z[UPPER], *self._bounds)
         x, rounded = self._fixed.copy(), self._fixed.copy()
@@ -242,4 +246,4 @@ class _Iterate:
         activity = self._lp.times(x)
         excess = np.maximum(program.row_lower - activity, activity - program.row_upper)
         vertex = Vertex(rounded, columns, rows, np.zeros_like(columns))
-        return Estimate(x, vertex, duals, np.maximum(excess, 0.0))
+        return PrimalDualPoint(x, vertex, duals, np.maximum(excess, 0.0))
