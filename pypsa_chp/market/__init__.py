@@ -7,15 +7,15 @@ stands alone. Thermal units are kept as data (`Fleet`) instead of rows, for the 
 
 In reading order:
 
-market            `Market`, `Fleet` and `Layout`: start here
-build             from a `Formulation` to a `Market`
-builder           appends columns and rows to a market's program
-reserves/         reserve products: their columns, limits and requirements
-grid              finds the grid in the program, and chooses the PTDF formulation or explicit flows
-compact           the whole market as one MILP, whose relaxation is CHP-Primal
-prices            duals of the system-wide rows to reported prices, and a user's prices to duals
-range_selection   the prices whose ranges the option `ranges` asks for
-participants      finds participants by a user's names
-outputs           a schedule in the form in which it is written onto the network
-checksums         a fingerprint, to tell whether a stored result was made for this market
+- `market`: `Market`, `Fleet` and `Layout`: start here
+- `build`: from a `Formulation` to a `Market`
+- `builder`: appends columns and rows to a market's program
+- `reserves/`: reserve products: their columns, limits and requirements
+- `grid`: finds the grid in the program, and chooses the PTDF formulation or explicit flows
+- `compact`: the whole market as one MILP, whose relaxation is CHP-Primal
+- `prices`: duals of the system-wide rows to reported prices, and a user's prices to duals
+- `range_selection`: the prices whose ranges the option `ranges` asks for
+- `participants`: finds participants by a user's names
+- `outputs`: a schedule in the form in which it is written onto the network
+- `checksums`: a fingerprint, to tell whether a stored result was made for this market
 """

@@ -65,7 +65,7 @@ def _scalable(market: Market, owners: Array) -> Market:
         np.pad(is_own_row, (0, market.program.n_rows - program.n_rows))
     )
     is_own, integer = np.isin(market.owner, owners), wide.integer.copy()
-    # With squares, a share in between would cost too little. The general oracle mixes the ends.
+    # With squares, a share in between would cost too little. The MILP oracle mixes the ends.
     integer[share[np.intersect1d(owners, market.owner[wide.quadratic > 0])]] = True
     lower = np.where(is_own, np.minimum(wide.lower, 0.0), wide.lower)
     upper = np.where(is_own, np.maximum(wide.upper, 0.0), wide.upper)

@@ -6,19 +6,19 @@ sends it to HiGHS, to Clarabel or to one of linopy's solvers.
 
 Modules, in reading order:
 
-- program: `Program` and `Solution`, and the ways to derive one program from another
-- solver: `Solver`, with outer approximation for MIQPs
-- presolve: drop fixed columns and redundant rows, and restore the solution
-- backends/: the calls to the solvers themselves
-- time_limit, work_limit: when a solve must stop; see below
-- simplex: solve an LP from a starting basis, with delayed pricing of investments
-- sifting: fix the columns far from the margin at a bound, and free those whose reduced cost says
+- `program`: `Program` and `Solution`, and the ways to derive one program from another
+- `solver`: `Solver`, with outer approximation for MIQPs
+- `presolve`: drop fixed columns and redundant rows, and restore the solution
+- `backends/`: the calls to the solvers themselves
+- `time_limit`, `work_limit`: when a solve must stop; see below
+- `simplex`: solve an LP from a starting basis, with delayed pricing of investments
+- `sifting`: fix the columns far from the margin at a bound, and free those whose reduced cost says
   otherwise
-- factored: an LP whose dense rows are kept as the product of two factors
-- ipm/: an interior point method for such an LP
-- optimal_face: of an LP's optimal points, the one of least norm
-- dual_face/: the set of all optimal duals, its extreme points and the projection onto it
-- triangular: a sparse LU factorisation for many right-hand sides
+- `factored`: an LP whose dense rows are kept as the product of two factors
+- `ipm/`: an interior point method for such an LP
+- `optimal_face`: of an LP's optimal points, the one of least norm
+- `dual_face/`: the set of all optimal duals, its extreme points and the projection onto it
+- `triangular`: a sparse LU factorisation for many right-hand sides
 
 Three kinds of limit can stop a solve:
 

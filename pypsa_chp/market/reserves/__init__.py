@@ -7,10 +7,10 @@ prices. `hull/reserve_limits.py` defines a *slot*, and has the rows of the therm
 
 In reading order:
 
-product         `Reserve`, as the user states it, and the checks of its fields
-providers       the participants that may hold reserve, and their attributes as arrays
-offers          the limits and the cost of each provider for each product
-build           adds the columns and the requirements to a market
-provider_rows   the limits of providers outside the thermal fleet
-layout          where the reserves' columns are, to read them from a schedule
+- `product`: `Reserve`, as the user states it, and the checks of its fields
+- `providers`: the participants that may hold reserve, and their attributes as arrays
+- `offers`: the limits and the cost of each provider for each product
+- `build`: adds the columns and the requirements to a market
+- `provider_rows`: the limits of providers outside the thermal fleet
+- `layout`: where the reserves' columns are, to read them from a schedule
 """

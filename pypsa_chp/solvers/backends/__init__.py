@@ -5,10 +5,10 @@ is no optimum; it raises instead. `Solver` chooses among them.
 
 Modules, in reading order:
 
-- highs: LPs and MILPs on HiGHS, with bases, MIP starts and retries after numerical trouble
-- conic: QPs and perspective relaxations on Clarabel
-- penalties: take very large costs out of a QP before Clarabel sees it
-- external: LPs and MILPs on any other solver that linopy drives
-- dialects: each such solver's options for a gap, limits and a MIP start
-- statuses: what each such solver's termination status means
+- `highs`: LPs and MILPs on HiGHS, with bases, MIP starts and retries after numerical trouble
+- `conic`: QPs and perspective relaxations on Clarabel
+- `penalties`: take very large costs out of a QP before Clarabel sees it
+- `external`: LPs and MILPs on any other solver that linopy drives
+- `dialects`: each such solver's options for a gap, limits and a MIP start
+- `statuses`: what each such solver's termination status means
 """

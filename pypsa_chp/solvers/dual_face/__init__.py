@@ -7,8 +7,8 @@ one of several optimal prices.
 
 Modules, in reading order:
 
-- polyhedron: `DualFace`, its LPs, and the test of which duals are unique
-- min_norm_point: projection onto a thin polyhedron, by Wolfe's minimum-norm point method
-- projection: projection onto a wide one, as a QP
-- wide_range: `nearest_duals`, which refines the projection where prices differ widely in size
+- `polyhedron`: `DualFace`, its LPs, and the test of which duals are unique
+- `min_norm_point`: projection onto a thin polyhedron, by Wolfe's minimum-norm point method
+- `projection`: projection onto a wide one, as a QP
+- `wide_range`: `nearest_duals`, which refines the projection where prices differ widely in size
 """

@@ -7,7 +7,7 @@ factors of the dense rows, and it starts from the solution of a similar LP.
 
 Modules, in reading order:
 
-- predictor_corrector: the warm start, the steps and the stopping rule
-- normal_equations: the linear system of a step, reduced to a dense one on the linking rows
-- schur: the compiled elimination of the private rows, which gives the Schur complement
+- `predictor_corrector`: the warm start, the steps and the stopping rule
+- `normal_equations`: the linear system of a step, reduced to a dense one on the linking rows
+- `schur`: the compiled elimination of the private rows, which gives the Schur complement
 """
