@@ -19,7 +19,7 @@ markdown_extensions:
 nav:
   - Tutorial: index.md
   - Pricing rules: rules.md
-  - How firm is a price?: firmness.md
+  - Is a price unique?: uniqueness.md
   - Formulation: formulation.md
   - Features and limits: features.md
   - The schedule: schedule.md
