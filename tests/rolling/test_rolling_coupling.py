@@ -1,4 +1,4 @@
-"""What ties a window's snapshots together holds in each window, as in PyPSA's rolling horizon."""
+"""Coupling constraints hold in each window, as in PyPSA's rolling horizon."""
 
 from concurrent.futures import ThreadPoolExecutor
 

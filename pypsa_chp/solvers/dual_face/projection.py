@@ -15,17 +15,30 @@ from pypsa_chp.tolerances import TIGHT
 
 NEAR = 1e-3  # an interior point method may stop this far from an active bound whose dual is zero
 LARGEST_OFFSET = 1e3  # larger ones are scaled down, as Clarabel takes them for an unbounded cost
+LONGEST_EXACT_MOVE = 1e3  # a solve errs by about 1e-7 of its move, so by 1e-4 on one of this length
 
 
 def nearest_point(region: Program, image: sp.csr_array, offset: Array) -> Array | None:
     """Minimise the 2-norm of `offset + image @ x` over the feasible set of `region`.
 
-    That set must contain zero. The QP is `2 * offset @ r + r @ r` with `r == image @ x`. Its
-    solution is then polished, by solving again with the nearly active bounds as equations.
-    Return None if the QP has no optimum.
+    That set must contain zero. Return None if there is no optimum.
     """
     if not image.nnz:
         return np.zeros(region.n_columns)
+    x = _solve_qp(region, image, offset)
+    if x is not None and np.abs(image @ x).max() > LONGEST_EXACT_MOVE:
+        # The solver's error grows with the length of its move, so a short second move removes it.
+        with suppress(SolverError):
+            if (rest := _solve_qp(region.centred_at(x), image, offset + image @ x)) is not None:
+                return x + rest
+    return x
+
+
+def _solve_qp(region: Program, image: sp.csr_array, offset: Array) -> Array | None:
+    """Solve `nearest_point`'s problem once, as `2 * offset @ r + r @ r` with `r == image @ x`.
+
+    The solution is then polished, by solving again with the nearly active bounds as equations.
+    """
     scale = max(np.abs(offset).max() / LARGEST_OFFSET, 1.0)
     region = region.with_bounds(lambda bounds: bounds / scale)
     image, offset = _compressed(image, offset / scale)
