@@ -119,10 +119,10 @@ def test_the_guarantees_hold_for_any_mix_of_features(seed, tmp_path, monkeypatch
         assert_guarantees(market, first, options, window, said)
     else:
         assert_guarantees(market, n, options, result, said)
-    has_ties = {"budgets", "emissions", "own rows"} & market.features
+    is_coupled = {"budgets", "emissions", "own rows"} & market.features
     is_cyclic = n.storage_units.cyclic_state_of_charge.any()
     is_ramped = any(reserve.within_ramp for reserve in options["reserves"])
-    if not (market.rolling and (has_ties or is_cyclic or is_ramped)):
+    if not (market.rolling and (is_coupled or is_cyclic or is_ramped)):
         mode = "stored" if market.rolling else "auto"
         given, _ = heard(evaluate, n, result, schedule=mode, **options)
         assert given.schedule_source == "stored"
@@ -134,7 +134,7 @@ def test_the_guarantees_hold_for_any_mix_of_features(seed, tmp_path, monkeypatch
     twin, said = priced(disguised, *disguised.build())
     # Where the dispatch is free, or one limit spans several hours, a window has several cheapest
     # schedules. They cost the same, but leave other losses, and another state to the next window.
-    is_unique = "weightless" not in market.features and not (market.rolling and has_ties)
+    is_unique = "weightless" not in market.features and not (market.rolling and is_coupled)
     if is_unique or not market.rolling:
         assert twin.schedule_cost.item() / disguised.money == pytest.approx(
             result.schedule_cost.item(), abs=slack

@@ -160,7 +160,7 @@ def _named_table(given: Any, kind: str, labels: pd.Index) -> xr.DataArray:
     if isinstance(given, xr.DataArray):
         array = _without_scheme(given)
         return array.expand_dims(kind) if kind in array.coords and kind not in array.dims else array
-    if isinstance(given, pd.Series) and given.index.isin(labels).all():
+    if isinstance(given, pd.Series) and given.index.to_flat_index().isin(labels).all():
         given = given.to_dict()
     if isinstance(given, Mapping):
         if not any(isinstance(price, pd.Series) for price in given.values()):

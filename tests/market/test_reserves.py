@@ -294,6 +294,17 @@ def test_evaluate_takes_tables_and_prices_what_is_left_out_at_zero(priced):
     assert np.isfinite(dear.total_uplift)
 
 
+def test_evaluate_takes_a_series_over_investment_periods_and_an_empty_table():
+    n = network([40.0])
+    n.investment_periods = [2030, 2040]
+    add_unit(n, "coal", p_nom=100, marginal_cost=10)
+    options = {"reserves": Reserve("up", 5), "multi_investment_periods": True}
+    for given, expected in ((pd.Series([2.0, 3.0], n.snapshots), [2, 3]), ({}, [0, 0])):
+        result = pypsa_chp.evaluate(n, 10, reserve_prices=given, **options)
+        assert result.reserve_price.values.ravel() == close(expected)
+        assert result.revenue.item() == close(2 * 40 * 10 + 5 * sum(expected))
+
+
 @pytest.mark.parametrize(
     ("prices", "cause"),
     [

@@ -39,7 +39,7 @@ def market(number, lines, storage):
     for name, size, level, more in (
         ("coal", 90, 20, {"min_up_time": 3, "up_time_before": 1, "ramp_limit_up": 0.7}),
         ("gas", 60, 45, {"min_down_time": 2, "down_time_before": 1}),
-        ("dam", 40, 12, {"min_up_time": 2, "e_sum_max": 83.0}),  # for the general oracle
+        ("dam", 40, 12, {"min_up_time": 2, "e_sum_max": 83.0}),  # for the MILP oracle
     ):
         switching = {f"{a}_cost": rng.uniform(20, 400) for a in ("start_up", "shut_down")}
         more |= switching | {"bus": rng.choice(buses), "stand_by_cost": rng.uniform(10, 90)}

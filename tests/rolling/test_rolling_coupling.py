@@ -146,7 +146,7 @@ def assert_accounts_hold(result):
 
 @pytest.mark.filterwarnings("ignore:.*each window chooses its own")
 @pytest.mark.parametrize(("kind", "overlap"), CASES)
-def test_a_tied_run_is_cleared_as_pypsa_clears_it(kind, overlap):
+def test_a_coupled_run_is_cleared_as_pypsa_clears_it(kind, overlap):
     (n, extra), (theirs, _) = prepared(kind), prepared(kind)
     horizon = 3 + overlap
     rolled_by_pypsa(theirs, horizon, overlap, **extra)
@@ -234,7 +234,9 @@ def test_a_function_that_uses_the_users_own_network_works_in_every_window():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("commit_prices", [False, True])
-def test_a_tied_run_takes_every_scheme_reserves_workers_and_a_checkpoint(commit_prices, tmp_path):
+def test_a_coupled_run_takes_every_scheme_reserves_workers_and_a_checkpoint(
+    commit_prices, tmp_path
+):
     def run(**more):
         n, extra = prepared(own_rows)
         cyclic_storage(n)
@@ -251,7 +253,7 @@ def test_a_tied_run_takes_every_scheme_reserves_workers_and_a_checkpoint(commit_
 
 
 @pytest.mark.slow
-def test_committed_prices_of_tied_windows_reach_the_hull_of_the_joined_run():
+def test_committed_prices_of_coupled_windows_reach_the_hull_of_the_joined_run():
     """The second window knows the first one's prices, so no other prices of its own do better."""
     n, _ = prepared(budgets)
     free = price_rolling(n, 3, mip_gap=0)

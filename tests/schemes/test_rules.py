@@ -35,7 +35,7 @@ def two_units(load, **first):
     return n
 
 
-@pytest.mark.parametrize("first", [{}, {"e_sum_max": 1e4}], ids=["compiled", "general"])
+@pytest.mark.parametrize("first", [{}, {"e_sum_max": 1e4}], ids=["thermal", "milp"])
 @pytest.mark.parametrize(
     ("load", "cycle", "aic"),
     [((190, 150), [21.58, 10], [15.79, 17.33]), ((300, 150), [100, 10], [100, 17.33])],

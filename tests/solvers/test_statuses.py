@@ -80,7 +80,7 @@ def test_a_limit_that_was_asked_for_is_a_limit_but_memory_never_is(monkeypatch):
 
 
 def mixed_market():
-    """Units for the thermal oracle, the general one and the convex one, on a grid."""
+    """Units for the thermal oracle, the MILP one and the convex one, on a grid."""
     n = triangle()
     bus = n.buses.index[0]
     add_unit(n, "coal", bus=bus, p_nom=60, p_min_pu=0.6, marginal_cost=5, start_up_cost=300)
