@@ -8,8 +8,9 @@ They are composed like this:
     prices = price(problem, relaxed, clearing)    the duals under each pricing rule
     result = settle(problem, clearing, prices)    profits and uplift, as a dataset
 
-A stage reads what the earlier ones returned and changes none of it. `hull` and `clear` skip what
-is `Known`, as it is where a stored schedule is settled. None of them writes to the user's network.
+A stage reads the frozen values that the earlier ones returned. Only the clocks of `time_limit` run
+on, and a search that was kept for `ranges` or `ties`. `hull` and `clear` skip what is `Known`, as
+it is where a stored schedule is settled. No stage writes to the user's network.
 """
 
 from __future__ import annotations

@@ -17,6 +17,7 @@ from pypsa_chp.arrays import NETWORK, Array
 from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.errors import PricingError, listing, warn
 from pypsa_chp.grid.limits import LimitPrices
+from pypsa_chp.market.market import Market
 from pypsa_chp.oracles.fixed_commitment import FixedCommitmentOracle
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.schemes.rule import Prices
@@ -73,6 +74,7 @@ def _settle(
         best = np.where(is_bound, profit, best)
         lost = best - profit
         shortfall = float(lost[NETWORK] + duals @ (system.matrix @ schedule.x - sides))
+        # An owner that loses nothing gets the schedule as its best response, of several equal ones.
         is_content = lost <= TIGHT * (1 + np.abs(revenue) + np.abs(cost))
         x = np.where(is_content[market.owner], schedule.x, x)
         local_lost = np.clip(local.max_profit(duals, best, ~is_content) - profit, 0.0, lost)
@@ -86,18 +88,20 @@ def _settle(
             "network_shortfall": shortfall,
             "total_uplift": float(lost[:NETWORK].sum() + shortfall),
         }
-    if np.isinf(best).any():
-        names = listing(market.layout.name(owner) for owner in np.flatnonzero(np.isinf(best)))
+    _warn_of_unlimited_profit(market, scheme, best)
+    dual_value = float(market.program.offset + duals @ sides - best.sum())
+    x = np.where(np.isinf(best)[market.owner], np.nan, x)
+    accounts["max_profit"] = best[:NETWORK]
+    return Settlement(prices, dual_value, response.limits, accounts, x)
+
+
+def _warn_of_unlimited_profit(market: Market, scheme: str, max_profit: Array) -> None:
+    if len(owners := np.flatnonzero(np.isinf(max_profit))):
         means, remedy = "building more", "A finite p_nom_max, e_nom_max or s_nom_max bounds it."
-        if np.isinf(best[NETWORK]) and market.layout.branches.is_soft.any():
+        if market.network in owners and market.layout.branches.is_soft.any():
             means += " or overloading a branch"
             remedy += " Price differences must also stay within what overload_cost allows."
         warn(
-            f"Under '{scheme}', {names} could earn without limit by {means}, so the uplift is "
-            f"infinite. {remedy}"
+            f"Under '{scheme}', {listing(map(market.layout.name, owners))} could earn without "
+            f"limit by {means}, so the uplift is infinite. {remedy}"
         )
-    dual_value = float(market.program.offset + duals @ sides - best.sum())
-    x = np.where(np.isinf(best)[market.owner], np.nan, x)
-    return Settlement(
-        prices, dual_value, response.limits, accounts | {"max_profit": best[:NETWORK]}, x
-    )

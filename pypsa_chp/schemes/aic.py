@@ -1,7 +1,7 @@
 """Average incremental cost prices (O'Neill et al.): hull prices with units capped at schedule.
 
-No unit may run where it is scheduled off, nor produce more than a hair above its scheduled output.
-The price must then cover the start-up and no-load costs of the marginal unit from that output.
+No unit may run where it is scheduled off, nor produce more than a tiny share above its scheduled
+output. The price must then cover the marginal unit's start-up and no-load costs from that output.
 """
 
 from dataclasses import replace

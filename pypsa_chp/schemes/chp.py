@@ -23,7 +23,7 @@ def _exact_hull(inputs: RuleInputs, market: Market, *, keeps_search: bool = Fals
 
 def hull_prices(inputs: RuleInputs, market: Market) -> Prices:
     """Price the market, or one derived from it, by the chosen method."""
-    options = inputs.problem.options
+    options = inputs.options
     if options.method == "exact":
         hull = _exact_hull(inputs, market)
         return Prices.of(hull, hull=hull)
@@ -46,7 +46,7 @@ def prices(inputs: RuleInputs) -> Prices:
 
 def prices_of(inputs: RuleInputs, market: Market) -> Prices:
     """Return a market's hull prices, with the ranges and the even ties that the options ask for."""
-    options = inputs.problem.options
+    options = inputs.options
     if market is inputs.market and "chp" in inputs.earlier:
         return inputs.earlier["chp"]
     if options.needs_all_optima and options.method == "exact":

@@ -40,7 +40,7 @@ def prices(inputs: RuleInputs) -> Prices:
     if len(bound):
         market = market.with_owners_fixed(bound, inputs.schedule.x)
     found = hull_prices(inputs, inputs.with_fixed_prices(market))
-    if found.hull is not None and inputs.problem.options.method == "exact":
+    if found.hull is not None and inputs.options.method == "exact":
         inputs.warn_of_gap(found.hull)
     return Prices(found.duals, bound_owners=bound, limits=found.limits)
 

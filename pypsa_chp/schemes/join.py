@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_chp.arrays import Array, rows_of
+from pypsa_chp.arrays import ABSENT, Array, rows_of
 from pypsa_chp.market.builder import MarketBuilder
 from pypsa_chp.market.market import Market
 from pypsa_chp.oracles.response import Oracles
@@ -42,7 +42,7 @@ def _obliged(market: Market) -> Array:
 def _scalable(market: Market, owners: Array) -> Market:
     """Multiply all limits of each of these owners by a column of its own, from 0 to 1."""
     program, builder = market.program, MarketBuilder(market)
-    share = np.full(market.network + 1, -1)
+    share = np.full(market.network + 1, ABSENT)
     share[owners] = builder.add_columns(owners, np.ones(len(owners), dtype=bool))
     is_own_row, is_own = np.isin(market.row_owner, owners), np.isin(market.owner, owners)
     bounds = sp.eye_array(program.n_columns, format="csr")

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_chp.arrays import NETWORK, Array
+from pypsa_chp.arrays import NETWORK, SYSTEM, Array
 from pypsa_chp.colgen.price_face import FeasibleDirections, PriceFace
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
@@ -37,9 +37,9 @@ def _networks_moves(market: Market) -> Array:
     if grid.uses_ptdf:
         moves[grid.flow] = False  # they follow from the others
     if market.fixed_prices is not None:
-        is_past = np.append(~np.isnan(market.fixed_prices.duals), False)[grid.balance].any(axis=1)
+        is_fixed = np.append(~np.isnan(market.fixed_prices.duals), False)[grid.balance].any(axis=1)
         for columns in (grid.flow, grid.shifter, grid.loss):
-            moves[columns[is_past]] = False
+            moves[columns[is_fixed]] = False
     return np.flatnonzero(moves[:-1] & (program.lower < program.upper))
 
 
@@ -56,15 +56,12 @@ def _with_all_rows_binding(market: Market, x: Array) -> Program:
 
 def _withdrawals(market: Market, x: Array) -> FeasibleDirections:
     """Return the LP of the moves from the schedule. Its first columns are the shares withdrawn."""
-    formulation, count = (
-        PtdfFormulation(_with_all_rows_binding(market, x), market.grid),
-        market.network,
-    )
-    base, flows = formulation.base, _networks_moves(market)
+    formulation = PtdfFormulation(_with_all_rows_binding(market, x), market.grid)
+    base, flows, count = formulation.base, _networks_moves(market), market.network
     own = np.flatnonzero((market.owner < count) & (np.abs(x) > NEGLIGIBLE_POWER))
     withdrawn = sp.csc_array((-x[own], (own, market.owner[own])), shape=(len(x), count))
     lift = sp.hstack([withdrawn, sp.eye_array(len(x), format="csc")[:, flows]], format="csr")
-    is_private = (market.row_owner >= 0) & (market.row_owner < count)
+    is_private = (market.row_owner != SYSTEM) & (market.row_owner < count)
     rows = np.flatnonzero(formulation.in_base & ~is_private)
     taken = base.matrix[rows] @ x
     lp = replace(
@@ -73,7 +70,7 @@ def _withdrawals(market: Market, x: Array) -> FeasibleDirections:
         row_upper=base.row_upper[rows] - taken,
         lower=np.append(np.zeros(count), (base.lower - x)[flows]),
         upper=np.append(np.full(count, np.inf), (base.upper - x)[flows]),
-        cost=np.append(-market.costs(x)[:NETWORK], (base.cost + 2 * base.quadratic * x)[flows]),
+        cost=np.append(-market.costs(x)[:NETWORK], base.gradient(x)[flows]),
     )
     around = FeasibleDirections.of(formulation, lp, rows, np.zeros(lp.n_columns), lift, x)
     lower, upper = (

@@ -7,7 +7,7 @@ from pypsa_chp.schemes.rule import Prices, Rule, RuleInputs
 def prices(inputs: RuleInputs) -> Prices:
     market = inputs.market
     if len(market.fleet) or len(market.side_constrained):
-        market = build_market(inputs.problem.written_out(), inputs.problem.options.reserves)
+        market = build_market(inputs.problem.written_out(), inputs.options.reserves)
         inputs.market.layout.require_same_rows(market.layout)
     market = inputs.with_fixed_prices(market)
     return Prices.of(inputs.problem.solve_convex(market, market.program.relaxed()))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from pypsa_chp.problem import Clearing, CommittedPrices, Problem
 from pypsa_chp.solvers.program import relative_gap
 from pypsa_chp.solvers.time_limit import with_grace
 from pypsa_chp.tolerances import FEASIBILITY, TIGHT
+
+if TYPE_CHECKING:
+    from pypsa_chp.options import Options
 
 GREY = "#555555"
 
@@ -59,6 +62,10 @@ class RuleInputs:
         return self.problem.market
 
     @property
+    def options(self) -> Options:
+        return self.problem.options
+
+    @property
     def schedule(self) -> Schedule:
         assert self.clearing is not None  # the options refuse a rule that needs it otherwise
         return self.clearing.schedule
@@ -87,7 +94,7 @@ class RuleInputs:
     def warn_of_gap(self, hull: HullSolution) -> None:
         """Warn if the search for this scheme's prices has ended short of `tolerance`."""
         gap = relative_gap(hull.upper, hull.lower)
-        if gap > max(self.problem.options.tolerance, TIGHT):
+        if gap > max(self.options.tolerance, TIGHT):
             warn(
                 f"The search for '{self.scheme}' prices stopped {hull.ending}, with a gap of "
                 f"{gap:.2g}."

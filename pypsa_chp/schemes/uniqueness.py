@@ -30,9 +30,8 @@ def among_convex_optima(
     inputs: RuleInputs, market: Market, program: Program, found: HullSolution
 ) -> Prices:
     """Apply `ranges` and `ties` to the duals of a convex program, which `found` solves."""
-    around = FeasibleDirections.in_convex(
-        PtdfFormulation(program, market.grid), found.x, market.system
-    )
+    formulation = PtdfFormulation(program, market.grid)
+    around = FeasibleDirections.in_convex(formulation, found.x, market.system)
     try:
         face = PriceFace(around, len(market.system))
         optimal = OptimalPrices(face, found.duals, row_weighting(market))
@@ -43,11 +42,10 @@ def among_convex_optima(
 
 def among_hull_optima(inputs: RuleInputs, market: Market, hull: HullSolution) -> Prices:
     """Apply `ranges` and `ties` to exact hull prices, after taking their search to a vertex."""
-    if (search := hull.search) is None:
-        return replace(
-            among_convex_optima(inputs, market, market.program.relaxed(), hull), hull=hull
-        )
-    with stage("optimal prices", inputs.problem.options.progress) as report:
+    if (search := hull.search) is None:  # the market is convex
+        found = among_convex_optima(inputs, market, market.program.relaxed(), hull)
+        return replace(found, hull=hull)
+    with stage("optimal prices", inputs.options.progress) as report:
         finished = search.finish(Deadline.after(seconds_left()), report)
         hull = with_fixed_duals(market, finished)
         found, gap = Prices.of(hull, hull=hull), search.vertex_gap
@@ -67,15 +65,13 @@ def _unanswered(inputs: RuleInputs, market: Market, found: Prices, why: str) -> 
         f"The search for all optimal {why}. So `ties` is not applied to them, and their ranges "
         "are NaN."
     )
-    unknown = (
-        None if inputs.problem.options.ranges is None else np.full((2, len(market.system)), np.nan)
-    )
+    unknown = None if inputs.options.ranges is None else np.full((2, len(market.system)), np.nan)
     return replace(found, ranges=unknown)
 
 
 def _answered(inputs: RuleInputs, market: Market, optimal: OptimalPrices, found: Prices) -> Prices:
     """Return the prices that `ties` chooses among the optimal ones, with the ranges asked for."""
-    options = inputs.problem.options
+    options = inputs.options
     if options.ties == "even":
         duals, limits = optimal.nearest(np.zeros(len(market.system)), price_map(market))
         found = with_fixed_duals(market, replace(found, duals=duals, limits=limits))
