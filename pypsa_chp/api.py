@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal
+from functools import wraps
+from typing import TYPE_CHECKING, Any, Literal, ParamSpec
 
 import pandas as pd
 import xarray as xr
@@ -15,7 +17,7 @@ from pypsa_chp.colgen.search import HullSolution
 from pypsa_chp.errors import PricingError
 from pypsa_chp.market.prices import snapshot_index
 from pypsa_chp.market.reserves.product import Reserve
-from pypsa_chp.options import Options
+from pypsa_chp.options import Options, refuse
 from pypsa_chp.problem import Problem
 from pypsa_chp.request import Request
 from pypsa_chp.schemes.given import GIVEN, given_prices
@@ -24,12 +26,28 @@ from pypsa_chp.schemes.rule import Prices
 if TYPE_CHECKING:
     import pypsa
 
+P = ParamSpec("P")
+
 _FOR_PRICING_ONLY = (
     *("schemes", "method", "ramp_window"),
     *("qualified", "committed_prices", "ranges", "ties"),
 )
 
 
+def _naming_misspelt_keywords(function: Callable[P, xr.Dataset]) -> Callable[P, xr.Dataset]:
+    """Refuse an unknown keyword with a `PricingError` that suggests the right one."""
+    known = list(inspect.signature(function).parameters)
+
+    @wraps(function)
+    def checked(*arguments: P.args, **keywords: P.kwargs) -> xr.Dataset:
+        if unknown := [name for name in keywords if name not in known]:
+            raise refuse("option", unknown[0], known)
+        return function(*arguments, **keywords)
+
+    return checked
+
+
+@_naming_misspelt_keywords
 def price(
     n: pypsa.Network,
     snapshots: Sequence[Any] | pd.Index | None = None,
@@ -56,7 +74,6 @@ def price(
     solver_options: Mapping[str, Any] | None = None,
     assign: bool = True,
     progress: bool | None = None,
-    **misspelt: Any,
 ) -> xr.Dataset:
     """Compute convex hull prices beside LMPs, and settle every participant under each.
 
@@ -82,10 +99,12 @@ def price(
         ends without a warning once it stalls; `schedule_gap` says what is proven.
     schedule_time_limit : float
         The seconds after which that search ends, if it has a schedule.
-    tolerance, time_limit : float
-        The relative certificate gap and the seconds at which a search for prices stops. Each
-        scheme has these seconds once, for its ranges and ties too. Building the model, the
-        schedule and settlement are not counted, and a first result may take somewhat longer.
+    tolerance : float
+        The relative certificate gap at which a search for prices stops.
+    time_limit : float, optional
+        The seconds after which it stops. Each scheme has them once, for its ranges and ties too.
+        Building the model, the schedule and settlement are not counted, and a first result may take
+        somewhat longer.
     ranges : bool or sequence of (snapshot, bus), optional
         Add `price_lower` and `price_upper`, the least and the greatest optimal price of "lmp" and
         "chp", at these places. True, for all, is refused beyond 5,000 prices.
@@ -110,8 +129,10 @@ def price(
         As in `n.optimize`.
     model_kwargs : dict, optional
         Passed to `create_model`, such as `committable_big_m` or `piecewise_options`.
-    solver_name, solver_options : optional
-        The linopy solver for the schedule, the LMPs and the LP relaxations, and its options.
+    solver_name : str, optional
+        The linopy solver for the schedule, the LMPs and the LP relaxations. By default HiGHS.
+    solver_options : dict, optional
+        That solver's options.
     assign : bool
         Write the prices, and a schedule that was solved here, onto `n`.
     progress : bool, optional
@@ -134,8 +155,8 @@ def price(
     >>> float(result.marginal_price.sel(scheme="chp").item())
     12.0
     """
-    keywords = {k: v for k, v in locals().items() if k not in ("n", "snapshots", "misspelt")}
-    options = Options.checked(keywords | misspelt)
+    keywords = {k: v for k, v in locals().items() if k not in ("n", "snapshots")}
+    options = Options.checked(keywords)
     with pipeline.isolated():
         request = Request.checked(n, snapshots, options)
         problem = pipeline.build(request.state.window, request.options, validate=True)
@@ -163,7 +184,9 @@ def evaluate(
 ) -> xr.Dataset:
     """Settle every participant at prices of your own, as the scheme "given".
 
-    Reserves and constraints for which no price is given are priced at zero.
+    Reserves and constraints for which no price is given are priced at zero, reserves with a
+    warning. Pass the `reserves` and `contingencies` with which a stored schedule was cleared: a
+    warning names those that are left out.
 
     Parameters
     ----------
@@ -174,9 +197,10 @@ def evaluate(
         A result brings all its prices; if it has several schemes, each is settled under its name.
     snapshots : sequence, optional
         The snapshots to settle. By default all, or those of a result.
-    reserve_prices, constraint_prices : pandas.DataFrame, xarray.DataArray or mapping, optional
-        Snapshots by names, or one price for each name, meant as the result's `reserve_price` and
-        `constraint_price`.
+    reserve_prices : pandas.DataFrame, xarray.DataArray or mapping, optional
+        Snapshots by names, or one price for each name, meant as the result's `reserve_price`.
+    constraint_prices : pandas.DataFrame, xarray.DataArray or mapping, optional
+        The same for the result's `constraint_price`.
     **kwargs
         The keywords of `price` that shape the market or the schedule.
 
@@ -194,6 +218,8 @@ def evaluate(
     with pipeline.isolated():
         request = Request.checked(n, snapshots, replace(options, schemes=(GIVEN,)))
         problem = pipeline.build(request.state.window, request.options, validate=True)
+        if options.schedule == "auto":  # it would solve the other market without a word
+            request.warn_of_dropped_options(problem.market)
         known = request.reusable(problem)
         given = given_prices(problem.market, prices, reserve_prices, constraint_prices)
         clearing = pipeline.clear(problem, pipeline.hull(problem, known), known)

@@ -1,6 +1,7 @@
 """The errors and warnings that the package raises."""
 
 import inspect
+import json
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from typing import Any
 _LIBRARIES = frozenset({"pypsa_chp", "pypsa", "xarray", "contextlib", "functools"})
 
 _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
+_issued: ContextVar[list[str] | None] = ContextVar("issued", default=None)
 
 
 class PricingError(Exception):
@@ -46,6 +48,8 @@ def warn(message: str) -> None:
     """Issue a `PricingWarning` at the user's line, unless warnings are being collected."""
     collected = _collector.get()
     if collected is None:
+        if (issued := _issued.get()) is not None:
+            issued.append(message)
         warnings.warn(message, PricingWarning, stacklevel=_users_level())
     else:
         collected.append(message)
@@ -67,6 +71,21 @@ def collecting_warnings() -> Iterator[list[str]]:
         yield messages
     finally:
         _collector.reset(token)
+
+
+@contextmanager
+def noting_warnings() -> Iterator[None]:
+    """Note the warnings that are issued in the block, after those of any block around it."""
+    token = _issued.set(list(_issued.get() or ()))
+    try:
+        yield
+    finally:
+        _issued.reset(token)
+
+
+def noted_warnings() -> str:
+    """Return the texts that `noting_warnings` has so far, each once, as a JSON list."""
+    return json.dumps(list(dict.fromkeys(_issued.get() or ())))
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -107,6 +107,10 @@ class Options:
         return ModelOptions(self.contingencies, self.extra_functionality, kwargs)
 
     @property
+    def has_losses(self) -> bool:
+        return bool(self.model_options.model_kwargs.get("transmission_losses"))
+
+    @property
     def settings(self) -> dict[str, Any]:
         """The options, as JSON values, that bear on a result but not on its market.
 

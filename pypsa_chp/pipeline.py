@@ -28,7 +28,7 @@ from pypsa_chp.commitment.diagnosis import diagnosing
 from pypsa_chp.commitment.reserve_allocation import with_least_reserve
 from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.commitment.search import SearchResult, StoppingCriteria, find_schedule
-from pypsa_chp.errors import PricingError, warn
+from pypsa_chp.errors import PricingError, noted_warnings, noting_warnings, warn
 from pypsa_chp.network.model.formulation import formulate
 from pypsa_chp.network.model_options import ModelOptions
 from pypsa_chp.network.window import Window
@@ -152,13 +152,16 @@ def settle(problem: Problem, clearing: Clearing | None, prices: Mapping[str, Pri
             f"certificate gap of {gap:.2g}, above tolerance={options.tolerance:g}. These are the "
             "best prices found, not the exact ones."
         )
-    return result
+    return result.assign_attrs(warnings=noted_warnings())
 
 
 @contextmanager
 def isolated() -> Iterator[None]:
-    """Surround one call, so that it leaves no trace in the libraries' logs or thread pools."""
-    with quiet_libraries(), own_thread_pool():
+    """Surround one call, so that it leaves no trace in the libraries' logs or thread pools.
+
+    Its warnings are noted for the result.
+    """
+    with quiet_libraries(), own_thread_pool(), noting_warnings():
         yield
 
 

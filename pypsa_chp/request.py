@@ -15,7 +15,7 @@ from pypsa_chp.arrays import ABSENT, EVERY, Array
 from pypsa_chp.colgen.search import HullSolution
 from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.commitment.stored import UnusableSolutionError, stored_schedule
-from pypsa_chp.errors import PricingError, collecting_warnings, warn
+from pypsa_chp.errors import PricingError, collecting_warnings, listing, noted_warnings, warn
 from pypsa_chp.grid.branches import by_case
 from pypsa_chp.market.build import build_market
 from pypsa_chp.market.checksums import Checksums, agree
@@ -34,7 +34,7 @@ from pypsa_chp.network.state.initial import InitialState
 from pypsa_chp.network.state.provenance import Provenance, same_cost
 from pypsa_chp.network.state.record import RecordedSolve
 from pypsa_chp.network.window import Window
-from pypsa_chp.network.writeback import RolledRunDetails, Update
+from pypsa_chp.network.writeback import MarketNote, RolledRunDetails, Update
 from pypsa_chp.options import Options
 from pypsa_chp.pipeline import NOTHING, Known
 from pypsa_chp.problem import Clearing, Problem
@@ -58,9 +58,8 @@ class Request:
         window = options.model_options.window(n, select_snapshots(n, snapshots))
         if options.ranges is not None:
             options = replace(options, ranges=checked_range_selection(window, options.ranges))
-        has_losses = bool(options.model_options.model_kwargs.get("transmission_losses"))
-        check_inputs(window, has_losses=has_losses)
-        warn_of_pitfalls(window, has_losses=has_losses)
+        check_inputs(window, has_losses=options.has_losses)
+        warn_of_pitfalls(window, has_losses=options.has_losses)
         purpose: Any = options.schedule or "auto"
         state = InitialState.before(Provenance(window), purpose, rolling=rolling)
         state.warn_of_gap()
@@ -103,6 +102,7 @@ class Request:
         warn_of_additions(self.window, problem.formulation.additions)
         known = NOTHING
         if self.options.schedule == "stored":
+            self.warn_of_dropped_options(problem.market)
             try:
                 known = Known(clearing=Clearing(self.stored(problem.market)))
             except UnusableSolutionError as reason:
@@ -187,7 +187,8 @@ class Request:
                 )
             else:
                 checksums = rolled.checksums if rolled else Checksums.of(market).recorded
-                update.add_schedule(as_solved(market, schedule.x, schedule.cost), checksums, rolled)
+                note = MarketNote(checksums, self._cleared_with(market))
+                update.add_schedule(as_solved(market, schedule.x, schedule.cost), note, rolled)
         lmp_duals, rows = pd.Series(dtype=float), market.layout.rows
         if "lmp" in prices:
             whole = ((rows["kind"] == "constraint") & (rows["snapshot"] == EVERY)).to_numpy()
@@ -196,6 +197,33 @@ class Request:
         # A global constraint has a dual in each window of a rolled run. PyPSA keeps the last one.
         update.add_prices(frames, lmp_duals[~lmp_duals.index.duplicated(keep="last")])
         update.apply()
+        result.attrs["warnings"] = noted_warnings()
+
+    def _cleared_with(self, market: Market) -> dict[str, int]:
+        """Count what the options add to the network's own market, by its name in a message."""
+        lost = {int(k) for topology in market.layout.branches.topologies for k in topology.lost}
+        counts = {f"the reserve '{reserve.name}'": 1 for reserve in self.options.reserves} | {
+            "contingencies": len(lost),
+            "extra_functionality": int(self.options.extra_functionality is not None),
+            "transmission_losses": int(self.options.has_losses),
+        }
+        return {name: count for name, count in counts.items() if count}
+
+    def warn_of_dropped_options(self, market: Market) -> None:
+        """Warn if the stored schedule was cleared with reserves or limits that this call lacks."""
+        present, solves = self._cleared_with(market), self.provenance.own_solves
+        dropped = dict.fromkeys(
+            f"more {name}" if name in present else name
+            for solve in solves
+            for name, count in solve.cleared_with.items()
+            if present.get(name, 0) < count
+        )
+        if dropped:
+            warn(
+                f"The stored schedule was cleared with {listing(dropped)}, which this call leaves "
+                "out. Costs and uplift are therefore those of another market. Pass the options "
+                "with which it was cleared, or schedule='solve'."
+            )
 
     def _keeps_stored(self, market: Market) -> bool:
         """Tell whether the window is a feasible part of a longer solution that is up to date.

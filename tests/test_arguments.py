@@ -64,3 +64,10 @@ def test_warnings_point_at_the_callers_line():
             warnings.simplefilter("always")
             call(n)
         assert {w.filename for w in caught if w.category is PricingWarning} == {__file__}
+
+
+def test_the_signature_of_price_has_no_catch_all_and_a_misspelt_keyword_gets_a_hint():
+    kinds = {parameter.kind for parameter in inspect.signature(price).parameters.values()}
+    assert inspect.Parameter.VAR_KEYWORD not in kinds
+    with pytest.raises(PricingError, match="Did you mean 'mip_gap'"):
+        price(None, mipgap=0)

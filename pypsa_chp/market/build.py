@@ -44,6 +44,7 @@ def build_market(formulation: Formulation, reserves: Sequence[Reserve] = ()) -> 
         formulation.labels,
         formulation.modelled,
         formulation.branches,
+        formulation.spans,
     )
     none = _fleet([r.take(np.zeros(len(r.index), dtype=bool)) for r in readings[:1]], layout)
     program, law = formulation.program, formulation.voltage_law
@@ -155,7 +156,7 @@ def _with_fleets(market: Market, readings: Sequence[Committables], edits: Edits 
 
 def _with_start_up_categories(market: Market) -> Market:
     """Add the columns and rows of the start-up categories, for committables outside the fleet."""
-    layout, builder = market.layout, MarketBuilder(market)
+    layout, builder, starts = market.layout, MarketBuilder(market), []
     for component in COMMITTABLE:
         if not layout.window.flagged(component, "committable").any():
             continue
@@ -168,7 +169,9 @@ def _with_start_up_categories(market: Market) -> Market:
             v, active = UnitVariables.of(*decisions), decisions[STATUS] >= 0
             columns = builder.add_category_columns(owner, categories)
             builder.add_rows(owner, categories.rows_on_pypsa_variables(v, columns, active))
-    return builder.market()
+            starts.append((scenario, columns.ends))
+    market = builder.market()
+    return replace(market, layout=replace(market.layout, category_starts=tuple(starts)))
 
 
 def _with_sorted_rows(market: Market, replaced: Array) -> Market:

@@ -106,6 +106,11 @@ class Layout:
     branches
         The lines and transformers as they were read. Those of `Market.grid` lack any limits that
         have since been written into the program.
+    spans
+        As in `Formulation`, for the columns that it has.
+    category_starts
+        For the units outside the fleet that have start-up categories, by component: each unit's
+        scenario, and the columns that pay for a start, over (unit, snapshot, category).
     """
 
     window: Window
@@ -116,6 +121,8 @@ class Layout:
     labels: Array
     modelled: Window
     branches: Branches
+    spans: Array | None = None
+    category_starts: tuple[tuple[Array, Array], ...] = ()
 
     @property
     def storage(self) -> Array:

@@ -19,7 +19,7 @@ import scipy.sparse as sp
 import xarray as xr
 
 from pypsa_chp.arrays import ABSENT, EVERY, Array, pick
-from pypsa_chp.errors import PricingError, listing
+from pypsa_chp.errors import PricingError, listing, warn
 from pypsa_chp.market.market import Market
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import CONSISTENCY
@@ -67,19 +67,30 @@ def given_duals(market: Market, nodal: Any, reserve: Any, constraint: Any) -> Ar
     """Return the dual of each system-wide row at the prices that `evaluate` was given.
 
     The three tables are meant as a result's `marginal_price`, `reserve_price` and
-    `constraint_price`. A reserve or a constraint that is given no price gets zero.
+    `constraint_price`. A reserve or a constraint that is given no price gets zero, and a reserve
+    also a warning.
     """
     duals = np.nan_to_num(duals_from_prices(market, nodal, "`prices`", complete=True))
     for kind, given in (("reserve", reserve), ("constraint", constraint)):
+        rows = market.layout.rows_of_kind(kind)
+        labels = pd.Index(rows["label"].unique())
+        if given is None and kind == "reserve":
+            _warn_of_unpriced(labels)
         if given is not None:
-            rows = market.layout.rows_of_kind(kind)
-            labels = pd.Index(rows["label"].unique())
             values = _named_prices(market.layout.window, given, kind, labels)
             if kind == "reserve":  # a product's price adds up those of the requirements it meets
                 values = values @ np.linalg.inv(market.layout.reserves.meets).T
             by_row = values[..., labels.get_indexer(rows["label"])]
             duals[rows.index] = _signed_duals(market, rows, by_row, kind)
     return duals
+
+
+def _warn_of_unpriced(reserves: pd.Index) -> None:
+    if len(reserves):
+        warn(
+            f"No price is given for the reserve {listing(map(repr, reserves))}, so it earns "
+            "nothing. Pass reserve_prices, such as a result's reserve_price, or 0."
+        )
 
 
 def duals_from_prices(market: Market, prices: Any, what: str, *, complete: bool) -> Array:
@@ -196,6 +207,8 @@ def _named_prices(window: Window, given: Any, kind: str, labels: pd.Index) -> Ar
             f"{what} are for {listing(unknown) or 'something'} that this market does not have. "
             f"Pass the `{keyword}` with which they were found."
         )
+    if kind == "reserve":
+        _warn_of_unpriced(labels.difference(named))
     if "scenario" in array.dims and not window.has_scenarios:
         raise PricingError(f"{what} have scenarios, but the network has none.")
     positions = {dim: np.zeros(max(len(wanted), 1), dtype=int) for dim, wanted in axes.items()}

@@ -17,6 +17,7 @@ In reading order:
 - `model/`: builds PyPSA's model and turns it into arrays; `add_hull`
 - `staleness`: whether the stored solution still belongs to the inputs
 - `writeback`: writes the results onto the network
+- `assigning`: writes one scheme's prices from a finished result
 - `buses`: sub-networks, slack buses and voltage angles, for `writeback`
 
 """

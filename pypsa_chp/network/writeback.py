@@ -49,6 +49,14 @@ class RolledRunDetails:
     checksums: list[float]  # of the windows' markets, as the record keeps them
 
 
+@dataclass(frozen=True)
+class MarketNote:
+    """What the record keeps of the market that a schedule was solved for."""
+
+    checksums: list[float]
+    cleared_with: dict[str, int]  # as in `RecordedSolve`
+
+
 class Update:
     """Collects the outputs for one window, until `apply` sets them all on the network."""
 
@@ -56,7 +64,7 @@ class Update:
         self._state, self._window = state, state.provenance.window
         self._series: dict[tuple[str, str], pd.DataFrame] = {}
         self._static: dict[tuple[str, str], pd.Series] = {}
-        self._solve: tuple[ModelSolution, list[float], RolledRunDetails | None] | None = None
+        self._solve: tuple[ModelSolution, MarketNote, RolledRunDetails | None] | None = None
 
     def add_prices(self, prices: Mapping[str, pd.DataFrame], lmp_duals: pd.Series) -> None:
         """Queue the nodal prices by scheme, and `lmp_duals` as the global constraints' `mu`."""
@@ -71,7 +79,7 @@ class Update:
             self._static["GlobalConstraint", "mu"] = lmp_duals.reindex(mu.index).fillna(mu)
 
     def add_schedule(
-        self, solved: ModelSolution, checksums: list[float], rolled: RolledRunDetails | None
+        self, solved: ModelSolution, note: MarketNote, rolled: RolledRunDetails | None
     ) -> None:
         """Queue what `n.optimize()` would write, by letting PyPSA write it on the working copy."""
         window, work = self._window, solved.modelled.n
@@ -94,7 +102,7 @@ class Update:
         if not (old := window.n.c["Bus"].dynamic["marginal_price"]).empty:
             cleared = pd.DataFrame(np.nan, window.snapshots, old.columns)
             self._queue("Bus", "marginal_price", cleared)
-        self._solve = solved, checksums, rolled
+        self._solve = solved, note, rolled
 
     def _queue(self, component: str, attribute: str, new: pd.DataFrame, fill: float = 0.0) -> None:
         """Queue a whole table: `new` in the window, the old values elsewhere, and else `fill`."""
@@ -129,7 +137,7 @@ class Update:
             n.meta = n.meta | self._record(*self._solve).as_meta()
 
     def _record(
-        self, solved: ModelSolution, checksums: list[float], rolled: RolledRunDetails | None
+        self, solved: ModelSolution, note: MarketNote, rolled: RolledRunDetails | None
     ) -> SolveRecord:
         """Return the record with this solve in place of those that it overlaps.
 
@@ -143,7 +151,8 @@ class Update:
             cost=solved.cost,
             horizon=rolled.horizon if rolled else None,
             overlap=rolled.overlap if rolled else None,
-            market=checksums,
+            market=note.checksums,
+            cleared_with=note.cleared_with,
             results=next(results_digests(window)),
             before=next(before_digests(window)),
         )

@@ -8,6 +8,7 @@ Modules, in reading order:
 
 - `variables`: the unit and long name of each variable
 - `dataset`: `build_dataset`, with prices, the schedule, the settlement and the certificate
+- `money`: each participant's cost and revenue by snapshot
 - `branches`: flows, overloads and the prices of the grid's limits
 - `storage`: `open_result`, and the version of the file format
 """

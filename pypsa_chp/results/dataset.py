@@ -3,6 +3,7 @@
 Here and in `branches`, adding 0.0 to an array turns each -0.0 into 0.0, which prints better.
 """
 
+import json
 from collections.abc import Mapping
 from importlib.metadata import PackageNotFoundError, version
 
@@ -18,8 +19,9 @@ from pypsa_chp.network.components import PARTICIPANTS
 from pypsa_chp.network.data.branches import areas
 from pypsa_chp.network.data.loads import demand
 from pypsa_chp.results.branches import grid_variables
+from pypsa_chp.results.money import money_by_snapshot
 from pypsa_chp.results.storage import FORMAT_VERSION
-from pypsa_chp.results.variables import CASE_DIMS, DESCRIPTIONS, XarrayVars, as_text
+from pypsa_chp.results.variables import CASE_DIMS, DESCRIPTIONS, SELECTABLE, XarrayVars, as_text
 from pypsa_chp.settlement import Settlement
 from pypsa_chp.solvers.program import relative_gap
 from pypsa_chp.tolerances import NEGLIGIBLE_POWER
@@ -62,6 +64,7 @@ def build_dataset(
         data["cost"] = ("participant", market.costs(schedule.x)[:NETWORK])
         data["schedule_cost"] = ((), schedule.cost)
         data["schedule_gap"] = ((), relative_gap(schedule.cost, max([schedule.bound, *bounds])))
+        data |= money_by_snapshot(market, schedule.x, settlements)
         data |= _operation(market, schedule.x, "")
         data |= _reserves(market, schedule.x)
         data |= _best_responses(market, settlements)
@@ -75,6 +78,8 @@ def build_dataset(
     source = "none" if schedule is None else "solved" if schedule.solved else "stored"
     result.attrs = {"format_version": FORMAT_VERSION, **package_versions()}
     result.attrs |= {"options": options, "schedule_source": source}
+    # A selection keeps the attributes, so these sizes show that it is one.
+    result.attrs["sizes"] = json.dumps({d: result.sizes[d] for d in SELECTABLE if d in result.dims})
     return result
 
 

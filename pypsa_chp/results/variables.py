@@ -9,6 +9,8 @@ from pypsa_chp.arrays import Array
 # As `xarray.Dataset` takes its data and coordinates: (dimensions, values[, attributes]) by name.
 XarrayVars = dict[str, tuple[Any, ...]]
 CASE_DIMS = ("scenario", "snapshot")  # a result without scenarios drops the first in the end
+# The dimensions that totals run over, so that a selection along them leaves those out of step.
+SELECTABLE = ("scenario", "snapshot", "bus", "participant")
 
 MONEY, PRICE, POWER, NUMBER = "currency", "currency/MWh", "MW", "1"
 
@@ -28,6 +30,10 @@ DESCRIPTIONS = {
     "dual_value": (MONEY, "Lagrangian dual function at the scheme's prices"),
     "revenue": (MONEY, "revenue on the schedule"),
     "cost": (MONEY, "as-offered cost of the schedule"),
+    "snapshot_cost": (MONEY, "as-offered cost of the schedule in each snapshot"),
+    "snapshot_revenue": (MONEY, "revenue on the schedule in each snapshot"),
+    "scenario_profit": (MONEY, "profit in each scenario and snapshot, weighted by probability"),
+    "window_uplift": (MONEY, "total uplift of each window as a market, look-ahead included"),
     "profit": (MONEY, "profit on the schedule"),
     "max_profit": (MONEY, "profit of the best response to the prices"),
     "lost_opportunity_cost": (MONEY, "lost opportunity cost"),

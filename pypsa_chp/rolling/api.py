@@ -50,8 +50,10 @@ def price_rolling(
     n : pypsa.Network
         The network. Cyclic storage, budgets, global constraints and your own rows hold in each
         window, as in PyPSA.
-    horizon, overlap : int
-        As in PyPSA's `optimize_with_rolling_horizon`.
+    horizon : int
+        The snapshots in a window, as in PyPSA's `optimize_with_rolling_horizon`.
+    overlap : int
+        How many of them are look-ahead.
     commit_prices : bool
         Price each window together with the snapshots before it, fixed at their realised prices.
     executor : concurrent.futures.Executor or distributed.Client, optional

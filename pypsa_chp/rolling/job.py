@@ -16,8 +16,9 @@ from pypsa_chp.arrays import ABSENT, EVERY, Array, pick
 from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.commitment.stored import UnusableSolutionError, continued_schedule, stored_schedule
 from pypsa_chp.errors import PricingError, collecting_warnings
-from pypsa_chp.grid.limits import LimitPrices
+from pypsa_chp.grid.limits import LimitPrices, keys_per_case
 from pypsa_chp.market.checksums import Checksums
+from pypsa_chp.market.market import Market
 from pypsa_chp.market.outputs import as_solved
 from pypsa_chp.network.data.solution import SERIES, Decisions
 from pypsa_chp.network.model.formulation import Formulation, formulate
@@ -29,7 +30,9 @@ from pypsa_chp.problem import Clearing, CommittedPrices, Problem
 from pypsa_chp.rolling.coupling import Coupling
 from pypsa_chp.rolling.digests import market_digest
 from pypsa_chp.rolling.joining import WindowPart, joined
+from pypsa_chp.schemes import RULES
 from pypsa_chp.schemes.rule import Prices
+from pypsa_chp.settlement import settle_schemes
 from pypsa_chp.tolerances import CONSISTENCY
 
 # What a job returns: plain arrays by name, which a checkpoint can store without pickling.
@@ -91,13 +94,19 @@ class Job:
     parts: Sequence[WindowPart] = ()  # if the job spans several windows of such a run
     committed: dict[str, pd.Series] = field(default_factory=dict)  # duals by scheme and `row_keys`
     committed_limits: dict[str, LimitPrices | None] = field(default_factory=dict)
+    alone: Job | None = None  # the last window by itself, if the job looks back on earlier ones
 
     def packed(self) -> bytes:
         """Serialise the job, local functions included, for any kind of executor."""
         try:
-            return cloudpickle.dumps(replace(self, window=self.window.detached()))
+            return cloudpickle.dumps(self.detached())
         except Exception as error:
             raise PricingError(f"A window cannot be sent to a worker: {error}.") from error
+
+    def detached(self) -> Job:
+        """Return the job without any reference to the user's network."""
+        alone = self.alone and self.alone.detached()
+        return replace(self, window=self.window.detached(), alone=alone)
 
 
 def run_job(job: Job | bytes) -> Outcome:
@@ -183,6 +192,10 @@ def outcome_of(
         result = pipeline.settle(problem, clearing, prices)
         outcome |= {name: np.array(rows[name].tolist()) for name in KEY}
         outcome |= {f"duals-{scheme}": found.duals for scheme, found in prices.items()}
+        uplift = result["total_uplift"].to_numpy()
+        if job.alone is not None:
+            uplift = _uplift_alone(job.alone, market, prices)
+        outcome |= {f"uplift-{s}": np.array(a) for s, a in zip(prices, uplift, strict=True)}
         for scheme, found in prices.items():
             if found.ranges is not None:
                 outcome[f"ranges-{scheme}"] = found.ranges
@@ -199,6 +212,24 @@ def outcome_of(
         outcome |= {f"{ARRIVAL}{name}": values for name, values in arrivals.items()}
         outcome["additions"] = np.array(problem.formulation.additions, dtype=str)
     return outcome
+
+
+def _uplift_alone(job: Job, longer: Market, prices: Mapping[str, Prices]) -> Array:
+    """Return each scheme's total uplift in a window, at prices of a market that ends with it."""
+    with collecting_warnings():  # the longer market has given them
+        problem = build_job(job)
+        clearing = given_schedule(job, problem).clearing
+        assert clearing is not None
+        layout, own = problem.market.layout, {}
+        offset = len(longer.layout.window.snapshots) - len(layout.window.snapshots)
+        shift = offset * len(layout.window.probability) * keys_per_case(len(layout.branches))
+        rows = row_keys(longer.layout.rows).get_indexer(row_keys(layout.rows, offset))
+        for scheme, found in prices.items():
+            limits = found.limits and found.limits.take(found.limits.keys >= shift).shifted(-shift)
+            bound = RULES[scheme].bound_owners(problem, clearing.schedule)
+            own[scheme] = Prices(pick(found.duals, rows), bound, limits=limits)
+        settled = settle_schemes(problem.oracles, own, clearing.schedule)
+    return np.array([settlement.accounts["total_uplift"] for settlement in settled.values()])
 
 
 def _passes(job: Job, problem: Problem) -> bool:

@@ -102,7 +102,18 @@ def joined(whole: Formulation, parts: Sequence[WindowPart]) -> Formulation:
         edits=None if whole.edits is None else edits,
         branches=_branches(whole, parts),
         voltage_law=law,
+        spans=_spans(parts, targets, count),
     )
+
+
+def _spans(parts: Sequence[WindowPart], targets: list[Array], count: int) -> Array:
+    """Return `Formulation.spans`. A column without a snapshot spans its window's final ones."""
+    spans = np.full((count + 1, 2), ABSENT)
+    for part, target in zip(parts, targets, strict=True):
+        snapshot = part.coupling.column_snapshot
+        first, stop = np.maximum(snapshot, 0), np.where(snapshot == EVERY, part.kept, snapshot + 1)
+        spans[target] = part.start + np.stack([first, stop], axis=1)
+    return spans[:ABSENT]  # the last entry took the look-ahead's columns
 
 
 def _branches(whole: Formulation, parts: Sequence[WindowPart]) -> Branches:

@@ -24,6 +24,7 @@ class RolledPrices:
         self._duals: dict[int, pd.Series] = {}  # by window; indexed by `row_keys`
         self._ranges: dict[int, pd.DataFrame] = {}  # likewise, with a column for each end
         self._limits: dict[int, LimitPrices | None] = {}
+        self.uplift: dict[int, float] = {}  # by window, with its look-ahead
         scenarios = len(windows.request.window.probability)
         self._keys_per_snapshot = scenarios * keys_per_case(len(windows.whole.formulation.branches))
 
@@ -36,6 +37,7 @@ class RolledPrices:
         self._duals[i] = pd.Series(outcome[f"duals-{self._scheme}"][kept], keys[kept])
         if (ranges := outcome.get(f"ranges-{self._scheme}")) is not None:
             self._ranges[i] = pd.DataFrame(ranges.T[kept], keys[kept])
+        self.uplift[i] = float(outcome.get(f"uplift-{self._scheme}", np.nan))
         limits, step = limits_in(outcome, self._scheme), self._keys_per_snapshot
         self._limits[i] = limits and limits.shifted(origin * step).between(
             start * step, stop * step

@@ -33,6 +33,8 @@ def settles_stored(windows: Windows, workers: Workers, folder: Checkpoint | None
     reason = _why_unusable(windows)
     if mode == "stored" and reason is not None:
         raise PricingError(f"The stored schedule cannot be settled: {reason}.")
+    if mode == "stored":
+        request.warn_of_dropped_options(windows.whole.market)
     if mode == "stored" or (reason is None and _was_begun_for(windows, folder)):
         _warn_of_other_windows(windows)
         return True

@@ -146,7 +146,8 @@ class RolledRun:
         parts = self._parts([*past, i], start) if windows.is_coupled else []
         if parts:  # the present window counts with its look-ahead
             parts[-1] = replace(parts[-1], kept=windows.stop(i) - windows.starts[i])
-        return replace(job, committed=committed, committed_limits=limits, parts=parts)
+        alone = self._job(i, "price", schemes)
+        return replace(job, committed=committed, committed_limits=limits, parts=parts, alone=alone)
 
     def _record_plan(self, i: int, outcome: Outcome) -> None:
         """Keep a window's schedule, its coupling constraints and its delayed flows."""
@@ -231,7 +232,7 @@ class RolledRun:
         return prices
 
     def annotate(self, result: xr.Dataset, commit_prices: bool) -> xr.Dataset:
-        """Add what only the windows know: their worst gaps, and their hull solutions."""
+        """Add what only the windows know: their worst gaps, hull solutions and uplift."""
         for name, gaps in self._gaps.items():
             units, meaning = DESCRIPTIONS[name]
             attrs = {"units": units, "long_name": f"{meaning}, in the worst window"}
@@ -239,5 +240,10 @@ class RolledRun:
         for name, values in self._hull.items():
             attrs = dict(zip(("units", "long_name"), DESCRIPTIONS[name], strict=True))
             result[name] = result["dispatch"].dims, values, attrs
+        starts = self._windows.starts
+        uplift = [[found.uplift[i] for i in range(len(starts))] for found in self._prices.values()]
+        attrs = dict(zip(("units", "long_name"), DESCRIPTIONS["window_uplift"], strict=True))
+        result = result.assign_coords(window=result["snapshot"].to_numpy()[starts])
+        result["window_uplift"] = ("scheme", "window"), uplift, attrs
         rolled = {"horizon": self._windows.horizon, "overlap": self._windows.overlap}
         return result.assign_attrs(rolled, commit_prices=int(commit_prices))

@@ -7,6 +7,8 @@ Modules, in reading order:
 
 - `accessor`: the public methods
 - `selection`: checks, look-ups and means that work on every shape of result
+- `netting`: make-whole payments by day, cycle or block of snapshots
+- `assign`: one scheme's prices onto a network
 - `summary`: the schemes side by side, in total or by group
 - `explain`, `congestion`: one price split into energy and congestion, and that by binding limit
 - `tables`: the settlement, prices and reserves as tables, and the CSV files

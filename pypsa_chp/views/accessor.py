@@ -8,7 +8,9 @@ import xarray as xr
 
 from pypsa_chp.io.disk.text import PathLike
 from pypsa_chp.views import tables
+from pypsa_chp.views.assign import assign
 from pypsa_chp.views.explain import Explanation, explain
+from pypsa_chp.views.netting import Netting, make_whole
 from pypsa_chp.views.plots import Plots
 from pypsa_chp.views.report import write_report
 from pypsa_chp.views.selection import check_result
@@ -28,7 +30,7 @@ class ResultAccessor:
         check_result(self._dataset)
         return self._dataset
 
-    def summary(self, by: str | None = None) -> pd.DataFrame:
+    def summary(self, by: str | None = None, *, netting: Netting = "horizon") -> pd.DataFrame:
         """Compare the schemes, one in each row.
 
         Parameters
@@ -36,6 +38,8 @@ class ResultAccessor:
         by
             A coordinate of the participants or the buses, such as "carrier" or "area". Each scheme
             then has a row for each group, with its revenue, cost, profit and side payments.
+        netting
+            Over what time losses are netted, as in `make_whole`.
 
         Returns
         -------
@@ -44,7 +48,40 @@ class ResultAccessor:
             payments, and the shares of participants that need one. A result without a schedule
             has only ``dual_value``, ``mean_price`` and ``load_payment``.
         """
-        return summary(self._result) if by is None else summary_by(self._result, by)
+        if by is None:
+            return summary(self._result, netting)
+        return summary_by(self._result, by, netting)
+
+    def make_whole(self, netting: Netting = "horizon") -> xr.DataArray:
+        """Return the payments that lift each participant's losses to zero.
+
+        Parameters
+        ----------
+        netting
+            Over what time a profit offsets a loss: the "horizon", each calendar "day", each "cycle"
+            from a start to the next start, or so many snapshots.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over scheme and participant.
+        """
+        return make_whole(self._result, netting)
+
+    def assign(self, n: Any, scheme: str) -> None:
+        """Write a scheme's prices to ``n.buses_t.marginal_price``.
+
+        ``n.statistics`` and PyPSA's plots then work at those prices. Snapshots and buses that the
+        result lacks keep theirs.
+
+        Parameters
+        ----------
+        n
+            The network that was priced, or a copy of it.
+        scheme
+            One of the result's schemes. "lmp" brings the marginal prices back.
+        """
+        assign(self._result, n, scheme)
 
     @property
     def plot(self) -> Plots:
@@ -70,7 +107,9 @@ class ResultAccessor:
         """
         return explain(self._result, snapshot, bus, scenario)
 
-    def to_html(self, path: PathLike, *, title: str = "Convex hull prices") -> None:
+    def to_html(
+        self, path: PathLike, *, title: str = "Convex hull prices", netting: Netting = "horizon"
+    ) -> None:
         """Write a report with the plots and the settlement, as one page that works offline.
 
         Parameters
@@ -79,10 +118,12 @@ class ResultAccessor:
             The file to write. An existing one is replaced only by a complete report.
         title
             The heading of the page.
+        netting
+            Over what time losses are netted, as in `make_whole`.
         """
-        write_report(self._result, path, title)
+        write_report(self._result, path, title, netting)
 
-    def to_csv(self, folder: PathLike) -> None:
+    def to_csv(self, folder: PathLike, *, netting: Netting = "horizon") -> None:
         """Write the summary, the settlement and each series as CSV files.
 
         Parameters
@@ -90,5 +131,7 @@ class ResultAccessor:
         folder
             Created if needed. Tables of an earlier result in it are replaced or removed,
             and other files are left alone.
+        netting
+            Over what time losses are netted, as in `make_whole`.
         """
-        tables.write_csv(self._result, folder)
+        tables.write_csv(self._result, folder, netting)

@@ -35,7 +35,9 @@ class _ReportTable:
     count: int  # of rows, before any were cut off
 
 
-def write_report(result: xr.Dataset, path: PathLike, title: str) -> None:
+def write_report(
+    result: xr.Dataset, path: PathLike, title: str, netting: str | int = "horizon"
+) -> None:
     """Render the page and write it atomically."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True

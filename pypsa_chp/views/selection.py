@@ -1,5 +1,6 @@
 """Check, look up and average parts of a result, with or without scenarios and periods."""
 
+import json
 from collections.abc import Hashable
 from contextlib import suppress
 from typing import Any
@@ -9,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_chp.errors import PricingError, listing
+from pypsa_chp.tolerances import CONSISTENCY
 
 
 def check_result(result: xr.Dataset) -> None:
@@ -21,6 +23,28 @@ def check_result(result: xr.Dataset) -> None:
                 f"The result has no {dim} left to go through. To keep one, select with a list: "
                 f"result.sel({dim}=[...])."
             )
+
+
+def selected_dims(result: xr.Dataset) -> set[str]:
+    """Return those of scenario, snapshot, bus and participant of which only a part is left.
+
+    A result of an earlier release does not record its sizes. It shows a selection only where a
+    participant's bus is missing, or the lost opportunity costs fall short of the total uplift.
+    """
+    if "sizes" in result.attrs:
+        sizes = json.loads(result.attrs["sizes"])
+        return {dim for dim, size in sizes.items() if result.sizes.get(dim) != size}
+    selected = set()
+    if (
+        "participant_bus" in result.coords
+        and not result["participant_bus"].isin(result["bus"]).all()
+    ):
+        selected.add("bus")
+    if {"total_uplift", "lost_opportunity_cost", "network_shortfall"} <= result.keys():
+        parts = result["lost_opportunity_cost"].sum("participant") + result["network_shortfall"]
+        if not np.allclose(parts, result["total_uplift"], rtol=CONSISTENCY, atol=CONSISTENCY):
+            selected.add("participant")
+    return selected
 
 
 def has_values(result: xr.Dataset, name: str) -> bool:

@@ -6,9 +6,11 @@ import xarray as xr
 
 from pypsa_chp.errors import PricingError, listing
 from pypsa_chp.tolerances import AIC_EPSILON
-from pypsa_chp.views.selection import weighted_mean
+from pypsa_chp.views.netting import Netting, check_netting, make_whole
+from pypsa_chp.views.selection import selected_dims, weighted_mean
 
 _UPLIFT = ("total_uplift", "lost_opportunity_cost", "network_shortfall", "make_whole")
+_OF_THE_SYSTEM = ("total_uplift", "network_shortfall", "dual_value")
 # Parts of the lost opportunity cost and of the make-whole payment.
 _PARTS = ("local_lost_opportunity_cost", "unavoidable_loss")
 _PROFITS = ("revenue", "cost", "profit", "max_profit")
@@ -18,8 +20,31 @@ _SHARES = {"share_with_uplift": "lost_opportunity_cost", "share_with_make_whole"
 SMALLEST_PAYMENT = 0.01  # in the network's currency
 
 
-def summary(result: xr.Dataset) -> pd.DataFrame:
+def accounts_of(result: xr.Dataset, netting: Netting = "horizon") -> xr.Dataset:
+    """Return the result with its make-whole payments netted, and its totals true to a selection.
+
+    A selection of buses keeps the participants at those buses. A total that covers more than is
+    selected becomes NaN, unless the money by snapshot gives it anew.
+    """
+    netting, selected = check_netting(netting), selected_dims(result)
+    unknown = [*_OF_THE_SYSTEM] if selected else []
+    anew = {}
+    if selected & {"snapshot", "scenario"}:
+        unknown += ACCOUNTS
+        if "scenario" not in selected and "snapshot_cost" in result:
+            anew = {a: result[f"snapshot_{a}"].sum("snapshot") for a in ("revenue", "cost")}
+            anew["profit"] = anew["revenue"] - anew["cost"]
+    if "make_whole" in result and (anew or netting != "horizon"):
+        anew["make_whole"] = make_whole(result, netting)
+    result = result.assign({a: result[a] * np.nan for a in unknown if a in result} | anew)
+    if "bus" in selected and "participant_bus" in result.coords:
+        return result.isel(participant=result["participant_bus"].isin(result["bus"]).to_numpy())
+    return result
+
+
+def summary(result: xr.Dataset, netting: Netting = "horizon") -> pd.DataFrame:
     """Return one row per scheme, with those totals that the result can give."""
+    is_whole, result = not selected_dims(result), accounts_of(result, netting)
 
     def totals(names: tuple[str, ...]) -> dict[str, xr.DataArray]:
         return {
@@ -36,10 +61,14 @@ def summary(result: xr.Dataset) -> pd.DataFrame:
             price, energy = price / result["probability"], energy * result["probability"]
         columns["mean_price"] = weighted_mean(price, energy, dims)
         columns["load_payment"] = _load_payment(result).sum("bus")
+    if "reserve_price" in result and "reserve_dispatch" in result:
+        columns["reserve_payment"] = _reserve_payment(result)
     if all(name in result for name in (*_UPLIFT, *_PARTS, "load", "cost", "revenue")):
         columns |= totals(_PARTS)
-        columns["payment_with_make_whole"] = columns["load_payment"] + columns["make_whole"]
-        columns["payment_with_uplift"] = columns["load_payment"] + columns["total_uplift"]
+        # All consumers fund reserve and side payments together, so a selection has no share.
+        paid = columns["load_payment"].where(is_whole) + columns.get("reserve_payment", 0.0)
+        columns["payment_with_make_whole"] = paid + columns["make_whole"]
+        columns["payment_with_uplift"] = paid + columns["total_uplift"]
         columns |= {share: a.mean("participant") for share, a in _needs_payment(result).items()}
     arrays = {name: values.to_numpy() for name, values in columns.items()}
     return pd.DataFrame(arrays, result.indexes["scheme"])
@@ -51,6 +80,13 @@ def _load_payment(result: xr.Dataset) -> xr.DataArray:
     return paid.sum([dim for dim in paid.dims if dim not in ("scheme", "bus")])
 
 
+def _reserve_payment(result: xr.Dataset) -> xr.DataArray:
+    """Return what the participants receive for reserve, by scheme."""
+    held = result["reserve_dispatch"].sum("participant")
+    paid = result["reserve_price"] * held * result["weighting"]
+    return paid.sum([dim for dim in paid.dims if dim != "scheme"])
+
+
 def _needs_payment(result: xr.Dataset) -> dict[str, xr.DataArray]:
     """Flag, for each of `_SHARES`, the participants whose side payment is more than negligible.
 
@@ -58,11 +94,15 @@ def _needs_payment(result: xr.Dataset) -> dict[str, xr.DataArray]:
     """
     turnover = np.maximum(abs(result["cost"]), abs(result["revenue"]))
     negligible = SMALLEST_PAYMENT + 2 * AIC_EPSILON * turnover
-    return {share: result[payment] > negligible for share, payment in _SHARES.items()}
+    is_known = {name: result[name].notnull().any("participant") for name in _SHARES.values()}
+    return {
+        share: (result[name] > negligible).where(is_known[name]) for share, name in _SHARES.items()
+    }
 
 
-def summary_by(result: xr.Dataset, by: str) -> pd.DataFrame:
+def summary_by(result: xr.Dataset, by: str, netting: Netting = "horizon") -> pd.DataFrame:
     """Return one row per scheme and group. Groups of buses also have their loads' payment."""
+    result = accounts_of(result, netting)
     of_participants, of_buses = _groups(result, by)
     accounts = result[[name for name in ACCOUNTS if name in result]].reset_coords(drop=True)
     if "make_whole" in result:

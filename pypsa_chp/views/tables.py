@@ -9,14 +9,16 @@ import xarray as xr
 
 from pypsa_chp.io.disk import atomic
 from pypsa_chp.io.disk.text import PathLike
+from pypsa_chp.views.netting import Netting
 from pypsa_chp.views.selection import expected, mean_over_time, snapshot_index
-from pypsa_chp.views.summary import ACCOUNTS, summary
+from pypsa_chp.views.summary import ACCOUNTS, accounts_of, summary
 
 # The variables that get a CSV file of their own, by the dimension that becomes its columns.
 _OPERATION = ("dispatch", "status", "best_dispatch", "best_status", "hull_dispatch", "hull_status")
 _SERIES = {
     "bus": ("marginal_price", "price_lower", "price_upper", "load"),
-    "participant": (*_OPERATION, "reserve_dispatch"),
+    "participant": (*_OPERATION, "reserve_dispatch", "snapshot_cost", "snapshot_revenue"),
+    "window": ("window_uplift",),
     "branch": ("branch_price", "flow", "overload"),
     "limit": ("limit_price",),
     "constraint": ("constraint_price",),
@@ -27,8 +29,9 @@ _SERIES = {
 _FORMULA = re.compile(r'(^|[;\t\r\n])(?=[\s"]*[=+\-@])')
 
 
-def settlement(result: xr.Dataset) -> pd.DataFrame:
+def settlement(result: xr.Dataset, netting: Netting = "horizon") -> pd.DataFrame:
     """Return one row per scheme and participant."""
+    result = accounts_of(result, netting)
     names = [name for name in ACCOUNTS if name in result]
     table = result[names].to_dataframe(["scheme", "participant"])
     labels = [name for name in ("component", "carrier", "participant_bus") if name in table]
@@ -60,12 +63,12 @@ def reserves(result: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame({key: mean_over_time(result, a).to_series() for key, a in columns.items()})
 
 
-def write_csv(result: xr.Dataset, folder: PathLike) -> None:
+def write_csv(result: xr.Dataset, folder: PathLike, netting: Netting = "horizon") -> None:
     """Write every table, and remove those of an earlier result that this one lacks."""
     stale = []
     with atomic.new_files(folder) as drafts:
-        _write_table(summary(result), drafts / "summary.csv")
-        _write_table(settlement(result), drafts / "settlement.csv")
+        _write_table(summary(result, netting), drafts / "summary.csv")
+        _write_table(settlement(result, netting), drafts / "settlement.csv")
         for across, names in _SERIES.items():
             for name in names:
                 if name in result and result[name].size:

@@ -17,6 +17,7 @@ HEADINGS = {
     "dual_value": "dual value",
     "mean_price": "mean price",
     "load_payment": "load payment",
+    "reserve_payment": "reserve payment",
     "local_lost_opportunity_cost": "local lost opportunity",
     "unavoidable_loss": "unavoidable loss",
     "payment_with_make_whole": "payment with make-whole",

@@ -32,9 +32,11 @@ class Reserve:
     providers : sequence of str, optional
         The generators that may provide it, and storage units and links, as "StorageUnit/battery".
         By default, every committable generator.
-    minimum, maximum : float, mapping or pandas.DataFrame
-        MW that a provider holds while it is on: one value, one per provider, or snapshots by
-        providers. A provider that is left out has no limit.
+    minimum : float, mapping or pandas.DataFrame
+        MW that a provider holds at least while it is on: one value, one per provider, or snapshots
+        by providers. A provider that is left out has no limit.
+    maximum : float, mapping or pandas.DataFrame
+        MW that it holds at most, in the same forms.
     cost : float, mapping or pandas.DataFrame
         The offer per MW and hour, in the same forms.
     direction : {"up", "down"}

@@ -57,6 +57,9 @@ class Formulation:
     voltage_law: Array | None
     may_use_ptdf: bool  # whether the PTDF may replace those rows
     states_outages: bool  # whether PyPSA's rows for outages stay, because the user edited them
+    # In a joined run, (column, 2): the snapshots from the first up to the second to which a
+    # window's own column belongs. ABSENT for the others.
+    spans: Array | None = None
 
     @property
     def additions(self) -> list[str]:

@@ -14,6 +14,7 @@ from pypsa_chp.network.window import Window
 
 KEY = "pypsa_chp"
 RECORD_FORMAT = 2
+_SINCE_FORMAT_2 = ("market", "cleared_with")
 
 
 @dataclass(frozen=True)
@@ -29,13 +30,19 @@ class RecordedSolve:
     market: list[float] | None  # its checksums; None if the entry comes from format 1
     results: str  # the digest of its results
     before: str  # that of the results in the snapshot before `start`
+    # What the options added to the network's own market, and how many of each; unknown in format 1.
+    cleared_with: dict[str, int] = field(default_factory=dict)
 
     @classmethod
     def read(cls, entry: Mapping[str, Any]) -> RecordedSolve:
         """Read a stored entry, ignoring the digests of inputs and options that format 1 has."""
-        market = entry.get("market")
-        given = {f.name: entry[f.name] for f in fields(cls) if f.name != "market"}
-        return cls(**given, market=None if market is None else [float(a) for a in market])
+        market, added = entry.get("market"), entry.get("cleared_with", {})
+        given = {f.name: entry[f.name] for f in fields(cls) if f.name not in _SINCE_FORMAT_2}
+        return cls(
+            **given,
+            market=None if market is None else [float(a) for a in market],
+            cleared_with={str(name): int(count) for name, count in added.items()},
+        )
 
     def spans(self, window: Window) -> bool:
         """Tell whether it solved exactly the window's snapshots."""
