@@ -1,5 +1,6 @@
 """An argument means the same however it is written, and warnings point at the caller."""
 
+import inspect
 import warnings
 from functools import partial
 
@@ -9,6 +10,7 @@ from reference import EXACT, close
 from towns import plant, prices, town, unit
 
 from pypsa_chp import (
+    PricingError,
     PricingWarning,
     Reserve,
     add_hull,

@@ -88,6 +88,33 @@ def assert_same(ours, theirs, slack, names):
         xr.testing.assert_allclose(ours[name], theirs[name], rtol=0, atol=slack)
 
 
+def assert_money_by_snapshot(market, n, result, slack):
+    """It adds up, shorter netting never pays less, and a thermal unit's follows from its offer."""
+    totals = {name: result[f"snapshot_{name}"].sum("snapshot") for name in ("cost", "revenue")}
+    assert_same(result, xr.Dataset(totals), slack, totals)
+    paid = {netting: result.chp.make_whole(netting) for netting in (1, 2, "cycle", 6)}
+    xr.testing.assert_allclose(paid[6], result.make_whole, rtol=0, atol=slack)
+    for shorter, longer in ((1, 2), (2, 6), (1, "cycle"), ("cycle", 6)):
+        assert (paid[shorter] >= paid[longer] - slack).all()
+
+    unit, offer = (
+        result.sel(participant="Generator/g1"),
+        n.generators.groupby("name").first().loc["g1"],
+    )
+    switch = unit.status - unit.status.shift(snapshot=1, fill_value=float(offer.up_time_before > 0))
+    running = offer.marginal_cost * unit.dispatch + offer.stand_by_cost * unit.status
+    if "reserves" in market.features:
+        offers = {r["name"]: r["cost"]["g1"] for r in market.reserves}
+        running += sum(cost * unit.reserve_dispatch.sel(reserve=r) for r, cost in offers.items())
+    stops = offer.shut_down_cost * (switch < 0)
+    starts = [cost * (switch > 0) for cost in offer.filter(regex="start_up_cost").dropna()]
+    least, most = (running * unit.weighting + stops + start for start in (starts[0], starts[-1]))
+    if "scenarios" in market.features:
+        least, most = ((a * result.probability).sum("scenario") for a in (least, most))
+    if "periods" not in market.features:  # which weigh starts and stops too
+        assert (abs(unit.snapshot_cost - unit.snapshot_cost.clip(least, most)) <= slack).all()
+
+
 @pytest.mark.parametrize("seed", seeds(4))
 def test_the_guarantees_hold_for_any_mix_of_features(seed, tmp_path, monkeypatch):
     market = draw(seed)
@@ -96,6 +123,7 @@ def test_the_guarantees_hold_for_any_mix_of_features(seed, tmp_path, monkeypatch
     slack = noise(result)
     uplift = (result.schedule_cost - result.dual_value).rename("total_uplift")
     assert_same(result, uplift.to_dataset(), slack, ["total_uplift"])
+    assert_money_by_snapshot(market, n, result, slack)
     unpaid = (result.weighting == 0).values
     assert result.marginal_price.isel(snapshot=unpaid).isnull().all()
     assert result.marginal_price.isel(snapshot=~unpaid).notnull().all()
@@ -116,6 +144,8 @@ def test_the_guarantees_hold_for_any_mix_of_features(seed, tmp_path, monkeypatch
             1e-6 * abs(result.marginal_price).max().item() + 1e-2,
             ["marginal_price"],
         )
+        own = result.window_uplift.isel(window=0, drop=True).to_dataset(name="total_uplift")
+        assert_same(own.sel(scheme="chp"), window.sel(scheme="chp"), slack, ["total_uplift"])
         assert_guarantees(market, first, options, window, said)
     else:
         assert_guarantees(market, n, options, result, said)
