@@ -29,6 +29,7 @@ nav:
   - Long studies: rolling.md
   - Result format: results.md
   - Plots and reports: plots.md
+  - Explaining a price: explain.md
   - The command: command.md
   - Input files: files.md
   - Measured figures: benchmarks.md
