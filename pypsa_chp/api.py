@@ -82,7 +82,8 @@ def price(
     n : pypsa.Network
         The network. Its inputs never change, and after an error nothing on it has.
     snapshots : sequence, optional
-        The snapshots to price. Earlier stored results give the units' state and storage levels.
+        The snapshots to price, or dates such as "2030-01-07" for whole days. Earlier stored results
+        give the units' state and storage levels.
     schemes : sequence of str
         The pricing rules to apply, such as "lmp", "chp" or "aic". The manual's page on the rules
         has them all, and so has `pypsa-chp price --help`.

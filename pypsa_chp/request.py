@@ -25,8 +25,9 @@ from pypsa_chp.market.prices import as_frame
 from pypsa_chp.market.range_selection import checked_range_selection
 from pypsa_chp.network.components import PRICE_SERIES
 from pypsa_chp.network.data import solution
-from pypsa_chp.network.data.checks import check_inputs, select_snapshots
+from pypsa_chp.network.data.checks import check_inputs
 from pypsa_chp.network.data.pitfalls import warn_of_pitfalls
+from pypsa_chp.network.data.snapshots import select_snapshots
 from pypsa_chp.network.model.formulation import formulate
 from pypsa_chp.network.model.users_model import warn_of_additions
 from pypsa_chp.network.staleness import Staleness, check_staleness

@@ -11,6 +11,7 @@ import pandas as pd
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError, listing
 from pypsa_chp.market.market import Market
+from pypsa_chp.network.data.snapshots import within_date
 from pypsa_chp.network.window import Window
 
 MOST_RANGES = 5000  # prices under `ranges=True`; each may take two LPs and calls of the oracles
@@ -34,13 +35,21 @@ def checked_range_selection(window: Window, selection: RangeSelection) -> RangeS
     """Return the pairs under the network's own labels. Refuse unknown ones, or too many prices."""
     snapshots, buses = window.snapshots, window.names("Bus")
     if selection is not True:
-        return [(_label(snapshots, "snapshot", t), _label(buses, "bus", b)) for t, b in selection]
+        return [(t, _label(buses, "bus", b)) for at, b in selection for t in _times(snapshots, at)]
     if (count := len(snapshots) * len(buses) * len(window.probability)) > MOST_RANGES:
         raise PricingError(
             f"ranges=True would cover {count:,} prices, and takes at most {MOST_RANGES:,}. List "
             f"some, as in ranges=[({str(snapshots[0])!r}, {buses[0]!r})]."
         )
     return True
+
+
+def _times(snapshots: pd.Index, given: Any) -> list[Any]:
+    """Find one snapshot, or all those of a date."""
+    day = within_date(snapshots, given)
+    if day is None or not len(day):
+        return [_label(snapshots, "snapshot", given)]
+    return list(snapshots[day])
 
 
 def _label(index: pd.Index, what: str, given: Any) -> Any:

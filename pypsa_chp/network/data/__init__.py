@@ -5,6 +5,7 @@ here changes the network, except for the marks that the file readers set through
 
 In reading order:
 
+- `snapshots`: finds the snapshots that are asked for, by label or by date
 - `loads`: the demand by bus, and the system load that each participant serves
 - `branches`: lines, transformers and their outages, as `grid.branches.Branches`
 - `solution`: the stored dispatch, statuses and levels, and what they cost

@@ -7,13 +7,11 @@ the start-up cost of a generator that is not committable.
 from __future__ import annotations
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import pypsa
 
-from pypsa_chp.arrays import ABSENT, Array
+from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError, PricingError, listing, warn
 from pypsa_chp.network.components import (
     ASSETS,
@@ -30,35 +28,18 @@ from pypsa_chp.network.data.loads import demand
 from pypsa_chp.network.data.start_up_costs import read_steps
 from pypsa_chp.network.window import Window
 
-# The attributes that the model uses. The first group must be finite, the second only not NaN.
+# The attributes that the model uses. The first group must be finite, the second only not NaN, and
+# the third only not infinite.
 _FINITE = re.compile(
     r"marginal_cost.*|spill_cost|[pse]_m(in|ax)_pu|sign|efficiency.*|rate\d*|delay\d*|inflow"
     r"|standing_loss|state_of_charge_initial|e_initial|x|r|tap_ratio|phase_shift"
     r"|(start_up|shut_down|stand_by|capital)_cost|min_(up|down)_time|(up|down)_time_before"
 )
 _NUMBER = re.compile(r"[pse]_nom(_min|_max)?|e_sum_m(in|ax)|max_hours")
+_FINITE_OR_NAN = re.compile(r"ramp_limit_(start_up|shut_down)")
 # Those among them that the model uses only for committable, or for extendable, components.
-_OF_COMMITTABLES = re.compile(r"(start_up|shut_down|stand_by)_cost|.*_time.*")
+_OF_COMMITTABLES = re.compile(r"(start_up|shut_down|stand_by)_cost|.*_time.*|ramp_limit_.*")
 _OF_EXTENDABLES = re.compile(r"capital_cost|._nom_m(in|ax)")
-
-
-def select_snapshots(n: pypsa.Network, snapshots: Any) -> pd.Index:
-    """Return the chosen snapshots as a part of the network's own index."""
-    if not isinstance(n, pypsa.Network):
-        raise PricingError(f"Expected a pypsa.Network, not {type(n).__name__}.")
-    if snapshots is None:
-        return n.snapshots
-    chosen = list(snapshots) if pd.api.types.is_list_like(snapshots) else [snapshots]
-    try:
-        positions = n.snapshots.get_indexer(chosen) if chosen else np.zeros(0, dtype=int)
-    except (TypeError, ValueError, AssertionError):
-        positions = np.full(len(chosen), ABSENT)
-    if (positions < 0).any():
-        unknown = [s for s, position in zip(chosen, positions, strict=True) if position < 0]
-        raise PricingError(f"These snapshots are not in the network: {listing(unknown)}.")
-    if not chosen or (np.diff(positions) <= 0).any():
-        raise PricingError("`snapshots` must hold at least one snapshot, each once and in order.")
-    return n.snapshots[positions]
 
 
 def check_inputs(window: Window, *, has_losses: bool) -> None:
@@ -73,6 +54,8 @@ def check_inputs(window: Window, *, has_losses: bool) -> None:
     _check_weightings(window)
     for component in window.present((*ASSETS, "Load")):
         _check_numbers(window, component, has_losses)
+    for component in window.present(PARTICIPANTS):
+        _check_unlimited_capacity(window, component)
     check_tables(window)
     check_limit_columns(window)
     for component in COMMITTABLE:
@@ -179,11 +162,12 @@ def _check_numbers(window: Window, component: str, has_losses: bool) -> None:
         finite = (component, attribute) == ("Load", "p_set") or _FINITE.fullmatch(attribute)
         if attribute not in window.n.c[component].defaults.index:
             continue
-        if not (finite or _NUMBER.fullmatch(attribute)):
+        may_be_unset = _FINITE_OR_NAN.fullmatch(attribute)
+        if not (finite or may_be_unset or _NUMBER.fullmatch(attribute)):
             continue
         values = window.checked_series(component, attribute)
-        bad = ~np.isfinite(values) if finite else np.isnan(values)
-        remedy = "Give it a finite value." if finite else "Give it a value."
+        bad = ~np.isfinite(values) if finite else (np.isinf if may_be_unset else np.isnan)(values)
+        remedy = "Give it a finite value." if finite or may_be_unset else "Give it a value."
         if attribute == "marginal_cost_quadratic" and not bad.any():
             bad, remedy = values < 0, "A concave cost can be given as a piecewise marginal_cost."
         if bad.any():
@@ -194,6 +178,27 @@ def _check_numbers(window: Window, component: str, has_losses: bool) -> None:
             raise PricingError(
                 f"{component} '{window.names(component)[name]}': {attribute} is "
                 f"{_shown(values[scenario, name, time])}{when}. {remedy}"
+            )
+
+
+def _check_unlimited_capacity(window: Window, component: str) -> None:
+    """Refuse an infinite capacity that multiplies a status, or that forces an infinite output."""
+    capacity = CAPACITIES[component]
+    is_unlimited = np.isinf(window.static(component, capacity).astype(float))
+    is_unlimited &= ~window.flagged(component, f"{capacity}_extendable")
+    if not is_unlimited.any():
+        return
+    least, most = (f"{capacity[0]}_{end}_pu" for end in ("min", "max"))
+    conflicts = {
+        "it is committable": window.flagged(component, "committable")[:, None],
+        f"{least} is above 0": window.series(component, least) > 0,
+        f"{most} is below 0": window.series(component, most) < 0,
+    }
+    for conflict, holds in conflicts.items():
+        if len(bad := np.argwhere(is_unlimited[..., None] & holds & window.active(component))):
+            raise PricingError(
+                f"{component} '{window.names(component)[bad[0, 1]]}': {capacity} is infinite, but "
+                f"{conflict}. Give it a finite {capacity}."
             )
 
 

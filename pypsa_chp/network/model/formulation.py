@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -183,12 +184,19 @@ def _check_finite(window: Window, labelled: LabelledProgram) -> None:
     rows = ~np.isfinite(abs(program.matrix).sum(axis=1)) | np.isnan(program.row_lower)
     rows |= np.isnan(program.row_upper)
     if rows.any():
-        name = m.constraints.get_name_by_label(int(labelled.row_labels[rows.argmax()]))
-        raise PricingError(f"The constraint '{name}' has a NaN or infinite number in it.")
+        name = _named(m.constraints, labelled.row_labels[rows.argmax()])
+        raise PricingError(f"The constraint {name} has a NaN or infinite number in it.")
     columns = ~np.isfinite(program.cost) | np.isnan(program.lower) | np.isnan(program.upper)
     if columns.any():
-        name = m.variables.get_name_by_label(int(labelled.labels[columns.argmax()]))
-        raise PricingError(f"The variable '{name}' has a NaN bound, or a NaN or infinite cost.")
+        name = _named(m.variables, labelled.labels[columns.argmax()])
+        raise PricingError(f"The variable {name} has a NaN bound, or a NaN or infinite cost.")
+
+
+def _named(container: Any, label: int) -> str:
+    """Name one of linopy's constraints or variables with its coordinates, for a message."""
+    name, coordinates = container.get_label_position(int(label))
+    place = ", ".join(str(coordinate) for coordinate in coordinates.values())
+    return f"'{name}'" + (f" ({place})" if place else "")
 
 
 def _needless_binaries(window: Window, labelled: LabelledProgram) -> Array:
