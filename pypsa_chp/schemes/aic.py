@@ -75,4 +75,10 @@ def prices(inputs: RuleInputs) -> Prices:
     return capped_prices(inputs, capped(inputs.market, x, x * (1 + AIC_EPSILON)))
 
 
-RULE = Rule("aic", prices, "#D55E00")
+RULE = Rule(
+    "aic",
+    prices,
+    "#D55E00",
+    meaning="Average incremental cost prices: hull prices with each commitment and output capped "
+    "at the schedule, so that running units as a rule cover their costs.",
+)

@@ -45,4 +45,10 @@ def prices(inputs: RuleInputs) -> Prices:
     return capped_prices(inputs, _with_scheduled_stops(market, x))
 
 
-RULE = Rule("aic_cycle", prices, "#882255")
+RULE = Rule(
+    "aic_cycle",
+    prices,
+    "#882255",
+    meaning="Average incremental cost prices that put the costs of a unit's whole run, from start "
+    "to stop, on the peak of that run.",
+)

@@ -58,6 +58,8 @@ RULE = Rule(
     "chp",
     prices,
     "#0072B2",
+    meaning="Convex hull prices: those with the least total uplift. Start-up and no-load costs "
+    "reach the price, and a unit that is off can set it.",
     needs_schedule=False,
     starts_from_hull=True,
     answers=("ranges", "ties"),

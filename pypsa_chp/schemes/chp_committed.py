@@ -19,4 +19,10 @@ def prices(inputs: RuleInputs) -> Prices:
     return inputs.exact_prices(without_idle_units(inputs.market, inputs.schedule.x))
 
 
-RULE = Rule("chp_committed", prices, "#332288")
+RULE = Rule(
+    "chp_committed",
+    prices,
+    "#332288",
+    meaning="Hull prices that only running units can set: no unit may run where the schedule has "
+    "it off.",
+)

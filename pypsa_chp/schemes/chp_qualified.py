@@ -49,6 +49,8 @@ RULE = Rule(
     "chp_qualified",
     prices,
     "#56B4E9",
+    meaning="Hull prices that only qualified participants can set, by default those that the "
+    "schedule dispatches. The others are held at their schedule.",
     own_option="qualified",
     caveat="The uplift of chp_qualified leaves out those who do not qualify, so it cannot be "
     "compared.",

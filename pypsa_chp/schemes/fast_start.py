@@ -104,4 +104,10 @@ def prices(inputs: RuleInputs) -> Prices:
     return inputs.exact_prices(market)
 
 
-RULE = Rule("fast_start", prices, "#CC79A7")
+RULE = Rule(
+    "fast_start",
+    prices,
+    "#CC79A7",
+    meaning="An approximation such as operators run: each snapshot is priced alone, and only units "
+    "with minimum times of at most an hour bring start-up and no-load costs into the price.",
+)

@@ -85,4 +85,10 @@ def prices(inputs: RuleInputs) -> Prices:
     return inputs.exact_prices(market, oracles=partial(Oracles, thermal_class=_WithdrawalOracle))
 
 
-RULE = Rule("join", prices, "#999933")
+RULE = Rule(
+    "join",
+    prices,
+    "#999933",
+    meaning="The prices that minimise the larger of each participant's make-whole and local lost "
+    "opportunity, summed, plus the network shortfall.",
+)

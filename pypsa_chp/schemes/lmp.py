@@ -31,4 +31,11 @@ def prices(inputs: RuleInputs) -> Prices:
     return _paid_only(market, among_convex_optima(inputs, market, program, dispatch))
 
 
-RULE = Rule("lmp", prices, "#E69F00", answers=("ranges", "ties"))
+RULE = Rule(
+    "lmp",
+    prices,
+    "#E69F00",
+    meaning="Locational marginal prices: the cost of one more MWh with every commitment held at "
+    "the schedule. Start-up and no-load costs do not reach the price.",
+    answers=("ranges", "ties"),
+)

@@ -103,4 +103,12 @@ def _nearest_to(target: Array, inputs: RuleInputs, market: Market) -> Prices:
     return with_fixed_duals(market, Prices(duals, limits=limits))
 
 
-RULE = Rule("min_make_whole", prices, "#44AA99", starts_from_hull=True, answers=("ties",))
+RULE = Rule(
+    "min_make_whole",
+    prices,
+    "#44AA99",
+    meaning="Of the prices that fit the scheduled flows and leave the least make-whole over the "
+    "horizon, the nearest to the hull prices.",
+    starts_from_hull=True,
+    answers=("ties",),
+)

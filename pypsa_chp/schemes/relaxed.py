@@ -13,4 +13,11 @@ def prices(inputs: RuleInputs) -> Prices:
     return Prices.of(inputs.problem.solve_convex(market, market.program.relaxed()))
 
 
-RULE = Rule("relaxed", prices, "#009E73", needs_schedule=False)
+RULE = Rule(
+    "relaxed",
+    prices,
+    "#009E73",
+    meaning="The marginal prices of PyPSA's own model if units may be committed in part. They "
+    "approximate the hull prices.",
+    needs_schedule=False,
+)

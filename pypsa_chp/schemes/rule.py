@@ -108,6 +108,7 @@ class Rule:
     name: str  # of its scheme
     prices: Callable[[RuleInputs], Prices]
     colour: str = GREY  # in plots; ours are Okabe and Ito's and Tol's, safe for colour-blind eyes
+    meaning: str = ""  # a sentence or two that tell the reader of a report what the rule does
     needs_schedule: bool = True
     starts_from_hull: bool = False  # whether it uses the hull prices of the unchanged market
     answers: tuple[str, ...] = ()  # which of the options "ranges" and "ties" it heeds

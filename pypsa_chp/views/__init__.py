@@ -14,5 +14,5 @@ Modules, in reading order:
 - `tables`: the settlement, prices and reserves as tables, and the CSV files
 - `plots/`: `result.chp.plot`
 - `wording`: headings, number formats and findings, for the terminal and the report
-- `report`, `report_figures`: the HTML page from the template `report.html`, and its figures
+- `report/`: the HTML page
 """

@@ -10,7 +10,7 @@ import xarray as xr
 from pypsa_chp.io.disk import atomic
 from pypsa_chp.io.disk.text import PathLike
 from pypsa_chp.views.netting import Netting
-from pypsa_chp.views.selection import expected, mean_over_time, snapshot_index
+from pypsa_chp.views.selection import expected, mean_over_time, selected_dims, snapshot_index
 from pypsa_chp.views.summary import ACCOUNTS, accounts_of, summary
 
 # The variables that get a CSV file of their own, by the dimension that becomes its columns.
@@ -38,19 +38,6 @@ def settlement(result: xr.Dataset, netting: Netting = "horizon") -> pd.DataFrame
     return table[labels + names].rename(columns={"participant_bus": "bus"})
 
 
-def bus_prices(result: xr.Dataset) -> pd.DataFrame:
-    """Return one row per bus: each scheme's mean price over time, its lowest and its highest."""
-    price = expected(result, "marginal_price").transpose("scheme", "snapshot", "bus")
-    mean = mean_over_time(result, price)
-    columns = {}
-    for scheme in result.indexes["scheme"]:
-        frame = pd.DataFrame(price.sel(scheme=scheme).to_pandas())
-        columns[scheme, "mean"] = mean.sel(scheme=scheme).to_series()
-        columns[scheme, "lowest"] = frame.min()
-        columns[scheme, "highest"] = frame.max()
-    return pd.DataFrame(columns)
-
-
 def reserves(result: xr.Dataset) -> pd.DataFrame:
     """Return one row per product: the mean MW held and short, and each scheme's mean price."""
     columns = {}
@@ -66,6 +53,8 @@ def reserves(result: xr.Dataset) -> pd.DataFrame:
 def write_csv(result: xr.Dataset, folder: PathLike, netting: Netting = "horizon") -> None:
     """Write every table, and remove those of an earlier result that this one lacks."""
     stale = []
+    if selected_dims(result):  # a window's uplift is that of the whole market
+        result = result.drop_vars("window_uplift", errors="ignore")
     with atomic.new_files(folder) as drafts:
         _write_table(summary(result, netting), drafts / "summary.csv")
         _write_table(settlement(result, netting), drafts / "settlement.csv")

@@ -5,7 +5,9 @@ import math
 import xarray as xr
 
 from pypsa_chp.tolerances import NEGLIGIBLE_POWER
-from pypsa_chp.views.selection import default_scheme, flagged_branches, scalar
+from pypsa_chp.views.netting import Netting
+from pypsa_chp.views.selection import default_scheme, flagged_branches, scalar, selected_dims
+from pypsa_chp.views.summary import accounts_of
 
 HALF_CENT = 0.005  # a smaller amount prints as 0.00
 
@@ -28,6 +30,11 @@ HEADINGS = {
 }
 
 
+def heading(name: str) -> str:
+    """Return the words for a variable of the result, or for a column of its summary."""
+    return HEADINGS.get(name, name)
+
+
 def amount(value: float) -> str:
     """Format money or a price."""
     if math.isnan(value):
@@ -37,7 +44,7 @@ def amount(value: float) -> str:
 
 def measure(name: str, value: float) -> str:
     """Format a value from the summary's column `name`: a share in per cent, or an amount."""
-    return f"{value:.1%}" if name.startswith("share_") else amount(value)
+    return f"{value:.1%}" if name.startswith("share_") and math.isfinite(value) else amount(value)
 
 
 def extent(result: xr.Dataset) -> str:
@@ -53,15 +60,17 @@ def _counted(count: int, noun: str, plural_ending: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else plural_ending}"
 
 
-def findings(result: xr.Dataset) -> dict[str, str]:
+def findings(result: xr.Dataset, netting: Netting = "horizon") -> dict[str, str]:
     """Return remarks by heading: the schedule's gap, the certificate, and any caveats."""
     found = {"Schedule": _schedule(result), "Certificate": _certificate(result)}
+    if selected := selected_dims(result):
+        found = {"Selection": _selection(selected)} | found
     if "overload" in result and (most := float(result["overload"].max())) > NEGLIGIBLE_POWER:
         count = int(flagged_branches(result["overload"] > NEGLIGIBLE_POWER).sum())
         found["Overloads"] = f"{_counted(count, 'branch', 'es')}, by up to {most:,.1f} MW"
     if "unavoidable_loss" in result:
         scheme = default_scheme(result)
-        own = result.sel(scheme=scheme)
+        own = accounts_of(result, netting).sel(scheme=scheme)
         loss, paid = (float(own[name].sum()) for name in ("unavoidable_loss", "make_whole"))
         if loss > max(paid / 100, 0.01):
             found["Losses"] = (
@@ -71,6 +80,20 @@ def findings(result: xr.Dataset) -> dict[str, str]:
     if "price_lower" in result:
         found["Ranges"] = _ranges(result)
     return found
+
+
+def _selection(selected: set[str]) -> str:
+    """Say what a selection along these dimensions does to the figures."""
+    parts = " and ".join(dim + ("es" if dim == "bus" else "s") for dim in sorted(selected))
+    text = (
+        f"only some of the {parts} are shown, and a dash stands for what cannot be told for them "
+        "alone. The schedule's cost, the certificate and any warnings are those of the whole run"
+    )
+    if "scenario" in selected:
+        text += (
+            ". Payments, and prices by hour or bus, are these scenarios' part of the expectation"
+        )
+    return text
 
 
 def _ranges(result: xr.Dataset) -> str:

@@ -114,13 +114,24 @@ def test_a_loss_that_no_schedule_avoids_is_named_in_the_report(result, tmp_path)
     assert "540.00 of the make-whole payments of 590.00" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_report_compares_every_scheme_with_reserves_and_carriers(tmp_path):
     reserve = Reserve("<b>spin", 10, providers=["gas", "wind"])
     result = price(two_towns(), schemes=SCHEMES, reserves=reserve, ranges=True)
     result.chp.to_html(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
     headings = re.findall("<h2>(.*)</h2>", page)
-    assert headings[:5] == ["Comparison", "Prices", "Map", "Reserves", "By carrier"]
+    assert headings[:6] == [
+        "Comparison",
+        "Prices",
+        "Map",
+        "Binding lines",
+        "Reserves",
+        "By carrier",
+    ]
     assert "&lt;b&gt;spin" in page
-    prices = base64.b64decode(re.findall('base64,([^"]*)', page)[0]).decode()
-    assert all(f"{scheme}, on top of chp" in prices for scheme in SCHEMES if scheme != "chp")
+    prices = "".join(base64.b64decode(a).decode() for a in re.findall('base64,([^"]*)', page)[:9])
+    assert all(f">{scheme}</text>" in prices for scheme in SCHEMES)
+    # So many schemes are the rows of the comparison, whose totals then take three tables.
+    comparison = page.partition("<h2>Prices")[0]
+    assert [comparison.count(f"<tr><th>{scheme}</th>") for scheme in SCHEMES] == [3] * len(SCHEMES)

@@ -212,15 +212,15 @@ def test_report_is_self_contained_and_keeps_names_as_text(result, tmp_path):
     assert page.tags.count("script") == 1
     assert not {"b", "i"} & set(page.tags)
     assert {AWKWARD, "<b>Title", "<i>exact", "1,150.00", "-450.00"} <= set(page.texts)
-    assert [link.partition(",")[0] for link in page.links] == ["data:image/svg+xml;base64"] * 4
-    uplift = ElementTree.fromstring(base64.b64decode(page.links[1].partition(",")[2]))
+    assert [link.partition(",")[0] for link in page.links] == ["data:image/svg+xml;base64"] * 6
+    uplift = ElementTree.fromstring(base64.b64decode(page.links[2].partition(",")[2]))
     assert AWKWARD.removeprefix("Generator/") in uplift.itertext()
 
 
 def test_report_without_schedule_or_search_says_what_is_missing(periods, tmp_path):
     bare = periods.drop_vars([*SCHEDULE, "hull_status", "certificate_gap"]).drop_dims("iteration")
     page = Page(bare, tmp_path)
-    assert len(page.links) == 1
+    assert len(page.links) == 2
     assert re.search("not proven.*no uplift.*no commitment.*no bounds", " ".join(page.texts), re.S)
     assert list(bare.chp.summary()) == ["dual_value", "mean_price", "load_payment"]
 
@@ -229,7 +229,7 @@ def test_report_takes_scenarios_and_an_unbounded_investor(stochastic, tmp_path):
     stochastic["lost_opportunity_cost"][0, 1] = np.inf
     stochastic["lost_opportunity_cost"][1, 1] = NAN
     page = Page(stochastic, tmp_path)
-    assert len(page.links) == 4
+    assert len(page.links) == 6
     assert "unbounded" in page.texts
 
 
@@ -263,4 +263,4 @@ def test_a_stored_result_of_format_1_can_be_shown(tmp_path):
     stored = open_result(Path(__file__).parents[1] / "data" / "result-format-1.nc")
     assert stored.chp.summary().total_uplift.round(4).to_dict() == {"lmp": 560, "chp": 168}
     assert stored.chp.explain(2, "bus").prices.energy["chp"] == pytest.approx(65.6)
-    assert len(Page(stored, tmp_path).links) == 4
+    assert len(Page(stored, tmp_path).links) == 6

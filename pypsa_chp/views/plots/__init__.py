@@ -7,7 +7,7 @@ Modules, in reading order:
 
 - `style`: colours, labels and axes that the plots share
 - `prices`: prices over time, and duration curves
-- `map`: nodal prices and binding branches at the buses' coordinates
+- `map`, `bus_names`: nodal prices and binding branches at the buses' coordinates, and their names
 - `uplift`: uplift by participant, and one unit's schedule against its best response
 - `hull`: the fractional commitment, and the convergence of column generation
 """
@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from pypsa_chp.views.netting import Netting
 from pypsa_chp.views.plots import hull, prices, uplift
 from pypsa_chp.views.plots.map import nodal
 
@@ -64,7 +65,7 @@ class Plots:
         scenario: Hashable | None = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """Plot nodal prices at the buses' coordinates, with the branches whose limits bind.
+        """Plot nodal prices at the buses' coordinates, with names and the branches that bind.
 
         Parameters
         ----------
@@ -81,7 +82,9 @@ class Plots:
         """
         return nodal(self._result, scheme, snapshot, minus, scenario, ax)
 
-    def uplift(self, top: int = 12, *, ax: Axes | None = None) -> Axes:
+    def uplift(
+        self, top: int = 12, *, netting: Netting | None = None, ax: Axes | None = None
+    ) -> Axes:
         """Plot uplift by scheme and participant. A scheme's bars add up to its total uplift.
 
         Parameters
@@ -89,10 +92,13 @@ class Plots:
         top
             How many participants to name, largest lost opportunity cost first. The rest
             share one bar, and the network's shortfall has its own.
+        netting
+            If given, plot the make-whole payments instead, with losses netted over the "horizon",
+            each calendar "day", each "cycle" or so many snapshots.
         ax
             Axes to draw on, instead of a new figure.
         """
-        return uplift.by_participant(self._result, top, ax)
+        return uplift.by_participant(self._result, top, netting, ax)
 
     def unit(
         self,
@@ -100,6 +106,7 @@ class Plots:
         scheme: str | None = None,
         *,
         scenario: Hashable | None = None,
+        netting: Netting | None = None,
         ax: Axes | None = None,
     ) -> Axes:
         """Plot one participant's schedule against its best response, which explains its uplift.
@@ -113,10 +120,13 @@ class Plots:
         scenario
             The scenario of a stochastic result. By default the expected dispatch and price. The
             profits in the legend are expected values either way.
+        netting
+            If given, the title states the make-whole payment with losses netted as in `uplift`,
+            in place of the lost opportunity cost.
         ax
             Axes to draw on, instead of a new figure.
         """
-        return uplift.one_unit(self._result, participant, scheme, scenario, ax)
+        return uplift.one_unit(self._result, participant, scheme, scenario, netting, ax)
 
     def commitment(
         self, top: int = 30, *, scenario: Hashable | None = None, ax: Sequence[Axes] | None = None

@@ -55,7 +55,7 @@ def commitment(
         axes.set_ylim(len(shown) - 0.5, -0.5)
         axes.set_yticks([])
         axes.set_title(title, loc="left")
-        style.time_axis(axes, result, most=4)
+        style.time_axis(axes, result)
     left.set_yticks(range(len(shown)), style.unit_labels(result.indexes["participant"][shown]))
     left.tick_params(axis="y", labelsize=8, length=0)
     right.set_title(note, loc="right", fontsize=9)
@@ -104,7 +104,7 @@ def convergence(result: xr.Dataset, ax: Axes | None) -> Axes:
     steps = result["iteration"].to_numpy()
 
     def distance(bound: Array | float) -> Any:
-        return (bound - best) / (abs(best) or 1.0)
+        return (bound - best) / max(abs(best), 1.0)
 
     # The upper bound often comes with the last iteration, and would hide behind the lower.
     ring: dict[str, Any] = {"marker": "o", "markersize": 10, "fillstyle": "none", "mew": 1.5}
@@ -118,6 +118,6 @@ def convergence(result: xr.Dataset, ax: Axes | None) -> Axes:
     ax.set_yscale("symlog", linthresh=1e-8)
     ax.set_yticks([-1, -1e-3, -1e-6, 0, 1e-6, 1e-3, 1])
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
-    title = f"Bounds on the hull value, relative to {best:,.2f}"
+    title = f"Bounds on the hull value, relative to {best:z,.2f}"
     style.decorate(ax, title, xlabel="iteration", ylabel="relative distance")
     return ax

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 MANY_BUSES = 300  # from here on the map is rasterised, and the colour scale leaves out extremes
 EXTREME = 2  # per cent of the buses, at each end of that scale
+MOST_NAMES, MOST_NAMES_IF_MANY = 100, 16  # of buses, on a map below and from that size
 BINDING = 1e-4  # per MWh: a smaller price of a branch is a solver's noise
 
 
@@ -54,19 +55,24 @@ def nodal(
 
     ax = ax or new_axes("map")
     is_large = len(shown) >= MANY_BUSES
-    _draw_branches(ax, result, places, is_large)
-    size = np.clip(12_000 / max(len(shown), 1), 5, 200)
+    congested = _draw_branches(ax, result, places, is_large)
+    size = float(np.clip(4_000 / len(shown), 5, 200))
     scale, extend = _colour_scale(values[shown], is_difference=bool(other))
     dots = ax.scatter(
         places[shown, 0], places[shown, 1], s=size, c=values[shown], zorder=2, rasterized=is_large,
         edgecolors="#56616a", linewidths=0 if is_large else 0.5, **scale,
     )  # fmt: skip
-    ax.figure.colorbar(dots, ax=ax, label="per MWh", shrink=0.7, extend=extend)
+    below: dict[str, Any] = {"location": "bottom", "shrink": 0.7, "aspect": 35, "pad": 0.02}
+    bar = ax.figure.colorbar(
+        dots, ax=ax, label="per MWh", extend=extend, format="{x:z,.10g}", **below
+    )
+    bar.ax.locator_params(nbins=5)
+    _name_buses(ax, result, places, shown, congested, radius=size**0.5 / 2)
     x, y = places[~np.isnan(places[:, 0])].T
     # A degree of longitude is shorter than one of latitude by the cosine of the latitude.
     is_degrees = np.abs(x).max() <= 180 and np.abs(y).max() < 85
     ax.set_aspect(1 / np.cos(np.radians(y.mean())) if is_degrees else 1.0, adjustable="datalim")
-    ax.margins(0.08)
+    ax.margins(0.1)
     ax.set_axis_off()
     left_out = np.count_nonzero(np.isnan(places[:, 0]))
     missing = f"; {left_out:,} without coordinates" if left_out else ""
@@ -122,12 +128,29 @@ def _colour_scale(values: Array, *, is_difference: bool) -> tuple[dict[str, Any]
     return scale, ("neither", "min", "max", "both")[is_beyond]
 
 
-def _draw_branches(ax: Axes, result: xr.Dataset, places: Array, is_large: bool) -> None:
-    """Draw the branches whose ends have coordinates, and highlight those that bind."""
+def _name_buses(
+    ax: Axes, result: xr.Dataset, places: Array, shown: Array, congested: Array, radius: float
+) -> None:
+    """Name the buses: first those at the `congested` positions, then those with extreme prices."""
+    from pypsa_chp.views.plots.bus_names import BusNames
+
+    is_large, extreme_first = len(shown) >= MANY_BUSES, shown[::-1]
+    order = np.argsort(~np.isin(extreme_first, congested), kind="stable")
+    named = extreme_first[order][: MOST_NAMES_IF_MANY if is_large else MOST_NAMES]
+    names = [as_label(name) for name in result.indexes["bus"][named]]
+    # A large map has no free room, so there a name may cover the buses that have none.
+    ax.add_artist(BusNames(ax, names, places[named], places[named if is_large else shown], radius))
+
+
+def _draw_branches(ax: Axes, result: xr.Dataset, places: Array, is_large: bool) -> Array:
+    """Draw the branches whose ends have coordinates, and highlight those that bind.
+
+    Return the positions of the buses at the ends of the latter.
+    """
     from matplotlib.collections import LineCollection
 
     if "bus0" not in result.coords:
-        return
+        return np.empty(0, int)
     ends = [result.indexes["bus"].get_indexer(result[port].to_numpy()) for port in ("bus0", "bus1")]
     segments = np.vstack([places, [np.nan, np.nan]])[np.stack(ends, axis=1)]
     is_drawn = ~np.isnan(segments).any(axis=(1, 2))
@@ -135,7 +158,7 @@ def _draw_branches(ax: Axes, result: xr.Dataset, places: Array, is_large: bool) 
     grid.set_linewidth(0.4 if is_large else 0.9)
     ax.add_collection(grid)
     if "branch_price" not in result:
-        return
+        return np.empty(0, int)
     binds = flagged_branches(result["branch_price"] > BINDING).to_numpy() & is_drawn
     if binds.any():
         label = f"limit binds: {binds.sum():,} of {len(binds):,} branches"
@@ -143,3 +166,4 @@ def _draw_branches(ax: Axes, result: xr.Dataset, places: Array, is_large: bool) 
         lines = LineCollection(segments[binds], zorder=3 if is_large else 1.5, label=label, **style)
         ax.add_collection(lines)
         ax.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, 0))
+    return np.stack(ends)[:, binds].ravel()

@@ -10,7 +10,16 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.views.plots.style import as_label, colour_of, decorate, new_axes, time_axis
+from pypsa_chp.views.plots.style import (
+    LEAST_SPAN,
+    as_label,
+    colour_of,
+    decorate,
+    hide_noise,
+    line_scale,
+    new_axes,
+    time_axis,
+)
 from pypsa_chp.views.selection import expected, in_scenario, position, weighted_mean
 
 if TYPE_CHECKING:
@@ -20,6 +29,7 @@ if TYPE_CHECKING:
 # A band shades a scheme's range of prices over the buses.
 MOST_BANDS = 3  # with more schemes, their bands cannot be told apart
 WIDEST_BAND = 4  # a band is cut off if it passes the mean prices by this many times their size
+CUT_OFF = " (cut off)"  # the title then ends with this
 
 
 def _selected_prices(
@@ -42,7 +52,7 @@ def _widths(result: xr.Dataset) -> Array:
     """Return each scheme's line width. Later lines are thinner, so that equal prices both show."""
     count = result.sizes["scheme"]
     widths = 1.3 + min(0.7, 2 / count) * np.arange(count)[::-1]
-    return widths * (1.0 if result.sizes["snapshot"] < 500 else 0.3)
+    return widths * line_scale(result)
 
 
 def over_time(
@@ -62,8 +72,9 @@ def over_time(
         values = line.sel(scheme=scheme).to_numpy()
         ax.stairs(values, edges, baseline=None, color=colour, lw=width, label=as_label(scheme))
     if has_bands:
-        title += ", and range over buses" + (" (cut off)" if _cut_off(ax, line) else "")
-    time_axis(ax, result, most=8)
+        title += ", and range over buses" + (CUT_OFF if _cut_off(ax, line) else "")
+    hide_noise(ax)
+    time_axis(ax, result)
     decorate(ax, title, ylabel="per MWh")
     return ax
 
@@ -72,7 +83,7 @@ def _cut_off(ax: Axes, line: xr.DataArray) -> bool:
     """Narrow the y axis if a few extreme buses would flatten the lines. Return whether it did."""
     low, high, (bottom, top) = float(line.min()), float(line.max()), ax.get_ylim()
     room = WIDEST_BAND * max(high - low, abs(high), abs(low))
-    if not (room > 0 and (bottom < low - room or top > high + room)):
+    if not (room > LEAST_SPAN and (bottom < low - room or top > high + room)):
         return False
     ax.set_ylim(max(bottom, low - room / 8), min(top, high + room / 8))
     return True
@@ -91,5 +102,6 @@ def duration(
         style: dict[str, Any] = {"color": colour_of(scheme), "lw": width, "label": as_label(scheme)}
         ax.stairs(values[order], hours, baseline=None, **style)
     ax.margins(x=0)
+    hide_noise(ax)
     decorate(ax, f"{title}, sorted", xlabel="hours at or above the price", ylabel="per MWh")
     return ax

@@ -11,6 +11,7 @@ import xarray as xr
 from pypsa_chp.errors import PricingError
 from pypsa_chp.schemes import RULES
 from pypsa_chp.schemes.rule import GREY
+from pypsa_chp.tolerances import CONSISTENCY
 from pypsa_chp.views.selection import snapshot_index
 
 if TYPE_CHECKING:
@@ -18,6 +19,9 @@ if TYPE_CHECKING:
 
 
 _LONGEST_LABEL = 38
+_DATE_WIDTH = 0.85  # inches that a date on an axis needs
+MANY_SNAPSHOTS = 500  # from here on lines are thinner, and the report rasterises them
+LEAST_SPAN = 0.1  # of an axis of prices or MW. A solver's noise is too small to show on it.
 
 # Width and height of each plot, in inches.
 SIZES = {
@@ -43,6 +47,28 @@ def check_top(top: int) -> None:
         raise PricingError(f"top must be a whole number of at least 1, not {top!r}.")
 
 
+def line_scale(result: xr.Dataset) -> float:
+    """Return the factor on the width of lines over time, which many snapshots would blur."""
+    return 1.0 if result.sizes["snapshot"] < MANY_SNAPSHOTS else 0.3
+
+
+def least_full_bar(result: xr.Dataset) -> float:
+    """Return the least amount of money that may be drawn at full length.
+
+    Rounding errors grow with the costs. On this scale they stay below a hundredth of the length.
+    """
+    costs = float(abs(result["cost"]).sum()) if "cost" in result else 0.0
+    return max(1.0, 100 * CONSISTENCY * costs)
+
+
+def hide_noise(ax: Axes) -> None:
+    """Widen the y axis to `LEAST_SPAN` if it is narrower, and write its ticks out in full."""
+    low, high = ax.get_ylim()
+    if (missing := LEAST_SPAN - (high - low)) > 0:
+        ax.set_ylim(low - missing / 2, high + missing / 2)
+    ax.yaxis.set_major_formatter("{x:z,.10g}")
+
+
 def colour_of(scheme: str) -> str:
     return RULES[scheme].colour if scheme in RULES else GREY
 
@@ -61,14 +87,15 @@ def unit_labels(participants: pd.Index) -> list[str]:
     return [as_label(name.removeprefix("Generator/")) for name in participants]
 
 
-def time_axis(ax: Axes, result: xr.Dataset, most: int) -> None:
-    """Label the x axis with at most `most` snapshots. Snapshot k spans the interval from k to k+1.
+def time_axis(ax: Axes, result: xr.Dataset) -> None:
+    """Label the x axis with as many snapshots as fit. Snapshot k spans the interval from k to k+1.
 
     Positions, unlike times, suit any kind of snapshot. Ticks are a divisor or a multiple of 24
     snapshots apart.
     """
     snapshots = snapshot_index(result)
     count = len(snapshots)
+    most = max(2, int(ax.bbox.width / ax.figure.dpi / _DATE_WIDTH))
     rounded = (step for step in (1, 2, 3, 4, 6, 12) if step * most >= count)
     ticks = np.arange(0, count, next(rounded, 24 * -(-count // (24 * most))))
     shown = snapshots[ticks]
@@ -101,4 +128,5 @@ def decorate(ax: Axes, title: str, grid: Any = "y", **labels: str) -> None:
     ax.set(axisbelow=True, **labels)
     ax.grid(axis=grid, color="#dddddd", linewidth=0.6)
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
