@@ -8,7 +8,7 @@ Modules, in reading order:
 
 - `market`: `read_market`, and the options that it derives from `n.meta`
 - `network`: the choice of a reader, and PyPSA's NetCDF files
-- `csv_folder`, `sheet`: PyPSA's CSV folders, and one CSV file as a spreadsheet saves it
+- `spreadsheets/`: PyPSA's CSV folders
 - `pglib`, `pglib_format`: pglib-uc as a network, and its JSON fields
 - `ucjl`, `ucjl_units`, `ucjl_reserves`, `ucjl_format`: UnitCommitment.jl as a network, its units,
   its reserves, and its JSON keys

@@ -6,9 +6,9 @@ import pypsa
 
 from pypsa_chp.errors import PricingError
 from pypsa_chp.io import pglib, ucjl
-from pypsa_chp.io.csv_folder import read_csv_folder
 from pypsa_chp.io.disk import limits, netcdf
 from pypsa_chp.io.disk.text import GZIP_SIGNATURE, PathLike, decode, read_json
+from pypsa_chp.io.spreadsheets.csv_folder import read_csv_folder
 
 # One module for each JSON format. It defines:
 #   KEY                           its entry in `n.meta`

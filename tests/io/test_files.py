@@ -12,7 +12,7 @@ from pypsa_chp import examples
 from pypsa_chp.errors import PricingError, PricingWarning
 from pypsa_chp.io.disk import atomic, limits
 from pypsa_chp.io.network import read_network
-from pypsa_chp.io.sheet import read_sheet
+from pypsa_chp.io.spreadsheets.sheet import read_sheet
 
 TABLES = {
     "buses.csv": "name\nKöln\n",

@@ -18,7 +18,7 @@ import pypsa
 from pypsa_chp.errors import PricingError, listing, warn
 from pypsa_chp.io.disk import limits
 from pypsa_chp.io.disk.text import os_errors, read_json
-from pypsa_chp.io.sheet import MISSING, Sheet, iso_times, read_sheet
+from pypsa_chp.io.spreadsheets.sheet import MISSING, Sheet, iso_times, read_sheet
 
 _NON_NUMERIC = ("string", "geometry", "boolean")  # types of PyPSA's attributes
 _TIME_COLUMNS = ("snapshot", "timestep")
