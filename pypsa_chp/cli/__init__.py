@@ -8,6 +8,7 @@ Modules, in reading order:
 - `arguments`: the flags
 - `commands`: from flags to a call of `price`, `price_rolling` or `open_result`
 - `outputs`: checking the output paths, and writing the files
+- `result_workbook`: the result as an Excel workbook
 - `console`: the printed table, and warnings and logs as single lines
 - `processes`: Ctrl-C, and the workers of a rolled run
 """
@@ -19,7 +20,7 @@ from collections.abc import Sequence
 
 from pypsa_chp.cli import commands, console
 from pypsa_chp.cli.arguments import UsageError, parse
-from pypsa_chp.errors import PricingError
+from pypsa_chp.errors import PricingError, noting_warnings
 
 __all__ = ["main"]
 
@@ -33,7 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = parse(argv)
         verbose = arguments.verbose
-        with console.one_line_messages(verbose):
+        # The warnings about the input file belong in the result, and so in its report.
+        with console.one_line_messages(verbose), noting_warnings():
             commands.run(arguments)
     except UsageError as error:
         console.say("error", error)

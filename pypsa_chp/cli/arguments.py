@@ -2,11 +2,15 @@
 
 import argparse
 import math
+import os
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from typing import Any, NoReturn
 
+from pypsa_chp.errors import PricingError
+from pypsa_chp.io import pglib
 from pypsa_chp.schemes import SCHEMES
+from pypsa_chp.views.netting import Netting, check_netting
 
 
 class UsageError(Exception):
@@ -25,7 +29,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    """Read the flags. One that is not given is None, and leaves the default to `price`."""
+    """Read the flags. A keyword of `price` that is not given is None, and keeps its default."""
     parser = _Parser(prog="pypsa-chp", description="Convex hull prices for PyPSA networks.")
     parser.add_argument("--version", action="version", version=f"%(prog)s {version('pypsa-chp')}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -38,12 +42,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         return sub
 
     price = command("price", "price a network and compare the schemes")
-    price.add_argument(
+    network = price.add_argument(
         "source",
         metavar="NETWORK",
-        help="a NetCDF file, a PyPSA CSV folder, JSON of pglib-uc or UnitCommitment.jl, or a "
-        "pglib-uc name such as rts_gmlc/2020-07-06",
+        help="PyPSA's NetCDF, HDF5, Excel workbook or CSV folder, JSON of pglib-uc or "
+        "UnitCommitment.jl, or a pglib-uc name such as rts_gmlc/2020-07-06",
     )
+    network.required = False  # a flag before it may have taken it, see `_take_back_network`
     demo = command("demo", "price the built-in three-zone market")
     demo.add_argument("--days", type=_at_least(1, int), default=1, help="its length (default 1)")
     for sub in (price, demo):
@@ -53,17 +58,68 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         _add_rolling(sub)
     _add_model(price)
     report = command("report", "show a saved result, or write its report and tables")
-    report.add_argument("source", metavar="RESULT", help="a file written by `price -o`")
+    report.add_argument("source", metavar="RESULT", help="a NetCDF file written by `price -o`")
     _add_outputs(report, solves=False)
 
     arguments = parser.parse_args(argv)
     given = vars(arguments)  # holds only the flags of the chosen command
+    if arguments.command == "price" and arguments.source is None:
+        arguments.source = _take_back_network(arguments)
+        if arguments.source is None:
+            price.error("the following arguments are required: NETWORK")
+    if isinstance(tangents := given.get("transmission_losses"), str):
+        try:
+            arguments.transmission_losses = _at_least(1, int)(tangents)
+        except argparse.ArgumentTypeError as error:
+            commands.choices[arguments.command].error(f"argument --transmission-losses: {error}")
+    if given.get("schemes") is not None:
+        arguments.schemes = [name for word in arguments.schemes for name in _names(word)]
+    if arguments.netting != "horizon" and given.get("schedule") == "none":
+        raise UsageError("--netting needs a schedule to settle, unlike --schedule none.")
     for name in ("overlap", "commit_prices", "jobs", "scheduler", "checkpoint"):
         if given.get(name) is not None and arguments.horizon is None:
             raise UsageError(f"--{name.replace('_', '-')} needs --horizon.")
     if len(given.get("ranges") or ()) % 2:
         raise UsageError("--ranges takes a snapshot and a bus for each price.")
     return arguments
+
+
+def _take_back_network(arguments: argparse.Namespace) -> str | None:
+    """Remove the network from the flag that has taken it for its last value, and return it.
+
+    argparse gives a flag with a varying number of values all the words up to the next flag.
+    """
+    schemes, ranges = arguments.schemes or [], arguments.ranges or []
+    tangents = arguments.transmission_losses
+    spare = {}  # by flag, a last word that it cannot use, or can do without
+    if len(schemes) > 1 and not set(_names(schemes[-1])) <= set(SCHEMES):
+        spare["schemes"] = schemes[-1]
+    if len(ranges) % 2:
+        spare["ranges"] = ranges[-1]
+    if isinstance(tangents, str) and not tangents.isdecimal():
+        spare["transmission_losses"] = tangents
+    if arguments.contingencies:
+        spare["contingencies"] = arguments.contingencies[-1]
+    if not spare:
+        return None
+    flag = next((flag for flag, word in spare.items() if _exists(word)), next(iter(spare)))
+    if flag == "transmission_losses":
+        arguments.transmission_losses = True
+    else:
+        getattr(arguments, flag).pop()
+    return spare[flag]
+
+
+def _exists(source: str) -> bool:
+    return os.path.lexists(source) or pglib.is_instance_name(source)
+
+
+def _netting(text: str) -> Netting:
+    """Read the value of --netting."""
+    try:
+        return check_netting(int(text) if text.isdecimal() else text)
+    except PricingError as error:
+        raise argparse.ArgumentTypeError(str(error).removesuffix(".")) from error
 
 
 def _at_least(least: float, kind: type) -> Callable[[str], float]:
@@ -90,11 +146,23 @@ def _names(text: str) -> list[str]:
 def _add_outputs(parser: argparse.ArgumentParser, solves: bool) -> None:
     add = parser.add_argument_group("outputs").add_argument
     if solves:
-        add("-o", "--output", metavar="FILE.nc", help="the result, as NetCDF")
-        add("--network-out", metavar="FILE.nc", help="the network with its schedule and prices")
+        add("-o", "--output", metavar="FILE", help="the result: NetCDF, or a workbook if .xlsx")
+        add(
+            "--network-out",
+            metavar="FILE",
+            help="the network with its schedule and prices: NetCDF, or by its name .xlsx or .h5",
+        )
     flags = ["--report"] if solves else ["-o", "--report"]
-    add(*flags, metavar="FILE.html", help="a report that works offline")
+    add(*flags, metavar="FILE.html", help="a report that works offline, or a workbook if .xlsx")
     add("--csv", metavar="DIR", help="the result, as CSV tables")
+    add(
+        "--netting",
+        type=_netting,
+        default="horizon",
+        metavar="PERIOD",
+        help="net the losses behind make-whole payments over the horizon (default), each day, "
+        "each cycle, or this many snapshots",
+    )
 
 
 def _add_pricing(parser: argparse.ArgumentParser) -> None:
@@ -102,7 +170,6 @@ def _add_pricing(parser: argparse.ArgumentParser) -> None:
     number = _at_least(0, float)
     add(
         "--schemes",
-        type=_names,
         nargs="+",
         metavar="NAME",
         help=f"any of {', '.join(SCHEMES)} (default lmp,chp)",
@@ -140,7 +207,6 @@ def _add_grid(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--transmission-losses",
-        type=_at_least(1, int),
         nargs="?",
         const=True,
         metavar="TANGENTS",

@@ -42,11 +42,13 @@ def run(arguments: Namespace) -> None:
         with processes.interruptible():
             result = open_result(arguments.source)
             check_result(result)
+            outputs.check_nettable(result, arguments.netting)
         outputs.deliver(arguments, result, None, _title(arguments.source))
         return
     with processes.interruptible():
         is_demo = arguments.command == "demo"
         n = examples.day_ahead(arguments.days) if is_demo else read_network(arguments.source)
+    outputs.check_network(arguments, n)
     title = n.name if is_demo else _title(arguments.source)
     try:
         with processes.interruptible():
@@ -92,7 +94,7 @@ def _options(n: pypsa.Network, arguments: Namespace) -> dict[str, Any]:
     if arguments.schedule == "none":
         options["schedule"] = None
     if arguments.schemes is not None:
-        options["schemes"] = tuple(name for names in arguments.schemes for name in names)
+        options["schemes"] = tuple(arguments.schemes)
     if (words := arguments.ranges) is not None:
         options["ranges"] = list(zip(words[::2], words[1::2], strict=True)) or True
     if arguments.quiet:

@@ -13,6 +13,7 @@ import xarray as xr
 
 from pypsa_chp.errors import PricingWarning
 from pypsa_chp.views import wording
+from pypsa_chp.views.netting import Netting, describe
 from pypsa_chp.views.summary import summary
 
 # PyPSA's warnings list every component concerned, which can run to many screens.
@@ -39,9 +40,9 @@ def say(kind: str, message: object) -> None:
     show(f"pypsa-chp: {kind}: {' '.join(filter(None, lines))}", sys.stderr)
 
 
-def show_result(result: xr.Dataset, title: str) -> None:
+def show_result(result: xr.Dataset, title: str, netting: Netting = "horizon") -> None:
     """Print the schemes side by side, and what is proven about them."""
-    table = summary(result)
+    table = summary(result, netting)
     rows = [["", *map(str, table.index)]]
     rows += [
         [wording.HEADINGS[name], *(wording.measure(name, a) for a in table[name])] for name in table
@@ -52,6 +53,8 @@ def show_result(result: xr.Dataset, title: str) -> None:
     for block in _blocks(rows, room):
         for line in [*block, ""]:
             show(line)
+    if netting != "horizon":
+        show(f"Make-whole: {describe(netting)}.")
     for name, text in wording.findings(result).items():
         show(f"{name}: {text}.")
 

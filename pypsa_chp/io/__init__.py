@@ -7,8 +7,10 @@ a file selects its reader. Each reader checks its input, and names the place of 
 Modules, in reading order:
 
 - `market`: `read_market`, and the options that it derives from `n.meta`
-- `network`: the choice of a reader, and PyPSA's NetCDF files
-- `spreadsheets/`: PyPSA's CSV folders
+- `network`: the choice of a reader
+- `binary`: PyPSA's NetCDF and HDF5 files
+- `spreadsheets/`: PyPSA's CSV folders and Excel workbooks
+- `slips`: warnings of what a file of PyPSA leaves out
 - `pglib`, `pglib_format`: pglib-uc as a network, and its JSON fields
 - `ucjl`, `ucjl_units`, `ucjl_reserves`, `ucjl_format`: UnitCommitment.jl as a network, its units,
   its reserves, and its JSON keys

@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 
 from pypsa_chp.errors import PricingError
-
-# Over a century of hours. PyPSA does work for each period of a minimum time.
-LONGEST_TIME = 10**6
+from pypsa_chp.io.disk import limits
 
 
 class JsonObject:
@@ -32,7 +30,7 @@ class JsonObject:
     def number(self, key: str, least: float = 0.0) -> float:
         return self.as_number(self.get(key), repr(key), least)
 
-    def whole_number(self, key: str, most: int = LONGEST_TIME) -> int:
+    def whole_number(self, key: str, most: int = limits.TIME_STEPS) -> int:
         value = self.get(key)
         number = float(value) if isinstance(value, bool) else self.number(key)
         if not number.is_integer() or number > most:
@@ -47,11 +45,17 @@ class JsonObject:
         return np.array([self.as_number(v, f"{key}[{i}]", least) for i, v in enumerate(values)])
 
     def objects(self, key: str) -> list["JsonObject"]:
-        """Return a list of one or more JSON objects."""
+        """Return a list of one or more JSON objects, which are the steps of an offer."""
         values = self.get(key)
         if not isinstance(values, list) or not values:
             raise self.error(f"{key!r} must be a list with at least one entry")
+        self.check_steps(key, values)
         return [JsonObject(value, f"{self.place}, {key}[{i}]") for i, value in enumerate(values)]
+
+    def check_steps(self, key: str, steps: list[Any]) -> None:
+        """Refuse a cost curve with too many points, or too many start-up categories."""
+        what = f"entries in {key!r}"
+        limits.check_count(self.place, len(steps), limits.OFFER_STEPS, what, "Merge some.")
 
     def named_objects(self, key: str, noun: str) -> dict[str, "JsonObject"]:
         """Return a section's objects by name; none if it is absent. Errors call each a `noun`."""

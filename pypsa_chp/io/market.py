@@ -20,8 +20,8 @@ def read_market(path: PathLike) -> tuple[pypsa.Network, dict[str, Any]]:
     Parameters
     ----------
     path
-        A PyPSA NetCDF file or CSV folder, JSON of pglib-uc or UnitCommitment.jl, gzipped or not,
-        or a pglib-uc name such as ``"rts_gmlc/2020-07-06"``.
+        PyPSA's NetCDF file, HDF5 file, Excel workbook or CSV folder; JSON of pglib-uc or
+        UnitCommitment.jl, gzipped or not; or a pglib-uc name such as ``"rts_gmlc/2020-07-06"``.
 
     Returns
     -------

@@ -5,10 +5,11 @@ from pathlib import Path
 import pypsa
 
 from pypsa_chp.errors import PricingError
-from pypsa_chp.io import pglib, ucjl
-from pypsa_chp.io.disk import limits, netcdf
+from pypsa_chp.io import binary, pglib, ucjl
+from pypsa_chp.io.disk import hdf5, netcdf, xlsx
 from pypsa_chp.io.disk.text import GZIP_SIGNATURE, PathLike, decode, read_json
 from pypsa_chp.io.spreadsheets.csv_folder import read_csv_folder
+from pypsa_chp.io.spreadsheets.workbook import read_workbook
 
 # One module for each JSON format. It defines:
 #   KEY                           its entry in `n.meta`
@@ -19,7 +20,7 @@ JSON_FORMATS = (ucjl, pglib)
 
 
 def read_network(source: PathLike) -> pypsa.Network:
-    """Read NetCDF, a PyPSA CSV folder, JSON of pglib-uc or UnitCommitment.jl, or a pglib-uc name.
+    """Read a file or folder of PyPSA, JSON of pglib-uc or UnitCommitment.jl, or a pglib-uc name.
 
     The content of a file decides its format, not its extension.
     """
@@ -28,8 +29,12 @@ def read_network(source: PathLike) -> pypsa.Network:
     with pypsa.option_context("general.allow_network_requests", False):
         try:
             n = _read_by_content(path)
-        except (PricingError, MemoryError):
+        except PricingError:
             raise
+        except MemoryError as error:
+            raise PricingError(
+                f"{path} does not fit in memory. Split it into shorter periods."
+            ) from error
         except Exception as error:
             raise PricingError(f"PyPSA cannot read {path}: {error}") from error
     if n.components.buses.static.empty:
@@ -41,8 +46,16 @@ def _read_by_content(path: Path) -> pypsa.Network:
     if path.is_dir():
         return read_csv_folder(path)
     start = netcdf.first_bytes(path)
+    if hdf5.is_pandas_hdf5(start):
+        return binary.read_hdf5(path)
     if netcdf.is_netcdf(start):
-        return _read_netcdf(path)
+        return binary.read_netcdf(path)
+    if start.startswith(xlsx.ZIP_SIGNATURE):
+        return read_workbook(path)
+    if start.startswith(xlsx.OLE_SIGNATURE):
+        raise PricingError(
+            f"{path} is in Excel's old format, or has a password. Save it as .xlsx without one."
+        )
     is_object = decode(start, "replace").lstrip().startswith("{")
     if path.suffix.lower() == ".json" or is_object or start.startswith(GZIP_SIGNATURE):
         content = read_json(path)
@@ -52,23 +65,6 @@ def _read_by_content(path: Path) -> pypsa.Network:
     if path.suffix.lower() == ".csv":
         raise PricingError(f"{path} is one table. Give the folder that holds all the CSV files.")
     raise PricingError(
-        f"{path} is not a network. Give a PyPSA NetCDF file, a PyPSA CSV folder, or JSON of "
-        "pglib-uc or UnitCommitment.jl."
+        f"{path} is not a network. Give PyPSA's NetCDF, HDF5, Excel workbook or CSV folder, or "
+        "JSON of pglib-uc or UnitCommitment.jl."
     )
-
-
-def _read_netcdf(path: Path) -> pypsa.Network:
-    header = netcdf.read_header(path)
-    if {"marginal_price", "scheme"} <= header.variables:
-        raise PricingError(f"{path} is a result, not a network. `pypsa-chp report` shows it.")
-    if "buses_i" not in header.variables:
-        raise PricingError(f"{path} is NetCDF or HDF5, but not a PyPSA network with buses.")
-    n = pypsa.Network()
-    components = sum(header.sizes.get(f"{c.list_name}_i", 0) for c in n.components.values())
-    snapshots = header.sizes.get("snapshots", 1) * header.sizes.get("scenario", 1)
-    limits.check_extent(path, components, snapshots)
-    try:
-        n.import_from_netcdf(path.resolve())
-    except (OSError, RuntimeError) as error:
-        raise netcdf.damaged(path) from error
-    return n

@@ -61,7 +61,7 @@ def parse(path: Path, content: Any) -> PglibInstance:
         raise file.error("there must be at least one time period and one generator")
     if shared := thermal.keys() & renewable.keys():
         raise file.error(f"{min(shared)!r} names both a thermal and a renewable generator")
-    limits.check_extent(path, len(thermal) + len(renewable), periods)
+    limits.check_extent(path, len(thermal) + len(renewable), periods, is_json=True)
     return PglibInstance(
         demand=file.series("demand", periods, least=-math.inf),
         reserves=file.series("reserves", periods) if "reserves" in content else np.zeros(periods),

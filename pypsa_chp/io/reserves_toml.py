@@ -1,6 +1,7 @@
 """Reserves from a TOML file: one table for each product, with the fields of `Reserve`."""
 
 import difflib
+import re
 import tomllib
 from dataclasses import fields
 from typing import Any
@@ -12,17 +13,25 @@ from pypsa_chp.market.reserves.product import Reserve
 
 _KEYS = [field.name for field in fields(Reserve) if field.name != "name"]
 _NUMERIC = ("requirement", "minimum", "maximum", "cost", "shortage_cost")
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""  # bare, or in either quotes
 
 
 def read_reserves(source: PathLike) -> list[Reserve]:
     """Return the file's products, or raise an error that names the table and the key at fault."""
     path = local_path(source)
     with os_errors("read", path):
-        limits.check_bytes(path, path.stat().st_size, limits.JSON_BYTES, "a TOML file")
+        limits.check_bytes(path, path.stat().st_size, limits.TOML_BYTES, "a TOML file")
+    text = read_text(path)
+    # Python's parser takes time and memory by the square of the parts in a key such as a.b.c.
+    if re.search(rf"(?:\.[ \t]*+{_KEY_PART}[ \t]*+){{{limits.NESTING}}}", text):
+        raise limits.too_deep(path)
     try:
-        tables = tomllib.loads(read_text(path))
-    except (RecursionError, ValueError) as error:
+        tables = tomllib.loads(text)
+    except RecursionError as error:
+        raise limits.too_deep(path) from error
+    except ValueError as error:
         raise PricingError(f"{path} is not valid TOML: {error}.") from error
+    limits.check_nesting(path, tables)
     if not tables or not all(isinstance(table, dict) for table in tables.values()):
         raise PricingError(
             f"{path} must have one table for each reserve, such as [spinning] followed by "

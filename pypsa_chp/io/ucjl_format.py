@@ -12,10 +12,11 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError
 from pypsa_chp.io.disk import limits
-from pypsa_chp.io.json_object import LONGEST_TIME, JsonObject
+from pypsa_chp.io.json_object import JsonObject
 
 VERSIONS = re.compile(r"v?0\.[234](\.\d+)?")
 # The sections that hold objects by name, and what an error message calls one of those.
+OUTPUTS, COSTS = "Production cost curve (MW)", "Production cost curve ($)"
 SECTIONS = {
     "Buses": "bus",
     "Generators": "generator",
@@ -103,6 +104,11 @@ class UcjlObject(JsonObject):
             raise self.error(f"{key!r} must be a list, not {values!r:.40}")
         return values
 
+    def offer_steps(self, key: str, default: list[Any] | None = None) -> list[Any]:
+        """Return a list over the points of a cost curve, or over start-up categories."""
+        self.check_steps(key, steps := self.listed(key, default))
+        return steps
+
     def duration(self, key: str, default: float | None = None, least: float = 0.0) -> int:
         """Return a time, which the file gives in hours, as a number of time steps."""
         return self.as_steps(self.value(key, default), key, least)
@@ -110,9 +116,9 @@ class UcjlObject(JsonObject):
     def as_steps(self, given: Any, label: str, least: float = 0.0) -> int:
         """Turn hours into a whole number of time steps."""
         count = self.as_number(given, repr(label), least) / self.hours
-        if abs(count) > LONGEST_TIME or not math.isclose(count, round(count), abs_tol=1e-6):
+        if abs(count) > limits.TIME_STEPS or not math.isclose(count, round(count), abs_tol=1e-6):
             raise self.error(
-                f"{label!r} must be whole time steps, at most {LONGEST_TIME:,}, not {given} h"
+                f"{label!r} must be whole time steps, at most {limits.TIME_STEPS:,}, not {given} h"
             )
         return round(count)
 
@@ -143,9 +149,12 @@ class UcjlFile:
         self.parameters.periods = self.periods
         self.sections: dict[str, dict[str, UcjlObject]] = {}
         count = sum(len(part) for key in SECTIONS if isinstance(part := content.get(key), dict))
-        limits.check_extent(path, count, self.periods)
+        limits.check_extent(path, count, self.periods, is_json=True)
         for key, noun in SECTIONS.items():
             self.read_section(key, noun)
+        curves = (unit.content.get(OUTPUTS) for unit in self.sections["Generators"].values())
+        count += sum(len(points) for points in curves if isinstance(points, list))
+        limits.check_extent(path, count, self.periods, is_json=True)
         if not self.sections["Buses"]:
             raise self.top.error("'Buses' is missing or empty")
 
@@ -174,8 +183,8 @@ def _time_steps(parameters: UcjlObject) -> tuple[int, float]:
     if len(given) != 1:
         raise parameters.error("give one of 'Time horizon (h)' and 'Time horizon (min)'")
     periods = parameters.scalar(given[0]) * _HORIZONS[given[0]] / step
-    if periods % 1 or not 1 <= periods <= LONGEST_TIME:
+    if periods % 1 or not 1 <= periods <= limits.TIME_STEPS:
         raise parameters.error(
-            f"{given[0]!r} must be a whole number of time steps, from 1 to {LONGEST_TIME:,}"
+            f"{given[0]!r} must be a whole number of time steps, from 1 to {limits.TIME_STEPS:,}"
         )
     return int(periods), step / 60

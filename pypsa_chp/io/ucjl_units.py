@@ -11,11 +11,10 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.io.components import Attributes, CostCurve, start_up_columns
-from pypsa_chp.io.ucjl_format import UcjlObject
+from pypsa_chp.io.ucjl_format import COSTS, OUTPUTS, UcjlObject
 from pypsa_chp.network.model import file_rules
 from pypsa_chp.tolerances import FEASIBILITY, STORED, TIGHT
 
-OUTPUTS, COSTS = "Production cost curve (MW)", "Production cost curve ($)"
 RAMPS = ("Ramp up", "Ramp down", "Startup", "Shutdown")
 
 # UnitCommitment.jl's own tolerances.
@@ -45,14 +44,14 @@ def thermal(unit: UcjlObject) -> tuple[Attributes, CostCurve | None]:
 
 def _points(unit: UcjlObject) -> tuple[Array, Array]:
     """Return the cost curve's outputs in MW and costs per step, each by (point, time step)."""
-    outputs, costs = (
-        np.array([unit.as_series(point, key, least) for point in unit.listed(key)])
-        for key, least in ((OUTPUTS, 0.0), (COSTS, -math.inf))
-    )
-    if not len(outputs) or len(outputs) != len(costs):
+    if not 0 < len(unit.offer_steps(OUTPUTS)) == len(unit.offer_steps(COSTS)):
         raise unit.error(
             f"{OUTPUTS!r} and {COSTS!r} must have the same number of points, 1 or more"
         )
+    outputs, costs = (
+        np.array([unit.as_series(point, key, least) for point in unit.offer_steps(key)])
+        for key, least in ((OUTPUTS, 0.0), (COSTS, -math.inf))
+    )
     if (np.diff(outputs, axis=0) < -FEASIBILITY).any():
         raise unit.error(f"the points of {OUTPUTS!r} must not fall")
     return outputs, costs
@@ -134,8 +133,10 @@ def _commitment(unit: UcjlObject) -> Attributes:
 def _start_up_categories(unit: UcjlObject, min_up: int, min_down: int) -> Attributes:
     """Return the columns of the start-up categories. The minimum times are in time steps."""
     delays, prices = "Startup delays (h)", "Startup costs ($)"
-    given_lags = [unit.as_steps(delay, delays) for delay in unit.listed(delays, [1])]
-    given_costs = [unit.as_number(cost, repr(prices), 0.0) for cost in unit.listed(prices, [0.0])]
+    given_lags = [unit.as_steps(delay, delays) for delay in unit.offer_steps(delays, [1])]
+    given_costs = [
+        unit.as_number(cost, repr(prices), 0.0) for cost in unit.offer_steps(prices, [0.0])
+    ]
     if not given_lags or len(given_lags) != len(given_costs):
         raise unit.error(f"{delays!r} and {prices!r} must have the same length, 1 or more")
     lags = list(accumulate(given_lags, lambda previous, lag: max(lag, previous + 1)))

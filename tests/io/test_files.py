@@ -93,7 +93,6 @@ def test_what_pypsa_exports_is_read_as_pypsa_reads_it(tmp_path):
         ("generators", "name,bus,p_nom (MW)\ncoal,Köln,1\n", "Name the column 'p_nom'"),
         ("generators", "name,bus\ncoal,Bonn\n", "'Bonn' is not a bus"),
         ("generators", "name,bus\ncoal,Köln\ncoal,Köln\n", "repeats the name 'coal'"),
-        ("generators", "name,bus\n007,Köln\n", "'007' is a name that PyPSA alters"),
         ("snapshots", ",snapshot\n0,47490.5\n1,47490.75\n", "date serial number"),
     ],
 )
@@ -149,7 +148,7 @@ def test_a_capacity_that_becomes_zero_is_pointed_at(tmp_path):
         n = read_network(write_folder(tmp_path, generators=text))
     assert [str(w.message).split("csv, ")[1] for w in caught if w.category is PricingWarning] == [
         "line 2, column 'p_nom': the empty cell of 'coal' is read as 0. The same in line 4.",
-        "line 3, column 'marginal_cost': 'NaN' of 'new' is read as 0.",
+        "line 3, column 'marginal_cost': 'NaN' of 'new' is read as 0. The same in line 4.",
     ]
     assert n.generators.p_nom.tolist() == [0, 0, 0]
     assert n.generators.marginal_cost.tolist() == [5, 0, 0]
@@ -165,9 +164,13 @@ def sheet_of(tmp_path, text, encoding="utf-8"):
     [
         ("name;p\na;1,500\nb;20\n", "may have a decimal mark or a thousands separator"),
         ("name;p\na;1.500\nb;20\n", "may have a decimal mark or a thousands separator"),
-        ("name;p\na;2,5\nb;1.500\n", "line 3.*'1.500' has a decimal comma or a thousands"),
-        ("name;p\na;1.234,5\n", "thousands separator"),
-        ('name,p\na,"2,5"\n', "decimal comma"),
+        ('name,p\na,"1,500"\nb,20\n', "may have a decimal mark or a thousands separator"),
+        ('name,p\na,"2,5"\nb,1.500\n', "line 3.*may have a decimal mark"),
+        ("name;p\na;1200,5\nb;1.500\n", "line 3.*may have a decimal mark"),
+        ("name;p\na;2,5\nb;1.5\n", "line 3.*'1.5' has a decimal comma or a thousands"),
+        ("name;p\na;1.234,5\nb;1,234.5\n", "line 3.*thousands separator"),
+        ("name;p\na;1.23,5\n", "thousands separator"),
+        ("name;p\na;12 34\n", "thousands separator"),
         ("name,p\na,2,5\n", "decimal commas"),
         ("name,p\na,#DIV/0!\n", "is not a number"),
         ('name,p\n"a,1\nb,2\n', "quotation mark"),
@@ -186,9 +189,38 @@ def test_columns_are_split_at_the_separator_and_not_at_commas_in_names(tmp_path)
     assert sheet.rows == [["", "Essen, north", "Essen, south"], ["0", "1.5", "2.500"]]
 
 
-def test_a_legacy_code_page_is_refused_with_its_line(tmp_path):
-    with pytest.raises(PricingError, match=r"line 2: byte 0xF6.*UTF-8"):
-        sheet_of(tmp_path, "name\nKöln\n", "cp1252")
+@pytest.mark.parametrize(
+    ("cells", "numbers"),
+    [
+        ("1.234,5;1.500;-2.000.000", [1234.5, 1500, -2e6]),
+        ("1,500;20.25;1.500", [1500, 20.25, 1.5]),
+        ("1,200,000;1,500;7", [1.2e6, 1500, 7]),
+        ("1 234,5;1\u202f500;2\u00a0000", [1234.5, 1500, 2000]),
+        ("1'234.5;1'500;0.125", [1234.5, 1500, 0.125]),
+        ("0,125;1,500;1,5E+03", [0.125, 1.5, 1500]),
+    ],
+)
+def test_thousands_separators_are_read_where_the_table_shows_its_decimal_mark(
+    tmp_path, cells, numbers
+):
+    sheet = sheet_of(tmp_path, f"name;a;b;c\nx;{cells}\n")
+    sheet.normalise_numbers([1, 2, 3])
+    assert list(map(float, sheet.rows[1][1:])) == numbers
+
+
+def test_points_between_thousands_earn_a_warning_without_a_decimal_comma(tmp_path):
+    sheet = sheet_of(tmp_path, "name;p\na;12.345.678\n")
+    with pytest.warns(PricingWarning, match="'12.345.678' is read as a whole number"):
+        sheet.normalise_numbers([1])
+    assert sheet.column(1) == ["12345678"]
+
+
+def test_windows_1252_is_read_and_damaged_unicode_is_not(tmp_path):
+    with pytest.warns(PricingWarning, match="Windows-1252. If 'Köln'"):
+        assert sheet_of(tmp_path, "name\nKöln\n5 €\n", "cp1252").column(0) == ["Köln", "5 €"]
+    (tmp_path / "mixed.csv").write_bytes("name\nKöln\n".encode() + "Lünen\n".encode("cp1252"))
+    with pytest.raises(PricingError, match=r"line 3: byte 0xFC.*UTF-8"):
+        read_sheet(tmp_path / "mixed.csv")
 
 
 def test_dates_with_slashes_are_read_only_when_day_and_month_can_be_told_apart(tmp_path):

@@ -43,7 +43,7 @@ def new_file(path: PathLike) -> Iterator[Path]:
     """Yield a draft to write to, which replaces `path` if the block succeeds."""
     target = check_file(path)
     with os_errors("write", path), _temporary_folder(target.parent) as scratch:
-        draft = Path(scratch, f"draft{target.suffix}")
+        draft = Path(scratch, f"draft{Path(path).suffix.lower()}")
         yield draft
         _replace(draft, target)
 

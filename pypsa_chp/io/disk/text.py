@@ -1,5 +1,6 @@
-"""Check local paths, and read text and JSON in any Unicode encoding."""
+"""Check local paths, and read text and JSON in any Unicode encoding, or a table's code page."""
 
+import codecs
 import gzip
 import json
 import os
@@ -7,11 +8,11 @@ import re
 import zlib
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from pypsa_chp.errors import PricingError
+from pypsa_chp.errors import PricingError, warn
 from pypsa_chp.io.disk import limits
 
 PathLike = str | os.PathLike[str]
@@ -54,6 +55,32 @@ def read_text(path: Path) -> str:
     """Return the text of a Unicode file, with every line end as a newline."""
     with os_errors("read", path):
         return _as_text(path, path.read_bytes())
+
+
+def read_table_text(path: Path) -> str:
+    """Return the text of a CSV file, which may also be in Windows-1252, as Excel saves it."""
+    with os_errors("read", path):
+        data = path.read_bytes()
+    # Zero bytes, a byte-order mark or any UTF-8 letter show that a file is damaged Unicode.
+    is_unicode = b"\0" in data or data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    if not (data.isascii() or is_unicode) and _lacks_utf8(data):
+        with suppress(UnicodeDecodeError):
+            text = data.decode("cp1252")
+            # Other code pages agree on the digits, so only names can come out wrong.
+            if word := re.search(r"\w{0,30}[^\x00-\x7f\xa0]\w{0,30}", text):
+                warn(
+                    f"{path} is not UTF-8, and is read as Windows-1252. If {word[0]!r} is "
+                    "misspelt, save the file with the encoding UTF-8."
+                )
+            data = text.encode()
+    return _as_text(path, data)
+
+
+def _lacks_utf8(data: bytes) -> bool:
+    """Tell whether most of the bytes beyond ASCII are not UTF-8. A few pairs can be by chance."""
+    plain = len(data.decode("ascii", "ignore"))
+    valid = len(data.decode("utf-8", "ignore").encode())
+    return not data.startswith(codecs.BOM_UTF8) and valid - plain < len(data) - valid
 
 
 def _as_text(path: Path, data: bytes) -> str:
@@ -100,13 +127,21 @@ def read_json(path: Path) -> Any:
             raise PricingError(f"{path} has the key {key!r} twice in one object. Rename one.")
         return entries
 
-    text = _as_text(path, _json_bytes(path))
+    data = _json_bytes(path)
+    # These counts include the marks inside strings, which are too few to matter.
+    containers, values = (sum(map(data.count, marks)) for marks in (b"{[", b",:"))
+    limits.check_count(path, containers, limits.JSON_CONTAINERS, "objects and lists")
+    limits.check_count(path, values, limits.JSON_VALUES, "keys and values")
     try:
-        return json.loads(text, object_pairs_hook=unique)
+        content = json.loads(_as_text(path, data), object_pairs_hook=unique)
     except json.JSONDecodeError as error:
         raise PricingError(
             f"{path} is truncated or not valid JSON: {error.msg.removesuffix(' at')} "
             f"at line {error.lineno}, column {error.colno}."
         ) from error
-    except (RecursionError, ValueError) as error:
+    except RecursionError as error:
+        raise limits.too_deep(path) from error
+    except ValueError as error:
         raise PricingError(f"{path} is not usable JSON: {error}.") from error
+    limits.check_nesting(path, content)
+    return content

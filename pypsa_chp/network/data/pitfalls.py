@@ -2,16 +2,29 @@
 
 from __future__ import annotations
 
+import difflib
+
 import numpy as np
 import pandas as pd
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import listing, warn
-from pypsa_chp.network.components import BRANCHES, CAPACITIES, COMMITTABLE, PARTICIPANTS, RAMPS
+from pypsa_chp.network.components import (
+    BRANCHES,
+    CAPACITIES,
+    COMMITTABLE,
+    ELECTRIC,
+    GLOBAL_TYPES,
+    PARTICIPANTS,
+    RAMPS,
+)
 from pypsa_chp.network.data.loads import connected_buses
 from pypsa_chp.network.data.solution import has_stored_losses
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import FEASIBILITY
+
+# How alike a global constraint's type must be to one of PyPSA's to suggest a typing error.
+_TYPO_SIMILARITY = 0.85
 
 
 def warn_of_pitfalls(window: Window, *, has_losses: bool) -> None:
@@ -19,6 +32,9 @@ def warn_of_pitfalls(window: Window, *, has_losses: bool) -> None:
     _warn_of_units(window)
     _warn_of_set_points(window)
     _warn_of_unlisted_carriers(window)
+    _warn_of_bus_carriers(window)
+    _warn_of_voltages(window)
+    _warn_of_constraint_types(window)
     if not has_losses and has_stored_losses(window):
         warn(
             "The stored solution has transmission losses, and these prices have none. Pass "
@@ -74,6 +90,49 @@ def _warn_of_unlisted_carriers(window: Window) -> None:
             warn(
                 f"The carriers {listing(map(repr, unlisted))} are not in n.carriers, so their "
                 "generators count in no global constraint on emissions."
+            )
+
+
+def _warn_of_bus_carriers(window: Window) -> None:
+    """Warn of buses that look electric, by their lines or their carrier, and are not AC or DC."""
+    carriers = pd.Index(window.static("Bus", "carrier")[0]).astype(str)
+    looks_electric = np.array(carriers.str.strip().str.upper().isin(ELECTRIC))
+    for component in window.present(BRANCHES):
+        ends = window.ports(component)[window.flagged(component, "active")]
+        looks_electric[ends[ends >= 0]] = True
+    if (is_odd := looks_electric & ~carriers.isin(ELECTRIC)).any():
+        warn(
+            f"Bus {listing(map(repr, window.names('Bus')[is_odd]))} has the carrier "
+            f"{listing(map(repr, carriers[is_odd].unique()))}, which PyPSA does not take for 'AC'. "
+            "Flows on lines there divide by resistance, not by reactance. Write 'AC', or 'DC'."
+        )
+
+
+def _warn_of_voltages(window: Window) -> None:
+    """Warn of a bus with PyPSA's default voltage of 1 kV on a line to a bus with another."""
+    if not window.present(["Line"]):
+        return
+    ends = window.ports("Line")[window.flagged("Line", "active")]
+    ends = ends[(ends >= 0).all(axis=1)]
+    voltage = window.static("Bus", "v_nom")[0][ends]  # (line, end)
+    is_unset = (voltage == 1) & (voltage[:, ::-1] != 1)
+    if len(buses := window.names("Bus")[np.unique(ends[is_unset])]):
+        warn(
+            f"Bus {listing(map(repr, buses))} has the default v_nom of 1 kV, and a line to a bus "
+            "with another. A line's impedance counts by the v_nom of its bus0, so set it."
+        )
+
+
+def _warn_of_constraint_types(window: Window) -> None:
+    """Warn of a global constraint that PyPSA passes over because its type is misspelt."""
+    if not len(names := window.names("GlobalConstraint")):
+        return
+    for name, given in zip(names, window.static("GlobalConstraint", "type")[0], strict=True):
+        alike = difflib.get_close_matches(str(given).lower(), GLOBAL_TYPES, 1, _TYPO_SIMILARITY)
+        if alike and given not in GLOBAL_TYPES:
+            warn(
+                f"GlobalConstraint {name!r} has the type {given!r}, which PyPSA ignores. Is it "
+                f"meant as {alike[0]!r}?"
             )
 
 
