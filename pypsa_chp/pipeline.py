@@ -36,6 +36,7 @@ from pypsa_chp.options import Options
 from pypsa_chp.problem import Clearing, Problem
 from pypsa_chp.progress import quiet_libraries, stage
 from pypsa_chp.results.dataset import build_dataset
+from pypsa_chp.results.margins.table import Margins, find_margins
 from pypsa_chp.schemes.rule import Prices, RuleInputs
 from pypsa_chp.settlement import settle_schemes
 from pypsa_chp.solvers.backends.highs import own_thread_pool
@@ -131,13 +132,22 @@ def price(
     return MappingProxyType({scheme: found[scheme] for scheme in options.schemes})
 
 
-def settle(problem: Problem, clearing: Clearing | None, prices: Mapping[str, Prices]) -> xr.Dataset:
-    """Settle every participant under each scheme's prices, and check the hull's certificate."""
+def settle(
+    problem: Problem,
+    clearing: Clearing | None,
+    prices: Mapping[str, Prices],
+    margins: Margins | None = None,
+) -> xr.Dataset:
+    """Settle every participant under each scheme's prices, and check the hull's certificate.
+
+    A rolled run passes the `margins` of its windows, since it is there that its prices were set.
+    """
     market, options = problem.market, problem.options
     schedule = None if clearing is None else clearing.schedule
     with diagnosing(market), stage("settlement", options.progress):
         settled = settle_schemes(problem.oracles, prices, schedule)
-    result = build_dataset(market, schedule, settled, options.as_json())
+        margins = margins or find_margins(market, schedule, settled)
+    result = build_dataset(market, schedule, settled, margins, options.as_json())
     upper, lower = float(result["hull_upper_bound"]), getattr(settled.get("chp"), "dual_value", 0.0)
     if lower - upper > CONSISTENCY * max(abs(upper), 1.0):
         raise PricingError(

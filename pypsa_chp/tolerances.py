@@ -40,3 +40,16 @@ AIC_REMAINDER = 10 * AIC_EPSILON
 
 # Under `aic` the price moves the objective only through that headroom, so the search runs to here.
 AIC_GAP = 1e-12
+
+# Per MWh: a smaller price of a branch or of a limit is a solver's noise, so that does not bind.
+BINDING_PRICE = 1e-6
+
+# The share of a price within which a participant counts as indifferent between two plans. It lies
+# above the error that the default `tolerance` leaves in a price, and far below a cent.
+INDIFFERENCE = 2e-5
+
+# The share of a price that a participant's parts may miss, if it is to be named as marginal.
+MARGINAL_REMAINDER = 1e-3
+
+# Per MWh: a smaller part of a price gets no line of its own in an explanation.
+NEGLIGIBLE_PRICE = 1e-4

@@ -2,7 +2,7 @@
 
 Takes a market, its schedule and the settlement of each pricing rule, all as arrays over the
 market's rows and columns. Returns an `xarray.Dataset` labelled by scheme, snapshot, bus and
-participant, with only such labels as NetCDF can hold. Nothing is solved here.
+participant, with only such labels as NetCDF can hold.
 
 Modules, in reading order:
 
@@ -10,5 +10,6 @@ Modules, in reading order:
 - `dataset`: `build_dataset`, with prices, the schedule, the settlement and the certificate
 - `money`: each participant's cost and revenue by snapshot
 - `branches`: flows, overloads and the prices of the grid's limits
+- `margins/`: the marginal participants, and the parts of the prices that they set
 - `storage`: `open_result`, and the version of the file format
 """

@@ -19,6 +19,7 @@ from pypsa_chp.network.components import PARTICIPANTS
 from pypsa_chp.network.data.branches import areas
 from pypsa_chp.network.data.loads import demand
 from pypsa_chp.results.branches import grid_variables
+from pypsa_chp.results.margins.table import Margins, margin_variables
 from pypsa_chp.results.money import money_by_snapshot
 from pypsa_chp.results.storage import FORMAT_VERSION
 from pypsa_chp.results.variables import CASE_DIMS, DESCRIPTIONS, SELECTABLE, XarrayVars, as_text
@@ -39,12 +40,16 @@ def package_versions() -> dict[str, str]:
 
 
 def build_dataset(
-    market: Market, schedule: Schedule | None, settled: Mapping[str, Settlement], options: str
+    market: Market,
+    schedule: Schedule | None,
+    settled: Mapping[str, Settlement],
+    margins: Margins,
+    options: str,
 ) -> xr.Dataset:
     """Return the result of pricing one market.
 
-    `settled` has the settlement of each scheme, and `options` the call's options as JSON. Without a
-    schedule, the result has no dispatch, profits or uplift.
+    `settled` has the settlement of each scheme, `margins` its marginal participants, and `options`
+    the call's options as JSON. Without a schedule, the result has no dispatch, profits or uplift.
     """
     window = market.layout.window
     settlements = list(settled.values())
@@ -69,8 +74,9 @@ def build_dataset(
         data |= _reserves(market, schedule.x)
         data |= _best_responses(market, settlements)
     data |= _certificate(market, schedule, settled.get("chp"))
+    margin_data, margin_coords = margin_variables(market, margins)
 
-    result = xr.Dataset(data, coords | grid_coords)
+    result = xr.Dataset(data | margin_data, coords | grid_coords | margin_coords)
     if not window.has_scenarios:
         result = result.isel(scenario=0).drop_vars(["scenario", "probability"])
     for name in DESCRIPTIONS.keys() & result.variables.keys():

@@ -59,6 +59,9 @@ DESCRIPTIONS = {
     "hull_dispatch": (POWER, "dispatch in the hull solution"),
     "hull_status": (NUMBER, "fractional commitment in the hull solution"),
     "hull_is_marginal": (NUMBER, "hull dispatch is strictly within its limits"),
+    "margin_key": (NUMBER, "number by which the table of marginal participants names this case"),
+    "margin_place": (NUMBER, "case, participant, buses and snapshots of a marginal participant"),
+    "margin_value": (PRICE, "price that a marginal participant sets, and its parts"),
     "weighting": ("h", "objective weighting"),
     "probability": (NUMBER, "scenario weight"),
 }

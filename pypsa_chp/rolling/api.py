@@ -106,7 +106,8 @@ def price_rolling(
         problem = run.joined_problem()
         clearing = run.joined_clearing(problem)
         prices = run.joined_prices(problem, clearing)
-        result = run.annotate(pipeline.settle(problem, clearing, prices), commit_prices)
+        result = pipeline.settle(problem, clearing, prices, run.joined_margins())
+        result = run.annotate(result, commit_prices)
         if options.assign:
             rolled = RolledRunDetails(windows.horizon, windows.overlap, run.arrivals, run.checksums)
             windows.request.write_back(problem.market, clearing, prices, result, rolled)

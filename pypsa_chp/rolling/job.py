@@ -27,6 +27,7 @@ from pypsa_chp.network.writeback import delayed_arrivals
 from pypsa_chp.options import Options
 from pypsa_chp.pipeline import NOTHING, Known
 from pypsa_chp.problem import Clearing, CommittedPrices, Problem
+from pypsa_chp.results.margins.table import margins_of
 from pypsa_chp.rolling.coupling import Coupling
 from pypsa_chp.rolling.digests import market_digest
 from pypsa_chp.rolling.joining import WindowPart, joined
@@ -196,6 +197,7 @@ def outcome_of(
         if job.alone is not None:
             uplift = _uplift_alone(job.alone, market, prices)
         outcome |= {f"uplift-{s}": np.array(a) for s, a in zip(prices, uplift, strict=True)}
+        outcome |= {f"margins-{scheme}": table for scheme, table in margins_of(result).items()}
         for scheme, found in prices.items():
             if found.ranges is not None:
                 outcome[f"ranges-{scheme}"] = found.ranges

@@ -16,6 +16,7 @@ from pypsa_chp.market.checksums import combined
 from pypsa_chp.network.data.solution import SERIES
 from pypsa_chp.problem import Clearing, Problem
 from pypsa_chp.progress import wanted
+from pypsa_chp.results.margins.table import Margins
 from pypsa_chp.results.variables import DESCRIPTIONS
 from pypsa_chp.rolling.coupling import Coupling
 from pypsa_chp.rolling.job import ARRIVAL, HULL_SERIES, Job, Outcome, Task, joined_problem, row_keys
@@ -230,6 +231,10 @@ class RolledRun:
             limits, ranges = found.limits(every), found.ranges(keys)
             prices[scheme] = Prices(duals, bound, limits=limits, ranges=ranges)
         return prices
+
+    def joined_margins(self) -> Margins:
+        """Return each scheme's marginal participants over the whole run."""
+        return {scheme: found.margins() for scheme, found in self._prices.items()}
 
     def annotate(self, result: xr.Dataset, commit_prices: bool) -> xr.Dataset:
         """Add what only the windows know: their worst gaps, hull solutions and uplift."""

@@ -10,7 +10,7 @@ Modules, in reading order:
 - `netting`: make-whole payments by day, cycle or block of snapshots
 - `assign`: one scheme's prices onto a network
 - `summary`: the schemes side by side, in total or by group
-- `explain`, `congestion`: one price split into energy and congestion, and that by binding limit
+- `explain/`: one price derived from an offer, and its congestion split by binding limit
 - `tables`: the settlement, prices and reserves as tables, and the CSV files
 - `plots/`: `result.chp.plot`
 - `wording`: headings, number formats and findings, for the terminal and the report

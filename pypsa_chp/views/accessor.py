@@ -89,11 +89,12 @@ class ResultAccessor:
         return Plots(self._result)
 
     def explain(self, snapshot: Any, bus: str, *, scenario: Hashable | None = None) -> Explanation:
-        """Split one price into energy and congestion, and list the units at the margin.
+        """Derive one price from the offer of a marginal participant, under each scheme.
 
-        The energy part is the load-weighted mean price over the buses that lines and
-        transformers join to `bus`. The congestion part is the rest, losses included. It is
-        split among the limits that bind, each named with the outage behind it.
+        The parts are its offer, its shares of no-load and start-up costs, what reserve, ramps or
+        storage cost it, and the congestion from its bus to `bus`, by limit and outage. What they
+        leave is shown as unexplained. The price is also split into energy, which is the
+        load-weighted mean price of the area, and congestion.
 
         Parameters
         ----------

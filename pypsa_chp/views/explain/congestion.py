@@ -8,6 +8,8 @@ For a limit on branch l, the shift factor is PTDF[l, bus]. After the outage of b
 PTDF[l, bus] + LODF[l, k] · PTDF[k, bus]. Both are computed from the reactances in the result.
 """
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -15,9 +17,8 @@ import xarray as xr
 from pypsa_chp.arrays import ABSENT, Array
 from pypsa_chp.grid.lodf import Lodf
 from pypsa_chp.grid.ptdf import Ptdf, SingularGridError
+from pypsa_chp.tolerances import BINDING_PRICE, NEGLIGIBLE_PRICE
 
-BINDING = 1e-6  # per MWh; a price below this is solver noise
-UNEXPLAINED = 1e-4  # per MWh; a smaller remainder gets no row "other"
 _LABELS, _NUMBERS = ["branch", "outage"], ["price", "shift_factor", "congestion"]  # the columns
 
 
@@ -32,25 +33,43 @@ def split_congestion(
     tables = {}
     limits = _binding_limits(case, bus, shares)
     for scheme, total in congestion.items():
-        table = limits.copy()
-        if len(table):
-            table["price"] = case["limit_price"].sel(scheme=scheme).to_series()
-        table = table[table["price"].abs() > BINDING]
-        table["congestion"] = 0.0 - table["price"] * table["shift_factor"]
-        table = table.sort_values("congestion", key=np.abs, ascending=False, kind="stable")
-        if abs(rest := total - table["congestion"].sum()) > UNEXPLAINED:
+        table = _priced(case, scheme, limits)
+        if abs(rest := total - table["congestion"].sum()) > NEGLIGIBLE_PRICE:
             table.loc["other"] = ["", "", np.nan, np.nan, rest]
-        # Show both in the direction in which the limit binds.
-        tables[scheme] = table.assign(
-            price=table["price"].abs(), shift_factor=table["shift_factor"] * np.sign(table["price"])
-        )
+        tables[scheme] = table
     return pd.concat(tables, names=["scheme", "limit"])
+
+
+def congestion_between(case: xr.Dataset, scheme: str, bus: str, reference: str) -> pd.DataFrame:
+    """Split the price at `bus` less that at `reference` by limit, as far as the limits tell.
+
+    The columns are `price`, `shift_factor` and `congestion`.
+    """
+    if bus == reference:
+        return pd.DataFrame(columns=_NUMBERS)
+    limits = _binding_limits(case.sel(scheme=[scheme]), bus, pd.Series({reference: 1.0}))
+    table = _priced(case, scheme, limits)
+    return table.loc[table["congestion"].abs() > BINDING_PRICE, _NUMBERS]
+
+
+def _priced(case: xr.Dataset, scheme: Hashable, limits: pd.DataFrame) -> pd.DataFrame:
+    """Return those of the limits that bind under a scheme, with their prices and parts."""
+    table = limits.copy()
+    if len(table):
+        table["price"] = case["limit_price"].sel(scheme=scheme).to_series()
+    table = table[table["price"].abs() > BINDING_PRICE]
+    table["congestion"] = 0.0 - table["price"] * table["shift_factor"]
+    table = table.sort_values("congestion", key=np.abs, ascending=False, kind="stable")
+    # Show both in the direction in which the limit binds.
+    return table.assign(
+        price=table["price"].abs(), shift_factor=table["shift_factor"] * np.sign(table["price"])
+    )
 
 
 def _binding_limits(case: xr.Dataset, bus: str, shares: pd.Series) -> pd.DataFrame:
     """Return the limits that bind under any scheme, with their branch, outage and shift factor."""
-    binds = (abs(case["limit_price"]) > BINDING).any("scheme") if "limit_price" in case else None
-    if binds is None or not binds.any():
+    binds = abs(case.get("limit_price", xr.DataArray([0.0], dims="scheme"))) > BINDING_PRICE
+    if not (binds := binds.any("scheme")).any():
         return pd.DataFrame(columns=_LABELS + _NUMBERS).astype(dict.fromkeys(_NUMBERS, float))
     names = {column: case[f"limit_{column}"].to_series() for column in _LABELS}
     table = pd.DataFrame(names)[binds.to_numpy()].reindex(columns=_LABELS + _NUMBERS)
