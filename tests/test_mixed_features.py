@@ -115,6 +115,19 @@ def assert_money_by_snapshot(market, n, result, slack):
         assert (abs(unit.snapshot_cost - unit.snapshot_cost.clip(least, most)) <= slack).all()
 
 
+def assert_explained(market, result):
+    """The parts add up, and an offer accounts for nearly every hull price."""
+    scenario = {"scenario": "cold"} if "scenarios" in market.features else {}
+    priced = result.sel(scheme=["lmp", "chp"])
+    times = np.flatnonzero(result.weighting.values)
+    labels = times if "periods" in market.features else result.indexes["snapshot"][times]
+    found = [priced.chp.explain(t, bus, **scenario) for t in labels for bus in priced.bus.values]
+    for why in found:
+        np.testing.assert_allclose(why.parts.sum(axis=1), why.prices["marginal_price"], atol=1e-6)
+    is_explained = [abs(why.parts.loc["chp", "unexplained"]) < 0.01 for why in found]
+    assert np.mean(is_explained) >= 0.5
+
+
 @pytest.mark.parametrize("seed", seeds(4))
 def test_the_guarantees_hold_for_any_mix_of_features(seed, tmp_path, monkeypatch):
     market = draw(seed)
@@ -124,6 +137,7 @@ def test_the_guarantees_hold_for_any_mix_of_features(seed, tmp_path, monkeypatch
     uplift = (result.schedule_cost - result.dual_value).rename("total_uplift")
     assert_same(result, uplift.to_dataset(), slack, ["total_uplift"])
     assert_money_by_snapshot(market, n, result, slack)
+    assert_explained(market, result)
     unpaid = (result.weighting == 0).values
     assert result.marginal_price.isel(snapshot=unpaid).isnull().all()
     assert result.marginal_price.isel(snapshot=~unpaid).notnull().all()

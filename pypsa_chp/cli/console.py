@@ -55,7 +55,7 @@ def show_result(result: xr.Dataset, title: str, netting: Netting = "horizon") ->
             show(line)
     if netting != "horizon":
         show(f"Make-whole: {describe(netting)}.")
-    for name, text in wording.findings(result).items():
+    for name, text in wording.findings(result, netting).items():
         show(f"{name}: {text}.")
 
 

@@ -15,7 +15,7 @@ from pypsa_chp.cli.result_workbook import write_result
 from pypsa_chp.errors import PricingError
 from pypsa_chp.io.disk import atomic, hdf5
 from pypsa_chp.io.spreadsheets import workbook
-from pypsa_chp.views.netting import Netting, _days, make_whole
+from pypsa_chp.views.netting import Netting, calendar_days, make_whole
 
 _WORKBOOK = ".xlsx"
 _OTHER_SPREADSHEETS = (".xls", ".xlsm", ".xlsb", ".ods")
@@ -62,7 +62,7 @@ def _check_suffix(flag: str, path: str) -> None:
 def check_network(arguments: Namespace, n: Any) -> None:
     """Refuse, before any solve, the outputs that this network cannot give."""
     if arguments.netting == "day":
-        _days(n.snapshots)
+        calendar_days(n.snapshots)
     path = arguments.network_out
     if _suffix(path) in (_WORKBOOK, *_HDF5) and n.has_scenarios:
         raise PricingError(f"Cannot write {path}: PyPSA keeps scenarios only in NetCDF.")

@@ -10,7 +10,7 @@ from pypsa_chp.io.disk import xlsx
 from pypsa_chp.views import wording
 from pypsa_chp.views.netting import Netting, describe
 from pypsa_chp.views.summary import summary
-from pypsa_chp.views.tables import _SERIES, _wide, settlement
+from pypsa_chp.views.tables import series, settlement
 
 
 def write_result(result: xr.Dataset, title: str, netting: Netting, path: Path) -> None:
@@ -18,14 +18,11 @@ def write_result(result: xr.Dataset, title: str, netting: Netting, path: Path) -
     notes = [("Market", f"{title}: {wording.extent(result)}")]
     if "make_whole" in result:
         notes.append(("Make-whole", describe(netting)))
-    notes += wording.findings(result).items()
+    notes += wording.findings(result, netting).items()
     notes += [("Warning", text) for text in json.loads(result.attrs.get("warnings", "[]"))]
     tables = {
         "summary": summary(result, netting),
         "notes": pd.DataFrame(notes, columns=["subject", "note"]).set_index("subject"),
         "settlement": settlement(result, netting),
     }
-    for across, names in _SERIES.items():
-        present = (name for name in names if name in result and result[name].size)
-        tables |= {name: _wide(result, name, across) for name in present}
-    xlsx.write_tables(tables, path)
+    xlsx.write_tables(tables | dict(series(result)), path)

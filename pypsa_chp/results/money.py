@@ -43,7 +43,7 @@ class _Spreader:
         window = market.layout.window
         self._probability = window.probability / window.probability.sum()
         self._shape = len(window.probability) + 1, len(window.snapshots), market.network
-        scenario, first, stop = (a[columns] for a in _column_times(market))
+        scenario, first, stop = (a[columns] for a in column_times(market))
         # An entry is one column in one of its snapshots.
         entry, snapshot = (
             np.repeat(np.arange(len(columns)), stop - first),
@@ -62,7 +62,7 @@ class _Spreader:
         return money[:EVERY] + self._probability[:, None, None] * money[EVERY]
 
 
-def _column_times(market: Market) -> tuple[Array, Array, Array]:
+def column_times(market: Market) -> tuple[Array, Array, Array]:
     """Return each column's scenario or `EVERY`, its first snapshot, and the one after its last."""
     layout, count = market.layout, len(market.layout.window.snapshots)
     # The further entry takes what is written to the column `ABSENT`.
@@ -74,7 +74,8 @@ def _column_times(market: Market) -> tuple[Array, Array, Array]:
             np.arange(count)[:, None],
         )
     held = layout.reserves.held
-    scenario[held], _, snapshot[held], _ = np.indices(held.shape, sparse=True)
+    positions = np.indices(held.shape, sparse=True)
+    scenario[held], snapshot[held] = positions[0], positions[2]
     spans = np.stack([np.maximum(snapshot, 0), np.where(snapshot == EVERY, count, snapshot + 1)], 1)
     if layout.spans is not None:
         in_window = np.flatnonzero(layout.spans[:, 0] != ABSENT)

@@ -91,7 +91,7 @@ def _profit_and_period(result: xr.Dataset, netting: Netting) -> tuple[Array, Arr
         starts = np.diff(is_on.astype(int), axis=-2, prepend=0) > 0
         period = np.maximum.accumulate(starts * np.arange(time)[:, None], axis=-2)
     elif netting == "day":
-        period = _days(snapshot_index(result))[:, None]
+        period = calendar_days(snapshot_index(result))[:, None]
     else:
         period = np.arange(time)[:, None] // (
             time if netting == "horizon" else min(int(netting), time)
@@ -99,7 +99,7 @@ def _profit_and_period(result: xr.Dataset, netting: Netting) -> tuple[Array, Arr
     return profit.transpose("scheme", ..., *last).to_numpy(), period
 
 
-def _days(snapshots: pd.Index) -> Array:
+def calendar_days(snapshots: pd.Index) -> Array:
     """Number the calendar days, in the snapshots' own time zone and by investment period."""
     days = (
         snapshots.get_level_values(-1).astype(str).str.extract(r"^(\d{4}-\d\d-\d\d)", expand=False)

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
@@ -13,7 +14,7 @@ from pypsa_chp.views.netting import Netting
 from pypsa_chp.views.selection import expected, mean_over_time, selected_dims, snapshot_index
 from pypsa_chp.views.summary import ACCOUNTS, accounts_of, summary
 
-# The variables that get a CSV file of their own, by the dimension that becomes its columns.
+# The variables that get a table of their own, by the dimension that becomes its columns.
 _OPERATION = ("dispatch", "status", "best_dispatch", "best_status", "hull_dispatch", "hull_status")
 _SERIES = {
     "bus": ("marginal_price", "price_lower", "price_upper", "load"),
@@ -50,21 +51,26 @@ def reserves(result: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame({key: mean_over_time(result, a).to_series() for key, a in columns.items()})
 
 
-def write_csv(result: xr.Dataset, folder: PathLike, netting: Netting = "horizon") -> None:
-    """Write every table, and remove those of an earlier result that this one lacks."""
-    stale = []
+def series(result: xr.Dataset) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Yield the name and the table of each variable that gets a file or a sheet of its own."""
     if selected_dims(result):  # a window's uplift is that of the whole market
         result = result.drop_vars("window_uplift", errors="ignore")
+    for across, names in _SERIES.items():
+        for name in names:
+            if name in result and result[name].size:
+                yield name, _wide(result, name, across)
+
+
+def write_csv(result: xr.Dataset, folder: PathLike, netting: Netting = "horizon") -> None:
+    """Write every table, and remove those of an earlier result that this one lacks."""
+    stale = {name for names in _SERIES.values() for name in names}
     with atomic.new_files(folder) as drafts:
         _write_table(summary(result, netting), drafts / "summary.csv")
         _write_table(settlement(result, netting), drafts / "settlement.csv")
-        for across, names in _SERIES.items():
-            for name in names:
-                if name in result and result[name].size:
-                    _write_table(_wide(result, name, across), drafts / f"{name}.csv")
-                else:
-                    stale.append(Path(folder, f"{name}.csv").expanduser())
-    for path in filter(_is_our_table, stale):
+        for name, table in series(result):
+            _write_table(table, drafts / f"{name}.csv")
+            stale.remove(name)
+    for path in filter(_is_our_table, (Path(folder, f"{a}.csv").expanduser() for a in stale)):
         path.unlink()
 
 

@@ -229,7 +229,7 @@ def read_sheet(path: Path) -> Sheet:
     headers = ((s, _header_row(_split(path, top, s, strict=False))) for s in separators)
     separator, header = next((h for h in headers if h[1] is not None), (separators[0], 0))
     sheet = _split(path, text, separator, strict=True)
-    return _trimmed(sheet, header)
+    return _trimmed(sheet, header or 0)
 
 
 def sheet_of_cells(path: Path, title: str, cells: Cells) -> Sheet:

@@ -3,7 +3,7 @@
 A participant is marginal if it can change its injection at a bus without a change in its profit.
 Such a change to its plan is a *move*. Along it, the change in revenue equals that in cost:
 
-    price · ΔMWh = Δoffer + Δno-load + Δstart-up + ... − Δ(margin in the other snapshots)
+    price · ΔMWh = Δoffer + Δno-load + Δstart-up + ... - Δ(margin in the other snapshots)
 
 Each term on the right is worked out from the offers and from other prices, never from the price on
 the left. Dividing by ΔMWh gives the parts. For a move within one snapshot this is the stationarity

@@ -10,7 +10,7 @@ import numpy as np
 from pypsa_chp.arrays import ABSENT, EVERY, Array
 from pypsa_chp.market.market import Market
 from pypsa_chp.market.prices import row_weighting
-from pypsa_chp.results.money import _column_times
+from pypsa_chp.results.money import column_times
 from pypsa_chp.tolerances import BINDING_PRICE
 
 # The accounts of a move. Each holds a cost less a revenue. HOLDING is the cost of stored energy and
@@ -57,7 +57,7 @@ class Ledger:
         self.n_times = len(window.probability) * self.n_snapshots
         self.entries = market.system_program.matrix.T.tocsr()  # (column, system-wide row)
 
-        scenario, first, stop = _column_times(market)
+        scenario, first, stop = column_times(market)
         is_shared = (stop - first > 1) | ((scenario == EVERY) & (len(window.probability) > 1))
         is_shared[market.investments] = True
         self.time = np.where(is_shared, EVERY, self._time(scenario, first))

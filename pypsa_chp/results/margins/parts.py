@@ -134,7 +134,7 @@ def _cells(ledger: Ledger, duals: Array, moves: Moves) -> _Cells:
 
 
 def _stretches(cells: _Cells, noise: Array) -> Array:
-    """Return each cell's stretch, numbered by its last cell, or `ABSENT`. `noise` is in currency."""
+    """Return each cell's stretch, numbered by its last cell, or `ABSENT`. `noise` is money."""
     loss = cells.money.sum(axis=1)
     noise = noise + ROUNDING * np.abs(cells.money).sum(axis=1)
     is_even = np.abs(loss) <= noise

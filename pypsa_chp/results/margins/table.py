@@ -101,6 +101,7 @@ def margin_variables(market: Market, margins: Margins) -> tuple[XarrayVars, Xarr
         "margin_bus": window.names("Bus"),
     }
     coords: XarrayVars = {name: (name, as_text(labels)) for name, labels in names.items()}
+    coords["margin"] = ("margin", np.arange(len(table)))  # so that xarray can align two results
     return data, coords | {"margin_area": ("margin_bus", areas(window))}
 
 
@@ -128,11 +129,13 @@ def stored_margins(case: xr.Dataset, scheme: str) -> pd.DataFrame:
     places = case["margin_place"].sel(margin_place_field="key").to_numpy()
     lines = case[["margin_place", "margin_value"]].isel(margin=np.flatnonzero(places == key))
     whole, real = (
-        pd.DataFrame(lines[name].transpose("margin", ...).to_pandas()).rename_axis(columns=None)
+        pd.DataFrame(
+            lines[name].transpose("margin", ...).to_numpy(), columns=case[f"{name}_field"].values
+        )
         for name in ("margin_place", "margin_value")
     )
     whole = whole.astype(int)
-    buses = np.append(case["margin_bus"].to_numpy().astype(object), None)
+    buses = np.array([*case["margin_bus"].to_numpy().tolist(), None])  # the last is for `ABSENT`
     names = {
         "participant": case["margin_participant"].to_numpy()[whole["participant"]],
         "bus": buses[whole["bus"]],

@@ -45,7 +45,7 @@ def indifferent_plans(
     fleet, oracle = market.fleet, ThermalOracle(market)
     for pair in range(1 + FURTHER_PAIRS):
         columns = fleet.columns[..., DISPATCH]
-        shift = random.uniform(0.2, 1.0, columns.shape[1])
+        shift: Array = random.uniform(0.2, 1.0, int(columns.shape[1]))
         if pair > 1:  # the first two raise all prices, which most often adds or drops a whole run
             shift *= random.choice([-1.0, 1.0], len(shift))
         plans, base = (best_plans(oracle, columns, sign * shift) for sign in (1, -1))

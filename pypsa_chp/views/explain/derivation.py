@@ -41,7 +41,8 @@ def derive(case: xr.Dataset, scheme: str, bus: str, margins: pd.DataFrame) -> li
     `case` is the result in one scenario and snapshot, and `margins` its marginal participants.
     """
     price = float(case["marginal_price"].sel(scheme=scheme, bus=bus))
-    terms, share = [], 1.0  # the MWh at `bus` behind one MWh at the bus that was asked for
+    terms: list[Term] = []
+    share = 1.0  # the MWh at `bus` behind one MWh at the bus that was asked for
     for line in _path(case, scheme, bus, price, margins):
         own = _offer_terms(case, line, share)
         limits = congestion_between(case, scheme, bus, line.bus)
@@ -91,7 +92,7 @@ def _ranked(case: xr.Dataset, scheme: str, bus: str, price: float, lines: pd.Dat
 
 
 def _offer_terms(case: xr.Dataset, line: Any, share: float) -> list[Term]:
-    """Return a participant's own parts, for `share` MWh. Its formulas show the offer as it was made."""
+    """Return a participant's own parts, for `share` MWh. The formulas show its offer as made."""
     probability = float(case["probability"]) if "probability" in case.coords else 1.0
     probability = probability or 1.0  # every part is zero in a scenario that cannot happen
     energy, terms = line.power * float(case["weighting"]), []

@@ -51,7 +51,7 @@ class Explanation:
         ``formula`` and its ``amount``.
     marginal
         One row per scheme and marginal participant at any bus: the ``price`` at its ``bus``, and
-        the parts of that. It weighs the snapshots from ``first`` to ``last``, counted from this one.
+        the parts of that. It spans the snapshots ``first`` to ``last``, counted from this one.
     """
 
     snapshot: Hashable
@@ -67,7 +67,7 @@ class Explanation:
     def _derivations(self) -> dict[str, pd.DataFrame]:
         """Return the sections on the offers, without the terms and the parts that are zero."""
         if self.terms.empty:
-            return {}
+            return {"Offers in this result (price the network again to see them)": self.terms}
         sections = {}
         for scheme, terms in self.terms.groupby("scheme", sort=False):
             title = f"{scheme}: {equation(self.prices['marginal_price'][scheme], terms)}"

@@ -10,6 +10,7 @@ import xarray as xr
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError
+from pypsa_chp.tolerances import BINDING_PRICE
 from pypsa_chp.views.plots.style import as_label, new_axes
 from pypsa_chp.views.selection import (
     default_scheme,
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
 MANY_BUSES = 300  # from here on the map is rasterised, and the colour scale leaves out extremes
 EXTREME = 2  # per cent of the buses, at each end of that scale
 MOST_NAMES, MOST_NAMES_IF_MANY = 100, 16  # of buses, on a map below and from that size
-BINDING = 1e-4  # per MWh: a smaller price of a branch is a solver's noise
 
 
 def nodal(
@@ -159,7 +159,7 @@ def _draw_branches(ax: Axes, result: xr.Dataset, places: Array, is_large: bool) 
     ax.add_collection(grid)
     if "branch_price" not in result:
         return np.empty(0, int)
-    binds = flagged_branches(result["branch_price"] > BINDING).to_numpy() & is_drawn
+    binds = flagged_branches(result["branch_price"] > BINDING_PRICE).to_numpy() & is_drawn
     if binds.any():
         label = f"limit binds: {binds.sum():,} of {len(binds):,} branches"
         style = {"colors": "#d6008f", "linewidths": 1.6 if is_large else 3, "capstyle": "round"}

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pypsa_chp.tolerances import BINDING_PRICE
 from pypsa_chp.views import tables, wording
 from pypsa_chp.views.netting import Netting
-from pypsa_chp.views.plots.map import BINDING
 from pypsa_chp.views.plots.style import least_full_bar
 from pypsa_chp.views.selection import (
     expected,
@@ -182,7 +182,7 @@ def binding_limits(result: xr.Dataset) -> ReportTable | None:
     for scheme in result.indexes["scheme"]:
         stored = result[f"{dim}_price"].sel(scheme=scheme)
         for sign in (1, -1):
-            binds = sign * stored > BINDING
+            binds = sign * stored > BINDING_PRICE
             price = (abs(stored) / probability).where(binds, 0)
             columns = {
                 "hours": (binds * hours).sum(cases).to_numpy(),
