@@ -35,6 +35,7 @@ def hull_prices(inputs: RuleInputs, market: Market) -> Prices:
         )
     program = compact_program(market, int(options.ramp_window)).relaxed()
     found = inputs.problem.solve_convex(market, program, Deadline.after(options.time_limit))
+    found = replace(found, x=found.x[: market.program.n_columns])  # without the hull's own columns
     # The relaxation's solution need not lie in the hull, so it bounds nothing from above.
     hull = found if market.is_convex else replace(found, upper=np.nan, history=found.history[:0])
     return Prices.of(found, hull=hull, primal_objective=found.lower)

@@ -145,7 +145,7 @@ def test_a_bad_field_is_named_with_its_unit(tmp_path, field, value, cause):
         (json.dumps(INSTANCE).replace('"night"', '"hydro"'), "key 'hydro' twice"),
         (json.dumps(INSTANCE).replace('"reserves"', '"Reserves"'), "must be spelled 'reserves'"),
         ("[1, 2]", "not a pglib-uc instance"),
-        ("[" * 100_000, "not usable JSON"),
+        ("[" * 100_000, "nested more than 32 levels"),
     ],
     ids=["truncated", "short series", "repeated unit", "misspelled", "foreign", "deep"],
 )
