@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 
@@ -8,6 +9,12 @@ os.environ["PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS"] = "false"
 
 for name in ("pypsa", "linopy"):
     logging.getLogger(name).setLevel(logging.ERROR)
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the libraries' objects, which it would scan again and again."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(params=["shift factors", "explicit flows"])

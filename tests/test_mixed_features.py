@@ -128,7 +128,7 @@ def assert_explained(market, result):
     assert np.mean(is_explained) >= 0.5
 
 
-@pytest.mark.parametrize("seed", seeds(4))
+@pytest.mark.parametrize("seed", seeds(4, quick=0))
 def test_the_guarantees_hold_for_any_mix_of_features(seed, tmp_path, monkeypatch):
     market = draw(seed)
     n, options = market.build()

@@ -81,6 +81,7 @@ def test_a_priced_network_is_settled():
     assert n.buses_t.convex_hull_price.values == close(before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("schedule", ["auto", "stored"])
 def test_a_rolled_network_is_settled(schedule):
     n = pypsa.Network(FIRST / "rolled.nc")
@@ -106,6 +107,7 @@ def test_a_network_with_a_record_of_format_1_is_settled_as_it_was(name):
     assert len(expected.chp.summary()) == expected.sizes["scheme"]
 
 
+@pytest.mark.slow
 def test_a_record_of_format_1_hides_no_edit():
     n, fresh = (MADE_SECOND["read"](name)[0] for name in ("priced", "fresh"))
     for network in (n, fresh):

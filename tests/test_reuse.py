@@ -56,6 +56,7 @@ def test_a_changed_setting_of_extra_functionality_gives_a_new_schedule(capped):
     assert result.schedule_cost.item() == pytest.approx(1200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("capped", CAPS)
 def test_a_checkpoint_is_not_resumed_with_a_changed_setting_of_extra_functionality(
     capped, tmp_path
@@ -68,6 +69,7 @@ def test_a_checkpoint_is_not_resumed_with_a_changed_setting_of_extra_functionali
         assert prices(result, "lmp") == pytest.approx([10, 10])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mip_gap", [1e-4, 1e-2])
 def test_a_checkpoint_is_not_resumed_after_other_results_before_the_run(mip_gap, tmp_path):
     """By hand: coal is on already, and serves 60 MWh at 10. A refusal is right too."""
@@ -233,6 +235,7 @@ def test_an_unchanged_checkpoint_builds_no_window(tmp_path, monkeypatch):
     assert again.identical(first)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_keeps_the_windows_that_an_edit_leaves_as_they_were(tmp_path):
     """By hand: coal serves 60 and then 70 MWh at 10."""
     price_rolling(coal_and_oil(), 1, checkpoint=tmp_path)

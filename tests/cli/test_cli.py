@@ -148,6 +148,7 @@ def test_demo_rolls_over_several_days(run, calls):
     assert options == {"commit_prices": True, "executor": None, "checkpoint": "saved"}
 
 
+@pytest.mark.slow
 def test_jobs_hands_worker_processes_to_the_rolling_horizon(run, network, monkeypatch):
     price_rolling, workers = pypsa_chp.price_rolling, []
 
@@ -232,6 +233,7 @@ sys.exit(pypsa_chp.cli.main())
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
 def test_ctrl_c_stops_a_long_call_into_compiled_code(network, tmp_path):
     command = [sys.executable, "-c", STUCK_IN_C, "price", network, "-o", tmp_path / "out.nc"]

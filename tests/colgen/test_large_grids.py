@@ -90,6 +90,7 @@ def test_a_large_grid_gets_the_same_hull_in_the_ptdf_formulation(outages, monkey
         assert reduced.dual_value.item() == close(Plain(n).lagrangian(reduced))
 
 
+@pytest.mark.slow
 def test_interior_points_alone_reach_the_certificate(simplex_solves):
     n = ring()
     result = price(n, schedule=None)

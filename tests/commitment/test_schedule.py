@@ -114,6 +114,7 @@ def reserved(n):
     return {"reserves": Reserve("spinning", 30, providers=["coal", "gas", "peaker"], maximum=20)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [budgeted, building, uncertain, curved, reserved])
 def test_every_kind_of_participant_takes_part_in_the_local_search(change, request):
     n = small_market([45, 120, 160, 70, 55, 95, 130])
@@ -134,6 +135,7 @@ def test_a_myopic_commitment_finds_a_schedule_far_from_the_hull_solution(only_lo
     assert calls
 
 
+@pytest.mark.slow
 def test_a_gap_is_proven_beside_the_local_search(local):
     n = drawn(3)
     result, text = heard(price, n)
@@ -156,6 +158,7 @@ def test_the_schedule_does_not_depend_on_the_threads_timing(gap, local, monkeypa
     assert not text
 
 
+@pytest.mark.slow
 def test_a_stall_is_no_cause_for_a_warning_unless_a_gap_was_asked_for(only_local):
     result, text = heard(price, small_market(), mip_gap=None)
     assert not text
@@ -211,6 +214,7 @@ def test_the_progress_line_shows_the_cost_and_the_gap(monkeypatch):
     assert "cost 1,850, gap 0.0e+00" in shown
 
 
+@pytest.mark.slow
 def test_the_validator_sees_each_kind_of_breach():
     n = triangle([90.0] * 3)
     add_unit(n, "slow", p_nom=40, p_min_pu=0.5, marginal_cost=99, min_up_time=2)

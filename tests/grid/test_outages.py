@@ -55,6 +55,7 @@ def test_outages_agree_with_pypsas_security_constrained_model(seed, monkeypatch)
     assert theirs.objective > optimum(n).objective + 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", seeds(1, 3))
 def test_the_intact_grid_is_written_back_as_pypsa_does(seed, reduced):
     n = meshed(seed, retired=True)
@@ -64,6 +65,7 @@ def test_the_intact_grid_is_written_back_as_pypsa_does(seed, reduced):
     assert_same_outputs(n, theirs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", seeds(1, 5))
 def test_soft_limits_agree_with_a_model_written_out_in_full(seed, monkeypatch):
     n = softened(seed)

@@ -225,6 +225,7 @@ def test_odd_units_cost_what_the_packages_rows_say(seed, tmp_path):
     assert_settled(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [slow(48), 72])
 def test_rounding_error_in_the_hulls_rows_cuts_off_no_dispatch(seed, tmp_path):
     """These fleets have ramp rows in which terms cancel, up to about 1e-15."""

@@ -103,6 +103,7 @@ def test_the_thermal_oracle_equals_the_definitions_for_fields_combined(seed, mon
     assert_best_responses(*drawn(seed, 4 if seed == 204 else 10, costs=costs), seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [210, *slow(211, 212)])
 def test_every_scheme_settles_the_cheapest_schedule_with_shortages(seed, reduced):
     n, reserves = drawn(seed, 3, grid=seed > 210)
@@ -343,6 +344,7 @@ def test_a_bad_product_is_refused_by_name(fields, cause):
         price(one_unit(ramp_limit_up=0.9), reserves=[replace(Reserve("bad", 5), **fields), other])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("within_ramp", [False, True])
 def test_free_reserve_is_held_alike_in_a_solved_a_stored_and_a_rolled_schedule(within_ramp):
     n = network([70, 130, 90, 60])

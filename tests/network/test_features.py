@@ -204,6 +204,7 @@ FEATURES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", FEATURES, ids=lambda fs: "+".join(f.__name__ for f in fs))
 @pytest.mark.filterwarnings("ignore:.*could earn without limit")
 def test_features_agree_with_pypsa(features):
@@ -279,6 +280,7 @@ def test_a_network_without_commitment_gets_chp_equal_to_lmp():
     assert result.total_uplift.values == close([0, 0])
 
 
+@pytest.mark.slow
 def test_investment_periods_are_scaled_as_in_pypsa_and_written_to_netcdf(tmp_path):
     n = pypsa.Network()
     n.set_snapshots(pd.MultiIndex.from_product([[2030, 2040], range(2)]))
@@ -342,6 +344,7 @@ def few_starts(n, snapshots):
     n.model.add_constraints(n.model["Generator-start_up"].sum() <= 1, name="spinning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rows", "sign"), [(reserve_by_hand, 1), (few_units_on, -1), (few_starts, -1)]
 )
@@ -385,6 +388,7 @@ def semi_continuous_import(n, snapshots):
     m.add_constraints(m["Generator-p"].sel(name="peaker") - bought == 0, name="contract")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "edits",
     [(private_variable, semi_continuous_import), (changed_row,), (removed_row,), (added_cost,)],

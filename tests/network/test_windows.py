@@ -69,6 +69,7 @@ def test_a_window_without_lines_leaves_a_network_that_can_be_saved(tmp_path):
     assert reloaded(n, tmp_path).generators_t.p.sum(axis=1).tolist() == close([0, 120, 160, 0])
 
 
+@pytest.mark.slow
 def test_an_unchanged_series_is_written_beside_a_changed_one():
     n = grid()
     n.generators.loc["coal", "e_sum_max"] = 1e4

@@ -43,6 +43,7 @@ def test_the_thermal_oracle_equals_a_milp_on_pypsas_rows(seed, reserves, monkeyp
         assert fast.respond(duals).max_profit == close(slow.respond(duals).max_profit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2))])
 def test_every_scheme_is_settled_exactly_and_none_beats_chp(seed):
     costs = ALL_COSTS if seed % 3 == 0 else ALL_COSTS[:2]
@@ -100,6 +101,7 @@ def test_without_ramps_chp_primal_is_exact(seed):
     assert [primal.primal_objective.item(), primal.dual_value.item()] == close([hull, hull], 3e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_add_hull_leaves_the_milp_optimum_unchanged(seed):
     n = random_network(60 + seed, units=7, grid=seed == 0, costs=ALL_COSTS[:2])
@@ -116,6 +118,7 @@ def test_add_hull_relaxed_is_chp_primal():
     assert relaxed.objective == close(price(n, schedule=None, method="primal").primal_objective)
 
 
+@pytest.mark.slow
 def test_committing_to_the_hull_prices_leaves_the_dual_value_unchanged():
     n = random_network(80, grid=True)
     free = price(n, schedule=None)

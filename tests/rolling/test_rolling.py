@@ -47,6 +47,7 @@ def test_windows_are_cleared_as_pypsa_rolls_them_and_settled_over_the_whole_run(
     assert result.certificate_gap <= 1e-7
 
 
+@pytest.mark.slow
 def test_committed_windows_that_see_the_end_reproduce_the_whole_hull():
     reserves = Reserve("up", [5, 10, 15, 10], providers=["coal", "gas", "peaker"], maximum=12)
     whole = price(market(LOAD[:4]), reserves=reserves)
@@ -180,6 +181,7 @@ def test_an_interrupted_run_resumes_and_other_inputs_are_refused(tmp_path):
         price_rolling(n, 3, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_is_refused_once_the_results_before_its_run_have_changed(tmp_path):
     n = market(tank=True)
     later = {"snapshots": [4, 5], "schemes": ["lmp"], "checkpoint": tmp_path, "assign": False}

@@ -144,6 +144,7 @@ def assert_accounts_hold(result):
     assert (result.network_shortfall >= -1e-4).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*each window chooses its own")
 @pytest.mark.parametrize(("kind", "overlap"), CASES)
 def test_a_coupled_run_is_cleared_as_pypsa_clears_it(kind, overlap):
@@ -222,6 +223,7 @@ def test_extra_functionality_sees_the_run_its_window_and_the_results_so_far():
     assert result.schedule_cost.item() == close(130 * 20 + 70 * 70)
 
 
+@pytest.mark.slow
 def test_a_function_that_uses_the_users_own_network_works_in_every_window():
     n = market()
 

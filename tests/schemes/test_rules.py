@@ -54,6 +54,7 @@ def test_a_unit_that_is_off_sets_no_price():
     assert result.marginal_price.values.ravel() == close([12, 50 + 100 / 50])
 
 
+@pytest.mark.slow
 def test_committed_hull_prices_are_those_of_a_market_without_the_idle_hours():
     n = random_network(3, units=5, grid=True)
     result = price(n, schemes=["chp", "chp_committed"])
@@ -96,6 +97,7 @@ def obliged(seed):
     return n
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pypsa_chp.PricingWarning")
 @pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=slow) for k in range(1, 6))])
 def test_each_rule_beats_the_others_and_random_prices_on_its_measure(seed, reduced):
@@ -161,6 +163,7 @@ def test_local_cost_is_what_another_dispatch_of_the_same_commitment_gains():
     assert result.best_dispatch.values.squeeze() == close([[0, 50], [0, 0]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("commit_prices", [False, pytest.param(True, marks=slow)])
 def test_the_rules_roll(commit_prices, reduced):
     n = round_market(5, snapshots=6, grid=True)

@@ -116,6 +116,7 @@ def test_the_search_goes_on_after_a_round_without_a_solution(monkeypatch):
     assert sum(rounds) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["highs", "scip"])
 def test_ctrl_c_stops_a_search_without_a_time_limit(name, monkeypatch):
     mixed, timer = solver.Solver.mixed, threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT))
