@@ -29,7 +29,7 @@ from pypsa_chp.commitment.reserve_allocation import with_least_reserve
 from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.commitment.search import SearchResult, StoppingCriteria, find_schedule
 from pypsa_chp.errors import PricingError, noted_warnings, noting_warnings, warn
-from pypsa_chp.network.model.formulation import formulate
+from pypsa_chp.network.model.formulation import Formulation, formulate
 from pypsa_chp.network.model_options import ModelOptions
 from pypsa_chp.network.window import Window
 from pypsa_chp.options import Options
@@ -61,16 +61,17 @@ def build(
     *,
     validate: bool = False,
     model_options: ModelOptions | None = None,
+    formulation: Formulation | None = None,
 ) -> Problem:
     """Build the market of a window whose initial state is prepared.
 
     `validate` runs PyPSA's consistency checks, which a network needs only once. `model_options`
-    take the place of those in `options`.
+    take the place of those in `options`. PyPSA builds the `formulation` unless it is given.
     """
     model = partial(formulate, window, model_options or options.model_options)
     with stage("model", options.progress):
         written_out = partial(model, thermal=False, validate=False)
-        problem = Problem.of(model(validate=validate), options, written_out)
+        problem = Problem.of(formulation or model(validate=validate), options, written_out)
     for rule in options.rules:
         rule.validate(problem)
     return problem

@@ -17,7 +17,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 import pandas as pd
 
-from pypsa_chp.arrays import Array
+from pypsa_chp.arrays import ABSENT, Array
 from pypsa_chp.market.market import DISPATCH, Market
 from pypsa_chp.network.data.branches import branch_names
 from pypsa_chp.network.model.identity import column_keys, hashed
@@ -130,7 +130,9 @@ def _program_numbers(market: Market, keys: Array) -> Iterator[Numbers]:
     That law is written over cycles or angles, which depend on the order of the branches.
     """
     program, is_law = market.program, market.is_voltage_law
-    is_angle = (market.layout.labels < 0) & (is_law @ abs(program.matrix) > 0)
+    is_angle = np.append((market.layout.labels < 0) & (is_law @ abs(program.matrix) > 0), False)
+    is_angle[market.grid.flow] = is_angle[market.grid.shifter] = False
+    is_angle = is_angle[:ABSENT]
     columns = np.flatnonzero(((program.lower != 0) | (program.upper != 0)) & ~is_angle)
     program, keys = program.select(np.flatnonzero(~is_law), columns), keys[columns]
     for name in ("lower", "upper", "integer"):

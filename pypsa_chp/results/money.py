@@ -67,6 +67,9 @@ def column_times(market: Market) -> tuple[Array, Array, Array]:
     layout, count = market.layout, len(market.layout.window.snapshots)
     # The further entry takes what is written to the column `ABSENT`.
     scenario, snapshot = variable_times(layout.modelled, np.append(layout.labels, ABSENT))
+    if (layout.labels == ABSENT).all():  # a window that was cut from a run has no linopy model
+        for columns in layout.variable_columns.values():
+            scenario[columns], _, snapshot[columns] = np.indices(columns.shape, sparse=True)
     of_fleet = market.fleet.scenario, market.fleet.columns
     for units_scenario, columns in (of_fleet, *layout.category_starts):
         scenario[columns], snapshot[columns] = (

@@ -29,6 +29,7 @@ from pypsa_chp.pipeline import NOTHING, Known
 from pypsa_chp.problem import Clearing, CommittedPrices, Problem
 from pypsa_chp.results.margins.table import margins_of
 from pypsa_chp.rolling.coupling import Coupling
+from pypsa_chp.rolling.cut_model import with_own_units
 from pypsa_chp.rolling.digests import market_digest
 from pypsa_chp.rolling.joining import WindowPart, joined
 from pypsa_chp.schemes import RULES
@@ -95,6 +96,7 @@ class Job:
     parts: Sequence[WindowPart] = ()  # if the job spans several windows of such a run
     committed: dict[str, pd.Series] = field(default_factory=dict)  # duals by scheme and `row_keys`
     committed_limits: dict[str, LimitPrices | None] = field(default_factory=dict)
+    model: Formulation | None = None  # as `ModelCutter.cut` returns it; else PyPSA builds one
     alone: Job | None = None  # the last window by itself, if the job looks back on earlier ones
 
     def packed(self) -> bytes:
@@ -106,8 +108,9 @@ class Job:
 
     def detached(self) -> Job:
         """Return the job without any reference to the user's network."""
-        alone = self.alone and self.alone.detached()
-        return replace(self, window=self.window.detached(), alone=alone)
+        window, alone = self.window.detached(), self.alone and self.alone.detached()
+        model = self.model and replace(self.model, window=window, modelled=window)
+        return replace(self, window=window, model=model, alone=alone)
 
 
 def run_job(job: Job | bytes) -> Outcome:
@@ -149,7 +152,8 @@ def build_job(job: Job) -> Problem:
         whole = formulate(job.window, job.options.model_options.unedited, validate=False)
         problem = joined_problem(whole, job.options, job.parts)
     else:
-        problem = pipeline.build(job.window, job.options)
+        model = job.model and with_own_units(job.model, job.options.model_options)
+        problem = pipeline.build(job.window, job.options, formulation=model)
     keys = row_keys(problem.market.layout.rows)
     committed = {
         scheme: CommittedPrices(duals.reindex(keys).to_numpy(), job.committed_limits[scheme])

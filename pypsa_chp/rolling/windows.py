@@ -15,6 +15,7 @@ from pypsa_chp.network.data.solution import SERIES, Decisions, stored_decisions
 from pypsa_chp.network.state.cutting import cut
 from pypsa_chp.problem import Problem
 from pypsa_chp.request import Request
+from pypsa_chp.rolling.cut_model import ModelCutter
 from pypsa_chp.rolling.digests import market_digest
 from pypsa_chp.rolling.job import Job, Task
 from pypsa_chp.rolling.joining import is_coupled
@@ -50,6 +51,11 @@ class Windows:
     def is_coupled(self) -> bool:
         """Whether the windows have coupling constraints, which the whole run's model lacks."""
         return is_coupled(self.whole.formulation)
+
+    @cached_property
+    def cutter(self) -> ModelCutter | None:
+        """What cuts the windows' models from the whole run's; None if PyPSA must build them."""
+        return None if self.is_coupled else ModelCutter.of(self.whole.formulation)
 
     @cached_property
     def checksums(self) -> Checksums | None:
@@ -114,4 +120,5 @@ class Windows:
         window = replace(window, boundaries=self.whole.formulation.window.boundaries[:i])
         schedule = {name: values[..., start:stop].copy() for name, values in series.items()}
         kept = self.starts[i] + self.kept(i) - start
-        return Job(window, options, task, schedule if known else None, kept, self.is_coupled)
+        job = Job(window, options, task, schedule if known else None, kept, self.is_coupled)
+        return replace(job, model=self.cutter and self.cutter.cut(window, start, series))

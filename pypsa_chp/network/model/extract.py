@@ -153,9 +153,20 @@ def variable_times(modelled: Window, labels: Array) -> tuple[Array, Array]:
 
     They are `EVERY` where a variable lacks that dimension, and for the label `ABSENT`.
     """
+    if (labels == ABSENT).all():  # there may be no model
+        return np.full(len(labels), EVERY), np.full(len(labels), EVERY)
     variables = modelled.n.model.variables
     by_label = np.full((2, label_count(variables) + 1), EVERY)
     for _, variable in variables.items():
         by_label[:, variable.labels.values] = scenario_and_snapshot(modelled, variable.labels)
     by_label[:, ABSENT] = EVERY
     return by_label[0, labels], by_label[1, labels]
+
+
+def constraint_snapshots(modelled: Window, labelled: LabelledProgram) -> Array:
+    """Return the position of each row's snapshot, or `EVERY`."""
+    snapshot = np.full(labelled.program.n_rows + 1, EVERY)
+    for _, constraint in modelled.n.model.constraints.items():
+        labels = constraint.labels
+        snapshot[labelled.row_of[labels.values]] = scenario_and_snapshot(modelled, labels)[1]
+    return snapshot[:ABSENT]

@@ -16,7 +16,12 @@ from pypsa_chp.network.components import COMMITTABLE, PARTICIPANTS
 from pypsa_chp.network.data.branches import branch_columns
 from pypsa_chp.network.model import build, outage_rows, ownership, users_model
 from pypsa_chp.network.model.edits import Edits, find_edits
-from pypsa_chp.network.model.extract import LabelledProgram, extract_program, positions_along
+from pypsa_chp.network.model.extract import (
+    LabelledProgram,
+    constraint_snapshots,
+    extract_program,
+    positions_along,
+)
 from pypsa_chp.network.model.grid_plan import GridRows, OutageRowsNeededError, plan_grid
 from pypsa_chp.network.model.identity import Identities, identify
 from pypsa_chp.network.model.output_limits import OutputLimits, find_output_limits
@@ -35,7 +40,7 @@ class Formulation:
     """
 
     window: Window  # as it was given
-    modelled: Window  # on the working copy that has the linopy model
+    modelled: Window  # on the working copy that has the linopy model, if there is one
     program: Program
     labels: Array  # linopy's label of each column, or ABSENT
     participants: pd.DataFrame  # indexed by "Component/name"
@@ -51,7 +56,8 @@ class Formulation:
     output_limits: list[OutputLimits]
     committables: list[Committables]  # by component, the generators first
     edits: Edits | None  # None without extra_functionality
-    labelled: LabelledProgram  # the linopy model as it is, with no row dropped
+    # The linopy model as it is, with no row dropped. None if the arrays were cut from a longer run's.
+    labelled: LabelledProgram | None
     unedited: tuple[Identities, Identities] | None  # the columns and rows before the edits
     branches: Branches
     # Flags the rows of the voltage law, which may be none. None if the user edited them.
@@ -70,7 +76,17 @@ class Formulation:
 
     def identities(self) -> tuple[Identities, Identities]:
         """Return the identities of the columns and of the rows, to match them across windows."""
-        return identify(self.modelled.n, self.labelled)
+        return identify(self.modelled.n, self.built)
+
+    @property
+    def built(self) -> LabelledProgram:
+        """The linopy model of a formulation that PyPSA has built."""
+        assert self.labelled is not None
+        return self.labelled
+
+    def row_snapshots(self) -> Array:
+        """Return the position of each row's snapshot, or EVERY."""
+        return constraint_snapshots(self.modelled, self.built)
 
 
 def formulate(
@@ -151,8 +167,10 @@ def _formulate(
     )
 
 
-def _read_units(window: Window, options: ModelOptions, thermal: bool) -> list[Committables]:
-    """Read the committables, and strip the complete ones of their rows on the working copy."""
+def read_committables(
+    window: Window, options: ModelOptions, *, thermal: bool = True
+) -> list[Committables]:
+    """Read the committables by component, the generators first. Without `thermal`, none is."""
     groups = []
     for component in COMMITTABLE:
         if component == "Generator" or window.flagged(component, "committable").any():
@@ -161,6 +179,12 @@ def _read_units(window: Window, options: ModelOptions, thermal: bool) -> list[Co
             if options.model_kwargs.get("piecewise_options"):  # they change PyPSA's rows for curves
                 chosen &= ~window.has_curve(component, "marginal_cost")[group.index]
             groups.append(group.take(chosen))
+    return groups
+
+
+def _read_units(window: Window, options: ModelOptions, thermal: bool) -> list[Committables]:
+    """Read the committables, and strip the complete ones of their rows on the working copy."""
+    groups = read_committables(window, options, thermal=thermal)
     # The user's function may refer to any of PyPSA's variables, so then all must exist.
     if options.extra_functionality is None:
         for group in groups:
