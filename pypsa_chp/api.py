@@ -57,6 +57,7 @@ def price(
     ramp_window: int = 3,
     schedule: Literal["auto", "solve", "stored"] | None = "auto",
     mip_gap: float | None = None,
+    schedule_effort: float = 1.0,
     schedule_time_limit: float | None = 300,
     tolerance: float = 1e-7,
     time_limit: float | None = None,
@@ -98,6 +99,9 @@ def price(
     mip_gap : float, optional
         The relative gap that the search for a schedule must prove. By default it aims at 1e-4, but
         ends without a warning once it stalls; `schedule_gap` says what is proven.
+    schedule_effort : float
+        Multiplies the work after which that search counts as stalled. Unlike a time limit, it gives
+        the same schedule on any machine, and more effort never gives a dearer one.
     schedule_time_limit : float
         The seconds after which that search ends, if it has a schedule.
     tolerance : float

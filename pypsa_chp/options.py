@@ -27,7 +27,7 @@ from pypsa_chp.solvers.solver import Solver
 from pypsa_chp.tolerances import TIGHT
 
 _MODEL_KEYWORDS = ("multi_investment_periods", "transmission_losses")
-_AMOUNTS = ("mip_gap", "tolerance", "schedule_time_limit", "time_limit")
+_AMOUNTS = ("mip_gap", "schedule_effort", "tolerance", "schedule_time_limit", "time_limit")
 _COUNTS = ("ramp_window", "transmission_losses")
 # These shape the market, which is compared by its checksums, or say only how a call is made.
 _NO_SETTINGS = (
@@ -54,6 +54,7 @@ class Options:
     ramp_window: int = 3
     schedule: str | None = "auto"
     mip_gap: float | None = None
+    schedule_effort: float = 1.0
     schedule_time_limit: float | None = 300.0
     tolerance: float = 1e-7
     time_limit: float | None = None
@@ -143,7 +144,8 @@ class Options:
     def stopping(self) -> StoppingCriteria:
         """When the search for a schedule ends."""
         gap = DEFAULT_MIP_GAP if self.mip_gap is None else min(float(self.mip_gap), 1 / TIGHT)
-        return StoppingCriteria(gap, self.mip_gap is None, self.schedule_time_limit)
+        may_stall = self.mip_gap is None
+        return StoppingCriteria(gap, may_stall, self.schedule_time_limit, self.schedule_effort)
 
     def as_json(self) -> str:
         """Return the options for a result's attributes. Data and code are only named or counted."""
@@ -171,7 +173,7 @@ class Options:
                 raise refuse(name, value, allowed)
         for name in _AMOUNTS:
             value = getattr(self, name)
-            if value is None and name != "tolerance":
+            if value is None and name not in ("tolerance", "schedule_effort"):
                 continue
             if isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= 0:
                 raise PricingError(f"{name} must be a number that is not negative, not {value!r}.")

@@ -106,7 +106,7 @@ def clear(
     clearing = Clearing(found.schedule)
     # The search changes a part of the dispatch at a time. The LMPs need the best of all.
     with stage("dispatch", options.progress), suppress(PricingError):
-        dispatch = problem.economic_dispatch(found.schedule)
+        dispatch = problem.cheapest_dispatch(found.schedule, found.earlier)
         schedule = Schedule.at(market, dispatch.x, found.schedule.bound, solved=True)
         clearing = Clearing(with_least_reserve(market, schedule), dispatch)
     _warn_of_schedule_gap(clearing.schedule, found, options.stopping)

@@ -5,8 +5,8 @@ Both solves also take a market that a pricing rule has derived from the built on
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -24,6 +24,7 @@ from pypsa_chp.market.compact import CompactMilp, compact_milp
 from pypsa_chp.market.market import Market
 from pypsa_chp.market.prices import duals_from_prices, row_weighting
 from pypsa_chp.network.model.formulation import Formulation
+from pypsa_chp.oracles.fixed_commitment import most_saving
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.progress import stage
 from pypsa_chp.solvers.program import Program
@@ -35,6 +36,7 @@ from pypsa_chp.solvers.time_limit import (
     with_grace,
     without_time_limit,
 )
+from pypsa_chp.tolerances import ROUNDING
 
 if TYPE_CHECKING:
     from pypsa_chp.options import Options
@@ -112,6 +114,7 @@ class Problem:
 
         With `keeps_search` the solution holds the search, from which all optimal prices follow.
         """
+        oracles = oracles.for_hull()
         market, tolerance = oracles.market, tolerance or self.options.tolerance
         if market.is_convex:
             return self.solve_convex(market, market.program.relaxed())
@@ -159,6 +162,19 @@ class Problem:
         known = limits_near(market.program, market.grid, schedule.x)
         with without_time_limit():  # `time_limit` is for prices, and this is part of the schedule
             return self.solve_convex(market, self.compact.committed(schedule.x), known=known)
+
+    def cheapest_dispatch(self, schedule: Schedule, others: Sequence[Array]) -> HullSolution:
+        """Return the cheapest of the economic dispatches of a schedule and of some other points.
+
+        A point needs no LP if the duals of the best so far prove that its commitment is no cheaper.
+        """
+        market, best = self.market, self.economic_dispatch(schedule)
+        for x in reversed(others):
+            other = Schedule.at(market, x, schedule.bound, solved=True)
+            if most_saving(market, best.x, other.x, best.duals) > ROUNDING * abs(best.lower):
+                with suppress(PricingError):
+                    best = min(best, self.economic_dispatch(other), key=lambda found: found.lower)
+        return best
 
 
 def with_fixed_duals(market: Market, found: WithDuals) -> WithDuals:

@@ -182,6 +182,7 @@ def _add_pricing(parser: argparse.ArgumentParser) -> None:
         help="which schedule to settle; none gives hull prices only (default auto)",
     )
     add("--mip-gap", type=number, metavar="GAP", help="to prove (default 1e-4, or until a stall)")
+    add("--schedule-effort", type=number, metavar="FACTOR", help="before a stall (default 1)")
     add("--schedule-time-limit", type=number, metavar="SECONDS", help="(default 300)")
     add("--tolerance", type=number, metavar="GAP", help="of the certificate (default 1e-7)")
     add("--time-limit", type=number, metavar="SECONDS", help="for the prices (default none)")

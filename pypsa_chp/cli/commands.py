@@ -27,6 +27,7 @@ _KEYWORDS = (
     "ramp_window",
     "schedule",
     "mip_gap",
+    "schedule_effort",
     "schedule_time_limit",
     "tolerance",
     "time_limit",

@@ -12,13 +12,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.colgen.search import HullSolution
-from pypsa_chp.commitment.incumbent import SearchState
+from pypsa_chp.commitment.incumbent import IntegerPoint, SearchState
 from pypsa_chp.commitment.lns.search import NeighbourhoodSearch
 from pypsa_chp.commitment.lns.sub_mip import QUICK
 from pypsa_chp.commitment.myopic import myopic_commitment
@@ -52,6 +52,7 @@ class StoppingCriteria:
     gap: float
     may_stall: bool
     seconds: float | None
+    effort: float = 1.0  # multiplies the patience after which it has stalled
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class SearchResult:
     schedule: Schedule
     is_late: bool  # whether the time ran out
     reason: str  # the solver's words, if it ended the proof early
+    earlier: tuple[Array, ...]  # the other schedules at which less effort would have ended it
 
 
 def find_schedule(
@@ -83,9 +85,13 @@ def find_schedule(
     state = SearchState(hull.lower, limits, report)
     proof = ReducedCostFixing(compact, ranking, state, goal.gap)
     with SolverThreads() as pool:
-        _ScheduleSearch(oracles, compact, ranking, state, proof, solver, goal, deadline, pool).run()
+        search = _ScheduleSearch(
+            oracles, compact, ranking, state, proof, solver, goal, deadline, pool
+        )
+        search.run()
     schedule = Schedule.at(compact.market, state.incumbent.x, state.best_bound, solved=True)
-    return SearchResult(schedule, is_late=not deadline.left, reason=proof.reason)
+    earlier = tuple(p.x for p in search.stalled_at.values() if p is not state.incumbent)
+    return SearchResult(schedule, not deadline.left, proof.reason, earlier)
 
 
 @dataclass
@@ -101,6 +107,9 @@ class _ScheduleSearch:
     goal: StoppingCriteria
     deadline: Deadline
     pool: SolverThreads
+    # By cost: the incumbents that were held during a stall longer than any before it.
+    stalled_at: dict[float, IntegerPoint] = field(default_factory=dict)
+    _longest_stall: float = 0.0
 
     def run(self) -> None:
         is_small = self.compact.program.matrix.nnz <= SMALL
@@ -175,12 +184,16 @@ class _ScheduleSearch:
         return lns
 
     def _improve(self, lns: NeighbourhoodSearch, share: float) -> None:
-        """Run the LNS until it has stalled for this share of its patience.
+        """Run the LNS until it has stalled for this share of its patience, times the effort.
 
-        Without a schedule it gets all its patience.
+        Without a schedule it gets all its patience. So the effort decides only where the search
+        ends, and never its course.
         """
-        while not self._is_over():
-            if lns.stall.has_lasted(share if self.state.has_schedule else 1.0):
+        state = self.state
+        while not (self._is_over() or lns.stall.is_certain):
+            if state.has_schedule and lns.stall.length > self._longest_stall:
+                self._longest_stall, self.stalled_at[state.cost] = lns.stall.length, state.incumbent
+            if lns.stall.length > (share * self.goal.effort if state.has_schedule else 1.0):
                 return
             lns.step(QUEUED, self._until, self._is_late)
 
@@ -202,6 +215,7 @@ class _ScheduleSearch:
 
         The two are synchronised by work, which keeps the result deterministic. After each sub-MIP,
         the bound that counts is the one that the proof had after as much work as the LNS has done.
+        The LNS takes the course that it takes without a proof, so it passes the same schedules.
         """
         work_limit, round_, began = self.pool.work_limit(), self.proof.next_round(), lns.stall.work
         solver = replace(self._counting_solver(work_limit), interruptible=False)
@@ -211,7 +225,7 @@ class _ScheduleSearch:
             return work_limit.work > lns.stall.work - began
 
         while not self._is_over():
-            lns.step(1, self.deadline, self._is_late)
+            lns.step(QUEUED, self.deadline, self._is_late)
             if wait_for(future, lambda: is_ahead() or self._is_late()) and not is_ahead():
                 break
             bound = work_limit.bound_at(lns.stall.work - began)

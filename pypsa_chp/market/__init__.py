@@ -13,6 +13,7 @@ In reading order:
 - `reserves/`: reserve products: their columns, limits and requirements
 - `grid`: finds the grid in the program, and chooses the PTDF formulation or explicit flows
 - `compact`: the whole market as one MILP, whose relaxation is CHP-Primal
+- `exact_relaxation`: the integer decisions whose LP relaxation is their hull, such as modules
 - `prices`: duals of the system-wide rows to reported prices, and a user's prices to duals
 - `range_selection`: the prices whose ranges the option `ranges` asks for
 - `participants`: finds participants by a user's names

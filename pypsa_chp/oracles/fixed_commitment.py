@@ -5,6 +5,8 @@ These give the local lost opportunity cost: what a participant would gain by ano
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from pypsa_chp.arrays import Array
@@ -39,3 +41,23 @@ class FixedCommitmentOracle:
             found, _ = solve_owners(market, np.array([owner]), cost)
             best[owner] = np.inf if found.status == "unbounded" else -found.objective
         return np.where(wanted, np.where(best == -np.inf, np.nan, best), free)
+
+
+def most_saving(market: Market, x: Array, other: Array, duals: Array) -> float:
+    """Bound what the commitment of the point `other` can save against that of `x`, in currency.
+
+    `duals` are optimal for the dispatch of `x`. By weak duality, the saving is then at most what
+    the units would gain by the other commitment at those prices. The bound is infinite if an owner
+    outside the fleet decides otherwise.
+    """
+    count, fleet = market.program.n_columns, market.fleet
+    x, other = x[:count], other[:count]
+    deciding = market.owner[market.program.integer & (np.round(x) != np.round(other))]
+    if not np.isin(deciding, fleet.owner).all():
+        return np.inf
+    if not len(deciding):
+        return 0.0
+    changed = replace(market, fleet=fleet.take(np.isin(fleet.owner, deciding)))
+    cost = market.system_program.reduced_cost(duals)
+    before, after = (ThermalOracle(changed.committed_at(a)).least_costs(cost) for a in (x, other))
+    return float((before - after).sum()) if np.isfinite([before, after]).all() else np.inf

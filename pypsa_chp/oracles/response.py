@@ -9,6 +9,7 @@ import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.grid.limits import LimitPrices
+from pypsa_chp.market.exact_relaxation import with_exact_relaxations
 from pypsa_chp.market.market import Market
 from pypsa_chp.oracles.convex import ConvexOracle
 from pypsa_chp.oracles.milp import MilpOracle
@@ -34,6 +35,11 @@ class Oracles:
 
     def __init__(self, market: Market, thermal_class: type[ThermalOracle] = ThermalOracle) -> None:
         self.market, self._thermal_class = market, thermal_class
+
+    def for_hull(self) -> Oracles:
+        """Return oracles of a market with the same convex hull, which leaves them less to do."""
+        market = with_exact_relaxations(self.market)
+        return self if market is self.market else Oracles(market, self._thermal_class)
 
     @cached_property
     def thermal(self) -> ThermalOracle:

@@ -15,6 +15,7 @@ from pypsa_chp.colgen.price_face import FeasibleDirections, PriceFace
 from pypsa_chp.colgen.search import LATE, HullSolution
 from pypsa_chp.errors import warn
 from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
+from pypsa_chp.market.exact_relaxation import with_exact_relaxations
 from pypsa_chp.market.market import Market
 from pypsa_chp.market.prices import price_map, row_weighting
 from pypsa_chp.market.range_selection import selected_balances
@@ -42,8 +43,9 @@ def among_convex_optima(
 
 def among_hull_optima(inputs: RuleInputs, market: Market, hull: HullSolution) -> Prices:
     """Apply `ranges` and `ties` to exact hull prices, after taking their search to a vertex."""
-    if (search := hull.search) is None:  # the market is convex
-        found = among_convex_optima(inputs, market, market.program.relaxed(), hull)
+    if (search := hull.search) is None:  # the hull is one convex program
+        program = with_exact_relaxations(market).program.relaxed()
+        found = among_convex_optima(inputs, market, program, hull)
         return replace(found, hull=hull)
     with stage("optimal prices", inputs.options.progress) as report:
         finished = search.finish(Deadline.after(seconds_left()), report)

@@ -121,14 +121,17 @@ def _forced(program: Program, at_least: Array, at_most: Array) -> Program:
 
 
 def bound_squares(program: Program, rows: Array) -> Program:
-    """Tighten the bounds of squared columns to what each row at the positions `rows` implies.
-
-    Tangents and cones need finite bounds. This is one pass of bound propagation: in a row
-    `a @ x <= b`, a term is at most `b` less the least values of all the other terms.
-    """
+    """Tighten the bounds of squared columns, since tangents and cones need finite ones."""
     squared = program.quadratic > 0
-    if not squared.any():
-        return program
+    return propagate_bounds(program, rows, squared) if squared.any() else program
+
+
+def propagate_bounds(program: Program, rows: Array, chosen: Array) -> Program:
+    """Tighten the bounds of the columns in a mask to what each row at the positions `rows` implies.
+
+    This is one pass of bound propagation: in a row `a @ x <= b`, a term is at most `b` less the
+    least values of all the other terms.
+    """
     entries = program.matrix[rows].tocoo()
     row, column = entries.coords
     lower, upper = program.lower.copy(), program.upper.copy()
@@ -138,7 +141,7 @@ def bound_squares(program: Program, rows: Array) -> Program:
         is_infinite = np.isinf(least)
         least = np.where(is_infinite, 0.0, least)
         others_are_finite = np.bincount(row, is_infinite, len(rows))[row] == is_infinite
-        known = squared[column] & others_are_finite
+        known = chosen[column] & others_are_finite
         limit = (side[row] - np.bincount(row, least, len(rows))[row] + least) / factor
         np.minimum.at(upper, column[known & (factor > 0)], limit[known & (factor > 0)])
         np.maximum.at(lower, column[known & (factor < 0)], limit[known & (factor < 0)])

@@ -23,6 +23,7 @@ from pypsa_chp.commitment.thread_pool import SolverThreads
 from pypsa_chp.compiling import wait_for
 from pypsa_chp.grid.lazy import NEAR, LazyLimits
 from pypsa_chp.market.compact import CompactMilp
+from pypsa_chp.solvers.program import relative_gap
 from pypsa_chp.solvers.time_limit import Deadline
 
 # A sub-MIP's relative gap is the share ACCURACY of the search's, kept between FINEST and COARSEST.
@@ -43,6 +44,7 @@ class NeighbourhoodSearch:
         pool: SolverThreads,
     ) -> None:
         self._elastic, self._state, self._pool = elastic, state, pool
+        self._bound = state.best_bound  # not raised by a proof, which must not change the course
         self._cost_scale = max(abs(ranking.hull.lower), 1.0)
         self._builder = NeighbourhoodBuilder(compact, ranking, elastic.slack_rows)
         self._selector = NeighbourhoodSelector(self._builder, ranking)
@@ -79,7 +81,8 @@ class NeighbourhoodSearch:
         free = self._builder.free_columns(start.x, chosen.interval, chosen.decisions, chosen.reach)
         keys = self._builder.limits_in(chosen.interval, state.limits)
         limits = LazyLimits(elastic.formulation, keys, NEAR)
-        accuracy = self._cost_scale * float(np.clip(ACCURACY * state.gap, FINEST, COARSEST))
+        gap = relative_gap(state.cost, self._bound)
+        accuracy = self._cost_scale * float(np.clip(ACCURACY * gap, FINEST, COARSEST))
         work_limit = self._pool.work_limit(MOST_WORK)
         sub_mip = SubMip(elastic, start, free, limits, accuracy, deadline, work_limit)
         self._queue.append((chosen, sub_mip, self._pool.submit(sub_mip.solve)))
@@ -94,7 +97,7 @@ class NeighbourhoodSearch:
         work, is_exhausted = sub_mip.work, sub_mip.is_exhausted
         selector.adapt(solved, work, is_exhausted=is_exhausted, has_gained=has_gained)
         self.stall.is_certain |= solved.is_whole and is_exhausted and not selector.is_sweeping
-        self.stall.record(work, state.incumbent.cost, state.best_bound)
+        self.stall.record(work, state.incumbent.cost, self._bound)
 
     def _merged(
         self, solved: Neighbourhood, sub_mip: SubMip, found: IntegerPoint

@@ -36,6 +36,7 @@ class StallDetector:
         if self._cost_at_progress - cost > share * (cost - bound):
             self._work_at_progress, self._cost_at_progress = self.work, cost
 
-    def has_lasted(self, share: float) -> bool:
-        """Tell whether there has been no progress for this share of the patience."""
-        return self.is_certain or self.work - self._work_at_progress > share * self._patience
+    @property
+    def length(self) -> float:
+        """The work since the last progress, as a share of the patience."""
+        return (self.work - self._work_at_progress) / self._patience

@@ -56,7 +56,7 @@ class Formulation:
     output_limits: list[OutputLimits]
     committables: list[Committables]  # by component, the generators first
     edits: Edits | None  # None without extra_functionality
-    # The linopy model as it is, with no row dropped. None if the arrays were cut from a longer run's.
+    # The linopy model as it is, with no row dropped. None if cut from a longer run's.
     labelled: LabelledProgram | None
     unedited: tuple[Identities, Identities] | None  # the columns and rows before the edits
     branches: Branches

@@ -33,6 +33,10 @@ DENSE = {
     "small_matrix_value": ROUNDING,
 }
 PRIMAL_SIMPLEX = {"simplex_strategy": 4}
+# The presolve rule "column stuffing" stores a whole row for each column that it removes from it. That
+# is gigabytes for a few thousand plants in one balance. So the rule is off where the squares of the
+# rows' lengths add up to more than MOST_STUFFED.
+_NO_STUFFING, MOST_STUFFED = {"presolve_rule_off": 1 << 18}, 2e6
 # After numerical trouble the solve starts afresh, with each of these added to the options in turn.
 _RETRIES: tuple[Mapping[str, Any], ...] = (
     {},
@@ -94,8 +98,9 @@ class Highs:
         self.program = program
         self._options = options
         self._work_limit: WorkLimit | None = None
-        self._solver: Any = configured(options)
         matrix = program.matrix
+        has_long_rows = np.square(np.diff(matrix.indptr), dtype=float).sum() > MOST_STUFFED
+        self._solver: Any = configured({**_NO_STUFFING, **options} if has_long_rows else options)
         status = self._solver.passModel(
             program.n_columns,
             program.n_rows,
