@@ -16,6 +16,7 @@ What the master consists of:
 
 - `convex`: all that is convex, which needs no columns from an oracle.
 - `patches`: the thermal units' columns, which are pieces of schedules.
+- `cut_points`: where a schedule may be cut into such pieces.
 - `schedules`: the other non-convex owners' columns, which are whole schedules.
 - `working_set`: the grid's limits.
 - `duals`: the master's duals as prices of the market.

@@ -23,13 +23,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import ABSENT, Array, pick, ranges
-from pypsa_chp.hull.reserve_limits import DOWN, UP
-from pypsa_chp.hull.units import Units
-from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Fleet, Market
+from pypsa_chp.colgen.cut_points import STATE_FIELDS, CutPoints, states_of
+from pypsa_chp.market.market import DISPATCH, STATUS, Market
 from pypsa_chp.oracles.thermal.oracle import WholePlans
 from pypsa_chp.tolerances import TIGHT
 
-CELLS_AT_ONCE = 1_000_000  # bounds the memory of whole schedules that are being cut
+CELLS_AT_ONCE = 1_000_000  # bounds the memory of the stretches that are being cut
 COST = -1  # on the last axis of keys and patches, the cost follows the decisions
 # By this much weight a patch must lead the key to replace it, so that two do not take turns.
 LEAD = 0.2
@@ -48,6 +47,7 @@ class PatchPool:
     age: Array  # solves of the master since it was last used
     is_whole: Array  # whether it is never cut, nor applied to the key
     values: Array  # (entry, decision or COST), patch after patch
+    states: Array  # (entry, field), as `states_of` gives them
 
     @property
     def offsets(self) -> Array:
@@ -64,9 +64,9 @@ class PatchPool:
         return np.repeat(np.arange(len(self.first)), self.length)
 
     def take(self, index: Array) -> PatchPool:
-        by_patch = {f.name: getattr(self, f.name)[index] for f in fields(self)[:-1]}
+        by_patch = {f.name: getattr(self, f.name)[index] for f in fields(self)[:-2]}
         entries = ranges(self.offsets[index], self.length[index])
-        return PatchPool(**by_patch, values=self.values[entries])
+        return PatchPool(**by_patch, values=self.values[entries], states=self.states[entries])
 
     def merged(self, others: list[PatchPool]) -> PatchPool:
         """Join pools, keeping the first of equal patches with their total weight."""
@@ -85,9 +85,11 @@ class Patches:
         self._fleet, self._n_columns = market.fleet, market.program.n_columns
         self._column_cost = pick(market.program.cost, market.fleet.columns)
         self._n_snapshots, self._n_cells = plans.shape[1], plans.shape[0] * plans.shape[1]
-        self.key = _with_cost(plans, self._fleet.units, self._column_cost)
+        self._cut_points = CutPoints(market.fleet)
+        values, self._key_states = self._described(np.arange(len(plans)), plans)
+        self.key = values.reshape(*plans.shape[:2], values.shape[1])
         self._salt = _by_cell(np.random.default_rng(0).integers(0, 2**63, plans.shape, np.uint64))
-        self.pool = self._cut(np.zeros(0, dtype=np.int64), plans[:0])
+        self.pool = self._cut_plans(np.zeros(0, dtype=np.int64), plans[:0])
 
     def __len__(self) -> int:
         return len(self.pool.first)
@@ -97,10 +99,11 @@ class Patches:
         fresh, count = [], self._n_snapshots
         for plans in responses:
             units = np.flatnonzero((np.abs(plans - self.key[..., :COST]) > TIGHT).any(axis=(1, 2)))
-            fresh.append(self._cut(units, plans[units]))
+            fresh.append(self._cut_plans(units, plans[units]))
         if whole is not None:
             values = _by_cell(np.dstack([whole.plans, whole.cost]))
-            pool = self._new_pool(whole.units * count, np.full(len(whole.units), count), values)
+            spans = whole.units * count, np.full(len(whole.units), count)
+            pool = self._new_pool(*spans, values, np.zeros((len(values), STATE_FIELDS)))
             # An ordinary patch with the same decisions may cost more, so the two must not merge.
             fresh.append(replace(pool, digest=~pool.digest, is_whole=~pool.is_whole))
         self.pool = self.pool.merged(fresh)
@@ -147,10 +150,10 @@ class Patches:
         """Apply the dominant patches to the keys, so that later patches come out short.
 
         An applied patch is replaced by the way back to the old key. The patches on or beside it are
-        laid out as whole schedules and cut anew, with weights that add up to the same point. They
-        may come out longer, so some selections of them can be lost until the oracle returns them.
+        laid out on the old key and cut anew, with weights that add up to the same point. They may
+        come out longer, so some selections of them can be lost until the oracle returns them.
         """
-        pool, count = self.pool, self._n_snapshots
+        pool = self.pool
         if not len(self):
             return
         begun, ended = self._begun_and_ended(pool.weight)
@@ -159,24 +162,23 @@ class Patches:
         applied = self._dominant(overlapping)
         if not applied.any():
             return
-        old_key, entries = self.key.copy(), applied[pool.patch_of_entry]
+        entries, key = applied[pool.patch_of_entry], (_by_cell(self.key), self._key_states)
+        cells, old_key = pool.cells[entries], [array.copy() for array in key]
         moved = np.full(self._n_cells, ABSENT)  # by cell: the patch that is applied there
-        moved[pool.cells[entries]] = pool.patch_of_entry[entries]
-        _by_cell(self.key)[pool.cells[entries]] = pool.values[entries]
+        moved[cells] = pool.patch_of_entry[entries]
+        key[0][cells], key[1][cells] = pool.values[entries], pool.states[entries]
 
         moved_before = np.append(0, np.cumsum(moved >= 0))
         begin, end = np.clip([pool.first - 1, pool.first + pool.length + 1], 0, self._n_cells)
         affected = (moved_before[end] > moved_before[begin]) & ~pool.is_whole
         pool.weight = np.where(applied, np.maximum(1 - overlapping, 0.0), pool.weight)
-        fresh, chosen = [], np.flatnonzero(affected)
-        for batch in np.array_split(chosen, len(chosen) * count // CELLS_AT_ONCE + 1):
-            part = pool.take(batch)
-            units, time = np.divmod(part.first, count)
-            keeps_old_key = self._widened_spans(part, moved)
-            plans = np.where(keeps_old_key[..., None], old_key[units], self.key[units])
-            own = ~applied[batch][part.patch_of_entry]
-            plans[part.patch_of_entry[own], ranges(time, part.length)[own]] = part.values[own]
-            fresh.append(self._cut(units, plans[..., :COST], part))
+        chosen = np.flatnonzero(affected)
+        spans = self._widened_spans(chosen, moved)
+        batch = np.cumsum(spans[1] - spans[0]) // CELLS_AT_ONCE
+        fresh = [
+            self._cut_again(pool.take(chosen[k]), applied[chosen[k]], *spans[:, k], old_key)
+            for k in np.split(np.arange(len(chosen)), np.flatnonzero(np.diff(batch)) + 1)
+        ]
         self.pool = pool.take(np.flatnonzero(~affected)).merged(fresh)
 
     def _begun_and_ended(self, weight: Array | None) -> tuple[Array, Array]:
@@ -198,84 +200,85 @@ class Patches:
         np.maximum.at(top, pool.cells, rank[pool.patch_of_entry])
         return eligible & (np.maximum.reduceat(top[pool.cells], pool.offsets) == rank)
 
-    def _widened_spans(self, part: PatchPool, moved: Array) -> Array:
-        """Flag, as (patch, snapshot), each patch's span and the applied patches at its two ends."""
-        pool, time = self.pool, np.arange(self._n_snapshots)
-        last = part.first + part.length - 1
-        left, right = moved[part.first], moved[last]
-        begin = np.where(left >= 0, pool.first[left], part.first) % len(time)
-        end = np.where(right >= 0, (pool.first + pool.length - 1)[right], last) % len(time)
-        return (time >= begin[:, None]) & (time <= end[:, None])
+    def _widened_spans(self, patches: Array, moved: Array) -> Array:
+        """Return the first and the last cell of each patch, with the applied ones at its ends."""
+        first, last = self.pool.first, self.pool.first + self.pool.length - 1
+        left, right = moved[first[patches]], moved[last[patches]]
+        return np.array(
+            [first[np.where(left >= 0, left, patches)], last[np.where(right >= 0, right, patches)]]
+        )
 
-    def _cut(self, units: Array, plans: Array, source: PatchPool | None = None) -> PatchPool:
-        """Cut plans of these units into patches, and leave out the pieces that equal the key.
+    def _cut_again(
+        self, part: PatchPool, is_applied: Array, begin: Array, last: Array, old_key: list[Array]
+    ) -> PatchPool:
+        """Lay patches out on the old key from `begin` to `last`, and cut them against the new key.
 
-        If each plan was laid out from a patch of `source`, its pieces inherit that one's state.
+        The stretch that is cut has a cell of the new key at each end, since the ramp into that may
+        forbid a cut. Beyond it the plan has the key's state, so the work does not grow with the
+        horizon.
         """
-        fleet, key = self._fleet.take(units), self.key[units, :, :COST]
-        begins = np.ones(plans.shape[:2], dtype=bool)
-        begins[:, 1:] = _cut_points(fleet, plans, key)
-        start = np.flatnonzero(begins)
-        length = np.diff(start, append=begins.size)
-        differing_before = np.append(0, np.cumsum((np.abs(plans - key) > TIGHT).any(axis=2)))
-        differs = differing_before[start + length] > differing_before[start]
-        start, length = start[differs], length[differs]
-        plan, time = np.divmod(start, self._n_snapshots)
-        values = _by_cell(_with_cost(plans, fleet.units, self._column_cost[units]))
-        first = units[plan] * self._n_snapshots + time
-        cut = self._new_pool(first, length, values[ranges(start, length)])
-        if source is None:
-            return cut
-        weight, basic, age = source.weight[plan], source.basic[plan], source.age[plan]
-        return replace(cut, weight=weight, basic=basic, age=age)
+        count = self._n_snapshots
+        first = begin - (begin % count > 0)
+        length = last + 1 + (last % count < count - 1) - first
+        cells, offsets = ranges(first, length), np.cumsum(length) - length
+        is_old = (cells >= np.repeat(begin, length)) & (cells <= np.repeat(last, length))
+        stays = ~is_applied[part.patch_of_entry]
+        own = ranges(offsets + part.first - first, part.length)[stays]
+        laid_out, key = [], (_by_cell(self.key), self._key_states)
+        for old, new, patch in zip(old_key, key, (part.values, part.states), strict=True):
+            laid_out.append(np.where(is_old[:, None], old[cells], new[cells]))
+            laid_out[-1][own] = patch[stays]
+        cut, source = self._cut(first, length, *laid_out)
+        return replace(
+            cut, weight=part.weight[source], basic=part.basic[source], age=part.age[source]
+        )
 
-    def _new_pool(self, first: Array, length: Array, values: Array) -> PatchPool:
+    def _described(self, units: Array, plans: Array) -> tuple[Array, Array]:
+        """Return the `values` and the `states` of whole plans of these units, cell after cell."""
+        fleet = self._fleet.take(units)
+        cost = fleet.units.cost(plans[..., DISPATCH], plans[..., STATUS])
+        cost += np.einsum("utk,utk->ut", self._column_cost[units], plans)
+        return _by_cell(np.dstack([plans, cost])), _by_cell(states_of(fleet, plans))
+
+    def _cut_plans(self, units: Array, plans: Array) -> PatchPool:
+        spans = units * self._n_snapshots, np.full(len(units), self._n_snapshots)
+        return self._cut(*spans, *self._described(units, plans))[0]
+
+    def _cut(
+        self, first: Array, length: Array, values: Array, states: Array
+    ) -> tuple[PatchPool, Array]:
+        """Cut stretches of plans into patches, and leave out the pieces that equal the key.
+
+        Also return, by patch, the position of the stretch that it came from.
+        """
+        cells, offsets = ranges(first, length), np.cumsum(length) - length
+        key = _by_cell(self.key)[cells]
+        begins = self._cut_points.flags(cells, (values, states), (key, self._key_states[cells]))
+        begins[offsets] = True
+        start = np.flatnonzero(begins)
+        size = np.diff(start, append=len(cells))
+        is_different = (np.abs(values - key)[:, :COST] > TIGHT).any(axis=1)
+        differing_before = np.append(0, np.cumsum(is_different))
+        differs = differing_before[start + size] > differing_before[start]
+        start, size = start[differs], size[differs]
+        entries = ranges(start, size)
+        pool = self._new_pool(cells[start], size, values[entries], states[entries])
+        return pool, np.searchsorted(offsets, start, "right") - 1
+
+    def _new_pool(self, first: Array, length: Array, values: Array, states: Array) -> PatchPool:
         """Return patches that the master has not used yet, with a hash of their rounded values."""
         bits = (np.round(values[:, :COST], 9) + 0.0).view(np.uint64)  # adding 0.0 turns -0.0 to 0.0
         mixed = (bits ^ self._salt[ranges(first, length)]) * HASH_MULTIPLIER
         mixed = ((mixed ^ (mixed >> np.uint64(32))) * HASH_MULTIPLIER).sum(axis=1)
         digest = np.add.reduceat(mixed, np.cumsum(length) - length) if len(first) else mixed
         weight, false = np.zeros(len(first)), np.zeros(len(first), dtype=bool)
-        return PatchPool(first, length, digest, weight, false, np.zeros_like(first), false, values)
+        age = np.zeros_like(first)
+        return PatchPool(first, length, digest, weight, false, age, false, values, states)
 
 
 def _by_cell(values: Array) -> Array:
     """View a (unit, snapshot, k) array as (cell, k)."""
     return values.reshape(-1, values.shape[2])
-
-
-def _with_cost(plans: Array, units: Units, column_cost: Array) -> Array:
-    """Append each snapshot's cost to its decisions: the unit's own, plus that of its columns."""
-    cost = units.cost(plans[..., DISPATCH], plans[..., STATUS])
-    cost += np.einsum("utk,utk->ut", column_cost, plans)
-    return np.concatenate([plans, cost[..., None]], axis=2)
-
-
-def _cut_points(fleet: Fleet, plans: Array, key: Array) -> Array:
-    """Flag the snapshots, from the second on, before which a plan may be cut.
-
-    There the plan and the key have the same status on both sides, the same minimum time left to
-    serve, and the same time off as far as it affects start-up costs. Their outputs are so near that
-    the ramp allows any patch to follow any other.
-    """
-    units, reserve_limits, categories = fleet.units, fleet.reserve_limits, fleet.units.categories
-    status, key_status = plans[..., STATUS], key[..., STATUS]
-    same_state = units.min_time_ends(status) == units.min_time_ends(key_status)
-    if categories.lags.size:
-        time_off = np.array([categories.off_so_far(status), categories.off_so_far(key_status)])
-        same_state &= np.equal(*np.minimum(time_off, categories.longest[:, None]))
-    # The patch on each side of a cut may use half of the ramp that the key leaves unused.
-    fits_ramp, shift = True, plans[..., DISPATCH] - key[..., DISPATCH]
-    called = (
-        reserve_limits.deployed_output(a[..., DISPATCH], a[..., RESERVE:]) for a in (plans, key)
-    )
-    ramps = reserve_limits.binding_ramps(units)
-    for sign, ramp, new, old in zip((UP, DOWN), ramps, *called, strict=True):
-        unused = ramp[:, 1:] - sign * (old[:, 1:] - key[:, :-1, DISPATCH])
-        needed = np.maximum(sign * (new - old)[:, 1:], -sign * shift[:, :-1])
-        fits_ramp &= needed <= unused / 2 + TIGHT
-    same, running = status == key_status, key_status[:, 1:] * key_status[:, :-1] > 0
-    return same[:, 1:] & same[:, :-1] & same_state[:, :-1] & (fits_ramp | ~running)
 
 
 def overlap_duals(overlaps: sp.csr_array, gain: Array) -> Array:

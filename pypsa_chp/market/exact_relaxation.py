@@ -2,7 +2,7 @@
 
 Take columns that private rows join, with linear costs and one integer column z among them. If every
 row and bound other than those of z is homogeneous, they describe a cone. Any point of it with a
-fractional z then lies between its two multiples with z rounded down and up, which are both feasible.
+fractional z then lies between its two multiples with z rounded down and up, and both are feasible.
 So the LP relaxation is the hull, and the owner needs no columns from an oracle.
 
 That is so for a capacity in whole modules, and for one binary that scales several offers.

@@ -33,9 +33,9 @@ DENSE = {
     "small_matrix_value": ROUNDING,
 }
 PRIMAL_SIMPLEX = {"simplex_strategy": 4}
-# The presolve rule "column stuffing" stores a whole row for each column that it removes from it. That
-# is gigabytes for a few thousand plants in one balance. So the rule is off where the squares of the
-# rows' lengths add up to more than MOST_STUFFED.
+# The presolve rule "column stuffing" stores a whole row for each column that it removes from it,
+# which is gigabytes for a few thousand plants in one balance. So the rule is off where the squares
+# of the rows' lengths add up to more than MOST_STUFFED.
 _NO_STUFFING, MOST_STUFFED = {"presolve_rule_off": 1 << 18}, 2e6
 # After numerical trouble the solve starts afresh, with each of these added to the options in turn.
 _RETRIES: tuple[Mapping[str, Any], ...] = (
