@@ -192,6 +192,8 @@ def main() -> None:
     parser.add_argument("--days", type=int, default=14)
     parser.add_argument("--look-ahead", type=int, default=12, help="hours beyond each day")
     parser.add_argument("--mip-gap", type=float, help="by default, until the search stalls")
+    parser.add_argument("--schedule-effort", type=float, default=1.0, help="0.1 suits a year")
+    parser.add_argument("--no-reserves", action="store_true", help="clear energy alone")
     parser.add_argument("--checkpoint", help="a folder from which a stopped run resumes")
     parser.add_argument("-o", "--output", help="the result, as NetCDF")
     parser.add_argument("--report", help="an HTML report")
@@ -203,8 +205,9 @@ def main() -> None:
             n,
             horizon=24 + given.look_ahead,
             overlap=given.look_ahead,
-            reserves=reserves,
+            reserves=[] if given.no_reserves else reserves,
             mip_gap=given.mip_gap,
+            schedule_effort=given.schedule_effort,
             checkpoint=given.checkpoint,
         )
     except (pypsa_chp.PricingError, ValueError) as error:
@@ -214,7 +217,8 @@ def main() -> None:
     if given.report:
         result.chp.to_html(given.report, title="RTS-GMLC")
     print(result.chp.summary().round(2).to_string())
-    print(result.reserve_price.mean("snapshot").to_pandas().round(2).to_string())
+    if not given.no_reserves:
+        print(result.reserve_price.mean("snapshot").to_pandas().round(2).to_string())
 
 
 if __name__ == "__main__":

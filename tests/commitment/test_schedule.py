@@ -262,3 +262,29 @@ def test_a_hull_solution_beyond_the_limits_is_no_start(local, reduced, monkeypat
     monkeypatch.setattr("pypsa_chp.problem.Problem.economic_dispatch", failing)
     result = price(n, contingencies=["ab"], schemes=["chp"], mip_gap=None)
     assert result.dispatch.values[0] == close([50, 40, 0])
+
+
+@pytest.mark.parametrize("seed", seeds(0, 3))
+def test_more_effort_never_gives_a_dearer_schedule(seed, local):
+    n = random_network(seed + 20, snapshots=24, units=12, grid=bool(seed % 2), costs=("linear",))
+    searches = [{"schedule_effort": effort, "mip_gap": None} for effort in (0, 0.05, 1)]
+    costs = [price(n, **search).schedule_cost.item() for search in searches]
+    assert (np.diff(costs) <= 1e-9 * abs(costs[0])).all()
+
+
+def test_the_effort_decides_how_many_neighbourhoods_are_searched(only_local, monkeypatch):
+    n, solve, solved = drawn(0), sub_mip.SubMip.solve, []
+    monkeypatch.setattr(sub_mip.SubMip, "solve", lambda self: solved.append(self) or solve(self))
+    results, counts = [], []
+    for effort in (0, 1):
+        solved.clear()
+        results.append(price(n, mip_gap=None, schedule_effort=effort))
+        counts.append(len(solved))
+    assert 0 < counts[0] < counts[1]
+    assert results[1].schedule_cost <= results[0].schedule_cost + 1e-6
+
+
+@pytest.mark.parametrize("effort", [-1, None, "1", np.nan])
+def test_an_effort_that_is_no_amount_is_refused(effort):
+    with pytest.raises(PricingError, match="schedule_effort must be a number that is not negative"):
+        price(examples.schiro(), schedule_effort=effort)
