@@ -9,6 +9,7 @@ Modules, in reading order:
 - `program`: `Program` and `Solution`, and the ways to derive one program from another
 - `solver`: `Solver`, with outer approximation for MIQPs
 - `presolve`: drop fixed columns and redundant rows, and restore the solution
+- `duplicates`: merge the columns of plants that share a bus and an offer
 - `backends/`: the calls to the solvers themselves
 - `time_limit`, `work_limit`: when a solve must stop; see below
 - `simplex`: solve an LP from a starting basis, with delayed pricing of investments

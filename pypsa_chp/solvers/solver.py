@@ -18,6 +18,7 @@ from pypsa_chp.solvers.backends.conic import solve_conic
 from pypsa_chp.solvers.backends.dialects import SolverCall
 from pypsa_chp.solvers.backends.external import solve_external
 from pypsa_chp.solvers.backends.highs import Highs
+from pypsa_chp.solvers.duplicates import MergedColumns
 from pypsa_chp.solvers.presolve import presolve
 from pypsa_chp.solvers.program import Program, Solution, relative_gap
 from pypsa_chp.solvers.time_limit import NEVER, Deadline, check_time
@@ -178,7 +179,10 @@ class Solver:
         start: Array | None = None,
         target: float = -np.inf,
     ) -> Solution:
-        """Solve an LP or a MILP as it stands. One with an empty matrix always goes to HiGHS."""
+        """Solve an LP or a MILP. One with an empty matrix always goes to HiGHS."""
+        if (merged := MergedColumns.of(program)) is not None:
+            found = self._linear(merged.program, gap, deadline, merged.totals(start), target)
+            return merged.restore(found)
         if self.name != "highs" and program.matrix.nnz:
             seconds = min(deadline.left, check_time())
             call = SolverCall.of(self.name, self.options, gap, seconds, self.nodes)

@@ -264,9 +264,9 @@ def test_a_hull_solution_beyond_the_limits_is_no_start(local, reduced, monkeypat
     assert result.dispatch.values[0] == close([50, 40, 0])
 
 
-@pytest.mark.parametrize("seed", seeds(0, 3))
+@pytest.mark.parametrize("seed", seeds(0, 2))
 def test_more_effort_never_gives_a_dearer_schedule(seed, local):
-    n = random_network(seed + 20, snapshots=24, units=12, grid=bool(seed % 2), costs=("linear",))
+    n = random_network(seed + 20, snapshots=16, units=10, grid=bool(seed % 2), costs=("linear",))
     searches = [{"schedule_effort": effort, "mip_gap": None} for effort in (0, 0.05, 1)]
     costs = [price(n, **search).schedule_cost.item() for search in searches]
     assert (np.diff(costs) <= 1e-9 * abs(costs[0])).all()

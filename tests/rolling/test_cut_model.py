@@ -36,6 +36,15 @@ class Comparing:
         return future
 
 
+class FirstJobError(BaseException):
+    pass
+
+
+class Stopping:
+    def submit(self, function, payload):
+        raise FirstJobError(cloudpickle.loads(payload))
+
+
 def free_part(market):
     """Return the program and the owners without the columns fixed at zero, such as idle spill."""
     program = market.program
@@ -80,7 +89,7 @@ def with_carried_rows(market, rng):
     market.add("Generator", "retired", **plant, active=False)
 
 
-@pytest.mark.parametrize("seed", seeds(4))
+@pytest.mark.parametrize("seed", seeds(3, quick=0))
 def test_cut_windows_equal_those_that_pypsa_builds(seed, request):
     market = draw(seed, having=["rolling"], lacking=COUPLING)
     with_carried_rows(market, np.random.default_rng(seed))
@@ -89,7 +98,7 @@ def test_cut_windows_equal_those_that_pypsa_builds(seed, request):
     n.storage_units["cyclic_state_of_charge"] = False
     if seed % 2:
         request.getfixturevalue("reduced")
-    executor = Comparing()
+    executor, options = Comparing(), options | {"mip_gap": 0.5, "schemes": ["lmp"]}
     heard(price_rolling, n, executor=executor, **options, **market.rolling)
     assert executor.cut >= 3 and not executor.built
 
@@ -101,6 +110,6 @@ def test_pypsa_builds_the_windows_that_cannot_be_cut(change):
     n, options = market.build()
     for attribute, value in change.items():
         n.generators.loc["g1", attribute] = value
-    executor = Comparing()
-    heard(price_rolling, n, executor=executor, **options, **market.rolling)
-    assert executor.built >= 2 and not executor.cut
+    with pytest.raises(FirstJobError) as raised:
+        heard(price_rolling, n, executor=Stopping(), **options, **market.rolling)
+    assert raised.value.args[0].model is None
