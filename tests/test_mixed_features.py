@@ -172,10 +172,10 @@ def test_the_guarantees_hold_for_any_mix_of_features(seed, tmp_path, monkeypatch
         assert given.schedule_source == "stored"
         assert_same(given, result, slack, MONEY)
 
-    # The twin also takes the other route through the grid.
+    # The twin also takes the other route through the grid, and proves its schedule at less effort.
     monkeypatch.setattr("pypsa_chp.network.model.grid_plan.LEAST_BRANCHES", 1)
     disguised = market.disguised(np.random.default_rng(seed))
-    twin, said = priced(disguised, *disguised.build())
+    twin, said = priced(disguised, *disguised.build(), schedule_effort=0.1)
     # Where the dispatch is free, or one limit spans several hours, a window has several cheapest
     # schedules. They cost the same, but leave other losses, and another state to the next window.
     is_unique = "weightless" not in market.features and not (market.rolling and is_coupled)

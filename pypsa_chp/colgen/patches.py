@@ -176,7 +176,7 @@ class Patches:
         spans = self._widened_spans(chosen, moved)
         batch = np.cumsum(spans[1] - spans[0]) // CELLS_AT_ONCE
         fresh = [
-            self._cut_again(pool.take(chosen[k]), applied[chosen[k]], *spans[:, k], old_key)
+            self._cut_again(pool.take(chosen[k]), applied[chosen[k]], spans[:, k], old_key)
             for k in np.split(np.arange(len(chosen)), np.flatnonzero(np.diff(batch)) + 1)
         ]
         self.pool = pool.take(np.flatnonzero(~affected)).merged(fresh)
@@ -209,15 +209,15 @@ class Patches:
         )
 
     def _cut_again(
-        self, part: PatchPool, is_applied: Array, begin: Array, last: Array, old_key: list[Array]
+        self, part: PatchPool, is_applied: Array, spans: Array, old_key: list[Array]
     ) -> PatchPool:
-        """Lay patches out on the old key from `begin` to `last`, and cut them against the new key.
+        """Lay patches out on the old key over their widened spans, and cut them against the new.
 
         The stretch that is cut has a cell of the new key at each end, since the ramp into that may
         forbid a cut. Beyond it the plan has the key's state, so the work does not grow with the
         horizon.
         """
-        count = self._n_snapshots
+        count, (begin, last) = self._n_snapshots, spans
         first = begin - (begin % count > 0)
         length = last + 1 + (last % count < count - 1) - first
         cells, offsets = ranges(first, length), np.cumsum(length) - length

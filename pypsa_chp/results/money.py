@@ -69,7 +69,7 @@ def column_times(market: Market) -> tuple[Array, Array, Array]:
     scenario, snapshot = variable_times(layout.modelled, np.append(layout.labels, ABSENT))
     if (layout.labels == ABSENT).all():  # a window that was cut from a run has no linopy model
         for columns in layout.variable_columns.values():
-            scenario[columns], _, snapshot[columns] = np.indices(columns.shape, sparse=True)
+            scenario[columns], _, snapshot[columns] = np.indices(columns.shape)
     of_fleet = market.fleet.scenario, market.fleet.columns
     for units_scenario, columns in (of_fleet, *layout.category_starts):
         scenario[columns], snapshot[columns] = (
@@ -77,7 +77,7 @@ def column_times(market: Market) -> tuple[Array, Array, Array]:
             np.arange(count)[:, None],
         )
     held = layout.reserves.held
-    positions = np.indices(held.shape, sparse=True)
+    positions = np.indices(held.shape)
     scenario[held], snapshot[held] = positions[0], positions[2]
     spans = np.stack([np.maximum(snapshot, 0), np.where(snapshot == EVERY, count, snapshot + 1)], 1)
     if layout.spans is not None:

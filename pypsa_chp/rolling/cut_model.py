@@ -134,7 +134,10 @@ class ModelCutter:
             _on_columns(entries, columns),
             whole.row_lower[rows] - carried,
             whole.row_upper[rows] - carried,
-            *(a[columns] for a in (whole.lower, whole.upper, whole.cost, whole.quadratic)),
+            whole.lower[columns],
+            whole.upper[columns],
+            whole.cost[columns],
+            whole.quadratic[columns],
             integer=whole.integer[columns],
             switch=_positions(columns, whole.switch[columns]),
         )

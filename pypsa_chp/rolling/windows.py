@@ -121,4 +121,6 @@ class Windows:
         schedule = {name: values[..., start:stop].copy() for name, values in series.items()}
         kept = self.starts[i] + self.kept(i) - start
         job = Job(window, options, task, schedule if known else None, kept, self.is_coupled)
-        return replace(job, model=self.cutter and self.cutter.cut(window, start, series))
+        if self.cutter is None:
+            return job
+        return replace(job, model=self.cutter.cut(window, start, series))
