@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.colgen.commitments import maximise_by_commitments
 from pypsa_chp.colgen.search import HullSolution, maximise_dual
 from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.errors import InfeasibleError, PricingError, UnboundedError
@@ -120,7 +121,10 @@ class Problem:
             return self.solve_convex(market, market.program.relaxed())
         with stage("hull prices", self.options.progress) as report:
             deadline = Deadline.after(seconds_left())
-            hull = maximise_dual(oracles, tolerance, deadline, report, keeps_search=keeps_search)
+            search = oracles, tolerance, deadline, report
+            # The set of all optimal prices is described from a master with whole schedules.
+            hull = None if keeps_search else maximise_by_commitments(*search)
+            hull = hull or maximise_dual(*search, keeps_search=keeps_search)
         return with_fixed_duals(market, hull)
 
     def solve_convex(

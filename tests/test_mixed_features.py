@@ -172,7 +172,8 @@ def test_the_guarantees_hold_for_any_mix_of_features(seed, tmp_path, monkeypatch
         assert given.schedule_source == "stored"
         assert_same(given, result, slack, MONEY)
 
-    # The twin also takes the other route through the grid, and proves its schedule at less effort.
+    # The twin also takes the other routes through the grid and for budgets, and makes less effort.
+    monkeypatch.setattr("pypsa_chp.colgen.commitments.LEAST_COLUMNS", 1)
     monkeypatch.setattr("pypsa_chp.network.model.grid_plan.LEAST_BRANCHES", 1)
     disguised = market.disguised(np.random.default_rng(seed))
     twin, said = priced(disguised, *disguised.build(), schedule_effort=0.1)

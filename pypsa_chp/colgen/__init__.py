@@ -28,8 +28,8 @@ One solve of the master:
 - `master_lp`: what goes to the solver, with the limits and the trust region.
 - `warm_start`: the basis from the solve before.
 
-Where many prices are optimal:
+Around the search:
 
-- `price_face`: the optimal duals of one LP.
-- `optimal_prices`: their ranges, and the point nearest to a target.
+- `commitments`: rounds of it, for owners whose whole schedules would converge slowly.
+- `optima/`: the set of all optimal prices.
 """

@@ -20,7 +20,6 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.colgen.search import HullSolution
 from pypsa_chp.commitment.incumbent import IntegerPoint, SearchState
 from pypsa_chp.commitment.lns.search import NeighbourhoodSearch
-from pypsa_chp.commitment.lns.sub_mip import QUICK
 from pypsa_chp.commitment.myopic import myopic_commitment
 from pypsa_chp.commitment.reduced_cost_fixing import ReducedCostFixing
 from pypsa_chp.commitment.reduced_costs import DecisionRanking
@@ -32,6 +31,7 @@ from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.lazy import limits_near
 from pypsa_chp.market.compact import CompactMilp
 from pypsa_chp.oracles.response import Oracles
+from pypsa_chp.solvers.backends.highs import QUICK
 from pypsa_chp.solvers.solver import Solver
 from pypsa_chp.solvers.time_limit import Deadline
 from pypsa_chp.solvers.work_limit import WorkLimit

@@ -24,6 +24,7 @@ from pypsa_chp.network.model.edits import Edits
 from pypsa_chp.network.model.formulation import Formulation
 from pypsa_chp.network.model.units import Committables, read_lagged
 from pypsa_chp.solvers.presolve import absorb_singletons, bound_squares
+from pypsa_chp.solvers.program import Program
 from pypsa_chp.tolerances import FEASIBILITY
 
 _DECISIONS = ("p", "status", "start_up", "shut_down")  # PyPSA's variables of a committable
@@ -136,22 +137,31 @@ def _with_fleets(market: Market, readings: Sequence[Committables], edits: Edits 
     fleet = replace(fleet, switches=np.full(fleet.switches.shape, ABSENT))
     side_constrained = _fleet([r.take(~r.complete) for r in readings], market.layout)
 
-    in_fleet, extra_cost = np.isin(market.owner, fleet.owner), np.zeros(len(market.owner))
+    extra_cost = np.zeros(len(market.owner))
     if edits is not None:
         extra_cost[: len(edits.extra_cost)] = edits.extra_cost
+    program = with_fleet_columns(market.program, market.owner, fleet, extra_cost)
+    program = replace(program, switch=program.switch.copy())
+    for group in (fleet, side_constrained):
+        program.switch[group.columns[..., DISPATCH]] = group.columns[..., STATUS]
+    return replace(market, program=program, fleet=fleet, side_constrained=side_constrained)
+
+
+def with_fleet_columns(program: Program, owner: Array, fleet: Fleet, cost: Array) -> Program:
+    """Fix a fleet's columns at zero, except for its plans, and give them only this `cost`."""
+    in_fleet = np.isin(owner, fleet.owner)
+    is_reserve = np.isin(np.arange(len(owner)), fleet.columns[..., RESERVE:])
+    is_replaced = in_fleet & ~is_reserve
     program = replace(
-        market.program.fixed(in_fleet, 0.0),
-        cost=np.where(in_fleet, extra_cost, market.program.cost),
-        quadratic=np.where(in_fleet, 0.0, market.program.quadratic),
-        switch=market.program.switch.copy(),
+        program.fixed(is_replaced, 0.0),
+        cost=np.where(is_replaced, cost, program.cost),
+        quadratic=np.where(is_replaced, 0.0, program.quadratic),
     )
     dispatch, status = fleet.columns[..., DISPATCH], fleet.columns[..., STATUS]
     program.lower[dispatch] = np.minimum(fleet.units.lower, 0.0)
     program.upper[dispatch] = np.maximum(fleet.units.upper, 0.0)
     program.upper[status] = 1.0
-    for group in (fleet, side_constrained):
-        program.switch[group.columns[..., DISPATCH]] = group.columns[..., STATUS]
-    return replace(market, program=program, fleet=fleet, side_constrained=side_constrained)
+    return program
 
 
 def _with_start_up_categories(market: Market) -> Market:

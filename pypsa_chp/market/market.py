@@ -59,6 +59,25 @@ class Fleet:
         units, limits = self.units.take(index), self.reserve_limits.take(index)
         return Fleet(units, self.owner[index], self.columns[index], self.switches[index], limits)
 
+    def followed_by(self, other: Fleet) -> Fleet:
+        """Return both fleets as one. If only one has reserve slots, the other gets empty ones."""
+
+        def joined(ours: Array, theirs: Array, fill: int = 0) -> Array:
+            shape = len(ours) + len(theirs), *np.maximum(ours.shape[1:], theirs.shape[1:])
+            both = np.full(shape, fill, dtype=ours.dtype)
+            both[: len(ours), ..., : ours.shape[-1]] = ours
+            both[len(ours) :, ..., : theirs.shape[-1]] = theirs
+            return both
+
+        limits, others = self.reserve_limits, other.reserve_limits.unit_arrays
+        return Fleet(
+            Units.concatenate([self.units, other.units]),
+            np.append(self.owner, other.owner),
+            joined(self.columns, other.columns, ABSENT),
+            joined(self.switches, other.switches),
+            replace(limits, **{k: joined(a, others[k]) for k, a in limits.unit_arrays.items()}),
+        )
+
     def variables(self, isolated_on: Array | None = None) -> UnitVariables:
         """Return the units' columns as the expressions in which the hull's rows are written."""
         columns, (start, stop) = self.columns, np.moveaxis(self.switches, 2, 0)

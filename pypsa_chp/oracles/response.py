@@ -39,7 +39,11 @@ class Oracles:
     def for_hull(self) -> Oracles:
         """Return oracles of a market with the same convex hull, which leaves them less to do."""
         market = with_exact_relaxations(self.market)
-        return self if market is self.market else Oracles(market, self._thermal_class)
+        return self if market is self.market else self.on(market)
+
+    def on(self, market: Market) -> Oracles:
+        """Return oracles of the same kinds for a market that is derived from this one."""
+        return Oracles(market, self._thermal_class)
 
     @cached_property
     def thermal(self) -> ThermalOracle:

@@ -9,10 +9,10 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 
-from pypsa_chp.arrays import ABSENT, Array, rows_of
+from pypsa_chp.arrays import ABSENT, Array
 from pypsa_chp.market.builder import MarketBuilder
+from pypsa_chp.market.disjunction import scaled
 from pypsa_chp.market.market import Market
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.oracles.thermal.oracle import FleetResponse, ThermalOracle, WholePlans
@@ -41,35 +41,14 @@ def _obliged(market: Market) -> Array:
 
 def _scalable(market: Market, owners: Array) -> Market:
     """Multiply all limits of each of these owners by a column of its own, from 0 to 1."""
-    program, builder = market.program, MarketBuilder(market)
-    share = np.full(market.network + 1, ABSENT)
+    builder, share = MarketBuilder(market), np.full(market.network + 2, ABSENT)  # last: `SYSTEM`
     share[owners] = builder.add_columns(owners, np.ones(len(owners), dtype=bool))
-    is_own_row, is_own = np.isin(market.row_owner, owners), np.isin(market.owner, owners)
-    bounds = sp.eye_array(program.n_columns, format="csr")
-    for matrix, owner, is_chosen, sides in (
-        (program.matrix, market.row_owner, is_own_row, (program.row_lower, program.row_upper)),
-        (bounds, market.owner, is_own, (program.lower, program.upper)),
-    ):
-        for side, room in zip(sides, (np.inf, -np.inf), strict=True):
-            # A bound of zero stays a bound.
-            is_scaled = is_chosen & np.isfinite(side) & ((side != 0) | (matrix is not bounds))
-            chosen = np.flatnonzero(is_scaled)
-            rows = matrix[chosen]
-            rows.resize((len(chosen), builder.n_columns))
-            rows -= rows_of([(share[owner[chosen]], side[chosen])], builder.n_columns)
-            ends = (np.full(len(chosen), end) for end in sorted([0.0, room]))
-            builder.add_matrix(owner[chosen], rows, *ends)
-
-    market = builder.market()
-    wide = market.program.with_free_rows(
-        np.pad(is_own_row, (0, market.program.n_rows - program.n_rows))
-    )
-    is_own, integer = np.isin(market.owner, owners), wide.integer.copy()
+    column_share = np.pad(share[market.owner], (0, len(owners)), constant_values=ABSENT)
+    market = scaled(builder.market(), column_share, share[market.row_owner])
+    program, integer = market.program, market.program.integer.copy()
     # With squares, a share in between would cost too little. The MILP oracle mixes the ends.
-    integer[share[np.intersect1d(owners, market.owner[wide.quadratic > 0])]] = True
-    lower = np.where(is_own, np.minimum(wide.lower, 0.0), wide.lower)
-    upper = np.where(is_own, np.maximum(wide.upper, 0.0), wide.upper)
-    return replace(market, program=replace(wide, lower=lower, upper=upper, integer=integer))
+    integer[share[np.intersect1d(owners, market.owner[program.quadratic > 0])]] = True
+    return replace(market, program=replace(program, integer=integer))
 
 
 def prices(inputs: RuleInputs) -> Prices:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import NETWORK, SYSTEM, Array
-from pypsa_chp.colgen.price_face import FeasibleDirections, PriceFace
+from pypsa_chp.colgen.optima.price_face import FeasibleDirections, PriceFace
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
 from pypsa_chp.market.market import Market

@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_chp.colgen.optimal_prices import OptimalHullPrices, OptimalPrices
-from pypsa_chp.colgen.price_face import FeasibleDirections, PriceFace
+from pypsa_chp.colgen.optima.optimal_prices import OptimalHullPrices, OptimalPrices
+from pypsa_chp.colgen.optima.price_face import FeasibleDirections, PriceFace
 from pypsa_chp.colgen.search import LATE, HullSolution
 from pypsa_chp.errors import warn
 from pypsa_chp.grid.ptdf_formulation import PtdfFormulation

@@ -21,7 +21,7 @@ from pypsa_chp.solvers.time_limit import check_time, out_of_time
 from pypsa_chp.solvers.work_limit import WorkLimit
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, TIGHT
 
-# Sets of options for LPs.
+# Sets of options.
 PRECISE = {"primal_feasibility_tolerance": TIGHT, "dual_feasibility_tolerance": TIGHT}
 # For a program that is rebuilt and started from a basis: Devex pricing, since exact steepest-edge
 # weights cost a solve per row.
@@ -33,6 +33,22 @@ DENSE = {
     "small_matrix_value": ROUNDING,
 }
 PRIMAL_SIMPLEX = {"simplex_strategy": 4}
+# For small MILPs, in which a quick tree pays more than a thorough root.
+# What is switched off here is also the work that HiGHS does not report while it runs.
+QUICK = {
+    "threads": 1,
+    "presolve_mode": 2,
+    "mip_detect_symmetry": False,
+    "mip_find_analytic_centre": False,
+    "mip_allow_restart": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_pscost_minreliable": 0,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_rins": False,
+    "small_matrix_value": ROUNDING,
+}
 # The presolve rule "column stuffing" stores a whole row for each column that it removes from it,
 # which is gigabytes for a few thousand plants in one balance. So the rule is off where the squares
 # of the rows' lengths add up to more than MOST_STUFFED.

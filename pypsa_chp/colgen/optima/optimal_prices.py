@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pypsa_chp.arrays import Array, dot
-from pypsa_chp.colgen.price_face import FeasibleDirections, PriceFace
+from pypsa_chp.colgen.optima.price_face import FeasibleDirections, PriceFace
 from pypsa_chp.colgen.search import ColumnGeneration
 from pypsa_chp.errors import SolverError
 from pypsa_chp.grid.limits import LimitPrices
