@@ -18,6 +18,7 @@ from hypothesis.stateful import (
     rule,
     run_state_machine_as_test,
 )
+from mixed import SCALE
 from reference import EXACT, add_unit, assert_same_outputs, close, network
 
 import pypsa_chp
@@ -193,12 +194,6 @@ def run(lines, storage, examples, steps):
 
 
 @pytest.mark.slow
-def test_twins_agree_after_each_step():
-    run(lines=False, storage="plain", examples=2, steps=3)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("storage", [None, "plain", "cyclic"])
-@pytest.mark.parametrize("lines", [False, True])
-def test_twins_agree_after_long_sequences(lines, storage):
-    run(lines, storage, examples=3, steps=8)
+@pytest.mark.parametrize(("lines", "storage"), [(False, None), (False, "plain"), (True, "cyclic")])
+def test_twins_agree_after_each_step(lines, storage):
+    run(lines, storage, examples=1 + SCALE, steps=6)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from mixed import SCALE
 from reference import (
     EXACT,
     Plain,
@@ -107,17 +108,13 @@ def own_edits(n):
     return extra
 
 
-QUICK = [(cyclic_storage, 0)]
 KINDS = [cyclic_storage, budgets, emission_cap, capacities, maintenance, delays, modules]
+# The kinds take turns at having an overlap. At a larger scale, each runs with one and without.
 CASES = [
-    pytest.param(
-        kind,
-        overlap,
-        id=f"{kind.__name__}-{overlap}",
-        marks=() if (kind, overlap) in QUICK else pytest.mark.slow,
-    )
-    for kind in (*KINDS, own_rows, own_edits)
+    pytest.param(kind, overlap, id=f"{kind.__name__}-{overlap}")
+    for k, kind in enumerate((*KINDS, own_rows, own_edits))
     for overlap in (0, 1)
+    if SCALE > 1 or overlap != k % 2
 ]
 
 
@@ -235,7 +232,7 @@ def test_a_function_that_uses_the_users_own_network_works_in_every_window():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("commit_prices", [False, True])
+@pytest.mark.parametrize("commit_prices", [True, False][:SCALE])
 def test_a_coupled_run_takes_every_scheme_reserves_workers_and_a_checkpoint(
     commit_prices, tmp_path
 ):
