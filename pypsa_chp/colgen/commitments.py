@@ -85,14 +85,15 @@ class _CommitmentSearch:
                 found = self._solve_confined()
                 with nullcontext() if history else with_grace():
                     has_new = self._check(found)
+                is_late = not self._deadline.left
             except TimeLimitError:
                 if not history:
                     raise
-                has_new = False
+                is_late = True
             history.append((self._best.lower, self._best.upper))
             report(gap := relative_gap(self._best.upper, self._best.lower))
-            if gap <= self._tolerance / 2 or not self._deadline.left:
-                ending = HullSolution.ending if self._deadline.left else LATE
+            if is_late or gap <= self._tolerance / 2:
+                ending = LATE if is_late else HullSolution.ending
                 break
             if not has_new:
                 return None
