@@ -89,10 +89,17 @@ def hull(problem: Problem, known: Known = NOTHING) -> HullSolution | None:
 
 
 def clear(
-    problem: Problem, relaxed: HullSolution | None, known: Known = NOTHING
+    problem: Problem,
+    relaxed: HullSolution | None,
+    known: Known = NOTHING,
+    stopping: StoppingCriteria | None = None,
 ) -> Clearing | None:
-    """Solve the unit commitment, starting from the hull's solution. None with `schedule=None`."""
+    """Solve the unit commitment, starting from the hull's solution. None with `schedule=None`.
+
+    `stopping` takes the place of the options' criteria.
+    """
     market, options = problem.market, problem.options
+    stopping = stopping or options.stopping
     if known.clearing is not None or options.schedule is None:
         return known.clearing
     assert relaxed is not None  # `hull` solves it whenever there is a schedule to find
@@ -101,7 +108,7 @@ def clear(
         return Clearing(with_least_reserve(market, schedule), relaxed)
     with diagnosing(market), stage("schedule", options.progress) as report:
         found = find_schedule(
-            problem.oracles, problem.compact, relaxed, options.solver, options.stopping, report
+            problem.oracles, problem.compact, relaxed, options.solver, stopping, report
         )
     clearing = Clearing(found.schedule)
     # The search changes a part of the dispatch at a time. The LMPs need the best of all.
@@ -109,7 +116,7 @@ def clear(
         dispatch = problem.cheapest_dispatch(found.schedule, found.earlier)
         schedule = Schedule.at(market, dispatch.x, found.schedule.bound, solved=True)
         clearing = Clearing(with_least_reserve(market, schedule), dispatch)
-    _warn_of_schedule_gap(clearing.schedule, found, options.stopping)
+    _warn_of_schedule_gap(clearing.schedule, found, stopping)
     return clearing
 
 

@@ -20,10 +20,6 @@ from pypsa_chp.rolling.digests import market_digest
 from pypsa_chp.rolling.job import Job, Task
 from pypsa_chp.rolling.joining import is_coupled
 
-# The share of `schedule_effort` that a window gets. A study has many windows, and in each
-# nearly all of the gain comes early.
-WINDOW_EFFORT = 0.25
-
 
 @dataclass(frozen=True)
 class Windows:
@@ -117,7 +113,6 @@ class Windows:
             schemes=tuple(schemes),
             schedule="stored" if known else "solve",
             reserves=cut_reserves(options.reserves, run, start, stop),
-            schedule_effort=WINDOW_EFFORT * options.schedule_effort,
             progress=False,
             ranges=self._ranges_in(i),
         )
