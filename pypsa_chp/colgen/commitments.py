@@ -46,7 +46,7 @@ def maximise_by_commitments(
 ) -> HullSolution | None:
     """Do as `maximise_dual`. Return None if the market does not suit this method, or it fails."""
     market = oracles.market
-    owners = _suitable_owners(market)
+    owners = _suitable_owners(market, oracles.milp.owners)
     if (np.isin(market.owner, owners) & ~market.program.integer).sum() < LEAST_COLUMNS:
         return None
     with suppress(InfeasibleError, UnboundedError, SolverError):
@@ -54,10 +54,10 @@ def maximise_by_commitments(
     return None
 
 
-def _suitable_owners(market: Market) -> Array:
-    """Return the participants of the MILP oracle that have an LP left for each commitment."""
+def _suitable_owners(market: Market, owners: Array) -> Array:
+    """Return the participants among these owners that have an LP left for each commitment."""
     with_squares = market.owner[market.program.quadratic > 0]
-    return np.setdiff1d(market.nonconvex_owners, [*with_squares, market.network])
+    return np.setdiff1d(owners, [*with_squares, market.network])
 
 
 class _CommitmentSearch:

@@ -284,6 +284,19 @@ def test_the_effort_decides_how_many_neighbourhoods_are_searched(only_local, mon
     assert results[1].schedule_cost <= results[0].schedule_cost + 1e-6
 
 
+def test_a_rolled_window_is_searched_less_only_where_its_gap_is_narrow(only_local, monkeypatch):
+    n, solve, solved = drawn(0), sub_mip.SubMip.solve, []
+    monkeypatch.setattr(sub_mip.SubMip, "solve", lambda self: solved.append(self) or solve(self))
+    monkeypatch.setattr("pypsa_chp.rolling.job.NARROW_SHARE", 1e-6)
+    counts = []
+    for full_gap in (1e9, 1e-9):
+        monkeypatch.setattr(search, "FULL_GAP", full_gap)
+        solved.clear()
+        pypsa_chp.price_rolling(n, len(n.snapshots), assign=False)
+        counts.append(len(solved))
+    assert 0 < counts[0] < counts[1]
+
+
 @pytest.mark.parametrize("effort", [-1, None, "1", np.nan])
 def test_an_effort_that_is_no_amount_is_refused(effort):
     with pytest.raises(PricingError, match="schedule_effort must be a number that is not negative"):
