@@ -11,12 +11,15 @@ from pypsa_chp.compiling import in_threads
 from pypsa_chp.errors import PricingError, SolverError
 from pypsa_chp.market.market import Market
 from pypsa_chp.oracles.protocol import no_schedule
-from pypsa_chp.solvers.backends.highs import PRECISE, QUICK, Highs
+from pypsa_chp.solvers.backends.highs import PRECISE, Highs
 from pypsa_chp.solvers.program import Solution
 from pypsa_chp.solvers.solver import Solver
 from pypsa_chp.tolerances import ROUNDING, TIGHT
 
-_SOLVER = Solver(options=QUICK, interruptible=False)
+# Heuristics and threads cost more than they save on a MILP of one participant.
+_SOLVER = Solver(
+    options={"mip_heuristic_run_feasibility_jump": False, "threads": 1}, interruptible=False
+)
 CACHED_OPTIMA = 50  # the most for one owner
 
 

@@ -49,6 +49,7 @@ def test_a_budget_holds_for_each_schedule_and_not_only_for_their_mix(only_commit
     assert result.hull_dispatch.sel(participant="Generator/unit").values.ravel() == close([50, 50])
 
 
+@pytest.mark.slow
 def test_reserve_and_offer_curves_give_what_whole_schedules_give(monkeypatch):
     def priced():
         n = with_budgets(2, costs=("piecewise",))

@@ -100,6 +100,7 @@ def test_interior_points_alone_reach_the_certificate(simplex_solves):
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-7, 1e-12])
+@pytest.mark.slow
 def test_interior_bounds_enclose_the_hull_value(tolerance, varied, simplex_solves):
     market, value = varied
     hull = search.maximise_dual(Oracles(market), tolerance, NEVER)

@@ -121,6 +121,7 @@ def test_any_selection_is_a_feasible_schedule_at_the_stated_cost(seed):
         move_keys(patches, rng)
 
 
+@pytest.mark.slow
 def test_selections_respect_start_up_categories_and_reserve_within_the_ramp():
     rng = np.random.default_rng(0)
     n = add_lags(random_network(1, SNAPSHOTS, UNITS, costs=("linear", "piecewise")), rng)

@@ -38,6 +38,7 @@ def assert_agrees(result, plain, cost):
 
 
 @pytest.mark.parametrize("seed", [*seeds(1, 3), *seeds(0, 7)[4:]])
+@pytest.mark.slow
 def test_outages_agree_with_pypsas_security_constrained_model(seed, monkeypatch):
     n = meshed(seed)
     theirs = secured(n, outages_of(n))

@@ -121,6 +121,7 @@ def test_outages_are_withstood_as_in_pypsa():
     assert result.branch_price.sel(scheme="chp").max() > 0
 
 
+@pytest.mark.slow
 def test_losses_agree_with_pypsa():
     losses = {"transmission_losses": {"mode": "tangents", "segments": 2}}
     assert_agrees_with_pypsa(random_network(4, grid=True), model_kwargs=losses)

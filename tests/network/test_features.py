@@ -242,6 +242,7 @@ def test_an_unlimited_builder_of_modules_is_priced_and_its_infinite_uplift_named
     assert result.total_uplift.values.tolist() == [np.inf, close(2 * 350 + 5 * 50 - 25 * 35)]
 
 
+@pytest.mark.slow
 def test_a_window_in_a_solved_network_starts_from_the_stored_history():
     n = small_market((45, 120, 160, 70, 150, 20, 90))
     n.generators.loc["gas", ["min_up_time", "min_down_time"]] = 3
@@ -306,6 +307,7 @@ def test_investment_periods_are_scaled_as_in_pypsa_and_written_to_netcdf(tmp_pat
     assert given.total_uplift.item() == close(value(result, "total_uplift"))
 
 
+@pytest.mark.slow
 def test_scenarios_are_scaled_as_in_pypsa_and_written_to_netcdf(tmp_path):
     n = small_market()
     n.add("Generator", "sun", bus="bus", p_nom_extendable=True, p_nom_max=30, capital_cost=150)

@@ -157,6 +157,7 @@ def test_a_worker_gets_only_its_window():
     assert sizes[1] < sizes[0] + 200
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_and_other_inputs_are_refused(tmp_path):
     n = market()
     with Watched(interrupt_at=1) as pool, pytest.raises(KeyboardInterrupt):
