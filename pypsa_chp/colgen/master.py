@@ -58,6 +58,7 @@ class Master:
     """Keeps the columns and the limits found so far, and solves the LP over them.
 
     It `is_dense` in the PTDF formulation. A solve then costs far more than a call of the oracles.
+    While it `is_frozen` it only gains limits, so a solve stays near the one before.
     """
 
     def __init__(self, oracles: Oracles, merit: MeritOrder) -> None:
@@ -65,7 +66,7 @@ class Master:
         formulation, n_system = PtdfFormulation(market.program, market.grid), len(market.system)
         convex = convex_part(market, formulation)
         self.space = DualSpace(convex, formulation, WorkingSet(merit.limits.keys), n_system)
-        self.is_dense = market.grid.uses_ptdf
+        self.is_dense, self.is_frozen = market.grid.uses_ptdf, False
         self.first_duals = np.append(merit.duals[convex.rows], merit.limits.duals)
         system = convex.rows[convex.rows < n_system]
         self._system_matrix = sp.csc_array(formulation.base.matrix[system])
@@ -160,12 +161,14 @@ class Master:
         space, sifting = self.space, self._sifting
         self._solves += 1
         accuracy = accuracy if self.suits_interior else None
-        is_interior, max_age = accuracy is not None, MAX_AGE + self._solves // SOLVES_PER_AGE
+        is_interior = accuracy is not None
+        max_age = np.inf if self.is_frozen else MAX_AGE + self._solves // SOLVES_PER_AGE
         has_price = (np.abs(region.centre) > TIGHT * region.scale)[len(self._row_scale) :]
         # An interior point that drifts across a dropped limit costs a whole iteration.
         space.limits.refresh(has_price, np.inf if is_interior else max_age)
 
-        self._patches.move_keys()
+        if not self.is_frozen:
+            self._patches.move_keys()
         restricted, start = self.restricted()
         start[restricted.schedules] = 0.0
         best, last = space.in_market(region.centre), space.in_market(self._last.duals)
@@ -217,7 +220,7 @@ class Master:
         of_rows = np.pad(case, (0, market.program.n_rows - len(case)), constant_values=EVERY)
         return np.append(of_rows[space.convex.rows], space.formulation.cases(space.limits.keys))
 
-    def _record(self, lp: MasterLp, found: PrimalDualPoint, max_age: int) -> MarketDuals:
+    def _record(self, lp: MasterLp, found: PrimalDualPoint, max_age: float) -> MarketDuals:
         """Keep a solution as the next start, age the patches and limits, and return its duals."""
         space, restricted = self.space, lp.restricted
         padded = np.zeros(len(space) + 1)

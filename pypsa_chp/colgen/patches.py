@@ -139,7 +139,7 @@ class Patches:
         places = row[row >= 0], pool.patch_of_entry[row >= 0]
         return sp.csr_array((np.ones(len(places[0])), places), (len(shared), len(self))), shared
 
-    def record(self, weight: Array, basic: Array, max_age: int) -> None:
+    def record(self, weight: Array, basic: Array, max_age: float) -> None:
         """Take the master's solution, and drop the patches unused for over `max_age` solves."""
         pool = self.pool
         pool.weight, pool.basic = np.clip(weight, 0.0, 1.0), basic

@@ -157,6 +157,12 @@ class ColumnGeneration:
     def _iterate(self) -> bool:
         """Solve the master and respond to its duals. Return whether another iteration can help."""
         found, before = self._solve_master(), self.lower
+        # At optimal duals all that is missing is a point within the limits. New columns would
+        # only move the master to another of its optima, which violates other limits.
+        is_optimal = abs(relative_gap(found.objective, before)) <= ROUNDING and found.is_vertex
+        self.master.is_frozen = bool(is_optimal and found.n_new and not found.binding.any())
+        if self.master.is_frozen:
+            return True
         centre, self._at_edge = self._region.centre, self._region.at_edge(found.duals)
         shares = (0.25, 0.5) if self.master.is_dense else (0.5,)
         n_new = found.n_new
