@@ -24,7 +24,7 @@ from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.program import relative_gap
 from pypsa_chp.solvers.time_limit import Deadline, TimeLimitError, with_grace, with_overtime
-from pypsa_chp.tolerances import FEASIBILITY, INTERIOR_GAP, ROUNDING
+from pypsa_chp.tolerances import FEASIBILITY, INTERIOR_GAP, ROUNDING, TIGHT
 
 MOST_ITERATIONS = 2000
 
@@ -159,7 +159,7 @@ class ColumnGeneration:
         found, before = self._solve_master(), self.lower
         # At optimal duals all that is missing is a point within the limits. New columns would
         # only move the master to another of its optima, which violates other limits.
-        is_optimal = abs(relative_gap(found.objective, before)) <= ROUNDING and found.is_vertex
+        is_optimal = found.is_vertex and relative_gap(found.objective, before) <= TIGHT
         self.master.is_frozen = bool(is_optimal and found.n_new and not found.binding.any())
         if self.master.is_frozen:
             return True

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pypsa_chp.arrays import ABSENT, Array, dot, pick
+from pypsa_chp.compiling import cores, in_threads
 from pypsa_chp.errors import UnboundedError
 from pypsa_chp.grid.explicit import with_angles
 from pypsa_chp.grid.grid import DEGREE, Grid
@@ -90,15 +91,21 @@ def _rent_of_cases(market: Market, cost: Array, cases: Array, limits: LimitPrice
     if limits is not None and (rent := _rent_from_limit_prices(market, cost, cases, limits)):
         return rent
     grid, stride = market.grid, keys_per_case(len(market.grid.branches))
-    size, parts = max(FLOWS_AT_ONCE // len(grid.branches), 1), []
-    for group in counting([cases[k : k + size] for k in range(0, len(cases), size)], "best flows"):
+    size = max(FLOWS_AT_ONCE // len(grid.branches), 1)
+
+    def solve(group: Array) -> Rent:
         columns = _grid_columns(grid, group)
         program = replace(market.program.select(no_keys(), columns), cost=cost[columns], offset=0.0)
         part = grid.during(group, _positions(columns, market.program.n_columns))
         rent = _solve_flows(program, part, no_keys())
         # The LP numbers its cases from zero, and so do the keys of its limits.
         case = rent.limits.keys // stride
-        parts.append(replace(rent, limits=rent.limits.shifted((group[case] - case) * stride)))
+        return replace(rent, limits=rent.limits.shifted((group[case] - case) * stride))
+
+    groups = [cases[k : k + size] for k in range(0, len(cases), size)]
+    # The first group goes alone, so that the grid is factorised once and not by every thread.
+    side_by_side = [groups[:1], *(groups[k : k + cores()] for k in range(1, len(groups), cores()))]
+    parts = [p for batch in counting(side_by_side, "best flows") for p in in_threads(solve, batch)]
     return Rent(sum(p.least_cost for p in parts), LimitPrices.joined(p.limits for p in parts))
 
 
