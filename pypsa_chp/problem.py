@@ -18,6 +18,7 @@ from pypsa_chp.colgen.commitments import maximise_by_commitments
 from pypsa_chp.colgen.search import HullSolution, maximise_dual
 from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.errors import InfeasibleError, PricingError, UnboundedError
+from pypsa_chp.grid.basis import Basis
 from pypsa_chp.grid.lazy import limits_near, solve_convex
 from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.market.build import build_market
@@ -133,15 +134,23 @@ class Problem:
         program: Program,
         deadline: Deadline = NEVER,
         known: Array | None = None,
+        start: Basis | None = None,
     ) -> HullSolution:
         """Solve a program without integers on a market's grid. It is its own convex hull.
 
-        `known` has the keys of the grid's limits to start with.
+        `known` has the keys of the grid's limits to start with, and `start` is a first basis.
         """
         solver, grid, rows = self.options.solver, market.grid, market.system
         with with_grace():
             found = solve_convex(
-                solver, program, grid, rows, known, deadline, investments=market.investments
+                solver,
+                program,
+                grid,
+                rows,
+                known,
+                deadline,
+                investments=market.investments,
+                start=start,
             )
         solution = found.solution
         if solution.status == "infeasible":
@@ -156,16 +165,25 @@ class Problem:
         duals = market.system_program.admissible(solution.duals[rows])
         value, limits = solution.objective, found.limits.take(found.limits.keys >= 0)
         hull = HullSolution(duals, limits, value, value, solution.x, np.array([[value, value]]))
-        return with_fixed_duals(market, hull)
+        return with_fixed_duals(market, replace(hull, basis=found.basis))
 
-    def economic_dispatch(self, schedule: Schedule) -> HullSolution:
-        """Return the cheapest dispatch with a schedule's integer decisions, and its duals."""
+    def economic_dispatch(
+        self, schedule: Schedule, similar: HullSolution | None = None
+    ) -> HullSolution:
+        """Return the cheapest dispatch with a schedule's integer decisions, and its duals.
+
+        The LP starts from the `similar` dispatch of another schedule, if that has a basis.
+        """
         market = self.market
         if market.is_convex:
             return self.own_hull()
-        known = limits_near(market.program, market.grid, schedule.x)
+        known, start = limits_near(market.program, market.grid, schedule.x), None
+        if similar is not None and (start := similar.basis) is not None:
+            known = np.union1d(known, start.binding)
         with without_time_limit():  # `time_limit` is for prices, and this is part of the schedule
-            return self.solve_convex(market, self.compact.committed(schedule.x), known=known)
+            return self.solve_convex(
+                market, self.compact.committed(schedule.x), NEVER, known, start
+            )
 
     def cheapest_dispatch(self, schedule: Schedule, others: Sequence[Array]) -> HullSolution:
         """Return the cheapest of the economic dispatches of a schedule and of some other points.
@@ -177,7 +195,7 @@ class Problem:
             other = Schedule.at(market, x, schedule.bound, solved=True)
             if most_saving(market, best.x, other.x, best.duals) > ROUNDING * abs(best.lower):
                 with suppress(PricingError):
-                    best = min(best, self.economic_dispatch(other), key=lambda found: found.lower)
+                    best = min(best, self.economic_dispatch(other, best), key=lambda a: a.lower)
         return best
 
 

@@ -20,6 +20,7 @@ from pypsa_chp.colgen.master_lp import InteriorFailedError
 from pypsa_chp.colgen.merit_order import merit_order
 from pypsa_chp.colgen.trust_region import FIRST_WIDTH
 from pypsa_chp.errors import InfeasibleError, SolverError, UnboundedError
+from pypsa_chp.grid.basis import Basis
 from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.program import relative_gap
@@ -63,6 +64,7 @@ class HullSolution:
     history: Array  # (iteration, 2): the lower and the upper bound
     ending: str = "at the limit of precision"  # why it stopped, should a gap remain
     search: ColumnGeneration | None = None  # kept on request, so that it can go on
+    basis: Basis | None = None  # if one LP on a grid gave it, from which a similar LP can start
 
 
 class ColumnGeneration:

@@ -95,17 +95,18 @@ def solve_convex(
     deadline: Deadline = NEVER,
     slack: float = FEASIBILITY,
     investments: Array | None = None,
+    start: Basis | None = None,
 ) -> SecureSolution:
     """Solve an LP or a QP within all limits of the grid, starting from those with the keys `known`.
 
     The duals are valid for the rows in the index `priced`. `slack` is the feasibility tolerance.
     `investments` are the columns of capacities, which the simplex method leaves at their lower
-    bound until they would lower the cost.
+    bound until they would lower the cost. `start` is the basis of a program with other bounds.
     """
     if not grid.has_limits:
         return SecureSolution(solver.convex(program, priced, deadline, slack))
     formulation = PtdfFormulation(program, grid)
-    return solve_lazily(solver, formulation, priced, known, deadline, slack, investments)
+    return solve_lazily(solver, formulation, priced, known, deadline, slack, investments, start)
 
 
 def solve_lazily(
@@ -116,6 +117,7 @@ def solve_lazily(
     deadline: Deadline = NEVER,
     slack: float = FEASIBILITY,
     investments: Array | None = None,
+    start: Basis | None = None,
     weights: Array | None = None,
     adds_limits: bool = True,
 ) -> SecureSolution:
@@ -132,7 +134,7 @@ def solve_lazily(
         return SecureSolution(Solution("infeasible"))
     uses_simplex = solver.name == "highs" and not small.program.quadratic.any()
     method = _WarmSimplex if uses_simplex else _ColdSolver
-    lp = method(solver, formulation, small, deadline, slack, investments, weights)
+    lp = method(solver, formulation, small, deadline, slack, investments, weights, start)
     limits = LazyLimits(formulation, no_keys() if known is None else known, slack=slack)
     for found, screening in limits.rounds(small, lp.solve, lambda: lp.has_freed_columns):
         if found.x is None or found.duals is None:
@@ -165,7 +167,7 @@ class _ColdSolver:
     slack: float
     investments: Array | None
     weights: Array | None
-    basis: Basis | None = None
+    basis: Basis | None  # at first the caller's `start`, and then that of `small`
     is_bounded: bool = True  # false if the last round needed `FAR`
     has_freed_columns: bool = False  # by the last `price_out`, so that another round must follow
 
@@ -200,10 +202,16 @@ class _WarmSimplex(_ColdSolver):
 
     def __post_init__(self) -> None:
         program, columns = self.small.program, self.small.columns
-        is_investment = None if self.investments is None else np.isin(columns, self.investments)
-        self.basis: Basis = Basis(Vertex.unknown(program, is_investment))
         self._sifting, self._uses_slacks = Sifting(program.n_columns, TIGHT, ENTERING), False
-        if self.formulation.grid.uses_ptdf and program.n_columns >= SIFTED_COLUMNS:
+        is_wide = self.formulation.grid.uses_ptdf and program.n_columns >= SIFTED_COLUMNS
+        if self.basis is not None:
+            self.basis: Basis = self.basis.presolved(self.small)
+            start = self.basis.vertex
+            self._sifting.fix((start.x == program.lower) & ~start.columns & is_wide)
+            return
+        is_investment = None if self.investments is None else np.isin(columns, self.investments)
+        self.basis = Basis(Vertex.unknown(program, is_investment))
+        if is_wide:
             self._fix_expensive_columns()
 
     def _fix_expensive_columns(self) -> None:
