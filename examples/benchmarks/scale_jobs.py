@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 import xarray as xr
+from year import peak_megabytes
 
 import pypsa_chp
 
@@ -27,12 +28,6 @@ HORIZON, OVERLAP = 36, 12
 BUDGETED, BUDGET_SHARE = 100, 0.8
 
 price = partial(pypsa_chp.price, progress=False)
-
-
-def peak_megabytes():
-    """Return this process's peak memory. Unlike `getrusage`, it is not inherited (Linux only)."""
-    status = Path("/proc/self/status").read_text()
-    return int(status.split("VmHWM:")[1].split()[0]) / 1024
 
 
 def timed(call):

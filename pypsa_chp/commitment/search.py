@@ -20,6 +20,7 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.colgen.search import HullSolution
 from pypsa_chp.commitment.incumbent import IntegerPoint, SearchState
 from pypsa_chp.commitment.lns.search import NeighbourhoodSearch
+from pypsa_chp.commitment.lns.sub_mip import QUICK
 from pypsa_chp.commitment.myopic import myopic_commitment
 from pypsa_chp.commitment.reduced_cost_fixing import ReducedCostFixing
 from pypsa_chp.commitment.reduced_costs import DecisionRanking
@@ -31,8 +32,6 @@ from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.lazy import limits_near
 from pypsa_chp.market.compact import CompactMilp
 from pypsa_chp.oracles.response import Oracles
-from pypsa_chp.solvers.backends.highs import QUICK
-from pypsa_chp.solvers.program import relative_gap
 from pypsa_chp.solvers.solver import Solver
 from pypsa_chp.solvers.time_limit import Deadline
 from pypsa_chp.solvers.work_limit import WorkLimit
@@ -42,7 +41,6 @@ BRIEF_WORK, BRIEF_NODES = 6.0, 2000  # a brief proof: in work for HiGHS, in node
 GRACE_SECONDS = 120.0  # beyond the time limit, in which to find any schedule at all
 OVERTIME = 0.03  # share of the time limit for which a running proof is awaited beyond it
 BEFORE_PROOF = 0.25  # share of the LNS's patience after which one thread turns to the proof
-FULL_GAP = 0.04  # from this gap on, every search gets all its patience
 REPAIRS = 4  # sub-MIPs on the slacks that the first sweep leaves, before the myopic commitment
 QUEUED = THREADS + 1  # sub-MIPs under way; the extra one keeps a thread from waiting for the other
 
@@ -55,7 +53,7 @@ class StoppingCriteria:
     may_stall: bool
     seconds: float | None
     effort: float = 1.0  # multiplies the patience after which it has stalled
-    # The share of that patience which a narrow gap gets. It grows with the gap, up to `FULL_GAP`.
+    # The share of that patience which a narrow gap gets. See `StallDetector.length`.
     narrow_share: float = 1.0
 
 
@@ -195,12 +193,9 @@ class _ScheduleSearch:
         """
         state = self.state
         while not (self._is_over() or lns.stall.is_certain):
-            length = lns.stall.length
-            if state.has_schedule:
-                gap = relative_gap(state.cost, self.ranking.hull.lower)
-                length /= np.clip(gap / FULL_GAP, self.goal.narrow_share, 1.0)
-                if length > self._longest_stall:
-                    self._longest_stall, self.stalled_at[state.cost] = length, state.incumbent
+            length = lns.stall.length(self.goal.narrow_share if state.has_schedule else 1.0)
+            if state.has_schedule and length > self._longest_stall:
+                self._longest_stall, self.stalled_at[state.cost] = length, state.incumbent
             if length > (share * self.goal.effort if state.has_schedule else 1.0):
                 return
             lns.step(QUEUED, self._until, self._is_late)

@@ -17,7 +17,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 import pandas as pd
 
-from pypsa_chp.arrays import ABSENT, Array
+from pypsa_chp.arrays import Array
 from pypsa_chp.market.market import DISPATCH, Market
 from pypsa_chp.network.data.branches import branch_names
 from pypsa_chp.network.model.identity import column_keys, hashed
@@ -114,7 +114,9 @@ def _column_keys(market: Market) -> Array:
     """Key the columns by PyPSA's names and coordinates, and others by their order in an owner."""
     layout = market.layout
     owner_keys = hashed([*layout.participants.index, ""])[market.owner]
-    keys = np.append(column_keys(layout.modelled, layout.labels), np.uint64(0))
+    keys = np.zeros(len(market.owner) + 1, dtype=np.uint64)
+    if len(unlisted := layout.unlisted_columns()):
+        keys[unlisted] = column_keys(layout.modelled, layout.labels[unlisted])
     for variable, columns in layout.variable_columns.items():
         names = hashed(list(layout.window.names(variable.split("-")[0]).astype(str)))
         by_name = columns.swapaxes(0, 1)
@@ -130,9 +132,8 @@ def _program_numbers(market: Market, keys: Array) -> Iterator[Numbers]:
     That law is written over cycles or angles, which depend on the order of the branches.
     """
     program, is_law = market.program, market.is_voltage_law
-    is_angle = np.append((market.layout.labels < 0) & (is_law @ abs(program.matrix) > 0), False)
-    is_angle[market.grid.flow] = is_angle[market.grid.shifter] = False
-    is_angle = is_angle[:ABSENT]
+    is_angle = is_law @ abs(program.matrix) > 0
+    is_angle &= ~np.isin(np.arange(program.n_columns), [market.grid.flow, market.grid.shifter])
     columns = np.flatnonzero(((program.lower != 0) | (program.upper != 0)) & ~is_angle)
     program, keys = program.select(np.flatnonzero(~is_law), columns), keys[columns]
     for name in ("lower", "upper", "integer"):

@@ -177,6 +177,17 @@ class Layout:
                 columns[:, chosen] = self.variable_columns[f"{component}-{attribute}"]
         return columns
 
+    def unlisted_columns(self) -> Array:
+        """Return the columns of linopy's variables that `variable_columns` does not list.
+
+        Only these have to be looked up in the linopy model. A window that is cut from a run has
+        none, and needs no such model.
+        """
+        is_unlisted = np.append(self.labels != ABSENT, False)
+        for columns in self.variable_columns.values():
+            is_unlisted[columns] = False
+        return np.flatnonzero(is_unlisted)
+
     def dispatch(self, x: Array) -> Array:
         """Return the net output `p` in MW, over (scenario, participant, snapshot)."""
         p, out, into = (pick(x, self.by_participant(a)) for a in ("p", "p_dispatch", "p_store"))

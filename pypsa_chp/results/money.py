@@ -66,10 +66,17 @@ def column_times(market: Market) -> tuple[Array, Array, Array]:
     """Return each column's scenario or `EVERY`, its first snapshot, and the one after its last."""
     layout, count = market.layout, len(market.layout.window.snapshots)
     # The further entry takes what is written to the column `ABSENT`.
-    scenario, snapshot = variable_times(layout.modelled, np.append(layout.labels, ABSENT))
-    if (layout.labels == ABSENT).all():  # a window that was cut from a run has no linopy model
-        for columns in layout.variable_columns.values():
-            scenario[columns], _, snapshot[columns] = np.indices(columns.shape)
+    scenario, snapshot = np.full((2, len(layout.labels) + 1), EVERY)
+    for columns in layout.variable_columns.values():
+        # A variable that lacks an axis, such as a capacity, repeats its columns along it.
+        is_by_scenario, is_by_snapshot = (np.diff(columns, axis=a).any() for a in (0, 2))
+        position = np.indices(columns.shape)
+        scenario[columns] = position[0] if is_by_scenario else EVERY
+        snapshot[columns] = position[2] if is_by_snapshot else EVERY
+    if len(unlisted := layout.unlisted_columns()):
+        scenario[unlisted], snapshot[unlisted] = variable_times(
+            layout.modelled, layout.labels[unlisted]
+        )
     of_fleet = market.fleet.scenario, market.fleet.columns
     for units_scenario, columns in (of_fleet, *layout.category_starts):
         scenario[columns], snapshot[columns] = (

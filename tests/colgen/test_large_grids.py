@@ -1,12 +1,14 @@
 """Column generation in the PTDF formulation, and with the interior point method as its solver."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from internals import market_of
 from reference import Plain, add_unit, close, network, price, random_unit
 
 from pypsa_chp import PricingError, Reserve
-from pypsa_chp.colgen import master, master_lp, search
+from pypsa_chp.colgen import master, master_lp, merit_order, search
 from pypsa_chp.network.model import grid_plan
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.solvers.ipm import normal_equations
@@ -137,3 +139,25 @@ def test_an_infeasible_hull_is_refused_on_the_interior_route(simplex_solves):
     add_unit(n, "slow", bus="island", p_nom=100, marginal_cost=5, **ramps)
     with pytest.raises(PricingError, match="infeasible"):
         price(n, schedule=None)
+
+
+def test_at_optimal_prices_the_master_only_gains_limits(monkeypatch):
+    """Free wind covers all load, so prices of zero are optimal before any limit is known."""
+    n = ring()
+    n.add("Generator", n.buses.index, " wind", bus=n.buses.index, p_nom=400)
+    hull_value = price(n, schedule=None).dual_value.item()
+    frozen, solve = [], master.Master.solve
+
+    def noting(self, *arguments):
+        frozen.append(self.is_frozen)
+        return solve(self, *arguments)
+
+    monkeypatch.setattr(master.Master, "solve", noting)
+    monkeypatch.setattr(
+        merit_order, "_solve_in_time", partial(merit_order._solve, adds_limits=False)
+    )
+    result = price(n, schedule=None)
+    assert any(frozen)
+    assert result.dual_value.item() == close(hull_value)
+    assert result.dual_value.item() == close(Plain(n).lagrangian(result, "chp"))
+    assert result.certificate_gap.item() <= 1e-7

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from grids import meshed, outages_of, secured, softened, triangle
+from mixed import seeds
 from reference import (
     Plain,
     add_backstop,
@@ -24,9 +25,10 @@ from reference import (
 from validate import violations
 
 import pypsa_chp
-from pypsa_chp import PricingError, Reserve, examples
+from pypsa_chp import PricingError, Reserve, examples, pipeline
 from pypsa_chp.commitment import reduced_cost_fixing, search
 from pypsa_chp.commitment.lns import sub_mip
+from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.errors import SolverError
 from pypsa_chp.grid.lazy import solve_convex
 from pypsa_chp.solvers.solver import Solver
@@ -54,11 +56,7 @@ def drawn(seed):
     return random_network(seed, snapshots=10, units=6, grid=bool(seed % 2), costs=costs)
 
 
-def seeds(quick, slow):
-    return [*range(quick), *(pytest.param(s, marks=pytest.mark.slow) for s in range(quick, slow))]
-
-
-@pytest.mark.parametrize("seed", seeds(2, 12))
+@pytest.mark.parametrize("seed", seeds(12, quick=2))
 def test_the_default_finds_the_optimum_of_a_small_market(seed, monkeypatch):
     n = drawn(seed)
     least = Plain(n).optimum()
@@ -264,7 +262,7 @@ def test_a_hull_solution_beyond_the_limits_is_no_start(local, reduced, monkeypat
     assert result.dispatch.values[0] == close([50, 40, 0])
 
 
-@pytest.mark.parametrize("seed", seeds(0, 2))
+@pytest.mark.parametrize("seed", seeds(2, quick=0))
 def test_more_effort_never_gives_a_dearer_schedule(seed, local):
     n = random_network(seed + 20, snapshots=16, units=10, grid=bool(seed % 2), costs=("linear",))
     searches = [{"schedule_effort": effort, "mip_gap": None} for effort in (0, 0.05, 1)]
@@ -290,7 +288,7 @@ def test_a_rolled_window_is_searched_less_only_where_its_gap_is_narrow(only_loca
     monkeypatch.setattr("pypsa_chp.rolling.job.NARROW_SHARE", 1e-6)
     counts = []
     for full_gap in (1e9, 1e-9):
-        monkeypatch.setattr(search, "FULL_GAP", full_gap)
+        monkeypatch.setattr("pypsa_chp.commitment.lns.stall.FULL_GAP", full_gap)
         solved.clear()
         pypsa_chp.price_rolling(n, len(n.snapshots), assign=False)
         counts.append(len(solved))
@@ -301,3 +299,23 @@ def test_a_rolled_window_is_searched_less_only_where_its_gap_is_narrow(only_loca
 def test_an_effort_that_is_no_amount_is_refused(effort):
     with pytest.raises(PricingError, match="schedule_effort must be a number that is not negative"):
         price(examples.schiro(), schedule_effort=effort)
+
+
+@pytest.mark.parametrize("seed", seeds(2, quick=0))
+def test_a_warm_started_dispatch_is_that_of_a_cold_start(seed, reduced, monkeypatch):
+    n, built, hull = meshed(seed), [], pipeline.hull
+    monkeypatch.setattr(pipeline, "hull", lambda *given: built.append(given[0]) or hull(*given))
+    price(n, schedule=None, contingencies=outages_of(n))
+    (problem,), random = built, np.random.default_rng(seed)
+    market = problem.market
+
+    def drawn_schedule():
+        duals = random.uniform(0, 80, len(market.system))
+        return Schedule.at(market, problem.oracles.respond(duals).x, -np.inf, solved=True)
+
+    first = problem.economic_dispatch(drawn_schedule())
+    assert first.basis is not None
+    for _ in range(5):
+        schedule = drawn_schedule()
+        warm, cold = (problem.economic_dispatch(schedule, start) for start in (first, None))
+        assert warm.lower == close(cold.lower) != first.lower

@@ -24,10 +24,6 @@ from pypsa_chp.network.model import grid_plan, outage_rows
 ALL = ["lmp", "chp", "chp_qualified", "relaxed", "fast_start", "aic"]
 
 
-def seeds(quick, slow):
-    return [*range(quick), *(pytest.param(s, marks=pytest.mark.slow) for s in range(quick, slow))]
-
-
 def assert_agrees(result, plain, cost):
     assert result.schedule_cost.item() == close(cost)
     for scheme in result.indexes["scheme"].drop("chp_qualified", errors="ignore"):
@@ -37,7 +33,7 @@ def assert_agrees(result, plain, cost):
     assert_settled(result)
 
 
-@pytest.mark.parametrize("seed", [*seeds(1, 3), *seeds(0, 7)[4:]])
+@pytest.mark.parametrize("seed", [0, 1, 2, 4, 5, 6])
 @pytest.mark.slow
 def test_outages_agree_with_pypsas_security_constrained_model(seed, monkeypatch):
     n = meshed(seed)
@@ -57,7 +53,7 @@ def test_outages_agree_with_pypsas_security_constrained_model(seed, monkeypatch)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", seeds(1, 3))
+@pytest.mark.parametrize("seed", range(3))
 def test_the_intact_grid_is_written_back_as_pypsa_does(seed, reduced):
     n = meshed(seed, retired=True)
     n.generators.loc[["g1", "g2", "shed b4"], "control"] = "PV", "Slack", "Slack"
@@ -67,7 +63,7 @@ def test_the_intact_grid_is_written_back_as_pypsa_does(seed, reduced):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", seeds(1, 5))
+@pytest.mark.parametrize("seed", range(5))
 def test_soft_limits_agree_with_a_model_written_out_in_full(seed, monkeypatch):
     n = softened(seed)
     plain = written_out(n, outages_of(n))
@@ -117,7 +113,8 @@ def test_an_overload_cost_applies_without_outages_and_may_vary_in_time(route):
 
 
 @pytest.mark.slow
-def test_evaluate_finds_the_networks_best_response_by_itself(reduced):
+def test_evaluate_finds_the_networks_best_response_by_itself(reduced, monkeypatch):
+    monkeypatch.setattr("pypsa_chp.oracles.network.FLOWS_AT_ONCE", 1)  # a thread for each snapshot
     n = softened(1)
     result, plain = price(n, contingencies=True, assign=True), written_out(n, outages_of(n))
     hull = result.marginal_price.sel(scheme="chp")

@@ -44,7 +44,7 @@ def test_the_thermal_oracle_equals_a_milp_on_pypsas_rows(seed, reserves, monkeyp
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2))])
+@pytest.mark.parametrize("seed", range(3))
 def test_every_scheme_is_settled_exactly_and_none_beats_chp(seed):
     costs = ALL_COSTS if seed % 3 == 0 else ALL_COSTS[:2]
     n = random_network(10 + seed, grid=seed % 2 == 1, costs=costs)
@@ -102,7 +102,7 @@ def test_without_ramps_chp_primal_is_exact(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", range(2))
 def test_add_hull_leaves_the_milp_optimum_unchanged(seed):
     n = random_network(60 + seed, units=7, grid=seed == 0, costs=ALL_COSTS[:2])
     tightened = optimum(n, extra_functionality=partial(pypsa_chp.add_hull, ramp_window=2 + seed))

@@ -99,7 +99,7 @@ def obliged(seed):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pypsa_chp.PricingWarning")
-@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=slow) for k in range(1, 6))])
+@pytest.mark.parametrize("seed", range(6))
 def test_each_rule_beats_the_others_and_random_prices_on_its_measure(seed, reduced):
     n = softened(seed) if seed % 3 == 1 else obliged(seed)
     market = {"contingencies": seed % 3 == 1, "mip_gap": 1e-9}
@@ -164,7 +164,7 @@ def test_local_cost_is_what_another_dispatch_of_the_same_commitment_gains():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("commit_prices", [False, pytest.param(True, marks=slow)])
+@pytest.mark.parametrize("commit_prices", [False, True])
 def test_the_rules_roll(commit_prices, reduced):
     n = round_market(5, snapshots=6, grid=True)
     options = {"schemes": NEW, "mip_gap": 1e-9, "assign": False}

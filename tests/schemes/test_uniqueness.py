@@ -85,7 +85,7 @@ def test_lines_without_a_limit_earn_nothing_from_noise_in_even_prices():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(k, marks=slow) for k in range(2, 10))])
+@pytest.mark.parametrize("seed", range(10))
 def test_ranges_are_the_costs_of_a_little_less_and_a_little_more_load(seed, reduced):
     n = round_market(seed, grid=seed % 2 == 1)
     result = price(n, ranges=True)
@@ -134,7 +134,7 @@ def shuffled(n, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1, *(pytest.param(k, marks=slow) for k in range(2, 10))])
+@pytest.mark.parametrize("seed", range(1, 10))
 def test_even_prices_do_not_depend_on_the_order_of_units_or_the_solver(seed, reduced):
     n = round_market(seed, snapshots=6, units=6, grid=seed % 2 == 1)
     options = {"ties": "even", "reserves": Reserve("up", 20) if seed % 3 == 0 else None}

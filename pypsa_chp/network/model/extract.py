@@ -153,8 +153,6 @@ def variable_times(modelled: Window, labels: Array) -> tuple[Array, Array]:
 
     They are `EVERY` where a variable lacks that dimension, and for the label `ABSENT`.
     """
-    if (labels == ABSENT).all():  # there may be no model
-        return np.full(len(labels), EVERY), np.full(len(labels), EVERY)
     variables = modelled.n.model.variables
     by_label = np.full((2, label_count(variables) + 1), EVERY)
     for _, variable in variables.items():

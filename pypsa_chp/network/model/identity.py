@@ -61,8 +61,6 @@ def _identify(items: Any, position_of: Array, count: int, snapshots: pd.Index) -
 
 def column_keys(modelled: Window, labels: Array) -> Array:
     """Return the keys of the model's variables with these labels; 0 for the label ABSENT."""
-    if (labels == ABSENT).all():  # there may be no model
-        return np.zeros(len(labels), dtype=np.uint64)
     variables, snapshots = modelled.n.model.variables, private.model_labels(modelled.n)
     count = label_count(variables)
     by_label = _identify(variables, np.append(np.arange(count), ABSENT), count, snapshots)

@@ -33,22 +33,6 @@ DENSE = {
     "small_matrix_value": ROUNDING,
 }
 PRIMAL_SIMPLEX = {"simplex_strategy": 4}
-# For small MILPs, in which a quick tree pays more than a thorough root.
-# What is switched off here is also the work that HiGHS does not report while it runs.
-QUICK = {
-    "threads": 1,
-    "presolve_mode": 2,
-    "mip_detect_symmetry": False,
-    "mip_find_analytic_centre": False,
-    "mip_allow_restart": False,
-    "mip_allow_cut_separation_at_nodes": False,
-    "mip_pscost_minreliable": 0,
-    "mip_heuristic_run_feasibility_jump": False,
-    "mip_heuristic_run_root_reduced_cost": False,
-    "mip_heuristic_run_rens": False,
-    "mip_heuristic_run_rins": False,
-    "small_matrix_value": ROUNDING,
-}
 # The presolve rule "column stuffing" stores a whole row for each column that it removes from it,
 # which is gigabytes for a few thousand plants in one balance. So the rule is off where the squares
 # of the rows' lengths add up to more than MOST_STUFFED.
