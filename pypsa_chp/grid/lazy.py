@@ -238,6 +238,9 @@ class _WarmSimplex(_ColdSolver):
         found, vertex = solve_simplex(
             lp.capped(cap), self._options(), start, lp.n_columns - first_slack
         )
+        if found.status == "infeasible" and fixed.any():  # other bounds may need other columns
+            self._sifting.give_up()
+            return self._solve(keys, cap)
         if found.x is None:
             return found
         self.basis = self.basis.moved_to(vertex, free, keys, cells)

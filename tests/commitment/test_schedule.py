@@ -309,13 +309,14 @@ def test_a_warm_started_dispatch_is_that_of_a_cold_start(seed, reduced, monkeypa
     (problem,), random = built, np.random.default_rng(seed)
     market = problem.market
 
-    def drawn_schedule():
-        duals = random.uniform(0, 80, len(market.system))
+    def best_at(level):
+        duals = level * random.uniform(0.5, 1.5, len(market.system))
         return Schedule.at(market, problem.oracles.respond(duals).x, -np.inf, solved=True)
 
-    first = problem.economic_dispatch(drawn_schedule())
+    first, costs = problem.economic_dispatch(best_at(200)), set()
     assert first.basis is not None
-    for _ in range(5):
-        schedule = drawn_schedule()
+    for schedule in map(best_at, (-50, 10, 20, 40, 80)):
         warm, cold = (problem.economic_dispatch(schedule, start) for start in (first, None))
-        assert warm.lower == close(cold.lower) != first.lower
+        assert warm.lower == close(cold.lower)
+        costs.add(round(cold.lower))
+    assert len(costs) > 1
