@@ -5,9 +5,11 @@ python examples/benchmarks/scale_jobs.py CASES JOB [ARGUMENT...]
 They use public names only, so they also run on an earlier release.
 """
 
+import gzip
 import json
 import logging
 import sys
+import tempfile
 import time
 import warnings
 from functools import partial
@@ -118,8 +120,19 @@ def hull(cases, name):
     return timed(partial(price, n, schedule=None, **market))
 
 
+def read(path):
+    """Read a market. A JSON file loses its licence text, which an earlier release refuses."""
+    if path.suffix != ".gz":
+        return pypsa_chp.read_market(path)
+    content = json.loads(gzip.decompress(path.read_bytes()))
+    content.pop("LICENSE", None)
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder, path.stem)).write_text(json.dumps(content))
+        return pypsa_chp.read_market(copy)
+
+
 def default(cases, name):
-    n, market = pypsa_chp.read_market(cases / name)
+    n, market = read(cases / name)
     return timed(partial(price, n, **market))
 
 
