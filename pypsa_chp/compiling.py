@@ -6,7 +6,7 @@ them in parallel. None may allocate arrays: the caller passes in the workspace.
 """
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from contextvars import copy_context
@@ -54,13 +54,19 @@ def in_threads(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
 
     This is faster than a loop only if `work` releases the GIL.
     """
+    return list(as_threads_finish(work, items))
+
+
+def as_threads_finish(work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+    """Do as `in_threads`, but yield each result as soon as it and those before it are ready."""
     threads = min(len(items), cores())
     if threads <= 1:
-        return [work(item) for item in items]
+        yield from map(work, items)
+        return
     with ThreadPoolExecutor(threads) as pool:
         # A new thread would start without the caller's context, which holds the time limit.
         contexts = [copy_context() for _ in items]
-        return list(pool.map(lambda context, item: context.run(work, item), contexts, items))
+        yield from pool.map(lambda context, item: context.run(work, item), contexts, items)
 
 
 def wait_for(future: Future[Any], unless: Callable[[], bool] = lambda: False) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
@@ -80,11 +80,11 @@ def note(text: str) -> None:
         line.update()
 
 
-def counting(items: Sequence[T], name: str) -> Iterable[T]:
+def counting(items: Iterable[T], name: str, count: int | None = None) -> Iterable[T]:
     """Go through the items, with a bar below the stage that is shown if they take a while."""
     if _line.get() is None:
         return items
-    return tqdm(items, desc=name, leave=False, delay=BAR_AFTER_SECONDS)
+    return tqdm(items, desc=name, total=count, leave=False, delay=BAR_AFTER_SECONDS)
 
 
 @contextmanager

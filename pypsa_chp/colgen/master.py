@@ -58,7 +58,6 @@ class Master:
     """Keeps the columns and the limits found so far, and solves the LP over them.
 
     It `is_dense` in the PTDF formulation. A solve then costs far more than a call of the oracles.
-    While it `is_frozen` it only gains limits, so a solve stays near the one before.
     """
 
     def __init__(self, oracles: Oracles, merit: MeritOrder) -> None:
@@ -66,7 +65,7 @@ class Master:
         formulation, n_system = PtdfFormulation(market.program, market.grid), len(market.system)
         convex = convex_part(market, formulation)
         self.space = DualSpace(convex, formulation, WorkingSet(merit.limits.keys), n_system)
-        self.is_dense, self.is_frozen = market.grid.uses_ptdf, False
+        self.is_dense = market.grid.uses_ptdf
         self.first_duals = np.append(merit.duals[convex.rows], merit.limits.duals)
         system = convex.rows[convex.rows < n_system]
         self._system_matrix = sp.csc_array(formulation.base.matrix[system])
@@ -152,22 +151,25 @@ class Master:
         x[restricted.schedules] = self._schedules.weight
         return restricted, x
 
-    def solve(self, region: TrustRegion, accuracy: float | None) -> MasterSolution | None:
+    def solve(
+        self, region: TrustRegion, accuracy: float | None, *, is_frozen: bool = False
+    ) -> MasterSolution | None:
         """Solve with the duals inside the trust region. None if that is unbounded.
 
-        Given a relative `accuracy`, a master that suits the interior point method uses that.
+        Given a relative `accuracy`, a master that suits the interior point method uses that. One
+        that `is_frozen` only gains limits, so its solution stays near the one before.
         """
         check_time()
         space, sifting = self.space, self._sifting
         self._solves += 1
         accuracy = accuracy if self.suits_interior else None
         is_interior = accuracy is not None
-        max_age = np.inf if self.is_frozen else MAX_AGE + self._solves // SOLVES_PER_AGE
+        max_age = np.inf if is_frozen else MAX_AGE + self._solves // SOLVES_PER_AGE
         has_price = (np.abs(region.centre) > TIGHT * region.scale)[len(self._row_scale) :]
         # An interior point that drifts across a dropped limit costs a whole iteration.
         space.limits.refresh(has_price, np.inf if is_interior else max_age)
 
-        if not self.is_frozen:
+        if not is_frozen:
             self._patches.move_keys()
         restricted, start = self.restricted()
         start[restricted.schedules] = 0.0
@@ -186,9 +188,13 @@ class Master:
         except InfeasibleError:
             if not sifting.give_up():
                 raise
-            return self.solve(region, accuracy)
+            return self.solve(region, accuracy, is_frozen=is_frozen)
         if found is None:
-            return self.solve(region, accuracy) if space.limits.activate_all() else None
+            return (
+                self.solve(region, accuracy, is_frozen=is_frozen)
+                if space.limits.activate_all()
+                else None
+            )
         reduced_cost = restricted.reduced_cost(self._record(lp, found, max_age))
         freed = sifting.price_out(reduced_cost, start == restricted.program.lower)
         solution = self._screen(lp, found, freed, is_vertex=not is_interior)

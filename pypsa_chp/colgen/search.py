@@ -80,6 +80,7 @@ class ColumnGeneration:
         self._gain, self._final_gain = FIRST_GAIN, max(tolerance, FINAL_GAIN)
         self._needs_vertex = False  # interior points have closed the gap as far as they can
         self._simplex_only = False
+        self._is_frozen = False  # the duals are optimal, and the master only lacks limits
         self._vertex_cost = np.inf  # of the last solution, if that is a vertex and in the hull
         self._at_edge = np.zeros(0, dtype=bool)  # the last duals on the trust region's boundary
         self._snapshot = market.layout.rows["snapshot"].to_numpy()
@@ -162,8 +163,8 @@ class ColumnGeneration:
         # At optimal duals all that is missing is a point within the limits. New columns would
         # only move the master to another of its optima, which violates other limits.
         is_optimal = found.is_vertex and relative_gap(found.objective, before) <= TIGHT
-        self.master.is_frozen = bool(is_optimal and found.n_new and not found.binding.any())
-        if self.master.is_frozen:
+        self._is_frozen = bool(is_optimal and found.n_new and not found.binding.any())
+        if self._is_frozen:
             return True
         centre, self._at_edge = self._region.centre, self._region.at_edge(found.duals)
         shares = (0.25, 0.5) if self.master.is_dense else (0.5,)
@@ -206,9 +207,9 @@ class ColumnGeneration:
         if not (self._simplex_only or self._needs_vertex or too_wide):
             accuracy = self._gain / 10 if self._gain > self._final_gain else INTERIOR_GAP
             with suppress(InteriorFailedError):
-                return self.master.solve(self._region, accuracy)
+                return self.master.solve(self._region, accuracy, is_frozen=self._is_frozen)
         self._simplex_only = True
-        return self.master.solve(self._region, None)
+        return self.master.solve(self._region, None, is_frozen=self._is_frozen)
 
     def _evaluate(self, duals: Array) -> tuple[float, int]:
         """Do as `Master.evaluate`, and centre the trust region on these duals if they are best."""

@@ -167,7 +167,8 @@ class _ColdSolver:
     slack: float
     investments: Array | None
     weights: Array | None
-    basis: Basis | None  # at first the caller's `start`, and then that of `small`
+    start: Basis | None  # of a similar LP, in terms of the whole program
+    basis: Basis | None = None  # of the last round, in terms of `small`
     is_bounded: bool = True  # false if the last round needed `FAR`
     has_freed_columns: bool = False  # by the last `price_out`, so that another round must follow
 
@@ -204,8 +205,8 @@ class _WarmSimplex(_ColdSolver):
         program, columns = self.small.program, self.small.columns
         self._sifting, self._uses_slacks = Sifting(program.n_columns, TIGHT, ENTERING), False
         is_wide = self.formulation.grid.uses_ptdf and program.n_columns >= SIFTED_COLUMNS
-        if self.basis is not None:
-            self.basis: Basis = self.basis.presolved(self.small)
+        if self.start is not None:
+            self.basis: Basis = self.start.presolved(self.small)
             start = self.basis.vertex
             self._sifting.fix((start.x == program.lower) & ~start.columns & is_wide)
             return
@@ -238,7 +239,8 @@ class _WarmSimplex(_ColdSolver):
         found, vertex = solve_simplex(
             lp.capped(cap), self._options(), start, lp.n_columns - first_slack
         )
-        if found.status == "infeasible" and fixed.any():  # other bounds may need other columns
+        # The columns that a similar LP left at a bound may be needed under this one's bounds.
+        if found.status == "infeasible" and fixed.any() and self.start is not None:
             self._sifting.give_up()
             return self._solve(keys, cap)
         if found.x is None:

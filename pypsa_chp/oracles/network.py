@@ -7,11 +7,12 @@ the shortages of reserve, and leaves a requirement unmet where that costs less t
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from itertools import chain
 
 import numpy as np
 
 from pypsa_chp.arrays import ABSENT, Array, dot, pick
-from pypsa_chp.compiling import cores, in_threads
+from pypsa_chp.compiling import as_threads_finish
 from pypsa_chp.errors import UnboundedError
 from pypsa_chp.grid.explicit import with_angles
 from pypsa_chp.grid.grid import DEGREE, Grid
@@ -104,8 +105,8 @@ def _rent_of_cases(market: Market, cost: Array, cases: Array, limits: LimitPrice
 
     groups = [cases[k : k + size] for k in range(0, len(cases), size)]
     # The first group goes alone, so that the grid is factorised once and not by every thread.
-    side_by_side = [groups[:1], *(groups[k : k + cores()] for k in range(1, len(groups), cores()))]
-    parts = [p for batch in counting(side_by_side, "best flows") for p in in_threads(solve, batch)]
+    rents = chain(map(solve, groups[:1]), as_threads_finish(solve, groups[1:]))
+    parts = list(counting(rents, "best flows", len(groups)))
     return Rent(sum(p.least_cost for p in parts), LimitPrices.joined(p.limits for p in parts))
 
 

@@ -148,16 +148,20 @@ def test_at_optimal_prices_the_master_only_gains_limits(monkeypatch):
     hull_value = price(n, schedule=None).dual_value.item()
     frozen, solve = [], master.Master.solve
 
-    def noting(self, *arguments):
-        frozen.append(self.is_frozen)
-        return solve(self, *arguments)
+    def noting(self, *arguments, is_frozen):
+        columns, limits = self.n_responses, set(self.space.limits.keys)
+        found = solve(self, *arguments, is_frozen=is_frozen)
+        if is_frozen:
+            frozen.append(self.n_responses == columns and limits <= set(self.space.limits.keys))
+        return found
 
     monkeypatch.setattr(master.Master, "solve", noting)
     monkeypatch.setattr(
         merit_order, "_solve_in_time", partial(merit_order._solve, adds_limits=False)
     )
     result = price(n, schedule=None)
-    assert any(frozen)
+    assert frozen
+    assert all(frozen)
     assert result.dual_value.item() == close(hull_value)
     assert result.dual_value.item() == close(Plain(n).lagrangian(result, "chp"))
     assert result.certificate_gap.item() <= 1e-7

@@ -151,13 +151,13 @@ def positions_by_name(
 def variable_times(modelled: Window, labels: Array) -> tuple[Array, Array]:
     """Return the scenario and the snapshot of the model's variables with these labels.
 
-    They are `EVERY` where a variable lacks that dimension, and for the label `ABSENT`.
+    They are `EVERY` where a variable lacks that dimension.
     """
     variables = modelled.n.model.variables
+    # Masked variables have the label `ABSENT`, and so write to a spare last entry.
     by_label = np.full((2, label_count(variables) + 1), EVERY)
     for _, variable in variables.items():
         by_label[:, variable.labels.values] = scenario_and_snapshot(modelled, variable.labels)
-    by_label[:, ABSENT] = EVERY
     return by_label[0, labels], by_label[1, labels]
 
 

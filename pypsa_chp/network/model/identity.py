@@ -60,11 +60,11 @@ def _identify(items: Any, position_of: Array, count: int, snapshots: pd.Index) -
 
 
 def column_keys(modelled: Window, labels: Array) -> Array:
-    """Return the keys of the model's variables with these labels; 0 for the label ABSENT."""
+    """Return the keys of the model's variables with these labels."""
     variables, snapshots = modelled.n.model.variables, private.model_labels(modelled.n)
     count = label_count(variables)
     by_label = _identify(variables, np.append(np.arange(count), ABSENT), count, snapshots)
-    return np.append(by_label.key, np.uint64(0))[labels]
+    return by_label.key[labels]
 
 
 def identify(n: pypsa.Network, labelled: LabelledProgram) -> tuple[Identities, Identities]:
