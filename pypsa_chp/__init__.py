@@ -5,10 +5,10 @@ Lagrangian dual of the unit commitment by column generation. Only the names in `
 
 In reading order:
 
-- `api`: `price` and `evaluate`. `pipeline`: the five stages that they compose. `rolling`:
+- `api`: `price`, `evaluate` and `add_hull`. `pipeline`: the five stages of pricing. `rolling`:
   `price_rolling`. `cli`: the command.
 - `options`, `request`: one call's keywords, and what it reads from and writes to the network.
-  `verification`: whether a stored schedule still holds.
+  `verification`: whether a stored schedule still holds. `probe`: whether a new PyPSA still fits.
 - `network`, `market`, `problem`: from PyPSA's model to arrays. `hull`: a unit's convex hull as
   rows. `grid`: PTDFs, LODFs and lazy constraints.
 - `oracles`, `colgen`: best responses, and the hull prices from them.
@@ -20,12 +20,11 @@ In reading order:
 """
 
 from pypsa_chp import examples
-from pypsa_chp.api import evaluate, price
+from pypsa_chp.api import add_hull, evaluate, price
 from pypsa_chp.errors import PricingError, PricingWarning
 from pypsa_chp.io.market import read_market
 from pypsa_chp.io.pglib import from_pglib
 from pypsa_chp.market.reserves.product import Reserve
-from pypsa_chp.network.model.add_hull import add_hull
 from pypsa_chp.results.dataset import package_versions as _versions
 from pypsa_chp.results.storage import open_result
 from pypsa_chp.rolling.api import price_rolling

@@ -1,4 +1,4 @@
-"""`price` and `evaluate`, which compose the stages of `pipeline` for the user's network."""
+"""`price` and `evaluate`, which compose the stages of `pipeline`, and `add_hull`."""
 
 from __future__ import annotations
 
@@ -17,7 +17,9 @@ from pypsa_chp.colgen.search import HullSolution
 from pypsa_chp.errors import PricingError
 from pypsa_chp.market.prices import snapshot_index
 from pypsa_chp.market.reserves.product import Reserve
+from pypsa_chp.network.model.add_hull import add_hull_rows
 from pypsa_chp.options import Options, refuse
+from pypsa_chp.probe import check_pypsa
 from pypsa_chp.problem import Problem
 from pypsa_chp.request import Request
 from pypsa_chp.schemes.given import GIVEN, given_prices
@@ -283,3 +285,39 @@ def _hull_prices_alone(
         options = replace(options, ranges=None)
     alone = replace(problem, options=options)
     return pipeline.settle(alone, None, pipeline.price(alone, hull, None))
+
+
+def add_hull(
+    n: pypsa.Network,
+    snapshots: Sequence[Any] | None = None,
+    *,
+    ramp_window: int = 2,
+    relax: bool = False,
+) -> None:
+    """Tighten `n.model` with the convex hull of each committable unit.
+
+    No schedule that PyPSA allows is cut off. Extendable, modular and maintainable units keep
+    PyPSA's rows alone. Quadratic costs are replaced by tangents, and a warning bounds the error.
+    Start-up costs by time off (`start_up_lag2`, `start_up_cost2`, ...) are added for every unit.
+
+    Parameters
+    ----------
+    n : pypsa.Network
+        A network with a model, as `extra_functionality` receives it.
+    snapshots : sequence, optional
+        The model's snapshots.
+    ramp_window : {2, 3}
+        Describe the hull of every so many consecutive snapshots.
+    relax : bool
+        Also drop integrality from commitment and piecewise curves. This leaves an LP with prices,
+        unless the network has modular capacity or maintenance to schedule.
+
+    Examples
+    --------
+    >>> from functools import partial
+    >>> n = pypsa_chp.examples.schiro()
+    >>> n.optimize(extra_functionality=partial(pypsa_chp.add_hull, relax=True))
+    ('ok', 'optimal')
+    """
+    check_pypsa()
+    add_hull_rows(n, snapshots, ramp_window, relax=relax)

@@ -38,6 +38,7 @@ from pypsa_chp.network.window import Window
 from pypsa_chp.network.writeback import MarketNote, RolledRunDetails, Update
 from pypsa_chp.options import Options
 from pypsa_chp.pipeline import NOTHING, Known
+from pypsa_chp.probe import check_pypsa
 from pypsa_chp.problem import Clearing, Problem
 from pypsa_chp.schemes.rule import Prices
 from pypsa_chp.verification import Verification, verify_commitment, verify_dispatch
@@ -55,12 +56,13 @@ class Request:
     @classmethod
     def checked(cls, n: Any, snapshots: Any, options: Options, *, rolling: bool = False) -> Request:
         """Check the inputs, and read the state before the snapshots."""
+        check_pypsa()
         options = options.for_network(n)
         window = options.model_options.window(n, select_snapshots(n, snapshots))
         if options.ranges is not None:
             options = replace(options, ranges=checked_range_selection(window, options.ranges))
         check_inputs(window, has_losses=options.has_losses)
-        warn_of_pitfalls(window, has_losses=options.has_losses)
+        warn_of_pitfalls(window, has_losses=options.has_losses, rolling=rolling)
         purpose: Any = options.schedule or "auto"
         state = InitialState.before(Provenance(window), purpose, rolling=rolling)
         state.warn_of_gap()

@@ -14,6 +14,7 @@ import pytest
 from reference import curve
 
 from pypsa_chp import Reserve
+from pypsa_chp.network import versions
 
 SCALE = int(os.environ.get("PROPERTY_SCALE", "1"))  # multiplies the number of examples
 
@@ -195,7 +196,7 @@ def _unit(market, rng, number):
         unit |= {"start_up_lag2": 2.0, "start_up_cost2": unit["start_up_cost"] * rng.uniform(1, 3)}
     if has("budgets") and number == 1:
         unit["e_sum_max"] = size * rng.uniform(2.5, 3.5)
-    if has("curves") and number == 0:
+    if has("curves") and number == 0 and versions.HAS_CURVES:
         unit["marginal_cost"] = curve([0.7, 1.0], np.sort(rng.uniform(10, 80, 2)))
     if has("squares") and number == 2:
         unit["marginal_cost_quadratic"] = rng.uniform(0.02, 0.2)

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 import pypsa_chp
+from pypsa_chp.network import versions
 
 EXACT = {"mip_rel_gap": 0.0, "log_to_console": False}
 
@@ -77,6 +78,8 @@ def blocks(buses=5, count=40):
 
 def curve(points, costs):
     """A piecewise marginal cost: `costs[k]` holds up to `points[k]`."""
+    if not versions.HAS_CURVES:
+        pytest.skip("PyPSA has no curves")
     return dict(zip([0.0, *points], [costs[0], *costs], strict=True))
 
 
@@ -112,10 +115,12 @@ def random_unit(rng, snapshots, *, ramps=True, costs=("linear",)):
         for name in ("start_up", "shut_down"):
             if rng.random() < 0.8:
                 unit[f"ramp_limit_{name}"] = float(rng.uniform(0.3, 0.95))
+    for name in ("start_up_cost", "shut_down_cost") if versions.HAS_EARLIER_HISTORY else ():
+        unit[name] = np.mean(unit[name])  # such a PyPSA has no series of them
     kind = rng.choice(costs)
     if kind == "quadratic":
         unit["marginal_cost_quadratic"] = varying(float(rng.uniform(0.02, 0.3)), 0.5)
-    if kind == "piecewise":
+    if kind == "piecewise" and versions.HAS_CURVES:
         points = [*np.sort(rng.uniform(0.1, 0.9, rng.integers(1, 4))), 1.0]
         unit["marginal_cost"] = curve(points, np.sort(rng.uniform(10, 80, len(points))))
     return unit
@@ -172,7 +177,7 @@ class Plain:
             snapshots, include_objective_constant=False, consistency_check=False, **kwargs
         )
         if extra_functionality:
-            extra_functionality(n, n.optimize._window.model_index)
+            extra_functionality(n, versions.model_labels(n))
         self.found = self.m.matrices
 
     def optimum(self):

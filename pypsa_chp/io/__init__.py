@@ -11,6 +11,7 @@ Modules, in reading order:
 - `binary`: PyPSA's NetCDF and HDF5 files
 - `spreadsheets/`: PyPSA's CSV folders and Excel workbooks
 - `slips`: warnings of what a file of PyPSA leaves out
+- `pypsa_zero`: what a file of PyPSA 0.x meant there
 - `pglib`, `pglib_format`: pglib-uc as a network, and its JSON fields
 - `ucjl`, `ucjl_units`, `ucjl_reserves`, `ucjl_format`: UnitCommitment.jl as a network, its units,
   its reserves, and its JSON keys

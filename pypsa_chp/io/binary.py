@@ -8,8 +8,9 @@ import pandas as pd
 import pypsa
 
 from pypsa_chp.errors import PricingError
-from pypsa_chp.io import slips
+from pypsa_chp.io import pypsa_zero, slips
 from pypsa_chp.io.disk import hdf5, limits, netcdf
+from pypsa_chp.network import versions
 
 # By table and watched attribute that a file has, the names for which it is NaN.
 _Gaps = dict[tuple[str, str], pd.Index]
@@ -22,6 +23,7 @@ def read_netcdf(path: Path) -> pypsa.Network:
         raise PricingError(f"{path} is a result, not a network. `pypsa-chp report` shows it.")
     if "buses_i" not in header.variables:
         raise PricingError(f"{path} is NetCDF or HDF5, but not a PyPSA network with buses.")
+    versions.check_stored_curves(path, header.variables)
     n = pypsa.Network()
     components = sum(header.sizes.get(f"{c.list_name}_i", 0) for c in n.components.values())
     snapshots = header.sizes.get("snapshots", 1)
@@ -31,6 +33,13 @@ def read_netcdf(path: Path) -> pypsa.Network:
         gaps = _netcdf_gaps(path, n)
     except (OSError, RuntimeError) as error:
         raise netcdf.damaged(path) from error
+    given = [
+        (c.list_name, a)
+        for c in n.components.values()
+        for a in c.static
+        if f"{c.list_name}_{a}" in header.variables
+    ]
+    pypsa_zero.restore_meaning(path, n, header.attributes.get("network_pypsa_version"), given)
     return _completed(path, n, gaps)
 
 
@@ -54,15 +63,19 @@ def read_hdf5(path: Path) -> pypsa.Network:
     with hdf5.open_store(path) as store:
         if "/buses" not in store or "/network" not in store:
             raise PricingError(f"{path} is HDF5, but not a PyPSA network with buses.")
+        versions.check_stored_curves(path, store.keys())
         tables = [c.list_name for c in n.components.values() if f"/{c.list_name}" in store]
         components = sum(hdf5.count_rows(store, table) for table in tables)
         limits.check_extent(path, components, hdf5.count_rows(store, "snapshots"))
         n.import_from_hdf5(path.resolve())
-        gaps = {}
+        gaps, given = {}, []
         for table in tables:
             static = store[table].set_index("name")
+            given += [(table, attribute) for attribute in static.columns]
             for attribute in filter(slips.WATCHED.fullmatch, static.columns):
                 gaps[table, attribute] = static.index[static[attribute].isna()]
+        version = store["network"].iloc[0].get("pypsa_version")
+    pypsa_zero.restore_meaning(path, n, version, given)
     return _completed(path, n, gaps)
 
 

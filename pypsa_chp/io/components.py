@@ -8,6 +8,8 @@ import pandas as pd
 import pypsa
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.errors import listing
+from pypsa_chp.network import versions
 from pypsa_chp.network.data.file_marks import mark_meta, mark_tables
 from pypsa_chp.network.model.file_rules import has_file_rules
 
@@ -54,6 +56,7 @@ def add_thermal_units(
     if not (linear := static.drop(list(curves))).empty:
         n.add("Generator", linear.index, **common, **linear)
     if curves:
+        versions.require_curves(f"The cost of Generator {listing(map(repr, curves))}")
         curved = static.loc[list(curves)].drop(columns="marginal_cost")
         n.add("Generator", curved.index, marginal_cost=_breakpoints(curves), **common, **curved)
     generators = n.components.generators

@@ -12,6 +12,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_chp.errors import listing, warn
+from pypsa_chp.network import versions
 
 _OF_COMMITTABLES = r"(start_up|shut_down|stand_by)_cost|min_(up|down)_time"
 _IF_COMMITTABLE = re.compile(rf"{_OF_COMMITTABLES}|p_min_pu|up_time_before")
@@ -30,7 +31,7 @@ def needing_value(n: pypsa.Network, list_name: str, attribute: str) -> pd.Index:
         return pd.Index([])
     static = c.static
     names = static.index.get_level_values("name")
-    is_used = pd.Series(static.get("active", True), static.index, dtype=bool)
+    is_used = pd.Series(static.get("active", True), static.index, dtype=bool, copy=True)
     is_extendable = static.filter(regex=r"^[pse]_nom_extendable$").any(axis=1)
     if _IF_COMMITTABLE.fullmatch(attribute):
         is_used &= static.get("committable", False)
@@ -44,7 +45,8 @@ def needing_value(n: pypsa.Network, list_name: str, attribute: str) -> pd.Index:
         is_used &= list_name in ("lines", "transformers") and static["type"] == ""
     elif (list_name, attribute) == ("generators", "efficiency"):
         is_used &= (n.components["global_constraints"].static["type"] == "primary_energy").any()
-    for tables in (c.dynamic, c.piecewise):  # a series or a curve takes the place of the value
+    # A series or a curve takes the place of the value.
+    for tables in (c.dynamic, versions.curves(c)):
         is_used &= ~names.isin(_columns(tables, attribute))
     return names[is_used].unique()
 
@@ -106,7 +108,7 @@ def _warn_of_missing_series(path: Path, n: pypsa.Network, list_name: str, attrib
     peers = [static["carrier"]]
     if attribute == "marginal_cost":
         # Wind and sun need no offer, and a curve is one.
-        offerless = _columns(c.dynamic, "p_max_pu").union(_columns(c.piecewise, attribute))
+        offerless = _columns(c.dynamic, "p_max_pu").union(_columns(versions.curves(c), attribute))
         peers.append(static.index.isin(offerless.difference(_columns(c.dynamic, attribute))))
     elif attribute == "p_max_pu":
         # Thermal units have a series only for an outage.

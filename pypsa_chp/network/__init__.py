@@ -9,7 +9,8 @@ Other packages see a network only through `Window`.
 In reading order:
 
 - `components`: PyPSA's components and attributes, grouped by their part in a market
-- `private`: every use of PyPSA's private names
+- `versions`: all that differs between versions of PyPSA
+- `private`: PyPSA's other private names
 - `window`: a network's attributes over some snapshots, as arrays
 - `model_options`: the options that shape the model
 - `data/`: reads and checks the inputs and the stored solution
@@ -19,5 +20,5 @@ In reading order:
 - `writeback`: writes the results onto the network
 - `assigning`: writes one scheme's prices from a finished result
 - `buses`: sub-networks, slack buses and voltage angles, for `writeback`
-
+- `probe_network`: the network on which an untested version of PyPSA is checked
 """

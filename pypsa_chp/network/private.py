@@ -1,4 +1,4 @@
-"""Every private name of PyPSA that the package uses. Check this file when PyPSA changes."""
+"""PyPSA's private names that all supported versions have. `versions` has those that differ."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from typing import Any
 
 import linopy
-import pandas as pd
 import pypsa
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.network import versions
 
 
 def model(n: pypsa.Network) -> linopy.Model | None:
@@ -27,16 +27,6 @@ def lending_model(n: pypsa.Network, lent: linopy.Model) -> Iterator[None]:
         yield
     finally:
         n._model = own
-
-
-def modelled_snapshots(n: pypsa.Network) -> pd.Index:
-    """Return the snapshots of `n.model`, with their labels in `n.snapshots`."""
-    return n.optimize._window.network_index
-
-
-def model_labels(n: pypsa.Network) -> pd.Index:
-    """Return the snapshots of `n.model`, with the labels of its dimension "snapshot"."""
-    return n.optimize._window.model_index
 
 
 def is_multi_period(n: pypsa.Network) -> bool:
@@ -66,11 +56,11 @@ def set_objective(n: pypsa.Network, value: float | None, constant: float | None)
 def working_copy(n: pypsa.Network, positions: Array | None = None) -> pypsa.Network:
     """Copy the network without its model, over all snapshots or those at some positions."""
     # `deepcopy` takes whatever the memo lists for an object as the copy of that object.
-    memo: dict[int, Any] = {id(n._model): None, id(n._optimize_window): None}
+    memo: dict[int, Any] = {id(part): None for part in versions.model_parts(n)}
     if positions is not None:
         memo[id(n._snapshots_data)] = n._snapshots_data.iloc[positions].copy()
         snapshots = n.snapshots[positions]
         for component in n.all_components:
             tables = n.c[component].dynamic
             memo[id(tables)] = type(tables)({a: t.reindex(snapshots) for a, t in tables.items()})
-    return copy.deepcopy(n, memo)
+    return versions.with_named_snapshots(copy.deepcopy(n, memo))

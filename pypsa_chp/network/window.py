@@ -13,7 +13,7 @@ import pypsa
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError
-from pypsa_chp.network import private
+from pypsa_chp.network import private, versions
 
 
 @dataclass(frozen=True)
@@ -203,7 +203,7 @@ class Window:
 
     def has_curve(self, component: str, attribute: str) -> Array:
         """Return, by name, whether the attribute is given as a piecewise curve."""
-        frame = self.n.c[component].piecewise.get(attribute)
+        frame = versions.curves(self.n.c[component]).get(attribute)
         if frame is None or frame.empty:
             return np.zeros(len(self.names(component)), dtype=bool)
         curves = frame.columns[frame.notna().any().to_numpy()].unique("name")

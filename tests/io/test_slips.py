@@ -84,7 +84,7 @@ def test_a_gap_that_changes_nothing_is_passed_over(tmp_path):
 def test_a_slip_that_the_network_shows_is_named_when_it_is_priced(tmp_path, tables, message):
     n = read(tmp_path, **tables)
     with pytest.warns(PricingWarning, match=message):
-        warn_of_pitfalls(Window(n, n.snapshots), has_losses=False)
+        warn_of_pitfalls(Window(n, n.snapshots), has_losses=False, rolling=False)
 
 
 def test_snapshots_with_only_some_weightings_are_priced(tmp_path):

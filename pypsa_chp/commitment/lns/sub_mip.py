@@ -20,6 +20,7 @@ from pypsa_chp.commitment.incumbent import IntegerPoint
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.lazy import LazyLimits
 from pypsa_chp.grid.screening import Screening
+from pypsa_chp.solvers.backends.highs import known_options
 from pypsa_chp.solvers.presolve import Presolved, presolve, subproblem
 from pypsa_chp.solvers.program import Solution
 from pypsa_chp.solvers.solver import Solver
@@ -29,20 +30,22 @@ from pypsa_chp.tolerances import ROUNDING, TIGHT
 
 # HiGHS's options for small MILPs, in which a quick tree pays more than a thorough root.
 # What is switched off here is also the work that HiGHS does not report while it runs.
-QUICK = {
-    "threads": 1,
-    "presolve_mode": 2,
-    "mip_detect_symmetry": False,
-    "mip_find_analytic_centre": False,
-    "mip_allow_restart": False,
-    "mip_allow_cut_separation_at_nodes": False,
-    "mip_pscost_minreliable": 0,
-    "mip_heuristic_run_feasibility_jump": False,
-    "mip_heuristic_run_root_reduced_cost": False,
-    "mip_heuristic_run_rens": False,
-    "mip_heuristic_run_rins": False,
-    "small_matrix_value": ROUNDING,
-}
+QUICK = known_options(
+    {
+        "threads": 1,
+        "presolve_mode": 2,
+        "mip_detect_symmetry": False,
+        "mip_find_analytic_centre": False,
+        "mip_allow_restart": False,
+        "mip_allow_cut_separation_at_nodes": False,
+        "mip_pscost_minreliable": 0,
+        "mip_heuristic_run_feasibility_jump": False,
+        "mip_heuristic_run_root_reduced_cost": False,
+        "mip_heuristic_run_rens": False,
+        "mip_heuristic_run_rins": False,
+        "small_matrix_value": ROUNDING,
+    }
+)
 NODES = 300  # the node limit of each MILP
 OVERHEAD = 1e-7  # a sub-MIP's work besides its solves, for each nonzero of the whole program
 MILPS, LPS = 2, 12  # the most MILPs in one sub-MIP, and the most LPs after each

@@ -11,6 +11,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_chp.io.spreadsheets.notation import PLAIN_NUMBER
+from pypsa_chp.network import versions
 
 _PREFIX = "\ue000"  # a character for private use, which is in no alphabet
 # A superset of the words that pandas reads as missing or as a boolean.
@@ -33,7 +34,7 @@ def restore(n: pypsa.Network) -> None:
         for attribute, dtype in static.dtypes.items():
             if pd.api.types.is_string_dtype(dtype) and any(map(_is_protected, static[attribute])):
                 static[attribute] = static[attribute].map(_original).astype(dtype)
-        for table in (*c.dynamic.values(), *c.piecewise.values()):
+        for table in (*c.dynamic.values(), *versions.curves(c).values()):
             table.columns = _restored(table.columns)
 
 

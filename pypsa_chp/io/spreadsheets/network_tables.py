@@ -16,12 +16,13 @@ import pandas as pd
 import pypsa
 
 from pypsa_chp.errors import PricingError, listing, warn
-from pypsa_chp.io import slips
+from pypsa_chp.io import pypsa_zero, slips
 from pypsa_chp.io.disk import limits
 from pypsa_chp.io.spreadsheets import names, notation, snapshots
 from pypsa_chp.io.spreadsheets.header import describe, match_header, match_series, needs_value
 from pypsa_chp.io.spreadsheets.sheet import BOOLEANS, MISSING, Sheet
 from pypsa_chp.io.spreadsheets.snapshots import GENERAL, TIME_COLUMNS
+from pypsa_chp.network import versions
 
 NOTES = ("meta", "crs")  # what PyPSA keeps beside the tables, as keys and values
 _NON_NUMERIC = ("string", "geometry", "boolean")  # types of PyPSA's attributes
@@ -59,6 +60,7 @@ def fill(
 
     Each table is checked and rewritten to a temporary folder, which PyPSA then imports.
     """
+    versions.check_stored_curves(path, readers)
     defaults = {c.list_name: c.defaults for c in n.components.values()}
     general = {name: readers[name]() for name in GENERAL if name in readers}
     static = {name: readers[name]() for name in defaults if name in readers}
@@ -100,6 +102,8 @@ def fill(
     for name, sheet in static.items():
         _warn_of_blanks(n, name, sheet)
     given = [(name, column) for name, sheet in static.items() for column in sheet.header]
+    if (network := general.get("network")) and (found := network.find(["pypsa_version"])):
+        pypsa_zero.restore_meaning(path, n, network.column(found[0])[0], given)
     slips.warn_of_idle_loads(path, n, given)
     slips.warn_of_omissions(path, n, given)
 

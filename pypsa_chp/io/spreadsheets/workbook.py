@@ -17,6 +17,7 @@ from pypsa_chp.errors import PricingError, listing, warn
 from pypsa_chp.io.disk import xlsx
 from pypsa_chp.io.spreadsheets import network_tables
 from pypsa_chp.io.spreadsheets.sheet import Sheet, sheet_of_cells
+from pypsa_chp.network import versions
 
 # PyPSA's short names for inputs whose own are too long for a sheet.
 _FULL_NAMES = {
@@ -56,7 +57,7 @@ def _series_names(n: pypsa.Network) -> dict[str, bool]:
     return {
         f"{c.list_name}-{attribute}{ending}": "Input" in c.defaults.at[attribute, "status"]
         for c in n.components.values()
-        for tables, ending in ((c.dynamic, ""), (c.piecewise, "-pw"))
+        for tables, ending in ((c.dynamic, ""), (versions.curves(c), "-pw"))
         for attribute in tables
         if attribute in c.defaults.index
     }

@@ -13,6 +13,7 @@ import pandas as pd
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import InfeasibleError, PricingError, listing, warn
+from pypsa_chp.network import versions
 from pypsa_chp.network.components import (
     ASSETS,
     CAPACITIES,
@@ -51,6 +52,7 @@ def check_inputs(window: Window, *, has_losses: bool) -> None:
         )
     if not window.present(PARTICIPANTS):
         raise PricingError("The network has no generator, link, process or storage to price.")
+    versions.check_attributes(window)
     _check_weightings(window)
     for component in window.present((*ASSETS, "Load")):
         _check_numbers(window, component, has_losses)

@@ -11,6 +11,7 @@ import numpy as np
 import pypsa
 
 from pypsa_chp.errors import PricingError, listing, warn
+from pypsa_chp.network import versions
 from pypsa_chp.network.window import Window
 
 HAS_CURVE = "has_cost_curve"  # 1 for a generator whose marginal cost is piecewise
@@ -66,6 +67,7 @@ def _check_curves(window: Window) -> None:
     if not is_lost.any():
         return
     names = window.names("Generator")
+    versions.require_curves(f"The file of Generator {listing(map(repr, names[is_lost]))}")
     costs = [window.whole.series("Generator", f"marginal_cost{a}") for a in ("", "_quadratic")]
     advice = (
         "PyPSA drops curves in copy(snapshots=...), slicing, merge and clustering. Price some "

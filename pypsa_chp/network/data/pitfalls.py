@@ -9,6 +9,7 @@ import pandas as pd
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import listing, warn
+from pypsa_chp.network import versions
 from pypsa_chp.network.components import (
     BRANCHES,
     CAPACITIES,
@@ -27,9 +28,10 @@ from pypsa_chp.tolerances import FEASIBILITY
 _TYPO_SIMILARITY = 0.85
 
 
-def warn_of_pitfalls(window: Window, *, has_losses: bool) -> None:
+def warn_of_pitfalls(window: Window, *, has_losses: bool, rolling: bool) -> None:
     """Issue all of this module's warnings. `has_losses` tells whether the priced model has any."""
     _warn_of_units(window)
+    versions.warn_of_history(window, rolling=rolling)
     _warn_of_set_points(window)
     _warn_of_unlisted_carriers(window)
     _warn_of_bus_carriers(window)
@@ -75,8 +77,9 @@ def _warn_of_units(window: Window) -> None:
             "a start needs p >= ramp_limit_shut_down - ramp_limit_down and a stop needs p >= "
             "ramp_limit_start_up - ramp_limit_up, where an unset limit counts as 1. Set "
             "ramp_limit_start_up and ramp_limit_shut_down lower": reverse.any(axis=2),
-            "has both up_time_before and down_time_before above zero, and counts as initially "
-            "off. Set one of them to 0; up_time_before is 1 by default": was_on & was_off,
+            "has both up_time_before and down_time_before above zero, and counts as "
+            f"{versions.WITH_BOTH_TIMES}. Set one of them to 0; up_time_before is 1 by "
+            "default": was_on & was_off,
         }
         for text, flags in flags_by_text.items():
             if len(names := window.names(component)[committable & flags.any(axis=0)]):

@@ -133,8 +133,10 @@ def _costs(window: Window, component: str) -> tuple[Array, Array | float]:
     output = "p_dispatch" if component == "StorageUnit" else "p"
     power = stored_values(window, component, output)
     curved = window.has_curve(component, "marginal_cost")[:, None]
-    average = stored_values(window, component, "marginal_cost_piecewise_opt")
-    hourly = np.where(curved, average * power, paid("marginal_cost", output))
+    hourly = paid("marginal_cost", output)
+    if curved.any():
+        average = stored_values(window, component, "marginal_cost_piecewise_opt")
+        hourly = np.where(curved, average * power, hourly)
     hourly += paid("marginal_cost_quadratic", output) * power
     if component in LEVELS:
         spilt = paid("spill_cost", "spill") if component == "StorageUnit" else 0.0

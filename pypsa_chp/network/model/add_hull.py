@@ -19,7 +19,7 @@ from pypsa_chp.hull.commitment import commitment_rows
 from pypsa_chp.hull.perspective import TANGENTS, tangent_error, tangent_rows
 from pypsa_chp.hull.ramping import isolated_on_cells, ramping_rows
 from pypsa_chp.hull.start_up_categories import CategoryColumns
-from pypsa_chp.network import private
+from pypsa_chp.network import private, versions
 from pypsa_chp.network.components import COMMITTABLE
 from pypsa_chp.network.model.extract import label_count
 from pypsa_chp.network.model.units import Committables, read_curves, read_lagged, read_units
@@ -31,38 +31,10 @@ ATTACHED = "hull_attached"
 SUPPLIED = "hull_supplied"
 
 
-def add_hull(
-    n: pypsa.Network,
-    snapshots: Sequence[Any] | None = None,
-    *,
-    ramp_window: int = 2,
-    relax: bool = False,
+def add_hull_rows(
+    n: pypsa.Network, snapshots: Sequence[Any] | None, ramp_window: int, *, relax: bool
 ) -> None:
-    """Tighten `n.model` with the convex hull of each committable unit.
-
-    No schedule that PyPSA allows is cut off. Extendable, modular and maintainable units keep
-    PyPSA's rows alone. Quadratic costs are replaced by tangents, and a warning bounds the error.
-    Start-up costs by time off (`start_up_lag2`, `start_up_cost2`, ...) are added for every unit.
-
-    Parameters
-    ----------
-    n : pypsa.Network
-        A network with a model, as `extra_functionality` receives it.
-    snapshots : sequence, optional
-        The model's snapshots.
-    ramp_window : {2, 3}
-        Describe the hull of every so many consecutive snapshots.
-    relax : bool
-        Also drop integrality from commitment and piecewise curves. This leaves an LP with prices,
-        unless the network has modular capacity or maintenance to schedule.
-
-    Examples
-    --------
-    >>> from functools import partial
-    >>> n = pypsa_chp.examples.schiro()
-    >>> n.optimize(extra_functionality=partial(pypsa_chp.add_hull, relax=True))
-    ('ok', 'optimal')
-    """
+    """Do as the public `add_hull` describes."""
     if ramp_window not in (2, 3):
         raise PricingError(f"add_hull takes ramp_window 2 or 3, not {ramp_window!r}.")
     m = private.model(n)
@@ -77,7 +49,7 @@ def add_hull(
         return
     if ATTACHED in m.parameters:
         raise PricingError("add_hull has already been applied to this model.")
-    modelled = private.modelled_snapshots(n)
+    modelled = versions.modelled_snapshots(n)
     if snapshots is not None and list(snapshots) != list(modelled):
         raise PricingError("add_hull: `snapshots` must be the snapshots of the network's model.")
     window = Window(n, modelled, private.is_multi_period(n))

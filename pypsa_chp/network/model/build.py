@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_chp.errors import PricingError
-from pypsa_chp.network import private
+from pypsa_chp.network import private, versions
 from pypsa_chp.network.components import BRANCHES, RAMPS
 from pypsa_chp.network.data.checks import check_loads_are_connected
 from pypsa_chp.network.model.add_hull import SUPPLIED
@@ -34,7 +34,7 @@ def wrapping_errors(text: str) -> Iterator[None]:
 def check_consistency(window: Window) -> None:
     """Run PyPSA's consistency check, which also calculates the impedances, on a working copy."""
     with wrapping_errors("PyPSA finds the network inconsistent"):
-        window.n.consistency_check(strict=["unknown_buses", "maintenance", "phase_shift_bounds"])
+        window.n.consistency_check(strict=versions.STRICT_CHECKS)
     check_loads_are_connected(window)
 
 
@@ -51,11 +51,11 @@ def strip_units(window: Window, committables: Committables) -> None:
     plain |= {"marginal_cost_quadratic": 0.0} | dict.fromkeys((*RAMPS, "p_set"), np.nan)
     for attribute, value in plain.items():
         c.static.loc[chosen, attribute] = value
-        for tables in (c.dynamic, c.piecewise):
+        for tables in (c.dynamic, versions.curves(c)):
             table = tables.get(attribute)
             if table is not None and not table.empty:
                 kept = table.loc[:, ~table.columns.get_level_values("name").isin(names)]
-                tables[attribute] = kept.dropna(how="all") if tables is c.piecewise else kept
+                tables[attribute] = kept if tables is c.dynamic else kept.dropna(how="all")
 
 
 def calculate_impedances(window: Window) -> None:
@@ -110,4 +110,4 @@ def apply_extra(window: Window, extra: Callable[..., Any]) -> None:
     # must reach the copy's model all the same.
     lent = private.lending_model(window.users_network, window.n.model)
     with lent, wrapping_errors("extra_functionality failed"):
-        extra(window.n, private.model_labels(window.n))
+        extra(window.n, versions.model_labels(window.n))

@@ -12,7 +12,7 @@ import xarray as xr
 
 from pypsa_chp.arrays import ABSENT, EVERY, Array
 from pypsa_chp.errors import PricingError
-from pypsa_chp.network import private
+from pypsa_chp.network import versions
 from pypsa_chp.network.window import Window
 from pypsa_chp.solvers.program import Program
 from pypsa_chp.tolerances import NEGLIGIBLE_COEFFICIENT
@@ -53,11 +53,11 @@ def extract_program(m: linopy.Model) -> LabelledProgram:
             "Indicator constraints cannot be priced, as HiGHS has none. State them with a big M."
         )
     found = m.matrices
-    scale, count = found.var_scaling, len(found.vlabels)
+    scale, count = versions.column_scaling(found), len(found.vlabels)
     row_of = _inverse(found.clabels, label_count(m.constraints))
     row_scale = np.ones(len(found.clabels) + 1)
     for _, constraint in m.constraints.items():
-        row_scale[row_of[constraint.labels.values]] = constraint.scaling.values
+        row_scale[row_of[constraint.labels.values]] = versions.scaling(constraint)
     row_scale = row_scale[:-1]
     matrix = sp.csr_array((0, count)) if found.A is None else found.A
     matrix = sp.csr_array(sp.diags_array(1 / row_scale) @ matrix @ sp.diags_array(scale))
@@ -70,14 +70,16 @@ def extract_program(m: linopy.Model) -> LabelledProgram:
         row_upper=np.where(found.sense == ">", np.inf, side),
         lower=found.lb / scale,
         upper=found.ub / scale,
-        cost=found.c * scale / m.objective.scaling,
+        cost=found.c * scale / versions.scaling(m.objective),
         quadratic=np.zeros(count),
         integer=np.isin(found.vtypes, ("B", "I")),
         switch=np.full(count, ABSENT),
     )
     if found.Q is not None:
         scaling = sp.diags_array(scale)
-        hessian = sp.csr_array(scaling @ sp.csr_array(found.Q) @ scaling) / m.objective.scaling
+        hessian = sp.csr_array(scaling @ sp.csr_array(found.Q) @ scaling) / versions.scaling(
+            m.objective
+        )
         program = _with_squares(program, hessian / 2)
     program = _with_on_off(program, np.flatnonzero(found.vtypes == "S"))
     column_of = _inverse(found.vlabels, label_count(m.variables))
@@ -125,7 +127,7 @@ def positions_along(labels: xr.DataArray, dim: str, index: pd.Index) -> Array:
 def scenario_and_snapshot(window: Window, labels: xr.DataArray) -> tuple[Array, Array]:
     """Return the position of each entry's scenario and of its snapshot, or EVERY."""
     scenario = positions_along(labels, "scenario", window.scenarios)
-    return scenario, positions_along(labels, "snapshot", private.model_labels(window.n))
+    return scenario, positions_along(labels, "snapshot", versions.model_labels(window.n))
 
 
 def positions_by_name(

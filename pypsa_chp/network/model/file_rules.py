@@ -12,7 +12,7 @@ import numpy as np
 import pypsa
 import xarray as xr
 
-from pypsa_chp.network import private
+from pypsa_chp.network import private, versions
 from pypsa_chp.network.window import Window
 
 FIXED_STATUS = "fixed_status"  # of a generator: 0 or 1
@@ -44,7 +44,7 @@ def has_file_rules(n: pypsa.Network) -> bool:
 
 def file_rules(n: pypsa.Network, snapshots: Any) -> None:
     """Add fixed statuses, and storage's further limits and costs, to `n.model`."""
-    window = Window(n, private.modelled_snapshots(n), private.is_multi_period(n))
+    window = Window(n, versions.modelled_snapshots(n), private.is_multi_period(n))
     if "Generator-status" in n.model.variables:
         status = n.model["Generator-status"]
         _add_limit(status, "=", _column_like(window, status, FIXED_STATUS), FIXED_STATUS)

@@ -12,6 +12,7 @@ import pandas as pd
 from pypsa_chp.arrays import ABSENT, SYSTEM, Array
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.branches import Branches
+from pypsa_chp.network import versions
 from pypsa_chp.network.components import COMMITTABLE, PARTICIPANTS
 from pypsa_chp.network.data.branches import branch_columns
 from pypsa_chp.network.model import build, outage_rows, ownership, users_model
@@ -188,18 +189,20 @@ def _read_units(window: Window, options: ModelOptions, thermal: bool) -> list[Co
     # The user's function may refer to any of PyPSA's variables, so then all must exist.
     if options.extra_functionality is None:
         for group in groups:
-            if group.complete.any() and not _has_switching_rewards(window, group.component):
+            if group.complete.any() and not _affects_others(window, group.component):
                 build.strip_units(window, group.take(group.complete))
     return groups
 
 
-def _has_switching_rewards(window: Window, component: str) -> bool:
-    """Tell whether any start-up or shut-down cost is negative.
+def _affects_others(window: Window, component: str) -> bool:
+    """Tell whether stripping some units could change PyPSA's rows or costs for the rest.
 
-    PyPSA leaves such a cost out of the objective if it sums to zero over all committables. With
-    mixed signs, stripping some units could make that happen to the rest.
+    PyPSA leaves start-up or shut-down costs out of the objective if they sum to zero over all
+    committables, which with mixed signs may become so.
     """
-    return any((window.series(component, f"{a}_cost") < 0).any() for a in ("start_up", "shut_down"))
+    costs = (window.series(component, f"{a}_cost") for a in ("start_up", "shut_down"))
+    has_rewards = any((cost < 0).any() for cost in costs)
+    return has_rewards or bool(versions.ramps_from_off(window, component).any())
 
 
 def _check_finite(window: Window, labelled: LabelledProgram) -> None:

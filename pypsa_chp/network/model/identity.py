@@ -12,7 +12,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_chp.arrays import ABSENT, EVERY, Array
-from pypsa_chp.network import private
+from pypsa_chp.network import versions
 from pypsa_chp.network.model.extract import LabelledProgram, label_count, positions_along
 from pypsa_chp.network.window import Window
 
@@ -61,7 +61,7 @@ def _identify(items: Any, position_of: Array, count: int, snapshots: pd.Index) -
 
 def column_keys(modelled: Window, labels: Array) -> Array:
     """Return the keys of the model's variables with these labels."""
-    variables, snapshots = modelled.n.model.variables, private.model_labels(modelled.n)
+    variables, snapshots = modelled.n.model.variables, versions.model_labels(modelled.n)
     count = label_count(variables)
     by_label = _identify(variables, np.append(np.arange(count), ABSENT), count, snapshots)
     return by_label.key[labels]
@@ -69,7 +69,7 @@ def column_keys(modelled: Window, labels: Array) -> Array:
 
 def identify(n: pypsa.Network, labelled: LabelledProgram) -> tuple[Identities, Identities]:
     """Return the identities of the columns and of the rows of the program of `n.model`."""
-    m, program, snapshots = n.model, labelled.program, private.model_labels(n)
+    m, program, snapshots = n.model, labelled.program, versions.model_labels(n)
     return (
         _identify(m.variables, labelled.column_of, program.n_columns, snapshots),
         _identify(m.constraints, labelled.row_of, program.n_rows, snapshots),

@@ -14,9 +14,10 @@ import numpy as np
 from pypsa_chp.arrays import Array
 from pypsa_chp.hull.start_up_categories import StartUpCategories
 from pypsa_chp.hull.units import Units
+from pypsa_chp.network import versions
 from pypsa_chp.network.components import RAMPS
 from pypsa_chp.network.data.start_up_costs import read_categories
-from pypsa_chp.network.state.initial import dispatch_before, status_history
+from pypsa_chp.network.state.initial import dispatch_before, unit_history
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, STORED
 
@@ -48,7 +49,7 @@ def read_curves(window: Window, component: str) -> tuple[Array, Array, Array]:
     curved = window.has_curve(component, "marginal_cost")
     if not curved.any():
         return np.zeros((len(names), 2)), np.zeros((len(names), 1)), np.ones(len(names), dtype=bool)
-    frame = window.n.c[component].piecewise["marginal_cost"]
+    frame = versions.curves(window.n.c[component])["marginal_cost"]
     axis = next(a for a in frame.columns.unique("attribute") if a != "marginal_cost")
     points, costs = (
         frame.xs(a, level="attribute", axis=1).reindex(columns=names).to_numpy(dtype=float).T
@@ -64,16 +65,6 @@ def read_curves(window: Window, component: str) -> tuple[Array, Array, Array]:
     convex = (count > 1) & rising & (np.diff(slopes) >= -noise).all(axis=1)
     usable = (curved & convex)[:, None]
     return np.where(usable, points, 0.0), np.where(usable, slopes, 0.0), convex | ~curved
-
-
-def _remaining_min_time(switched: Array, min_time: Array, n_snapshots: int) -> tuple[Array, Array]:
-    """Flag the snapshots in which a minimum time from before the window still runs.
-
-    `switched` flags the past starts, or stops, over (scenario, name, lag). Also return, by
-    (scenario, name), how many of them still bind in the first snapshot.
-    """
-    remaining = np.where(switched, min_time[..., None] - 1 - np.arange(switched.shape[2]), 0)
-    return np.arange(n_snapshots) < remaining.max(axis=2)[..., None], (remaining > 0).sum(axis=2)
 
 
 def _ramp_limits(window: Window, component: str, running: str, switching: str) -> list[Array]:
@@ -142,14 +133,13 @@ def read_units(window: Window, component: str) -> Committables:
     min_up = np.maximum(window.static(component, "min_up_time").astype(float), 1.0)
     min_down = np.maximum(window.static(component, "min_down_time").astype(float), 1.0)
     regular &= (min_up % 1 == 0) & (min_down % 1 == 0)
-    longest = np.maximum(min_up, min_down)[:, committable].max(initial=1)
-    history = status_history(window, component, int(longest) + 1)
-    regular &= (np.minimum(np.abs(history), np.abs(history - 1)) <= STORED).all(axis=2)
-    history = history > 0.5
-    was_on = history[..., 0]
-    must_run, starts = _remaining_min_time(history[..., :-1] > history[..., 1:], min_up, count)
-    must_idle, stops = _remaining_min_time(history[..., :-1] < history[..., 1:], min_down, count)
-    regular &= (starts <= was_on) & (stops <= ~was_on)
+    history = unit_history(window, component)
+    was_running = history.ramp_status > 0.5
+    regular &= history.is_consistent & (np.abs(history.ramp_status - was_running) <= STORED)
+    was_on = history.status > 0.5
+    must_run, must_idle = (
+        np.arange(count) < a[..., None] for a in (history.up_left, history.down_left)
+    )
     may_idle &= ~must_run
 
     ramp_up, start_ramp = _ramp_limits(window, component, "up", "start_up")
@@ -157,17 +147,17 @@ def read_units(window: Window, component: str) -> Committables:
     ramps = ramp_up, start_ramp, ramp_down, stop_ramp
     regular &= np.all([(a >= 0).all(axis=2) for a in ramps], axis=0)
     regular &= np.all([~np.isinf(window.series(component, a)).any(axis=2) for a in RAMPS], axis=0)
-    before = dispatch_before(window, component, was_on)
-    regular &= was_on | ~(np.abs(before) > STORED)
+    before = dispatch_before(window, component, was_running)
+    regular &= was_running | ~(np.abs(before) > STORED)
     # The first snapshot's ramps start from a known output, so they are plain limits. PyPSA's rows
     # also bind in reverse: a start needs p >= stop - down, and a stop needs before >= start - up.
     up, start, down, stop = (np.where(np.isnan(before), np.inf, a[..., 0]) for a in ramps)
     deployed_upper, deployed_lower = capacity.copy(), floor.copy()
     for top, bottom in ((upper, lower), (deployed_upper, deployed_lower)):
-        top[..., 0] = np.fmin(top[..., 0], np.where(was_on, before + up, start))
-        bottom[..., 0] = np.fmax(bottom[..., 0], np.where(was_on, before - down, stop - down))
+        top[..., 0] = np.fmin(top[..., 0], np.where(was_running, before + up, start))
+        bottom[..., 0] = np.fmax(bottom[..., 0], np.where(was_running, before - down, stop - down))
     cannot_stop = (before > stop + FEASIBILITY) | (before < start - up - FEASIBILITY)
-    may_idle[..., 0] &= ~(was_on & cannot_stop)
+    may_idle[..., 0] &= ~(was_running & cannot_stop)
     for ramp in ramps:
         ramp[..., 0] = np.inf
 
@@ -220,7 +210,7 @@ def read_lagged(window: Window, component: str) -> tuple[Array, StartUpCategorie
     Unlike `read_units`, this covers every committable that is active at some time.
     """
     active = window.active(component)
-    was_on = np.nan_to_num(status_history(window, component, 1)[..., 0]) * active[..., 0]
+    was_on = np.nan_to_num(unit_history(window, component).status) * active[..., 0]
     is_whole = np.abs(was_on - np.round(was_on)) <= STORED
     categories = read_categories(window, component, np.where(is_whole, np.round(was_on), was_on))
     has_lags = (categories.longest > 0).reshape(was_on.shape) & active.any(axis=2)
@@ -231,7 +221,7 @@ def read_lagged(window: Window, component: str) -> tuple[Array, StartUpCategorie
 def _has_side_constraints(window: Window, component: str) -> Array:
     """Flag, by name, the units with an energy budget or a piecewise efficiency."""
     c, more = window.n.c[component], np.zeros(len(window.names(component)), dtype=bool)
-    for attribute in c.piecewise:
+    for attribute in versions.curves(c):
         if attribute not in ("marginal_cost", "capital_cost"):
             more |= window.has_curve(component, attribute)
     for attribute in ("e_sum_min", "e_sum_max"):

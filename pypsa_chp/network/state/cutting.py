@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_chp.errors import PricingError, listing, warn
-from pypsa_chp.network import private
+from pypsa_chp.network import private, versions
 from pypsa_chp.network.components import CAPACITIES, COMMITTABLE, CYCLIC, LEVELS
 from pypsa_chp.network.data.solution import Decisions, stored_values
 from pypsa_chp.network.state.initial import history_length, ramp_series
@@ -72,7 +72,7 @@ def _set_results(run: Window, part: Window, start: int, series: Decisions) -> No
         table[..., place[place >= 0]] = 0.0
         table[..., place[past]] = values[..., past]
         if attribute == "status":
-            table *= run.flagged(component, "committable")[:, None]
+            table[:, ~run.flagged(component, "committable")] = versions.STATUS_WITHOUT_COMMITMENT
         part.set_series(component, attribute, table)
 
 

@@ -1,6 +1,6 @@
 """The state of units and storage before a window.
 
-`status_history` and `dispatch_before` read it exactly as PyPSA's model does. That reading can be
+`unit_history` and `dispatch_before` read it exactly as PyPSA's model does. That reading can be
 wrong, for instance where unsolved snapshots hold zeros. `InitialState` decides what the state truly
 is, and prepares a copy of the network from which PyPSA reads just that.
 """
@@ -10,18 +10,20 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from pypsa_chp.arrays import Array
 from pypsa_chp.errors import PricingError, listing, warn
+from pypsa_chp.network import versions
 from pypsa_chp.network.components import COMMITTABLE, CYCLIC, LEVELS, RAMPS
 from pypsa_chp.network.data.solution import has_statuses, statuses_before, stored_series
 from pypsa_chp.network.data.start_up_costs import longest_lag
 from pypsa_chp.network.state.levels import ScheduleMode, StartingLevels, starting_levels
 from pypsa_chp.network.state.provenance import Provenance
 from pypsa_chp.network.window import Window
+from pypsa_chp.tolerances import STORED
 
 FOREVER = 10**6  # snapshots; longer than any minimum time
 
@@ -48,7 +50,7 @@ def _status_by_attributes(window: Window, component: str, lag: Array) -> Array:
     return np.where(down > 0, lag > down, lag <= up).astype(float)
 
 
-def status_history(window: Window, component: str, length: int) -> Array:
+def _status_history(window: Window, component: str, length: int) -> Array:
     """Return the status 1, 2, ..., `length` snapshots back, over (scenario, name, lag).
 
     Stored results come first. `up_time_before` and `down_time_before` describe the time before
@@ -57,6 +59,37 @@ def status_history(window: Window, component: str, length: int) -> Array:
     stored = statuses_before(window, component, length)
     lags = np.arange(1, length - stored.shape[2] + 1)
     return np.concatenate([stored, _status_by_attributes(window, component, lags)], axis=2)
+
+
+@dataclass(frozen=True)
+class UnitHistory:
+    """What PyPSA's rows take from the time before a window. Arrays are over (scenario, name)."""
+
+    status: Array  # from which starts and stops count; a stored one may be fractional or NaN
+    ramp_status: Array  # from which the first ramp starts
+    up_left: Array  # the snapshots for which a minimum up time still runs, if positive
+    down_left: Array
+    is_consistent: Array  # whether the stored statuses are whole, and obey those minimum times
+
+
+def unit_history(window: Window, component: str) -> UnitHistory:
+    min_up, min_down = (
+        window.static(component, f"min_{a}_time").astype(float) for a in ("up", "down")
+    )
+    longest = np.fmax(min_up, min_down)[:, window.flagged(component, "committable")].max(initial=1)
+    if versions.HAS_EARLIER_HISTORY:
+        return UnitHistory(*versions.earlier_history(window, component, int(longest) + 1))
+    history = _status_history(window, component, int(longest) + 1)
+    is_whole = (np.minimum(np.abs(history), np.abs(history - 1)) <= STORED).all(axis=2)
+    is_on = history > 0.5
+    # By lag: for how much longer the minimum time of a start, or of a stop, at that lag runs.
+    lags = 1 + np.arange(history.shape[2] - 1)
+    up_left = np.where(is_on[..., :-1] > is_on[..., 1:], min_up[..., None] - lags, 0)
+    down_left = np.where(is_on[..., :-1] < is_on[..., 1:], min_down[..., None] - lags, 0)
+    obeys = (up_left > 0).sum(axis=2) <= is_on[..., 0]
+    obeys &= (down_left > 0).sum(axis=2) <= ~is_on[..., 0]
+    status = history[..., 0]
+    return UnitHistory(status, status, up_left.max(axis=2), down_left.max(axis=2), is_whole & obeys)
 
 
 def dispatch_before(window: Window, component: str, was_on: Array) -> Array:
@@ -176,6 +209,11 @@ def _complete_history(window: Window, component: str, stored: Array) -> None:
     """
     whole, first = window.whole, window.span.start
     tables, series = window.n.c[component].dynamic, ramp_series(component)
+    if versions.HAS_EARLIER_HISTORY and _has_no_past(tables, stored, first):
+        # Such a PyPSA does not fall back on the attributes. It is left to see no results at all.
+        for attribute in ("status", series):
+            tables[attribute] = tables[attribute].iloc[:, :0]
+        return
     committable = window.flagged(component, "committable")
     # NaN in `status` and `output` marks a missing result. But a file leaves out a table that holds
     # nothing but its default, which is 1 for statuses and 0 for outputs.
@@ -202,6 +240,11 @@ def _complete_history(window: Window, component: str, stored: Array) -> None:
         statuses[..., :first] = np.nan_to_num(status[..., :first]) * committable[:, None]
         window.set_series(component, "status", statuses)
         _shift_attributes(window, component, first * unknown)
+
+
+def _has_no_past(tables: Mapping[str, Any], stored: Array, first: int) -> bool:
+    """Tell whether the snapshots before `first` have neither results nor a history by hand."""
+    return bool(not stored[:first].any() and (stored.any() or tables["status"].empty))
 
 
 def _shift_attributes(window: Window, component: str, steps: Array) -> None:

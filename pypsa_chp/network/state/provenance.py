@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.network import private
+from pypsa_chp.network import private, versions
 from pypsa_chp.network.data import solution
 from pypsa_chp.network.data.start_up_costs import stored_surcharges
 from pypsa_chp.network.state.digests import before_digests, results_digests
@@ -91,7 +91,7 @@ class Provenance:
         m = private.model(n)
         if m is None or m.status != "ok" or not n.is_solved or m.objective.value != n.objective:
             return None
-        positions = n.snapshots.get_indexer(private.modelled_snapshots(n))
+        positions = n.snapshots.get_indexer(versions.modelled_snapshots(n))
         return self.window.over(positions) if (positions >= 0).all() else None
 
     @cached_property

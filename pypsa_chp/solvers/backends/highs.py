@@ -78,6 +78,15 @@ def own_thread_pool() -> Iterator[None]:
         highspy.Highs.resetGlobalScheduler(False)
 
 
+def known_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Leave out the options that the installed HiGHS lacks. This is for those that only tune it."""
+    solver = configured({})
+    ok = highspy.HighsStatus.kOk
+    return {
+        name: value for name, value in options.items() if solver.setOptionValue(name, value) == ok
+    }
+
+
 def configured(options: Mapping[str, Any]) -> highspy.Highs:
     """Return a solver that is silent unless the options ask for its log."""
     solver = highspy.Highs()
