@@ -19,6 +19,7 @@ plugins:
   - mkdocs-jupyter:
       include: ["*.ipynb"]
       include_source: true
+      cache: false
   - mkdocstrings:
       handlers:
         python:

@@ -59,6 +59,8 @@ def build(folder: Path, start: str, days: int) -> tuple[pypsa.Network, list[pyps
     units["area"] = units["bus"].map(buses["Area"])
 
     n = pypsa.Network(name="RTS-GMLC")
+    if not hasattr(n.c["Generator"], "piecewise"):
+        raise pypsa_chp.PricingError("The heat rates of RTS-GMLC need PyPSA 1.3 or later.")
     n.set_snapshots(source.hours)
     n.add("Carrier", ["AC", "DC", "lost load", *units["Category"].unique()])
     add_grid(n, source, buses)

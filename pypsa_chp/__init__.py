@@ -8,7 +8,7 @@ In reading order:
 - `api`: `price`, `evaluate` and `add_hull`. `pipeline`: the five stages of pricing. `rolling`:
   `price_rolling`. `cli`: the command.
 - `options`, `request`: one call's keywords, and what it reads from and writes to the network.
-  `verification`: whether a stored schedule still holds. `probe`: whether a new PyPSA still fits.
+  `verification`: whether a stored schedule still holds.
 - `network`, `market`, `problem`: from PyPSA's model to arrays. `hull`: a unit's convex hull as
   rows. `grid`: PTDFs, LODFs and lazy constraints.
 - `oracles`, `colgen`: best responses, and the hull prices from them.

@@ -19,7 +19,7 @@ from pypsa_chp.market.prices import snapshot_index
 from pypsa_chp.market.reserves.product import Reserve
 from pypsa_chp.network.model.add_hull import add_hull_rows
 from pypsa_chp.options import Options, refuse
-from pypsa_chp.probe import check_pypsa
+from pypsa_chp.oracles.probe import check_pypsa
 from pypsa_chp.problem import Problem
 from pypsa_chp.request import Request
 from pypsa_chp.schemes.given import GIVEN, given_prices

@@ -37,8 +37,8 @@ from pypsa_chp.network.state.record import RecordedSolve
 from pypsa_chp.network.window import Window
 from pypsa_chp.network.writeback import MarketNote, RolledRunDetails, Update
 from pypsa_chp.options import Options
+from pypsa_chp.oracles.probe import check_pypsa
 from pypsa_chp.pipeline import NOTHING, Known
-from pypsa_chp.probe import check_pypsa
 from pypsa_chp.problem import Clearing, Problem
 from pypsa_chp.schemes.rule import Prices
 from pypsa_chp.verification import Verification, verify_commitment, verify_dispatch

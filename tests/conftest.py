@@ -1,11 +1,16 @@
 import gc
 import logging
 import os
+import re
+from importlib.metadata import version
 
 import pytest
+from packaging.version import Version
 
 # PyPSA otherwise looks online for a newer release whenever it reads a file.
 os.environ["PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS"] = "false"
+
+TOO_OLD = re.compile(r"(Price it with|or use) PyPSA 1\.\d or later")
 
 for name in ("pypsa", "linopy"):
     logging.getLogger(name).setLevel(logging.ERROR)
@@ -15,6 +20,23 @@ def pytest_collection_finish():
     """Spare the garbage collector the libraries' objects, which it would scan again and again."""
     gc.collect()
     gc.freeze()
+
+
+def pytest_runtest_setup(item):
+    for mark in item.iter_markers("needs_pypsa"):
+        if Version(version("pypsa")) < Version(*mark.args):
+            pytest.skip(f"needs PyPSA {mark.args[0]}")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """Skip a test whose input an earlier PyPSA cannot model."""
+    try:
+        return (yield)
+    except Exception as error:
+        if Version(version("pypsa")) < Version("1.4") and TOO_OLD.search(str(error)):
+            pytest.skip(str(error))
+        raise
 
 
 @pytest.fixture(params=["shift factors", "explicit flows"])

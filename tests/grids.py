@@ -58,7 +58,8 @@ def meshed(seed, snapshots=3, units=4, *, retired=False):
     # Distinct costs make the best schedule unique, and with it the flows.
     for cost in ("start_up_cost", "shut_down_cost", "stand_by_cost"):
         n.generators[cost] += n.generators.committable * 5.0
-        n.generators_t[cost] += 5.0
+        if cost in n.generators_t:
+            n.generators_t[cost] += 5.0
     for kind in ("shed", "spill"):
         chosen = n.generators.index.str.startswith(kind)
         n.generators.loc[chosen, "marginal_cost"] *= rng.uniform(1, 1.2, chosen.sum())

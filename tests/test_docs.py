@@ -76,6 +76,9 @@ def test_a_notebook_runs_and_is_stored_with_its_output(path, tmp_path):
     stored, fresh = (nbformat.read(path, 4) for _ in range(2))
     folder = {"metadata": {"path": tmp_path}}
     nbclient.NotebookClient(fresh, timeout=600, record_timing=False, resources=folder).execute()
+    for cell in fresh.cells:  # messages of the libraries name the folder that they are installed in
+        if cell.cell_type == "code":
+            cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
     if REFRESH:
         fresh.metadata = stored.metadata
         nbformat.write(stored := fresh, path)

@@ -72,6 +72,7 @@ def test_a_released_checkpoint_of_another_market_is_refused_and_left_as_it_was(e
     assert contents(folder) == contents(SECOND / "run-secure")
 
 
+@pytest.mark.needs_pypsa("1.4")  # an earlier HiGHS finds other, equally optimal prices
 def test_a_priced_network_is_settled():
     n = pypsa.Network(FIRST / "priced.nc")
     before = n.buses_t.convex_hull_price.copy()

@@ -65,6 +65,7 @@ def folder(tmp_path):
     return tmp_path
 
 
+@pytest.mark.needs_pypsa("1.3")
 def test_two_days_cost_what_the_heat_rates_say(folder, monkeypatch):
     flags = ["--start", "2020-01-01", "--days", "2", "-o", str(folder / "out.nc")]
     monkeypatch.setattr(sys, "argv", ["rts", str(folder), *flags])

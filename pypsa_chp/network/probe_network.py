@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ def probe_windows() -> Iterator[Window]:
     n.add("Bus", names)  # a bus of its own gives each unit other prices
     n.add("Generator", names[4:], bus=names[4:], **_units(random, UNITS - 4))
     if versions.HAS_CURVES:
-        curve = {"marginal_cost": {0.0: 20.0, 0.6: 20.0, 1.0: 70.0}}
+        curve: dict[str, Any] = {"marginal_cost": {0.0: 20.0, 0.6: 20.0, 1.0: 70.0}}
         n.add("Generator", names[:4], bus=names[:4], **(_units(random, 4) | curve))
     yield Window(n, n.snapshots[:SNAPSHOTS])
 
@@ -42,7 +43,7 @@ def probe_windows() -> Iterator[Window]:
     yield Window(n, n.snapshots[PAST:])
 
 
-def _units(random: np.random.Generator, count: int) -> dict[str, Array | float]:
+def _units(random: np.random.Generator, count: int) -> dict[str, Any]:
     def drawn(*values: float) -> Array:
         return random.choice(values, count)
 

@@ -1,7 +1,7 @@
 """All that differs between the supported versions of PyPSA and linopy.
 
 Other modules ask here, and never look at a version themselves. A release that is newer than those
-in `TESTED` is taken to be like the newest of them, which the module `probe` then checks.
+in `TESTED` is taken to be like the newest of them, which `oracles/probe.py` then checks.
 """
 
 from __future__ import annotations
@@ -77,7 +77,7 @@ def with_named_snapshots(n: pypsa.Network) -> pypsa.Network:
     return n
 
 
-def scaling(item: linopy.Constraint | linopy.Objective) -> Array:
+def scaling(item: Any) -> Array:
     """Return the factors by which linopy scales some rows or the objective; 1 before 0.10."""
     return np.asarray(item.scaling if hasattr(type(item), "scaling") else 1.0)
 
@@ -127,6 +127,16 @@ def check_attributes(window: Window) -> None:
         low, high = (window.series("Transformer", f"phase_shift_{a}") for a in ("min", "max"))
         varies = (low < high).any(axis=(0, 2)) | has_series("Transformer", "phase_shift")
         refuse("Transformer", varies, "a phase shift that varies", "1.3")
+
+
+def check_inactive_branches(names: pd.Index) -> None:
+    """Refuse these inactive branches on loops, if PyPSA leaves them in the voltage law."""
+    if _BEFORE_1_4 and len(names):
+        raise PricingError(
+            f"PyPSA {pypsa.__version__} keeps the inactive {listing(names)} in Kirchhoff's voltage "
+            "law, which forces its buses to the same angle and blocks flows on its loops. Remove "
+            "it from the network, or use PyPSA 1.4 or later."
+        )
 
 
 def _too_old(cause: str, since: str) -> PricingError:

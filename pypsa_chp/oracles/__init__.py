@@ -11,4 +11,5 @@ All are solved exactly, as the dual bound and the lost opportunity costs rest on
 - `convex`: participants without integer decisions, by an LP or a QP.
 - `network`: the network, by an LP over the flows or from known limit prices.
 - `fixed_commitment`: the greatest profits when the commitment of a schedule is kept.
+- `probe`: whether the thermal oracle still agrees with the rows of an untested PyPSA.
 """

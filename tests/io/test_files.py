@@ -70,6 +70,7 @@ def test_csv_folder_gives_the_same_network_however_it_was_saved(tmp_path, change
 
 
 @pytest.mark.filterwarnings("error::pypsa_chp.errors.PricingWarning")
+@pytest.mark.needs_pypsa("1.3")
 def test_what_pypsa_exports_is_read_as_pypsa_reads_it(tmp_path):
     n = examples.miso_ramping()
     n.add("Generator", "curve", bus="bus", p_nom=10, marginal_cost={0: 0, 0.5: 3.5, 1: 4})

@@ -74,6 +74,7 @@ def converted(tmp_path_factory):
     return n, " ".join(str(warning.message) for warning in caught)
 
 
+@pytest.mark.needs_pypsa("1.3")
 def test_limits_become_shares_of_capacity(converted):
     n, _ = converted
     assert list(n.generators.index) == ["Würzburg", "nuclear", "hydro", "night"]
@@ -87,6 +88,7 @@ def test_limits_become_shares_of_capacity(converted):
     assert n.generators_t.p_max_pu.to_dict("list") == {"hydro": [0.5, 1], "night": [0, 0]}
 
 
+@pytest.mark.needs_pypsa("1.3")
 def test_the_schedule_costs_what_the_file_says(converted):
     n = converted[0].copy()
     n.optimize(include_objective_constant=False, log_to_console=False)
@@ -94,12 +96,14 @@ def test_the_schedule_costs_what_the_file_says(converted):
     assert n.objective == pytest.approx(2 * 400 + 300 + 1200 + 1900)
 
 
+@pytest.mark.needs_pypsa("1.3")
 def test_must_run_outlasts_the_horizon(converted):
     nuclear = converted[0].generators.loc["nuclear"]
     assert nuclear.min_up_time - nuclear.up_time_before >= 2
     assert nuclear.p_init == 50
 
 
+@pytest.mark.needs_pypsa("1.3")
 def test_what_pypsa_cannot_express_is_named(converted):
     n, messages = converted
     starts = n.generators.loc["Würzburg", ["start_up_cost", "start_up_lag2", "start_up_cost2"]]

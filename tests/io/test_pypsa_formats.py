@@ -57,6 +57,7 @@ def assert_same(found, expected):
                 assert theirs[attribute].to_dict("list") == table.to_dict("list"), attribute
 
 
+@pytest.mark.needs_pypsa("1.3")
 def test_a_workbook_keeps_every_name_and_number(network, workbook):
     assert_same(read_market(workbook)[0], network)
 
@@ -64,6 +65,7 @@ def test_a_workbook_keeps_every_name_and_number(network, workbook):
 @pytest.mark.parametrize(
     "export", ["export_to_hdf5", pytest.param("export_to_csv_folder", marks=pytest.mark.slow)]
 )
+@pytest.mark.needs_pypsa("1.3")
 def test_the_other_formats_keep_them_too(network, tmp_path, export):
     getattr(network, export)(tmp_path / "day")
     assert_same(read_market(tmp_path / "day")[0], network)

@@ -202,6 +202,7 @@ def test_delays_are_made_to_rise_and_an_early_start_is_cold(tmp_path, delays, ho
         ([10, 10, 100], [50, 50, -40], 50),  # the repeated point has a slope of 0
     ],
 )
+@pytest.mark.needs_pypsa("1.3")
 def test_a_falling_slope_is_raised_to_the_one_before(tmp_path, outputs, costs, expected):
     content = instance([90], {"g": thermal(outputs, costs, 5, 90)})
     with pytest.warns(PricingWarning, match="falling slope"):

@@ -51,6 +51,7 @@ def test_a_modular_plant_is_priced_as_a_divisible_one_without_any_column(monkeyp
     ids=str,
 )
 @pytest.mark.filterwarnings("ignore:.*could earn without limit")
+@pytest.mark.needs_pypsa("1.4")
 def test_the_hull_is_that_of_the_whole_modules(changes, is_exact, monkeypatch):
     n = with_modules(np.random.default_rng(1), **changes)
     assert with_exact_relaxations(market_of(n)).is_convex == is_exact

@@ -94,6 +94,21 @@ def test_a_series_of_start_up_costs_is_refused():
         price(n)
 
 
+def test_an_inactive_line_carries_no_flow_and_blocks_none_or_is_refused(route):
+    n = network([30])
+    n.add("Bus", ["hills", "end"])
+    n.add("Generator", ["local", "remote"], bus=["bus", "hills"], p_nom=50, marginal_cost=[50, 10])
+    line = {"bus0": "hills", "x": 0.1, "s_nom": 50}
+    n.add("Line", ["valley", "spur"], bus1=["bus", "end"], active=[True, False], **line)
+    assert price(n).schedule_cost.item() == close(300)
+    n.add("Line", "retired", bus1="bus", active=False, **line)
+    if versions.HAS_EARLIER_HISTORY:
+        with pytest.raises(PricingError, match=r"inactive .*'retired'.* Remove it"):
+            price(n)
+    else:
+        assert price(n).schedule_cost.item() == close(300)
+
+
 @pytest.mark.skipif(versions.HAS_CURVES, reason="PyPSA 1.3 has maintenance")
 def test_maintenance_is_refused():
     n = pypsa_chp.examples.miso_ramping()

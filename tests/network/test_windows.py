@@ -117,7 +117,7 @@ def test_a_unit_added_after_the_solve_starts_from_its_attributes():
 
 def test_statuses_that_a_file_leaves_out_are_still_the_history(tmp_path):
     n = network([50] * 4)
-    add_unit(n, "only", p_nom=100, p_min_pu=0.1, marginal_cost=30, start_up_cost=700)
+    add_unit(n, "only", p_nom=100, p_min_pu=0.1, marginal_cost=30, start_up_cost=700, min_up_time=1)
     price(n)
     n = reloaded(n, tmp_path)
     assert n.generators_t.status.empty

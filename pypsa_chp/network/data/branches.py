@@ -14,6 +14,7 @@ from pypsa_chp.grid.branches import Branches, Topology, by_case
 from pypsa_chp.grid.grid import DEGREE
 from pypsa_chp.grid.ptdf import SingularGridError
 from pypsa_chp.grid.topology import find_bridges, islands
+from pypsa_chp.network import versions
 from pypsa_chp.network.components import BRANCHES
 from pypsa_chp.network.window import Window
 
@@ -106,6 +107,9 @@ def _topologies(window: Window, contingencies: Any) -> tuple[list[Topology], Arr
     # with the attribute `active`, whatever their build year and lifetime.
     if not window.multi_period:
         active = np.broadcast_to(_static(window, "active").astype(bool), active.shape)
+        if not active.all():
+            is_on_loop = ~find_bridges(n_buses, ends, np.ones(len(ends), dtype=bool))
+            versions.check_inactive_branches(branch_names(window)[is_on_loop & ~active[0]])
     changes = np.append(True, (active[1:] != active[:-1]).any(axis=1))
     wanted, is_listed = _wanted_outages(window, contingencies), contingencies is not True
     topologies = []

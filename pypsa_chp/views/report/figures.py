@@ -83,8 +83,7 @@ def _rendered(panels: Panels, is_long: bool) -> list[Panel]:
 
 def _svg(ax: Axes, is_long: bool) -> str:
     """Return the figure around `ax` in base64, without that title and with the legend below."""
-    figure = ax.get_figure(root=True)
-    assert figure is not None
+    figure = ax.figure.figure  # the axes may lie in a subfigure
     if legend := ax.get_legend():
         texts = [text.get_text().replace("\n", " ") for text in legend.get_texts()]
         columns = max(1, _LEGEND_LETTERS // (8 + max(map(len, texts))))

@@ -6,7 +6,8 @@ from pypsa.optimization import optimize
 from reference import close
 
 import pypsa_chp
-from pypsa_chp import PricingError, examples, probe
+from pypsa_chp import PricingError, examples
+from pypsa_chp.oracles import probe
 
 
 @pytest.fixture(autouse=True)
