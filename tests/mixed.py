@@ -114,6 +114,8 @@ class Market:
             ),
             ("Load", "none", {"bus": "a"}),
         ]
+        if not versions.HAS_CURVES:  # PyPSA 1.2 fails on an inactive committable
+            del idle[1]
         components = self.components + idle
         shuffled = [components[k] for k in rng.permutation(len(components))]
         shuffled.sort(key=lambda entry: entry[0] not in ("Carrier", "Bus"))
@@ -126,6 +128,8 @@ def draw(seed, *, having=(), lacking=()):
     rng = np.random.default_rng([seed, 18])
     features = {name for name, share in FEATURES.items() if rng.random() < share}
     features = (features | set(having)) - set(lacking)
+    if not versions.HAS_CURVES:  # PyPSA 1.2 fails on committables with scenarios
+        features.discard("scenarios")
     for feature, bars in {
         "rolling": {"periods", "investment"},
         "scenarios": {"curves"},  # PyPSA cannot build curves with either of these

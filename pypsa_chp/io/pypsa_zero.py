@@ -4,6 +4,7 @@ A file leaves out default values, and PyPSA 1 has changed some. It also turns at
 constraints that 0.x ignored. Read as it stands, such a file can be another market.
 """
 
+import re
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
@@ -13,6 +14,8 @@ import pypsa
 
 from pypsa_chp.errors import listing, warn
 from pypsa_chp.network.components import CYCLIC
+
+OLDEST_MINOR = 30  # the differences below are known to hold from PyPSA 0.30 on
 
 _RAMPED = ("Generator", "Link")
 _SWITCHING_RAMPS = {
@@ -28,7 +31,13 @@ def restore_meaning(
 
     `given` has the file's static columns, each with the name of its table, such as "stores".
     """
-    if not str(version).startswith("0."):
+    if not (minor := re.match(r"0\.(\d+)", str(version))):
+        return
+    if int(minor[1]) < OLDEST_MINOR:
+        warn(
+            f"{path} is from PyPSA {version}, and is priced as the installed PyPSA reads it. That "
+            "may enforce set points and ramp limits which the earlier one ignored."
+        )
         return
     if cleared := [*_clear_set_points(n), *_clear_unused_ramps(n)]:
         warn(

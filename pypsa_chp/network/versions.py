@@ -69,8 +69,8 @@ def model_parts(n: pypsa.Network) -> list[Any]:
 
 
 def with_named_snapshots(n: pypsa.Network) -> pypsa.Network:
-    """Give a copy back the name of its (period, timestep) index, which PyPSA 1.2 relies on."""
-    if _BEFORE_1_3 and n.has_periods:
+    """Give a copy back the name of its (period, timestep) index, which is needed before 1.4."""
+    if _BEFORE_1_4 and n.has_periods:
         tables = [table for c in n.components.values() for table in c.dynamic.values()]
         for index in (n.snapshots, *(table.index for table in tables)):
             index.name = "snapshot"

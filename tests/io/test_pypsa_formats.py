@@ -57,7 +57,7 @@ def assert_same(found, expected):
                 assert theirs[attribute].to_dict("list") == table.to_dict("list"), attribute
 
 
-@pytest.mark.needs_pypsa("1.3")
+@pytest.mark.needs_pypsa("1.4")
 def test_a_workbook_keeps_every_name_and_number(network, workbook):
     assert_same(read_market(workbook)[0], network)
 

@@ -30,6 +30,14 @@ def test_what_it_ignored_is_cleared(name, tmp_path):
     assert result.schedule_source == ("stored" if name == "solved.nc" else "solved")
 
 
+def test_a_file_from_before_0_30_keeps_its_values_with_a_warning(tmp_path):
+    table = shutil.copytree(FILES / "market", tmp_path / "market") / "network.csv"
+    table.write_text(table.read_text().replace("0.30.3", "0.26.3"))
+    (n, _), text = heard(pypsa_chp.read_market, table.parent)
+    assert "is from PyPSA 0.26.3, and is priced as the installed PyPSA reads it" in text
+    assert n.generators["p_set"].notna().any()
+
+
 def test_storage_cycles_in_each_period():
     n, _ = pypsa_chp.read_market(FILES / "periods.nc")
     result = price(n, multi_investment_periods=True)

@@ -19,6 +19,7 @@ from reference import (
 )
 
 import pypsa_chp
+from pypsa_chp.network import versions
 from pypsa_chp.options import SCHEMES
 
 
@@ -55,6 +56,8 @@ def processes(n):
 
 
 def piecewise_efficiency(n):
+    if not versions.HAS_CURVES:
+        pytest.skip("PyPSA has no curves")
     with_fuel_and_heat(n)
     efficiency = {0.0: 0.3, 0.5: 0.3, 0.8: 0.5, 1.0: 0.45}
     add_unit(n, "curved", "Link", bus0="fuel", bus1="bus", efficiency=efficiency, **PLANT)
@@ -114,6 +117,8 @@ def unfinished_and_overlong_minimum_times(n):
 
 
 def inactive_units(n):
+    if not versions.HAS_CURVES:
+        pytest.skip("PyPSA 1.2 fails on an inactive committable")
     add_unit(n, "mothballed", p_nom=200, marginal_cost=1, active=False)
 
 
@@ -282,6 +287,7 @@ def test_a_network_without_commitment_gets_chp_equal_to_lmp():
 
 
 @pytest.mark.slow
+@pytest.mark.needs_pypsa("1.4")
 def test_investment_periods_are_scaled_as_in_pypsa_and_written_to_netcdf(tmp_path):
     n = pypsa.Network()
     n.set_snapshots(pd.MultiIndex.from_product([[2030, 2040], range(2)]))
@@ -308,6 +314,7 @@ def test_investment_periods_are_scaled_as_in_pypsa_and_written_to_netcdf(tmp_pat
 
 
 @pytest.mark.slow
+@pytest.mark.needs_pypsa("1.4")
 def test_scenarios_are_scaled_as_in_pypsa_and_written_to_netcdf(tmp_path):
     n = small_market()
     n.add("Generator", "sun", bus="bus", p_nom_extendable=True, p_nom_max=30, capital_cost=150)

@@ -195,5 +195,6 @@ def run(lines, storage, examples, steps):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("lines", "storage"), [(False, None), (False, "plain"), (True, "cyclic")])
+@pytest.mark.needs_pypsa("1.4")
 def test_twins_agree_after_each_step(lines, storage):
     run(lines, storage, examples=1 + SCALE, steps=6)

@@ -211,6 +211,7 @@ def test_a_second_loop_after_an_edit_replaces_every_day():
 
 
 @pytest.mark.slow
+@pytest.mark.needs_pypsa("1.4")
 def test_a_stochastic_solution_is_read_whole_from_a_file(tmp_path):
     n = network([50] * 4)
     add_unit(n, "base", p_nom=100, p_min_pu=0.1, marginal_cost=30, start_up_cost=700)

@@ -1,4 +1,4 @@
-"""Write this folder's files, which have a cost curve. Run it there, with PyPSA 1.4."""
+"""Write this folder's files, which have a cost curve. Run it there, with PyPSA 1.3 or later."""
 
 import pypsa
 
