@@ -12,7 +12,8 @@ In reading order:
 - `network`, `market`, `problem`: from PyPSA's model to arrays. `hull`: a unit's convex hull as
   rows. `grid`: PTDFs, LODFs and lazy constraints.
 - `oracles`, `colgen`: best responses, and the hull prices from them.
-- `commitment`: the schedule. `schemes`: the pricing rules. `settlement`: profits and uplift.
+- `commitment`: the schedule. `european`: the schedule that needs no uplift.
+- `schemes`: the pricing rules. `settlement`: profits and uplift.
 - `results`, `views`: the dataset, and `result.chp`. `io`: files. `examples`: small networks.
 - `solvers`: optimisation, without power systems.
 - `arguments`, `arrays`, `compiling`, `kernel_cache`, `errors`, `memory`, `progress`, `tolerances`:
@@ -22,6 +23,7 @@ In reading order:
 from pypsa_chp import examples
 from pypsa_chp.api import add_hull, evaluate, price
 from pypsa_chp.errors import PricingError, PricingWarning
+from pypsa_chp.io.books.network import order_book
 from pypsa_chp.io.market import read_market
 from pypsa_chp.io.pglib import from_pglib
 from pypsa_chp.market.reserves.product import Reserve
@@ -41,6 +43,7 @@ __all__ = [
     "examples",
     "from_pglib",
     "open_result",
+    "order_book",
     "price",
     "price_rolling",
     "read_market",

@@ -58,6 +58,7 @@ def price(
     method: Literal["exact", "primal"] = "exact",
     ramp_window: int = 3,
     schedule: Literal["auto", "solve", "stored"] | None = "auto",
+    clearing: Literal["least_cost", "european"] = "least_cost",
     mip_gap: float | None = None,
     schedule_effort: float = 1.0,
     schedule_time_limit: float | None = 300,
@@ -98,9 +99,13 @@ def price(
     schedule : {"auto", "solve", "stored", None}
         "auto" settles the solution on `n` unless it is unusable or outdated, and otherwise
         solves. None skips the MILP, the LMPs and the uplift.
+    clearing : {"least_cost", "european"}
+        "european" takes the cheapest schedule that has prices at which nobody loses money, and
+        nobody wants another dispatch of its commitment. The scheme of that name gives such prices.
     mip_gap : float, optional
         The relative gap that the search for a schedule must prove. By default it aims at 1e-4, but
-        ends without a warning once it stalls; `schedule_gap` says what is proven.
+        ends without a warning once it stalls; `schedule_gap` says what is proven. For an order book
+        without committable plants the default is 0.
     schedule_effort : float
         Multiplies the work after which that search counts as stalled. Unlike a time limit, it gives
         the same schedule on any machine, and more effort never gives a dearer one.
@@ -170,13 +175,13 @@ def price(
         known = request.reusable(problem)
         hull = pipeline.hull(problem, known)
         with _keeping_hull_prices(problem, hull):
-            clearing = pipeline.clear(problem, hull, known)
+            cleared = pipeline.clear(problem, hull, known)
         found: dict[str, Prices] = {}
         with _keeping_hull_prices(problem, hull, found):
-            prices = pipeline.price(problem, hull, clearing, found)
-            result = pipeline.settle(problem, clearing, prices)
+            prices = pipeline.price(problem, hull, cleared, found)
+            result = pipeline.settle(problem, cleared, prices)
             if assign:
-                request.write_back(problem.market, clearing, prices, result)
+                request.write_back(problem.market, cleared, prices, result)
     return result
 
 
@@ -269,7 +274,7 @@ def _hull_prices_alone(
     asked = problem.options
     if asked.schedule is None:
         return None
-    options = replace(asked, schedule=None, schemes=("chp",), qualified=None)
+    options = replace(asked, schedule=None, schemes=("chp",), qualified=None, clearing="least_cost")
     if options.method != "exact":  # then ranges and ties were meant for the LMPs
         options = replace(options, ranges=None, ties="any")
     if found and "chp" in found:

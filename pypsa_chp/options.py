@@ -18,8 +18,10 @@ from pypsa_chp.errors import PricingError, listing
 from pypsa_chp.market.range_selection import RangeSelection, as_range_selection
 from pypsa_chp.market.reserves.product import Reserve, check_settings, nesting
 from pypsa_chp.network.data.solution import was_multi_period
+from pypsa_chp.network.model.order_rows import order_rules
 from pypsa_chp.network.model_options import ModelOptions
 from pypsa_chp.schemes import RULES, SCHEMES
+from pypsa_chp.schemes.european import EUROPEAN
 from pypsa_chp.schemes.rule import Rule
 from pypsa_chp.solvers.backends.external import installed_solvers
 from pypsa_chp.solvers.backends.highs import configured
@@ -34,6 +36,7 @@ _NO_SETTINGS = (
     *("reserves", "contingencies", "extra_functionality", "model_kwargs", *_MODEL_KEYWORDS),
     *("committed_prices", "schedule", "assign", "progress"),
 )
+CLEARINGS = ("least_cost", EUROPEAN)
 DEFAULT_MIP_GAP = 1e-4  # which the search for a schedule aims at, but may stall short of
 
 
@@ -72,6 +75,7 @@ class Options:
     transmission_losses: bool | int | Mapping[str, Any] | None = None
     ranges: RangeSelection | None = None
     ties: str = "any"
+    clearing: str = "least_cost"
 
     @classmethod
     def checked(cls, given: Mapping[str, Any]) -> Options:
@@ -86,9 +90,12 @@ class Options:
         tidy["reserves"] = _reserves(given.get("reserves"))
         if tidy.get("contingencies") is False:
             tidy["contingencies"] = None
+        if tidy.get("extra_functionality") is order_rules:  # every model here has the orders
+            tidy["extra_functionality"] = None
         tidy["ranges"] = as_range_selection(given.get("ranges"))
         options = cls(**tidy)
         options._check_values()
+        options._check_clearing()
         options._check_uniqueness()
         options._check_solver()
         return options
@@ -131,6 +138,17 @@ class Options:
             return self
         return replace(self, multi_investment_periods=True)
 
+    def for_book(self) -> Options:
+        """Prove an order book's optimum by default.
+
+        Bids at the price cap inflate its welfare, so a relative gap would hide whole orders.
+        """
+        return self if self.mip_gap is not None else replace(self, mip_gap=0.0)
+
+    @property
+    def is_european(self) -> bool:
+        return self.clearing == EUROPEAN
+
     @property
     def needs_all_optima(self) -> bool:
         """Whether the set of all optimal prices is needed, for ranges or even ties."""
@@ -162,6 +180,7 @@ class Options:
         for name, allowed in (
             ("method", ("exact", "primal")),
             ("ties", ("any", "even")),
+            ("clearing", CLEARINGS),
             ("ramp_window", (1, 2, 3)),
             ("schedule", ("auto", "solve", "stored", None)),
             ("assign", (True, False)),
@@ -202,6 +221,24 @@ class Options:
                 raise PricingError(f"`{own}` only applies to the scheme '{rule.name}'; add it.")
         if self.committed_prices is not None and tuple(self.schemes) == ("lmp",):
             raise PricingError("committed_prices does not apply to 'lmp'; add another scheme.")
+
+    def _check_clearing(self) -> None:
+        if self.is_european and self.schedule is None:
+            raise PricingError("clearing='european' chooses a schedule, so it cannot be None.")
+        for rule in self.rules:
+            if rule.clearing not in (None, self.clearing):
+                raise PricingError(f"The scheme '{rule.name}' needs clearing='{rule.clearing}'.")
+        if self.committed_prices is not None:
+            self.check_commits()
+
+    def check_commits(self) -> None:
+        """Refuse committed prices for a scheme whose prices come with the schedule."""
+        for rule in self.rules:
+            if rule.clearing:
+                raise PricingError(
+                    f"The prices of '{rule.name}' are chosen with the schedule, so they cannot be "
+                    "committed to earlier ones. Price that scheme in a call of its own."
+                )
 
     def _check_uniqueness(self) -> None:
         if not self.needs_all_optima:
@@ -255,8 +292,8 @@ def _schemes(given: Any, schedule: Any) -> tuple[str, ...]:
     """Return the schemes to price, each once. Without a schedule, "lmp" is dropped silently."""
     names = list(given) if pd.api.types.is_list_like(given) else [given]
     for name in names:
-        if name not in SCHEMES:
-            raise refuse("scheme", name, SCHEMES)
+        if name not in RULES:
+            raise refuse("scheme", name, RULES)
     if not names:
         raise PricingError(f"`schemes` is empty. Choose from {listing(SCHEMES, 20)}.")
     if schedule is None:

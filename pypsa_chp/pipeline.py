@@ -17,7 +17,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from types import MappingProxyType
 
@@ -29,6 +29,9 @@ from pypsa_chp.commitment.reserve_allocation import with_least_reserve
 from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.commitment.search import SearchResult, StoppingCriteria, find_schedule
 from pypsa_chp.errors import PricingError, noted_warnings, noting_warnings, warn
+from pypsa_chp.european.idle import idle_point
+from pypsa_chp.european.search import find_european_clearing
+from pypsa_chp.european.support import with_support
 from pypsa_chp.network.model.formulation import Formulation, formulate
 from pypsa_chp.network.model_options import ModelOptions
 from pypsa_chp.network.window import Window
@@ -41,6 +44,7 @@ from pypsa_chp.schemes.rule import Prices, RuleInputs
 from pypsa_chp.settlement import settle_schemes
 from pypsa_chp.solvers.backends.highs import own_thread_pool
 from pypsa_chp.solvers.program import relative_gap
+from pypsa_chp.solvers.time_limit import Deadline
 from pypsa_chp.tolerances import CONSISTENCY, TIGHT
 
 
@@ -74,13 +78,15 @@ def build(
         problem = Problem.of(formulation or model(validate=validate), options, written_out)
     for rule in options.rules:
         rule.validate(problem)
+    if options.is_european:
+        idle_point(problem.market)
     return problem
 
 
 def hull(problem: Problem, known: Known = NOTHING) -> HullSolution | None:
     """Solve the market's convex hull relaxation, if the search for a schedule or a rule uses it."""
     options = problem.options
-    must_clear = options.schedule is not None and known.clearing is None
+    must_clear = options.schedule is not None and (known.clearing is None or options.is_european)
     is_priced = any(r.starts_from_hull and problem.can_use_own_hull(r.name) for r in options.rules)
     if known.hull is not None or not (must_clear or is_priced):
         return known.hull
@@ -98,14 +104,26 @@ def clear(
 
     `stopping` takes the place of the options' criteria.
     """
-    market, options = problem.market, problem.options
+    options = problem.options
     stopping = stopping or options.stopping
-    if known.clearing is not None or options.schedule is None:
+    if options.schedule is None or (known.clearing is not None and not options.is_european):
         return known.clearing
     assert relaxed is not None  # `hull` solves it whenever there is a schedule to find
+    if options.is_european:
+        return _european_clearing(problem, relaxed, known.clearing, stopping)
+    clearing, found = _least_cost_clearing(problem, relaxed, stopping)
+    _warn_of_schedule_gap(clearing.schedule, found, stopping)
+    return clearing
+
+
+def _least_cost_clearing(
+    problem: Problem, relaxed: HullSolution, stopping: StoppingCriteria
+) -> tuple[Clearing, SearchResult]:
+    market, options = problem.market, problem.options
     if market.is_convex:
         schedule = Schedule.at(market, relaxed.x, relaxed.lower, solved=True)
-        return Clearing(with_least_reserve(market, schedule), relaxed)
+        found = SearchResult(schedule, False, "", ())
+        return Clearing(with_least_reserve(market, schedule), relaxed), found
     with diagnosing(market), stage("schedule", options.progress) as report:
         found = find_schedule(
             problem.oracles, problem.compact, relaxed, options.solver, stopping, report
@@ -116,8 +134,30 @@ def clear(
         dispatch = problem.cheapest_dispatch(found.schedule, found.earlier)
         schedule = Schedule.at(market, dispatch.x, found.schedule.bound, solved=True)
         clearing = Clearing(with_least_reserve(market, schedule), dispatch)
-    _warn_of_schedule_gap(clearing.schedule, found, stopping)
-    return clearing
+    return clearing, found
+
+
+def _european_clearing(
+    problem: Problem, relaxed: HullSolution, stored: Clearing | None, stopping: StoppingCriteria
+) -> Clearing:
+    """Clear by the European rule, or check that a `stored` schedule obeys it.
+
+    The least-cost schedule is found either way, since the result says what the rule gives up.
+    """
+    deadline = Deadline.after(stopping.seconds)
+    clearing = stored and with_support(problem, stored)
+    # The search for the least cost leaves half of the time to the rule.
+    halved = replace(stopping, seconds=stopping.seconds and stopping.seconds / 2)
+    cheapest, found = _least_cost_clearing(problem, relaxed, halved)
+    if clearing is None:
+        with stage("European rule", problem.options.progress) as report:
+            clearing = find_european_clearing(problem, cheapest, stopping, deadline, report)
+        ended = replace(found, is_late=not deadline.left)
+        _warn_of_schedule_gap(clearing.schedule, ended, stopping)
+    schedule = clearing.schedule
+    schedule = replace(schedule, bound=max(schedule.bound, cheapest.schedule.bound))
+    least_cost = min(cheapest.schedule.cost, schedule.cost)
+    return replace(clearing, schedule=schedule, least_cost=least_cost, hull_value=relaxed.lower)
 
 
 def price(
@@ -155,7 +195,7 @@ def settle(
     with diagnosing(market), stage("settlement", options.progress):
         settled = settle_schemes(problem.oracles, prices, schedule)
         margins = margins or find_margins(market, schedule, settled)
-    result = build_dataset(market, schedule, settled, margins, options.as_json())
+    result = build_dataset(market, clearing, settled, margins, options.as_json())
     upper, lower = float(result["hull_upper_bound"]), getattr(settled.get("chp"), "dual_value", 0.0)
     if lower - upper > CONSISTENCY * max(abs(upper), 1.0):
         raise PricingError(

@@ -60,6 +60,11 @@ class Clearing:
 
     schedule: Schedule
     dispatch: HullSolution | None = None
+    # Under the European clearing: the prices that support the schedule, and for comparison the cost
+    # of the cheapest schedule found and the hull's value.
+    supporting: HullSolution | None = None
+    least_cost: float = np.nan
+    hull_value: float = np.nan
 
 
 @dataclass(frozen=True)

@@ -23,9 +23,10 @@ from pypsa_chp.market.market import Market
 from pypsa_chp.market.outputs import as_solved
 from pypsa_chp.market.prices import as_frame
 from pypsa_chp.market.range_selection import checked_range_selection
-from pypsa_chp.network.components import PRICE_SERIES
+from pypsa_chp.network.components import COMMITTABLE, PRICE_SERIES
 from pypsa_chp.network.data import solution
 from pypsa_chp.network.data.checks import check_inputs
+from pypsa_chp.network.data.orders import has_book
 from pypsa_chp.network.data.pitfalls import warn_of_pitfalls
 from pypsa_chp.network.data.snapshots import select_snapshots
 from pypsa_chp.network.model.formulation import formulate
@@ -45,6 +46,8 @@ from pypsa_chp.verification import Verification, verify_commitment, verify_dispa
 
 logger = logging.getLogger("pypsa_chp")
 
+_EUROPEAN = "clearing='european'"  # in the record, among what a schedule was cleared with
+
 
 @dataclass(frozen=True)
 class Request:
@@ -59,6 +62,10 @@ class Request:
         check_pypsa()
         options = options.for_network(n)
         window = options.model_options.window(n, select_snapshots(n, snapshots))
+        if has_book(window) and not any(
+            window.flagged(c, "committable").any() for c in COMMITTABLE
+        ):
+            options = options.for_book()
         if options.ranges is not None:
             options = replace(options, ranges=checked_range_selection(window, options.ranges))
         check_inputs(window, has_losses=options.has_losses)
@@ -138,17 +145,27 @@ class Request:
         self, problem: Problem, stored: Schedule, staleness: Staleness | None
     ) -> Verification:
         """Go from the cheapest check to the dearest, until one of them decides."""
-        if change := self._cost_change(stored):
+        if change := self.clearing_change() or self._cost_change(stored):
             return Verification(NOTHING, change)
         staleness = staleness or self.staleness_in(problem.market)
         if staleness.change:
             return Verification(NOTHING, staleness.change)
+        if self.options.is_european and staleness.needs_proof:
+            return Verification(NOTHING, "the record does not confirm the stored solution's market")
         if staleness.solves_model:
             return Verification(Known(clearing=Clearing(stored)))
         if not staleness.needs_proof:
             return verify_dispatch(problem, stored)
         duals = partial(self._stored_hull_duals, problem.market)
         return verify_commitment(problem, stored, self.options.stopping.gap, duals)
+
+    def clearing_change(self) -> str | None:
+        """Say how the stored solution was cleared otherwise than is asked, if it was."""
+        by_rule = [_EUROPEAN in solve.cleared_with for solve in self.provenance.own_solves]
+        if self.options.is_european:
+            is_same = by_rule and all(by_rule)
+            return None if is_same else f"the stored solution was not cleared with {_EUROPEAN}"
+        return f"the stored solution was cleared with {_EUROPEAN}" if any(by_rule) else None
 
     def _cost_change(self, stored: Schedule) -> str | None:
         """Say how the stored solution's cost differs from what it was, if it does."""
@@ -209,12 +226,15 @@ class Request:
             "contingencies": len(lost),
             "extra_functionality": int(self.options.extra_functionality is not None),
             "transmission_losses": int(self.options.has_losses),
+            _EUROPEAN: int(self.options.is_european),
         }
         return {name: count for name, count in counts.items() if count}
 
     def warn_of_dropped_options(self, market: Market) -> None:
         """Warn if the stored schedule was cleared with reserves or limits that this call lacks."""
         present, solves = self._cleared_with(market), self.provenance.own_solves
+        if self.options.schedule == "stored":  # the clearing chose it, but is no part of its market
+            present[_EUROPEAN] = 1
         dropped = dict.fromkeys(
             f"more {name}" if name in present else name
             for solve in solves

@@ -17,6 +17,7 @@ from pypsa_chp.arrays import NETWORK, Array
 from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.errors import PricingError, listing, warn
 from pypsa_chp.grid.limits import LimitPrices
+from pypsa_chp.market.losses import make_whole
 from pypsa_chp.market.market import Market
 from pypsa_chp.oracles.fixed_commitment import FixedCommitmentOracle
 from pypsa_chp.oracles.response import Oracles
@@ -83,7 +84,7 @@ def _settle(
             "profit": profit[:NETWORK],
             "lost_opportunity_cost": np.where(is_bound, np.nan, lost)[:NETWORK],
             "local_lost_opportunity_cost": np.where(is_bound, np.nan, local_lost)[:NETWORK],
-            "make_whole": np.maximum(-profit, 0.0)[:NETWORK],
+            "make_whole": make_whole(market, schedule.x, paid),
             "unavoidable_loss": np.maximum(-best, 0.0)[:NETWORK],
             "network_shortfall": shortfall,
             "total_uplift": float(lost[:NETWORK].sum() + shortfall),

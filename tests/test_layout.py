@@ -6,7 +6,7 @@ from collections import Counter
 from pathlib import Path
 
 import pypsa_chp
-from pypsa_chp.schemes import SCHEMES
+from pypsa_chp.schemes import RULES
 
 PACKAGE = Path(pypsa_chp.__file__).parent
 
@@ -50,11 +50,12 @@ def test_each_package_is_small_and_names_its_modules():
 
 def test_only_its_own_file_names_a_rule():
     """Marginal and hull prices apart, which are written to the network and certified."""
-    others = set(SCHEMES) - {"lmp", "chp"}
+    others = set(RULES) - {"lmp", "chp"}
     naming = {
         (path.stem, node.value)
         for path, tree in parsed(PACKAGE.rglob("*.py"))
         for node in ast.walk(tree)
         if isinstance(node, ast.Constant) and node.value in others
     }
-    assert naming == {(scheme, scheme) for scheme in others}
+    in_signature = {("api", "european")}  # as a value of `clearing`
+    assert naming == {(scheme, scheme) for scheme in others} | in_signature

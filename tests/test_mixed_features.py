@@ -1,12 +1,14 @@
 """Every rule keeps its guarantee in markets that mix all features, however they are written."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
+from books import random_book
 from mixed import draw, seeds
 from reference import heard, reloaded
 
-from pypsa_chp import evaluate, price, price_rolling
+from pypsa_chp import evaluate, order_book, price, price_rolling
 from pypsa_chp.options import SCHEMES
 
 MONEY = ["revenue", "lost_opportunity_cost", "local_lost_opportunity_cost", "total_uplift"]
@@ -203,3 +205,50 @@ def test_the_guarantees_hold_for_any_mix_of_features(seed, tmp_path, monkeypatch
         rtol=1e-6,
         atol=5e-2 if "squares" in market.features else 1e-3,
     )
+
+
+def with_orders(n, seed):
+    """Add the blocks and the conditional order of a book, in the first two snapshots."""
+    steps, blocks, _ = random_book(seed)
+    zones = {"N": "a", "S": "b" if "b" in n.buses.index else "a"}
+    tables = (a.assign(snapshot=a.snapshot - 1, zone=a.zone.map(zones)) for a in (steps, blocks))
+    book, _ = order_book(*tables)
+    columns = ["bus", "p_nom", "p_max_pu", *book.generators.filter(like="book_")]
+    n.add("Generator", book.generators.index, **book.generators[columns])
+    for name, table in book.generators_t.items():
+        if len(table.columns):
+            table = table.reindex(n.snapshots, fill_value=0.0)
+            n.generators_t[name] = pd.concat([n.generators_t.get(name), table], axis=1)
+
+
+@pytest.mark.parametrize("seed", seeds(4, quick=0))
+def test_the_european_rule_needs_no_uplift_in_any_mix_of_features(seed, request):
+    market = draw(seed, lacking=["weightless", "dear shedding"])
+    for _, _, unit in market.components:
+        if unit.get("committable"):  # free to stop at once, in every window
+            unit |= {"shut_down_cost": 0.0, "min_up_time": 1}
+            for name in ("ramp_limit_start_up", "ramp_limit_shut_down", "ramp_limit_up"):
+                unit.pop(name, None)
+    n, options = market.build()
+    if not market.features & {"scenarios", "periods"}:
+        with_orders(n, seed)
+    if seed % 2:
+        request.getfixturevalue("reduced")
+    options |= {"clearing": "european", "mip_gap": None, "schedule_effort": 0.05}
+    options |= {"schemes": ["european", "join", "chp"]}
+    if market.rolling:
+        result, _ = heard(price_rolling, n, 3, **options)
+    else:
+        result, _ = heard(price, n, **options)
+        again, _ = heard(price, n, **options)
+        assert again.schedule_source == "stored"
+        assert_same(again, result, noise(result), ["schedule_cost", "welfare_loss"])
+        uplift = result.welfare_loss + result.least_uplift
+        assert abs(result.total_uplift.sel(scheme="chp") - uplift) <= noise(result)
+        own = result.sel(scheme="european")
+        assert own.local_lost_opportunity_cost.sum() + own.network_shortfall <= noise(result)
+    is_deciding = result.status.notnull().any([a for a in result.status.dims if a != "participant"])
+    is_deciding |= result.component.isin(["Order", "Family", "Group"])
+    losses = result.chp.make_whole(3 if market.rolling else "horizon").sel(scheme="european")
+    assert losses.where(is_deciding).sum() <= noise(result)
+    assert result.welfare_loss >= 0

@@ -9,7 +9,8 @@ from typing import Any, NoReturn
 
 from pypsa_chp.errors import PricingError
 from pypsa_chp.io import pglib
-from pypsa_chp.schemes import SCHEMES
+from pypsa_chp.options import CLEARINGS
+from pypsa_chp.schemes import RULES
 from pypsa_chp.views.netting import Netting, check_netting
 
 
@@ -46,7 +47,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "source",
         metavar="NETWORK",
         help="PyPSA's NetCDF, HDF5, Excel workbook or CSV folder, JSON of pglib-uc or "
-        "UnitCommitment.jl, or a pglib-uc name such as rts_gmlc/2020-07-06",
+        "UnitCommitment.jl, a pglib-uc name such as rts_gmlc/2020-07-06, or an order book",
     )
     network.required = False  # a flag before it may have taken it, see `_take_back_network`
     demo = command("demo", "price the built-in three-zone market")
@@ -92,7 +93,7 @@ def _take_back_network(arguments: argparse.Namespace) -> str | None:
     schemes, ranges = arguments.schemes or [], arguments.ranges or []
     tangents = arguments.transmission_losses
     spare = {}  # by flag, a last word that it cannot use, or can do without
-    if len(schemes) > 1 and not set(_names(schemes[-1])) <= set(SCHEMES):
+    if len(schemes) > 1 and not set(_names(schemes[-1])) <= set(RULES):
         spare["schemes"] = schemes[-1]
     if len(ranges) % 2:
         spare["ranges"] = ranges[-1]
@@ -172,7 +173,7 @@ def _add_pricing(parser: argparse.ArgumentParser) -> None:
         "--schemes",
         nargs="+",
         metavar="NAME",
-        help=f"any of {', '.join(SCHEMES)} (default lmp,chp)",
+        help=f"any of {', '.join(RULES)} (default lmp,chp)",
     )
     add("--method", choices=["exact", "primal"], help="how to find hull prices (default exact)")
     add("--ramp-window", type=int, choices=[1, 2, 3], help="for --method primal (default 3)")
@@ -181,6 +182,7 @@ def _add_pricing(parser: argparse.ArgumentParser) -> None:
         choices=["auto", "solve", "stored", "none"],
         help="which schedule to settle; none gives hull prices only (default auto)",
     )
+    add("--clearing", choices=CLEARINGS, help="how to choose the schedule (default least_cost)")
     add("--mip-gap", type=number, metavar="GAP", help="to prove (default 1e-4, or until a stall)")
     add("--schedule-effort", type=number, metavar="FACTOR", help="before a stall (default 1)")
     add("--schedule-time-limit", type=number, metavar="SECONDS", help="(default 300)")

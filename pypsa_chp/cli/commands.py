@@ -26,6 +26,7 @@ _KEYWORDS = (
     "method",
     "ramp_window",
     "schedule",
+    "clearing",
     "mip_gap",
     "schedule_effort",
     "schedule_time_limit",

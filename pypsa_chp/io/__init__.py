@@ -10,6 +10,7 @@ Modules, in reading order:
 - `network`: the choice of a reader
 - `binary`: PyPSA's NetCDF and HDF5 files
 - `spreadsheets/`: PyPSA's CSV folders and Excel workbooks
+- `books/`: an exchange's order book, from DataFrames, a folder or a workbook
 - `slips`: warnings of what a file of PyPSA leaves out
 - `pypsa_zero`: what a file of PyPSA 0.x meant there
 - `pglib`, `pglib_format`: pglib-uc as a network, and its JSON fields

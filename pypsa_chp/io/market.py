@@ -11,7 +11,10 @@ from pypsa_chp.io.disk.text import PathLike
 from pypsa_chp.io.network import JSON_FORMATS, read_network
 from pypsa_chp.market.reserves.product import Reserve
 from pypsa_chp.network.data.file_marks import check_meta
+from pypsa_chp.network.data.orders import has_book
 from pypsa_chp.network.model.file_rules import file_rules, has_file_rules
+from pypsa_chp.network.model.order_rows import order_rules
+from pypsa_chp.network.window import Window
 
 
 def read_market(path: PathLike) -> tuple[pypsa.Network, dict[str, Any]]:
@@ -21,7 +24,8 @@ def read_market(path: PathLike) -> tuple[pypsa.Network, dict[str, Any]]:
     ----------
     path
         PyPSA's NetCDF file, HDF5 file, Excel workbook or CSV folder; JSON of pglib-uc or
-        UnitCommitment.jl, gzipped or not; or a pglib-uc name such as ``"rts_gmlc/2020-07-06"``.
+        UnitCommitment.jl, gzipped or not; a pglib-uc name such as ``"rts_gmlc/2020-07-06"``; or a
+        folder or workbook with the tables of `order_book`.
 
     Returns
     -------
@@ -54,6 +58,8 @@ def market_options(n: pypsa.Network, *, with_reserves: bool = True) -> dict[str,
         raise PricingError(f"The market in n.meta is damaged: {error}.") from error
     if any(module.KEY in n.meta for module in JSON_FORMATS) and has_file_rules(n):
         options["extra_functionality"] = file_rules
+    elif has_book(Window(n, n.snapshots)):
+        options["extra_functionality"] = order_rules
     return {name: value for name, value in options.items() if value}
 
 

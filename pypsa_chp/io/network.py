@@ -65,6 +65,6 @@ def _read_by_content(path: Path) -> pypsa.Network:
     if path.suffix.lower() == ".csv":
         raise PricingError(f"{path} is one table. Give the folder that holds all the CSV files.")
     raise PricingError(
-        f"{path} is not a network. Give PyPSA's NetCDF, HDF5, Excel workbook or CSV folder, or "
-        "JSON of pglib-uc or UnitCommitment.jl."
+        f"{path} is not a network. Give PyPSA's NetCDF, HDF5, Excel workbook or CSV folder, "
+        "JSON of pglib-uc or UnitCommitment.jl, or an order book as a folder or a workbook."
     )

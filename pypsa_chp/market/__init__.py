@@ -19,6 +19,7 @@ In reading order:
 - `prices`: duals of the system-wide rows to reported prices, and a user's prices to duals
 - `range_selection`: the prices whose ranges the option `ranges` asks for
 - `participants`: finds participants by a user's names
+- `losses`: the accounts within which profits offset losses
 - `outputs`: a schedule in the form in which it is written onto the network
 - `checksums`: a fingerprint, to tell whether a stored result was made for this market
 """

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pypsa_chp.arrays import ABSENT, NETWORK, Array, pick
+from pypsa_chp.arrays import ABSENT, NETWORK, SYSTEM, Array, pick
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.branches import Branches
 from pypsa_chp.grid.explicit import with_angles
@@ -108,6 +108,9 @@ class Layout:
     participants
         A line for each owner but the network, indexed by "Component/name", with its `component`,
         `name`, `carrier` and `bus`. The participants of one component stand together.
+        The generators of an order, a family or a group are one participant. Each keeps its line,
+        but one of them is the `owner` of all their columns, and has the label "Order/label" or the
+        like. Any other line is its own `owner`. `is_step` flags the generators of plain steps.
     variable_columns
         For PyPSA's variables, such as "Generator-p", the columns over (scenario, name, snapshot),
         or `ABSENT`. A variable that lacks an axis, such as a capacity, repeats along it.
@@ -152,8 +155,8 @@ class Layout:
         """Name an owner for a message."""
         if owner == len(self.participants):
             return "the network"
-        component, name = self.participants.iloc[owner][["component", "name"]]
-        return f"{component} '{name}'"
+        kind, _, name = self.participants.index[owner].partition("/")
+        return f"{kind} '{name}'"
 
     def rows_of_kind(self, kind: str) -> pd.DataFrame:
         """Return the lines of `rows` of one kind. Their index is the row's position."""
@@ -190,8 +193,21 @@ class Layout:
 
     def dispatch(self, x: Array) -> Array:
         """Return the net output `p` in MW, over (scenario, participant, snapshot)."""
+        return self.at_owners(self.asset_dispatch(x))
+
+    def asset_dispatch(self, x: Array) -> Array:
+        """Return the same, but with each generator of an order in its own line."""
         p, out, into = (pick(x, self.by_participant(a)) for a in ("p", "p_dispatch", "p_store"))
         return p + out - into
+
+    def at_owners(self, values: Array) -> Array:
+        """Move values over (scenario, participant, snapshot) to each line's `owner`, and add up."""
+        owner = self.participants["owner"].to_numpy()
+        moved = np.flatnonzero(owner != np.arange(len(owner)))
+        totals = values.copy()
+        totals[:, moved] = 0
+        np.add.at(totals.swapaxes(0, 1), owner[moved], values[:, moved].swapaxes(0, 1))
+        return totals
 
 
 @dataclass(frozen=True)
@@ -267,6 +283,14 @@ class Market:
         program = self.program
         deciding = self.owner[program.integer & (program.lower < program.upper)]
         return np.setdiff1d(deciding, self.fleet.owner)
+
+    @property
+    def owners_barred_from_zero(self) -> Array:
+        """The owners with a bound or a private row that the point zero does not meet."""
+        program = self.program
+        by_bounds = self.owner[(program.lower > 0) | (program.upper < 0)]
+        by_rows = self.row_owner[(program.row_lower > 0) | (program.row_upper < 0)]
+        return np.union1d(by_bounds, by_rows[by_rows != SYSTEM])
 
     @cached_property
     def investments(self) -> Array:

@@ -8,6 +8,7 @@ Modules, in reading order:
 
 - `variables`: the unit and long name of each variable
 - `dataset`: `build_dataset`, with prices, the schedule, the settlement and the certificate
+- `orders`: an order book's offers, and each order's acceptance and surplus
 - `money`: each participant's cost and revenue by snapshot
 - `branches`: flows, overloads and the prices of the grid's limits
 - `margins/`: the marginal participants, and the parts of the prices that they set

@@ -18,9 +18,12 @@ from pypsa_chp.market.prices import row_weighting
 from pypsa_chp.network.components import PARTICIPANTS
 from pypsa_chp.network.data.branches import areas
 from pypsa_chp.network.data.loads import demand
+from pypsa_chp.network.data.orders import has_book
+from pypsa_chp.problem import Clearing
 from pypsa_chp.results.branches import grid_variables
 from pypsa_chp.results.margins.table import Margins, margin_variables
 from pypsa_chp.results.money import money_by_snapshot
+from pypsa_chp.results.orders import book_variables
 from pypsa_chp.results.storage import FORMAT_VERSION
 from pypsa_chp.results.variables import CASE_DIMS, DESCRIPTIONS, SELECTABLE, XarrayVars, as_text
 from pypsa_chp.settlement import Settlement
@@ -41,7 +44,7 @@ def package_versions() -> dict[str, str]:
 
 def build_dataset(
     market: Market,
-    schedule: Schedule | None,
+    clearing: Clearing | None,
     settled: Mapping[str, Settlement],
     margins: Margins,
     options: str,
@@ -51,7 +54,7 @@ def build_dataset(
     `settled` has the settlement of each scheme, `margins` its marginal participants, and `options`
     the call's options as JSON. Without a schedule, the result has no dispatch, profits or uplift.
     """
-    window = market.layout.window
+    window, schedule = market.layout.window, None if clearing is None else clearing.schedule
     settlements = list(settled.values())
     data: XarrayVars = {"load": ((*CASE_DIMS, "bus"), demand(window).transpose(0, 2, 1))}
     coords = _coordinates(market) | {"scheme": ("scheme", as_text(settled))}
@@ -74,9 +77,18 @@ def build_dataset(
         data |= _reserves(market, schedule.x)
         data |= _best_responses(market, settlements)
     data |= _certificate(market, schedule, settled.get("chp"))
+    if clearing is not None and not np.isnan(clearing.least_cost):
+        data["welfare_loss"] = (), clearing.schedule.cost - clearing.least_cost
+        data["least_uplift"] = (), max(clearing.least_cost - clearing.hull_value, 0.0)
+    if has_book(window):
+        x = None if schedule is None else schedule.x
+        book, labels = book_variables(market, x, settlements)
+        data, coords = data | book, coords | labels
     margin_data, margin_coords = margin_variables(market, margins)
 
     result = xr.Dataset(data | margin_data, coords | grid_coords | margin_coords)
+    if not (is_owner := market.layout.participants["owner"] == np.arange(market.network)).all():
+        result = result.isel(participant=is_owner.to_numpy())
     if not window.has_scenarios:
         result = result.isel(scenario=0).drop_vars(["scenario", "probability"])
     for name in DESCRIPTIONS.keys() & result.variables.keys():
@@ -99,7 +111,7 @@ def _coordinates(market: Market) -> XarrayVars:
     snapshots = window.snapshots
     coords: XarrayVars = {
         "participant": ("participant", as_text(table.index)),
-        "component": ("participant", as_text(table["component"])),
+        "component": ("participant", as_text(a.partition("/")[0] for a in table.index)),
         "carrier": ("participant", as_text(table["carrier"])),
         "participant_bus": ("participant", as_text(table["bus"])),
         "bus": ("bus", as_text(window.names("Bus"))),
@@ -108,6 +120,8 @@ def _coordinates(market: Market) -> XarrayVars:
         "scenario": ("scenario", as_text(window.scenarios if window.has_scenarios else [""])),
         "probability": ("scenario", window.probability),
     }
+    if table["is_step"].any():
+        coords["is_step"] = "participant", table["is_step"].to_numpy()
     places = [window.static("Bus", axis)[0].astype(float) for axis in "xy"]
     if np.nan_to_num(places).any():
         coords |= {"bus_x": ("bus", places[0]), "bus_y": ("bus", places[1])}
@@ -218,11 +232,12 @@ def _best_responses(market: Market, settlements: list[Settlement]) -> XarrayVars
 def _operation(market: Market, x: Array, prefix: str) -> XarrayVars:
     """Return `dispatch`, `status` and `is_marginal` at the point `x`, their names prefixed."""
     layout = market.layout
-    dispatch, status = layout.dispatch(x), pick(x, layout.by_participant("status"), np.nan)
+    dispatch, status = layout.asset_dispatch(x), pick(x, layout.by_participant("status"), np.nan)
+    is_marginal = _is_marginal(market, x, dispatch, np.nan_to_num(status, nan=1.0))
     arrays = {
-        "dispatch": dispatch + 0.0,
+        "dispatch": layout.at_owners(dispatch) + 0.0,
         "status": np.maximum(status, 0.0) + 0.0,
-        "is_marginal": _is_marginal(market, x, dispatch, np.nan_to_num(status, nan=1.0)),
+        "is_marginal": layout.at_owners(is_marginal),
     }
     dims = (*CASE_DIMS, "participant")
     return {prefix + name: (dims, a.swapaxes(1, 2)) for name, a in arrays.items()}

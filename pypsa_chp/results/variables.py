@@ -12,6 +12,8 @@ CASE_DIMS = ("scenario", "snapshot")  # a result without scenarios drops the fir
 # The dimensions that totals run over, so that a selection along them leaves those out of step.
 SELECTABLE = ("scenario", "snapshot", "bus", "participant")
 
+COMPARISON = ("welfare_loss", "least_uplift")  # of the European clearing with the least-cost one
+
 MONEY, PRICE, POWER, NUMBER = "currency", "currency/MWh", "MW", "1"
 
 DESCRIPTIONS = {
@@ -44,6 +46,14 @@ DESCRIPTIONS = {
     "total_uplift": (MONEY, "lost opportunity costs plus network shortfall"),
     "schedule_cost": (MONEY, "cost of the schedule"),
     "schedule_gap": (NUMBER, "proven relative gap of the schedule"),
+    "welfare_loss": (MONEY, "cost of the schedule above that of the cheapest one found"),
+    "least_uplift": (MONEY, "total uplift that hull prices need on the cheapest schedule found"),
+    "acceptance": (NUMBER, "ratio at which the order is accepted"),
+    "order_surplus": (MONEY, "surplus of the order; if rejected, what it would have earned"),
+    "offer_quantity": (POWER, "quantity on offer, negative to buy"),
+    "offer_price": (PRICE, "price of the offer's first MW"),
+    "offer_price_end": (PRICE, "price of the offer's last MW"),
+    "offer_dispatch": (POWER, "quantity taken from the offer, negative if bought"),
     "hull_upper_bound": (MONEY, "cost of a point in the convex hull"),
     "certificate_gap": (NUMBER, "relative gap between the hull's bounds"),
     "primal_objective": (MONEY, "objective of CHP-Primal"),

@@ -13,6 +13,7 @@ import xarray as xr
 from pypsa_chp import pipeline
 from pypsa_chp.arguments import whole
 from pypsa_chp.errors import PricingError
+from pypsa_chp.network.data.orders import check_rolled_orders
 from pypsa_chp.network.model.users_model import warn_of_additions
 from pypsa_chp.network.state.cutting import check_rolls
 from pypsa_chp.network.writeback import RolledRunDetails
@@ -82,9 +83,12 @@ def price_rolling(
         raise PricingError("price_rolling needs a schedule to carry state; schedule=None has none.")
     if options.committed_prices is not None:
         raise PricingError("price_rolling commits to its own prices: pass commit_prices=True.")
+    if commit_prices:
+        options.check_commits()
     with pipeline.isolated():
         request = Request.checked(n, snapshots, options, rolling=True)
         check_rolls(request.window)
+        check_rolled_orders(request.window, horizon - overlap)
         windows = Windows.of(request, int(horizon), int(overlap))
         folder = None
         if checkpoint is not None:

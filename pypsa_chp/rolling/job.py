@@ -28,6 +28,7 @@ from pypsa_chp.options import Options
 from pypsa_chp.pipeline import NOTHING, Known
 from pypsa_chp.problem import Clearing, CommittedPrices, Problem
 from pypsa_chp.results.margins.table import margins_of
+from pypsa_chp.results.variables import COMPARISON
 from pypsa_chp.rolling.coupling import Coupling
 from pypsa_chp.rolling.cut_model import with_own_units
 from pypsa_chp.rolling.digests import market_digest
@@ -212,7 +213,7 @@ def outcome_of(
             if found.limits is not None:
                 outcome[f"limit-keys-{scheme}"] = found.limits.keys
                 outcome[f"limit-duals-{scheme}"] = found.limits.duals
-        for name in ("certificate_gap", "schedule_gap", "schedule_cost", *HULL_SERIES):
+        for name in ("certificate_gap", "schedule_gap", "schedule_cost", *COMPARISON, *HULL_SERIES):
             if name in result:
                 outcome[name] = result[name].to_numpy()
     outcome |= {name: pick(schedule.x, columns[name]) for name in SERIES if name in columns}

@@ -113,6 +113,8 @@ def _why_outdated(windows: Windows, workers: Workers) -> str | None:
     """Say why these windows would no longer choose the stored schedule, if they would not."""
     request = windows.request
     provenance, own = request.provenance, request.provenance.own_solve
+    if change := request.clearing_change():
+        return change
     if _was_solved_whole(windows):
         problem = pipeline.build(request.state.window, request.options)
         if (staleness := request.staleness_in(problem.market)).change:

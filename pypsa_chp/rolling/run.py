@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
@@ -14,10 +15,11 @@ from pypsa_chp.commitment.stored import UnusableSolutionError, stored_schedule
 from pypsa_chp.errors import PricingError, warn
 from pypsa_chp.market.checksums import combined
 from pypsa_chp.network.data.solution import SERIES
+from pypsa_chp.options import Options
 from pypsa_chp.problem import Clearing, Problem
 from pypsa_chp.progress import wanted
 from pypsa_chp.results.margins.table import Margins
-from pypsa_chp.results.variables import DESCRIPTIONS
+from pypsa_chp.results.variables import COMPARISON, DESCRIPTIONS
 from pypsa_chp.rolling.coupling import Coupling
 from pypsa_chp.rolling.job import ARRIVAL, HULL_SERIES, Job, Outcome, Task, joined_problem, row_keys
 from pypsa_chp.rolling.joining import WindowPart
@@ -44,6 +46,7 @@ class RolledRun:
         self._prices = {scheme: RolledPrices(windows, scheme) for scheme in self._options.schemes}
         self._hull: dict[str, Array] = {}
         self._gaps: dict[str, list[float]] = {"certificate_gap": [], "schedule_gap": []}
+        self._comparison: dict[str, dict[int, float]] = {}  # by variable and window
         self._warnings: dict[int, list[str]] = {}
         self._checksums: dict[int, Array] = {}
         self.arrivals: dict[str, Array] = {}
@@ -53,10 +56,11 @@ class RolledRun:
         """Run the windows: first what comes with clearing them, then what needs their schedule."""
         windows, schemes = self._windows, self._options.schemes
         # These schemes are priced in the job that clears a window, and the others in a second one.
-        early = ("lmp",) if commit_prices else ("lmp", "chp") if self._solving else schemes
+        with_clearing = ("lmp", "chp", *(r.name for r in self._options.rules if r.clearing))
+        early = ("lmp",) if commit_prices else with_clearing if self._solving else schemes
         first = [scheme for scheme in schemes if scheme in early]
         second = [scheme for scheme in schemes if scheme not in early]
-        if first or self._solving:
+        if first or self._solving or self._options.is_european:
             clearing = self._stage(
                 workers,
                 "clear",
@@ -67,10 +71,14 @@ class RolledRun:
                 self._record_prices(i, outcome, first, windows.starts[i])
                 self._gaps["schedule_gap"].append(float(outcome["schedule_gap"]))
                 self._checksums[i] = outcome["checksums"]
+                for name in outcome.keys() & COMPARISON:
+                    self._comparison.setdefault(name, {})[i] = float(outcome[name])
                 self._record_plan(i, outcome)
         if windows.is_coupled:
             lacking = [i for i in range(len(windows.starts)) if i not in self._couplings]
-            for i, outcome in workers.run(None, lacking, lambda i: self._job(i, "couple", [])):
+            for i, outcome in workers.run(
+                None, lacking, lambda i: self._job(i, "couple", [], is_cleared=True)
+            ):
                 self._record_plan(i, outcome)
         if second:
             pricing = self._stage(
@@ -81,7 +89,7 @@ class RolledRun:
             )
             for i, outcome in pricing:
                 self._record_prices(i, outcome, second, self._looks_from(i, commit_prices))
-                if not first and not self._solving:
+                if not (first or self._solving or self._options.is_european):
                     self._gaps["schedule_gap"].append(float(outcome["schedule_gap"]))
         self._relay_warnings()
 
@@ -119,6 +127,7 @@ class RolledRun:
         *,
         known: bool = True,
         start: int | None = None,
+        is_cleared: bool = False,
     ) -> Job:
         """Return a window's job. A `known` schedule comes with the window's own look-ahead."""
         series = self._series
@@ -127,6 +136,8 @@ class RolledRun:
             self._adopt(series, i)
         start = self._windows.starts[i] if start is None else start
         job = self._windows.job(i, series, task, schemes, start=start, known=known)
+        if is_cleared:  # another job has applied the clearing's rule
+            job = replace(job, options=replace(job.options, clearing=Options.clearing))
         return replace(job, kept=len(job.window.snapshots)) if i in self._plans else job
 
     def _looks_from(self, i: int, commit_prices: bool) -> int:
@@ -139,7 +150,7 @@ class RolledRun:
     def _later_job(self, i: int, schemes: list[str], commit_prices: bool) -> Job:
         """Return the job that prices a window once it is cleared, bound by earlier prices."""
         windows, start = self._windows, self._looks_from(i, commit_prices)
-        job = self._job(i, "price", schemes, start=start)
+        job = self._job(i, "price", schemes, start=start, is_cleared=True)
         if not (past := range(start // windows.starts.step, i)):
             return job
         committed = {scheme: self._prices[scheme].duals(past, start) for scheme in schemes}
@@ -147,7 +158,7 @@ class RolledRun:
         parts = self._parts([*past, i], start) if windows.is_coupled else []
         if parts:  # the present window counts with its look-ahead
             parts[-1] = replace(parts[-1], kept=windows.stop(i) - windows.starts[i])
-        alone = self._job(i, "price", schemes)
+        alone = self._job(i, "price", schemes, is_cleared=True)
         return replace(job, committed=committed, committed_limits=limits, parts=parts, alone=alone)
 
     def _record_plan(self, i: int, outcome: Outcome) -> None:
@@ -242,6 +253,10 @@ class RolledRun:
             units, meaning = DESCRIPTIONS[name]
             attrs = {"units": units, "long_name": f"{meaning}, in the worst window"}
             result[name] = (), np.max(gaps) if gaps else np.nan, attrs
+        for name, by_window in self._comparison.items():
+            units, meaning = DESCRIPTIONS[name]
+            attrs = {"units": units, "long_name": f"{meaning}, summed over the windows"}
+            result[name] = (), math.fsum(by_window.values()), attrs
         for name, values in self._hull.items():
             attrs = dict(zip(("units", "long_name"), DESCRIPTIONS[name], strict=True))
             result[name] = result["dispatch"].dims, values, attrs

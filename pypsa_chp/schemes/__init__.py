@@ -9,7 +9,7 @@ Modules, in reading order:
 - `rule`: what a rule is, what it receives and what it returns.
 - `lmp`, `chp`: marginal prices at a fixed commitment, and convex hull prices.
 - `relaxed`, `chp_committed`, `chp_qualified`, `aic`, `aic_cycle`, `fast_start`, `join`,
-  `min_make_whole`: the other rules, one in each.
+  `min_make_whole`, `european`: the other rules, one in each.
 - `uniqueness`: the ranges of optimal prices, and the even choice among them.
 - `given`: prices that the user brings to `evaluate`.
 """
@@ -20,6 +20,7 @@ from pypsa_chp.schemes import (
     chp,
     chp_committed,
     chp_qualified,
+    european,
     fast_start,
     join,
     lmp,
@@ -30,7 +31,7 @@ from pypsa_chp.schemes.rule import Rule
 
 _MODULES = (
     *(lmp, chp, chp_qualified, relaxed, fast_start),
-    *(aic, aic_cycle, chp_committed, join, min_make_whole),
+    *(aic, aic_cycle, chp_committed, join, min_make_whole, european),
 )
 RULES: dict[str, Rule] = {module.RULE.name: module.RULE for module in _MODULES}
-SCHEMES = tuple(RULES)
+SCHEMES = tuple(name for name, rule in RULES.items() if not rule.clearing)  # for any schedule

@@ -24,15 +24,20 @@ def _named(problem: Problem) -> Array | None:
     found = find_participants(problem.market.layout.participants.index, names, "qualified: ")
     if ABSENT in found:
         raise PricingError(f"qualified: the network has no participant {names[found.argmin()]!r}.")
-    return found
+    return problem.market.layout.participants["owner"].to_numpy()[found]
 
 
 def _unqualified(problem: Problem, schedule: Schedule) -> Array:
-    """Return the participants that are not named, or by default those that are never dispatched."""
+    """Return the participants that are not named, or by default those that are never dispatched.
+
+    The plain steps of an order book qualify by default, whichever generator holds them.
+    """
     if (named := _named(problem)) is not None:
         return np.setdiff1d(np.arange(problem.market.network), named)
-    is_idle = np.abs(problem.market.layout.dispatch(schedule.x)) <= NEGLIGIBLE_POWER
-    return np.flatnonzero(is_idle.all(axis=(0, 2)))
+    layout = problem.market.layout
+    traded = layout.at_owners(np.abs(layout.asset_dispatch(schedule.x)))
+    is_idle = (traded <= NEGLIGIBLE_POWER).all(axis=(0, 2))
+    return np.flatnonzero(is_idle & ~layout.participants["is_step"].to_numpy())
 
 
 def prices(inputs: RuleInputs) -> Prices:

@@ -32,11 +32,8 @@ class _WithdrawalOracle(ThermalOracle):
 
 def _obliged(market: Market) -> Array:
     """Return the participants outside the fleet whose own limits do not let them do nothing."""
-    program = market.program
-    by_bounds = market.owner[(program.lower > 0) | (program.upper < 0)]
-    by_rows = market.row_owner[(program.row_lower > 0) | (program.row_upper < 0)]
     others = np.setdiff1d(np.arange(market.network), market.fleet.owner)
-    return np.intersect1d(others, np.append(by_bounds, by_rows))
+    return np.intersect1d(others, market.owners_barred_from_zero)
 
 
 def _scalable(market: Market, owners: Array) -> Market:

@@ -10,10 +10,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_chp.arrays import NETWORK, SYSTEM, Array
+from pypsa_chp.arrays import ABSENT, SYSTEM, Array
 from pypsa_chp.colgen.optima.price_face import FeasibleDirections, PriceFace
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
+from pypsa_chp.market.losses import loss_accounts
 from pypsa_chp.market.market import Market
 from pypsa_chp.market.prices import price_map
 from pypsa_chp.problem import with_fixed_duals
@@ -57,11 +58,12 @@ def _with_all_rows_binding(market: Market, x: Array) -> Program:
 def _withdrawals(market: Market, x: Array) -> FeasibleDirections:
     """Return the LP of the moves from the schedule. Its first columns are the shares withdrawn."""
     formulation = PtdfFormulation(_with_all_rows_binding(market, x), market.grid)
-    base, flows, count = formulation.base, _networks_moves(market), market.network
-    own = np.flatnonzero((market.owner < count) & (np.abs(x) > NEGLIGIBLE_POWER))
-    withdrawn = sp.csc_array((-x[own], (own, market.owner[own])), shape=(len(x), count))
+    account, _, cost = loss_accounts(market, x)
+    base, flows, count = formulation.base, _networks_moves(market), len(cost)
+    own = np.flatnonzero((account != ABSENT) & (np.abs(x) > NEGLIGIBLE_POWER))
+    withdrawn = sp.csc_array((-x[own], (own, account[own])), shape=(len(x), count))
     lift = sp.hstack([withdrawn, sp.eye_array(len(x), format="csc")[:, flows]], format="csr")
-    is_private = (market.row_owner != SYSTEM) & (market.row_owner < count)
+    is_private = (market.row_owner != SYSTEM) & (market.row_owner < market.network)
     rows = np.flatnonzero(formulation.in_base & ~is_private)
     taken = base.matrix[rows] @ x
     lp = replace(
@@ -70,7 +72,7 @@ def _withdrawals(market: Market, x: Array) -> FeasibleDirections:
         row_upper=base.row_upper[rows] - taken,
         lower=np.append(np.zeros(count), (base.lower - x)[flows]),
         upper=np.append(np.full(count, np.inf), (base.upper - x)[flows]),
-        cost=np.append(-market.costs(x)[:NETWORK], base.gradient(x)[flows]),
+        cost=np.append(-cost, base.gradient(x)[flows]),
     )
     around = FeasibleDirections.of(formulation, lp, rows, np.zeros(lp.n_columns), lift, x)
     lower, upper = (

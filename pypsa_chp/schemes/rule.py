@@ -113,6 +113,7 @@ class Rule:
     starts_from_hull: bool = False  # whether it uses the hull prices of the unchanged market
     answers: tuple[str, ...] = ()  # which of the options "ranges" and "ties" it heeds
     own_option: str | None = None  # a keyword of `price` that applies to this rule alone
+    clearing: str | None = None  # the value of the option `clearing` that it needs, if any
     caveat: str = ""  # a sentence for the report, if its uplift needs one
     # Refuses a problem that the rule cannot price, before any time is spent on solving it.
     validate: Callable[[Problem], object] = lambda problem: None

@@ -11,6 +11,7 @@ Modules, in reading order:
 - `assign`: one scheme's prices onto a network
 - `summary`: the schemes side by side, in total or by group
 - `explain/`: one price derived from an offer, and its congestion split by binding limit
+- `orders`: an order book's welfare and paradoxes
 - `tables`: the settlement, prices and reserves as tables, and the CSV files
 - `plots/`: `result.chp.plot`
 - `wording`: headings, number formats and findings, for the terminal and the report

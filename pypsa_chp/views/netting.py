@@ -96,6 +96,8 @@ def _profit_and_period(result: xr.Dataset, netting: Netting) -> tuple[Array, Arr
         period = np.arange(time)[:, None] // (
             time if netting == "horizon" else min(int(netting), time)
         )
+    if "is_step" in result.coords:  # the steps that such a participant holds are unrelated
+        period = np.where(result["is_step"].to_numpy(), np.arange(time)[:, None], period)
     return profit.transpose("scheme", ..., *last).to_numpy(), period
 
 

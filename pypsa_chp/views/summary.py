@@ -7,6 +7,7 @@ import xarray as xr
 from pypsa_chp.errors import PricingError, listing
 from pypsa_chp.tolerances import AIC_EPSILON
 from pypsa_chp.views.netting import Netting, check_netting, make_whole
+from pypsa_chp.views.orders import book_totals
 from pypsa_chp.views.selection import selected_dims, weighted_mean
 
 _UPLIFT = ("total_uplift", "lost_opportunity_cost", "network_shortfall", "make_whole")
@@ -44,6 +45,7 @@ def accounts_of(result: xr.Dataset, netting: Netting = "horizon") -> xr.Dataset:
 
 def summary(result: xr.Dataset, netting: Netting = "horizon") -> pd.DataFrame:
     """Return one row per scheme, with those totals that the result can give."""
+    of_book = book_totals(result)
     is_whole, result = not selected_dims(result), accounts_of(result, netting)
 
     def totals(names: tuple[str, ...]) -> dict[str, xr.DataArray]:
@@ -70,7 +72,7 @@ def summary(result: xr.Dataset, netting: Netting = "horizon") -> pd.DataFrame:
         columns["payment_with_make_whole"] = paid + columns["make_whole"]
         columns["payment_with_uplift"] = paid + columns["total_uplift"]
         columns |= {share: a.mean("participant") for share, a in _needs_payment(result).items()}
-    arrays = {name: values.to_numpy() for name, values in columns.items()}
+    arrays = {name: values.to_numpy() for name, values in (columns | of_book).items()}
     return pd.DataFrame(arrays, result.indexes["scheme"])
 
 

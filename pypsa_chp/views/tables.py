@@ -11,6 +11,7 @@ import xarray as xr
 from pypsa_chp.io.disk import atomic
 from pypsa_chp.io.disk.text import PathLike
 from pypsa_chp.views.netting import Netting
+from pypsa_chp.views.orders import has_orders, order_table
 from pypsa_chp.views.selection import expected, mean_over_time, selected_dims, snapshot_index
 from pypsa_chp.views.summary import ACCOUNTS, accounts_of, summary
 
@@ -55,6 +56,8 @@ def series(result: xr.Dataset) -> Iterator[tuple[str, pd.DataFrame]]:
     """Yield the name and the table of each variable that gets a file or a sheet of its own."""
     if selected_dims(result):  # a window's uplift is that of the whole market
         result = result.drop_vars("window_uplift", errors="ignore")
+    if has_orders(result):
+        yield "orders", order_table(result)
     for across, names in _SERIES.items():
         for name in names:
             if name in result and result[name].size:
@@ -63,7 +66,7 @@ def series(result: xr.Dataset) -> Iterator[tuple[str, pd.DataFrame]]:
 
 def write_csv(result: xr.Dataset, folder: PathLike, netting: Netting = "horizon") -> None:
     """Write every table, and remove those of an earlier result that this one lacks."""
-    stale = {name for names in _SERIES.values() for name in names}
+    stale = {name for names in _SERIES.values() for name in names} | {"orders"}
     with atomic.new_files(folder) as drafts:
         _write_table(summary(result, netting), drafts / "summary.csv")
         _write_table(settlement(result, netting), drafts / "settlement.csv")

@@ -4,8 +4,10 @@ import math
 
 import xarray as xr
 
+from pypsa_chp.results.variables import COMPARISON
 from pypsa_chp.tolerances import NEGLIGIBLE_POWER
 from pypsa_chp.views.netting import Netting
+from pypsa_chp.views.orders import PARADOXES
 from pypsa_chp.views.selection import default_scheme, flagged_branches, scalar, selected_dims
 from pypsa_chp.views.summary import accounts_of
 
@@ -27,6 +29,11 @@ HEADINGS = {
     "share_with_uplift": "share with uplift",
     "share_with_make_whole": "share with make-whole",
     "max_profit": "best profit",
+    "welfare": "welfare",
+    "welfare_loss": "welfare given up",
+    "least_uplift": "hull uplift instead",
+    "paradoxically_accepted": "paradoxically accepted",
+    "paradoxically_rejected": "paradoxically rejected",
 }
 
 
@@ -43,7 +50,9 @@ def amount(value: float) -> str:
 
 
 def measure(name: str, value: float) -> str:
-    """Format a value from the summary's column `name`: a share in per cent, or an amount."""
+    """Format a value from the summary's column `name`: a count, a share, or an amount."""
+    if name in PARADOXES:
+        return f"{value:,.0f}"
     return f"{value:.1%}" if name.startswith("share_") and math.isfinite(value) else amount(value)
 
 
@@ -63,6 +72,12 @@ def _counted(count: int, noun: str, plural_ending: str) -> str:
 def findings(result: xr.Dataset, netting: Netting = "horizon") -> dict[str, str]:
     """Return remarks by heading: the schedule's gap, the certificate, and any caveats."""
     found = {"Schedule": _schedule(result), "Certificate": _certificate(result)}
+    if "welfare_loss" in result:
+        given_up, uplift = (amount(scalar(result, name)) for name in COMPARISON)
+        found["European rule"] = (
+            f"pays no uplift, and gives up {given_up} of welfare against the cheapest schedule "
+            f"found. On that schedule, hull prices would need {uplift} of uplift instead"
+        )
     if selected := selected_dims(result):
         found = {"Selection": _selection(selected)} | found
     if "overload" in result and (most := float(result["overload"].max())) > NEGLIGIBLE_POWER:
@@ -115,6 +130,7 @@ def _schedule(result: xr.Dataset) -> str:
         return "none, so there is no LMP and no uplift"
     stored = ", as stored on the network" if result.attrs.get("schedule_source") == "stored" else ""
     optimum = "the optimum of each window" if "horizon" in result.attrs else "the optimum"
+    optimum += " under the European rule" * ("welfare_loss" in result)
     proven = f", at most {gap:z.4%} above {optimum}" if math.isfinite(gap) else ""
     return f"costs {amount(cost)}{stored}{proven}"
 

@@ -90,6 +90,7 @@ def with_carried_rows(market, rng):
 
 
 @pytest.mark.parametrize("seed", seeds(3, quick=0))
+@pytest.mark.needs_pypsa("1.4")
 def test_cut_windows_equal_those_that_pypsa_builds(seed, request):
     market = draw(seed, having=["rolling"], lacking=COUPLING)
     with_carried_rows(market, np.random.default_rng(seed))

@@ -1,4 +1,4 @@
-"""A PyPSA CSV folder as a network."""
+"""A CSV folder, of PyPSA or of an order book, as a network."""
 
 from functools import partial
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import pypsa
 
 from pypsa_chp.errors import PricingError
+from pypsa_chp.io.books.files import is_book, read_book
 from pypsa_chp.io.disk import limits
 from pypsa_chp.io.disk.text import os_errors, read_json
 from pypsa_chp.io.spreadsheets import network_tables
@@ -18,8 +19,14 @@ def read_csv_folder(folder: Path) -> pypsa.Network:
     with os_errors("read", folder):
         found = [p.name for p in sorted(folder.iterdir()) if p.suffix.lower() == ".csv"]
         stems = {name: name[: -len(".csv")] for name in found if not name.startswith(".")}
+        if is_book(stems.values()):
+            tables = {stem: partial(read_sheet, folder / name) for name, stem in stems.items()}
+            return read_book(folder, tables)
         if "buses" not in map(str.lower, stems.values()):
-            raise PricingError(f"{folder} is not a PyPSA CSV folder: it has no buses.csv.")
+            raise PricingError(
+                f"{folder} is not a PyPSA CSV folder: it has no buses.csv. Nor is it an order "
+                "book, which has steps.csv."
+            )
         files = {
             table: folder / name
             for table, name in network_tables.recognise(n, folder, stems).items()

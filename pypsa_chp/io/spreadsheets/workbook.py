@@ -14,6 +14,7 @@ from typing import Any
 import pypsa
 
 from pypsa_chp.errors import PricingError, listing, warn
+from pypsa_chp.io.books.files import is_book, read_book
 from pypsa_chp.io.disk import xlsx
 from pypsa_chp.io.spreadsheets import network_tables
 from pypsa_chp.io.spreadsheets.sheet import Sheet, sheet_of_cells
@@ -29,6 +30,9 @@ _FULL_NAMES = {
 def read_workbook(path: Path) -> pypsa.Network:
     """Read the workbook, or raise an error that names the sheet and the cell at fault."""
     n, cells = pypsa.Network(), xlsx.read_cells(path)
+    if is_book(cells):
+        sheets = {a: partial(sheet_of_cells, path, a, cells[a]) for a in cells if cells[a]}
+        return read_book(path, sheets)
     series = _series_names(n)
     names = {title: _table_name(path, title, series) for title in cells}
     if "buses" not in map(str.lower, names.values()):

@@ -21,7 +21,8 @@ from pypsa_chp.network.model.ownership import first_owner
 def named_owners(layout: Layout, reserve: Reserve, field: str, names: Any) -> Array:
     """Find participants by "Link/name", or by a plain name, which is a generator's if it can be."""
     table = layout.participants
-    owners = np.flatnonzero(table["component"].isin(PROVIDERS))
+    is_order = ~table.index[table["owner"]].str.startswith(PROVIDERS)
+    owners = np.flatnonzero(table["component"].isin(PROVIDERS) & ~is_order)
     names = [names] if isinstance(names, str) else list(names)
     context = f"Reserve '{reserve.name}': in {field}, "
     found = find_participants(table.index[owners], names, context, prefer="Generator")

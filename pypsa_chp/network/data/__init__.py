@@ -10,6 +10,7 @@ In reading order:
 - `branches`: lines, transformers and their outages, as `grid.branches.Branches`
 - `solution`: the stored dispatch, statuses and levels, and what they cost
 - `start_up_costs`: the columns for start-up costs by time off
+- `orders`: the columns that make generators the steps and orders of an order book
 - `checks`: refuses inputs that cannot be priced
 - `pitfalls`: warns of inputs that PyPSA reads differently than most users expect
 - `file_marks`: notices when a copy of a network has lost part of its source file

@@ -26,6 +26,7 @@ from pypsa_chp.network.components import (
 from pypsa_chp.network.data.branches import check_limit_columns
 from pypsa_chp.network.data.file_marks import check_tables
 from pypsa_chp.network.data.loads import demand
+from pypsa_chp.network.data.orders import check_orders
 from pypsa_chp.network.data.start_up_costs import read_steps
 from pypsa_chp.network.window import Window
 
@@ -58,6 +59,7 @@ def check_inputs(window: Window, *, has_losses: bool) -> None:
         _check_numbers(window, component, has_losses)
     for component in window.present(PARTICIPANTS):
         _check_unlimited_capacity(window, component)
+    check_orders(window)
     check_tables(window)
     check_limit_columns(window)
     for component in COMMITTABLE:

@@ -15,6 +15,7 @@ import pypsa
 from pypsa_chp.arrays import Array
 from pypsa_chp.network import private
 from pypsa_chp.network.components import CAPACITIES, COMMITTABLE, LEVELS, PARTICIPANTS
+from pypsa_chp.network.data.orders import ACCEPTED
 from pypsa_chp.network.window import Window
 from pypsa_chp.tolerances import CONSISTENCY, STORED
 
@@ -26,6 +27,7 @@ SERIES = (
     "StorageUnit-p_dispatch",
     "StorageUnit-p_store",
     "Store-p",
+    ACCEPTED,
     *LEVEL_SERIES,
 )
 # The variables for extendable capacities, such as "Generator-p_nom".
@@ -55,7 +57,9 @@ def stored_values(window: Window, component: str, attribute: str) -> Array:
         return window.static(component, f"{attribute}_opt").astype(float)[..., None]
     if component == "Link" and attribute == "p" and c.dynamic["p"].empty:
         attribute = "p0"
-    return stored_series(window, component, attribute, float(c.defaults.loc[attribute, "default"]))
+    return stored_series(
+        window, component, attribute, float(c.defaults["default"].get(attribute, 0))
+    )
 
 
 def stored_series(window: Window, component: str, attribute: str, missing: float) -> Array:

@@ -14,6 +14,7 @@ In reading order:
 - `outage_rows`: PyPSA's own rows for outages
 - `memory_estimate`: refuses a model that would not fit in memory
 - `build`: the calls to PyPSA and to the user's function
+- `order_rows`: the rows of blocks and conditional orders
 - `extract`: a linopy model as a `Program`
 - `ownership`: the owner of each column and row
 - `output_limits`: finds the rows that also limit reserve

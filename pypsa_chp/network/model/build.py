@@ -14,6 +14,7 @@ from pypsa_chp.network import private, versions
 from pypsa_chp.network.components import BRANCHES, RAMPS
 from pypsa_chp.network.data.checks import check_loads_are_connected
 from pypsa_chp.network.model.add_hull import SUPPLIED
+from pypsa_chp.network.model.order_rows import add_orders
 from pypsa_chp.network.model.units import Committables
 from pypsa_chp.network.window import Window
 
@@ -72,7 +73,7 @@ def create_model(
     cycles: bool = True,
     outages: pd.MultiIndex | None = None,
 ) -> None:
-    """Let PyPSA build `n.model`, with its security rows for these `outages`.
+    """Let PyPSA build `n.model`, with its security rows for these `outages`, and add any orders.
 
     Without `cycles` the model lacks the voltage law, which is slow to build.
     """
@@ -91,6 +92,7 @@ def create_model(
             # The only method of PyPSA's that adds security rows also solves, so skip that step.
             with stubbing(n.optimize, "solve_model", ("ok", "optimal")):
                 n.optimize.optimize_security_constrained(window.snapshots, outages, periods, kwargs)
+    add_orders(window)
     n.model.parameters = n.model.parameters.assign({SUPPLIED: 1})
 
 

@@ -14,6 +14,7 @@ import xarray as xr
 
 from pypsa_chp.arrays import ABSENT, SYSTEM, Array
 from pypsa_chp.network.components import ASSETS, BRANCHES, PARTICIPANTS
+from pypsa_chp.network.data.orders import has_book, read_orders
 from pypsa_chp.network.model import extract
 from pypsa_chp.network.model.extract import LabelledProgram, positions_along
 from pypsa_chp.network.window import Window
@@ -27,7 +28,7 @@ _FLOW_LIMIT = re.compile(r"(Line|Transformer)-((fix|ext)-s-|v_ang-).*")
 
 
 def list_participants(window: Window) -> pd.DataFrame:
-    """Return each participant's component, name, carrier and bus, indexed by "Component/name"."""
+    """Return the table `Layout.participants`."""
     rows = []
     for component in PARTICIPANTS:
         port = "bus0" if component in ("Link", "Process") else "bus"
@@ -35,8 +36,14 @@ def list_participants(window: Window) -> pd.DataFrame:
         for name, carrier, bus in zip(window.names(component), carriers, buses, strict=True):
             rows.append((component, name, "" if pd.isna(carrier) else carrier, bus))
     table = pd.DataFrame(rows, columns=["component", "name", "carrier", "bus"], dtype=object)
-    table.index = pd.Index([f"{row[0]}/{row[1]}" for row in rows], dtype=object)
-    return table
+    labels, owner = [f"{row[0]}/{row[1]}" for row in rows], np.arange(len(rows))
+    is_step = np.zeros(len(rows), dtype=bool)
+    if has_book(window):  # the generators come first
+        orders = read_orders(window)
+        count, (of_generators, renamed) = len(orders.order), orders.participants()
+        owner[:count], is_step[:count] = of_generators, orders.is_step
+        labels = [renamed.get(k, label) for k, label in enumerate(labels)]
+    return table.assign(owner=owner, is_step=is_step).set_axis(pd.Index(labels, dtype=object))
 
 
 def first_owner(participants: pd.DataFrame, component: str) -> int:
@@ -91,6 +98,7 @@ def find_owners(
     """
     network, matrix = len(participants), labelled.program.matrix
     owner = np.full(labelled.program.n_columns + 1, UNKNOWN)
+    of_asset = participants["owner"].to_numpy()
     for name, variable in window.n.model.variables.items():
         columns = labelled.column_of[variable.labels.values]
         if name.split("-")[0] in BRANCHES:
@@ -98,7 +106,7 @@ def find_owners(
         elif axis := _named_axis(window, name, variable.labels):
             component, dim = axis
             position = positions_along(variable.labels, dim, window.names(component))
-            owner[columns] = first_owner(participants, component) + position
+            owner[columns] = of_asset[first_owner(participants, component) + position]
     owner = owner[:-1]
     priced = rows_named(window, labelled, BALANCE) | rows_named(window, labelled, _ALWAYS_PRICED)
     while (unknown := np.flatnonzero(owner == UNKNOWN)).size:

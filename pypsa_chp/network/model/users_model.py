@@ -35,7 +35,7 @@ _DATA_ROWS = re.compile(
     r"|(p|p_dispatch|p_store|state_of_charge|e|[pes]_nom)_set|[pes]_nom_modularity|e_sum_m(in|ax)"
     rf"|(status|start_up|shut_down)-p(_nom)?-(fixed|variable)-upper|{_CURVE})"
     r"|Bus(-meshed-[\d.]+)?-nodal_balance|Bus-nom_m(in|ax)_.*|Carrier-growth_limit"
-    r"|Kirchhoff-Voltage-Law"
+    r"|Kirchhoff-Voltage-Law|Generator-order-.*"
 )
 # These follow from the data too: global constraints, and `add_hull`'s start-up categories.
 _ALSO_FROM_DATA = re.compile(rf"GlobalConstraint-.*|{_COMPONENT}-hull-pause-.*")
@@ -44,7 +44,7 @@ _FREE = re.compile(rf"{_COMPONENT}-(p|p_dispatch|p_store|state_of_charge|e|s|[pe
 _SWITCH = re.compile(rf"{_COMPONENT}-(status|start_up|shut_down)")
 # Variables whose costs do not come from `_COSTS`.
 _CAPACITY = re.compile(rf"{_COMPONENT}-[pes]_nom")
-_AUXILIARY = re.compile(rf"{_COMPONENT}-{_CURVE}|objective_constant")
+_AUXILIARY = re.compile(rf"{_COMPONENT}-{_CURVE}|Generator-order_.*|objective_constant")
 _OF_HULL = re.compile(rf"{_COMPONENT}-(hull|tangent)[-_].*")
 # The attribute that gives each variable its cost, in the order of PyPSA's objective.
 _COSTS = {

@@ -9,6 +9,7 @@ Modules, in reading order:
 - `prices`: prices over time, and duration curves
 - `map`, `bus_names`: nodal prices and binding branches at the buses' coordinates, and their names
 - `uplift`: uplift by participant, and one unit's schedule against its best response
+- `curves`: the supply and demand curves of an order book
 - `hull`: the fractional commitment, and the convergence of column generation
 """
 
@@ -21,6 +22,7 @@ import xarray as xr
 
 from pypsa_chp.views.netting import Netting
 from pypsa_chp.views.plots import hull, prices, uplift
+from pypsa_chp.views.plots.curves import supply_and_demand
 from pypsa_chp.views.plots.map import nodal
 
 if TYPE_CHECKING:
@@ -143,6 +145,21 @@ class Plots:
             A pair of axes to draw on, instead of a new figure.
         """
         return hull.commitment(self._result, top, scenario, ax)
+
+    def curves(self, bus: str, snapshot: Any, *, ax: Axes | None = None) -> Axes:
+        """Plot an order book's supply and demand curves in one zone, with each scheme's price.
+
+        The curves are those of the plain steps. They are shifted by what the accepted orders trade,
+        and by the net amount of all else: imports, exports, loads and plants.
+
+        Parameters
+        ----------
+        bus, snapshot
+            The zone and the hour.
+        ax
+            Axes to draw on, instead of a new figure.
+        """
+        return supply_and_demand(self._result, bus, snapshot, ax)
 
     def convergence(self, *, ax: Axes | None = None) -> Axes:
         """Plot the bounds on the hull's value by iteration, relative to the best lower bound.

@@ -27,6 +27,7 @@ LEAST_SPAN = 0.1  # of an axis of prices or MW. A solver's noise is too small to
 SIZES = {
     "prices": (9, 4),
     "duration": (9, 4),
+    "curves": (9, 4),
     "map": (7, 6),
     "uplift": (9, 6),
     "unit": (9, 4),

@@ -62,6 +62,7 @@ def sections(result: xr.Dataset, netting: Netting) -> dict[str, list[Panel]]:
         panels = {
             "prices": prices,
             "map": _maps(result),
+            "curves": _curves(result),
             "uplift": _side_payments(result, netting),
             "unit": _unit(result, scale),
             "commitment": _commitment(result),
@@ -135,6 +136,16 @@ def _maps(result: xr.Dataset) -> Panels:
     yield _panel(5, Plots(result).map)
     if len(others):
         yield _panel(5, Plots(result).map, minus="lmp" if "lmp" in others else others[0])
+
+
+def _curves(result: xr.Dataset) -> Panels:
+    """Draw an order book's curves where they matter most: the busiest zone in its dearest hour."""
+    if "offer_dispatch" in result:
+        volume = abs(result["offer_dispatch"]).sum("snapshot").to_series()
+        by_bus = volume.groupby(result["offer_bus"].to_numpy()).sum()
+        bus = by_bus.reindex(result.indexes["bus"], fill_value=0).idxmax()
+        price = result["marginal_price"].sel(scheme=default_scheme(result), bus=bus).to_series()
+        yield _panel(3.8, Plots(result).curves, bus=bus, snapshot=price.fillna(0).idxmax())
 
 
 def _side_payments(result: xr.Dataset, netting: Netting) -> Panels:

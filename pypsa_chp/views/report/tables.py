@@ -17,6 +17,7 @@ import xarray as xr
 from pypsa_chp.tolerances import BINDING_PRICE
 from pypsa_chp.views import tables, wording
 from pypsa_chp.views.netting import Netting
+from pypsa_chp.views.orders import PARADOXES, has_orders, order_table
 from pypsa_chp.views.plots.style import least_full_bar
 from pypsa_chp.views.selection import (
     expected,
@@ -258,6 +259,19 @@ def settlement(result: xr.Dataset, netting: Netting) -> ReportTable:
     shown = _ACCOUNTS if "cost" in table else ["max_profit"]
     rank = table[shown[-2:]].max(axis=1)
     return _by_rule(result, table[shown].rename(columns=wording.heading), rank)
+
+
+def orders(result: xr.Dataset) -> ReportTable | None:
+    """Return a row for each order and scheme, the largest paradox first."""
+    if not has_orders(result):
+        return None
+    table = order_table(result).reset_index().rename(columns={"scheme": "rule"})
+    table["outcome"] = np.where(table["acceptance"] > 0, "accepted", "rejected")
+    for name in PARADOXES:
+        table.loc[table[name], "outcome"] = wording.heading(name)
+    table = table.set_index(["order", "outcome", "rule"])
+    rank = table["surplus"].abs() * table[list(PARADOXES)].any(axis=1)
+    return _by_rule(result, table[["acceptance", "surplus"]], rank)
 
 
 def _by_rule(result: xr.Dataset, numbers: pd.DataFrame, rank: pd.Series) -> ReportTable:

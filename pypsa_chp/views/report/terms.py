@@ -8,7 +8,8 @@ from pypsa_chp.schemes import RULES
 from pypsa_chp.views.wording import heading
 
 _GENERAL = {
-    "participant": "A generator, link, process, storage unit or store.",
+    "participant": "A generator, link, process, storage unit or store. In an order book, also an "
+    "order, a family or a group.",
     "schedule": "The commitment and dispatch that the market clears. All rules are settled on it.",
     "best response": "What a participant would do at the prices, were it free to choose.",
     "snapshot": "One time step. It counts for as many hours as its weighting says.",
@@ -46,6 +47,11 @@ _MEANINGS = {
     "payment_with_uplift": "What consumers pay for energy, reserve and the total uplift.",
     "share_with_uplift": "The share of participants with more than a negligible lost opportunity.",
     "share_with_make_whole": "The share of participants with more than a negligible make-whole.",
+    "welfare": "What the accepted bids are worth less what the accepted offers cost.",
+    "welfare_loss": "What the European rule's schedule costs above the cheapest one found.",
+    "least_uplift": "The total uplift of convex hull prices on that cheapest schedule.",
+    "paradoxically_accepted": "The number of orders that are accepted, and lose money.",
+    "paradoxically_rejected": "The number of orders that are rejected, and would have gained.",
 }
 
 
