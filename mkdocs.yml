@@ -50,6 +50,7 @@ nav:
           - features.md
           - offers.md
           - grids.md
+          - books.md
           - files.md
       - Runs:
           - schedule.md

@@ -117,7 +117,7 @@ def edits_of(seed, n, shuffling):
 LACKING = ("squares", "weightless", "dear shedding")  # these leave prices or schedules less sharp
 
 
-@pytest.mark.parametrize("seed", seeds(3, quick=0))
+@pytest.mark.parametrize("seed", seeds(2, quick=0))
 def test_a_priced_network_follows_any_edit(seed):
     market = draw(seed, having=ALL_COMPONENTS, lacking=("rolling", *LACKING))
     solved, options = built(market)

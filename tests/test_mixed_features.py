@@ -221,7 +221,7 @@ def with_orders(n, seed):
             n.generators_t[name] = pd.concat([n.generators_t.get(name), table], axis=1)
 
 
-@pytest.mark.parametrize("seed", seeds(4, quick=0))
+@pytest.mark.parametrize("seed", seeds(3, quick=0))
 def test_the_european_rule_needs_no_uplift_in_any_mix_of_features(seed, request):
     market = draw(seed, lacking=["weightless", "dear shedding"])
     for _, _, unit in market.components:

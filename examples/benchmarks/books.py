@@ -50,7 +50,7 @@ def italy(cases):
         status = tables["blocks"].groupby("order")["published_status"].first()
         row["blocks"] = len(status)
         row["unlike exchange"] = ((result["acceptance"].to_series() > 0) != (status == "ACC")).sum()
-        prices = tables["prices"].pivot_table("price_eur_per_mwh", "snapshot", "zone")
+        prices = tables["prices"].pivot_table("price", "snapshot", "zone")
         given = pypsa_chp.evaluate(n, prices[n.buses.index], schedule="stored", progress=False)
         # Nobody may gain more from another dispatch than the rounding of the prices explains.
         row["regret at published prices"] = given["local_lost_opportunity_cost"].sum().item()

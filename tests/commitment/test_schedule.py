@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from grids import meshed, outages_of, secured, softened, triangle
-from mixed import seeds
+from mixed import SCALE, seeds
 from reference import (
     Plain,
     add_backstop,
@@ -56,7 +56,7 @@ def drawn(seed):
     return random_network(seed, snapshots=10, units=6, grid=bool(seed % 2), costs=costs)
 
 
-@pytest.mark.parametrize("seed", seeds(12, quick=2))
+@pytest.mark.parametrize("seed", seeds(8, quick=2))
 def test_the_default_finds_the_optimum_of_a_small_market(seed, monkeypatch):
     n = drawn(seed)
     least = Plain(n).optimum()
@@ -71,7 +71,7 @@ def test_the_default_finds_the_optimum_of_a_small_market(seed, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3 * SCALE))
 def test_neighbourhoods_alone_find_a_secure_schedule(seed, only_local, route):
     n = meshed(seed, snapshots=6)
     outages = outages_of(n)

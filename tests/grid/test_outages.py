@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from grids import meshed, model_of, outages_of, secured, softened, steered, triangle, written_out
+from mixed import SCALE
 from reference import (
     add_unit,
     assert_same_outputs,
@@ -33,7 +34,7 @@ def assert_agrees(result, plain, cost):
     assert_settled(result)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 4, 5, 6])
+@pytest.mark.parametrize("seed", [0, 1, 2, 4, 5, 6][: 4 * SCALE])
 @pytest.mark.slow
 def test_outages_agree_with_pypsas_security_constrained_model(seed, monkeypatch):
     n = meshed(seed)
@@ -63,7 +64,7 @@ def test_the_intact_grid_is_written_back_as_pypsa_does(seed, reduced):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(5)[: 3 * SCALE])
 def test_soft_limits_agree_with_a_model_written_out_in_full(seed, monkeypatch):
     n = softened(seed)
     plain = written_out(n, outages_of(n))

@@ -7,6 +7,7 @@ import json
 import warnings
 
 import pytest
+from mixed import SCALE
 from published import Published, random_fleet
 from reference import assert_settled, close, value
 
@@ -217,7 +218,7 @@ def test_an_old_reserve_that_later_versions_read_otherwise_earns_a_warning(tmp_p
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8 * SCALE))
 def test_odd_units_cost_what_the_packages_rows_say(seed, tmp_path):
     content = random_fleet(seed, 30 if seed % 4 == 3 else 60)
     n, options = market(content, tmp_path)

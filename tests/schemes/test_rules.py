@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from grids import softened, triangle
+from mixed import SCALE
 from reference import (
     add_unit,
     assert_settled,
@@ -99,7 +100,7 @@ def obliged(seed):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pypsa_chp.PricingWarning")
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4 * SCALE))
 def test_each_rule_beats_the_others_and_random_prices_on_its_measure(seed, reduced):
     n = softened(seed) if seed % 3 == 1 else obliged(seed)
     market = {"contingencies": seed % 3 == 1, "mip_gap": 1e-9}

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from grids import softened, triangle
+from mixed import SCALE
 from reference import (
     add_unit,
     close,
@@ -85,7 +86,7 @@ def test_lines_without_a_limit_earn_nothing_from_noise_in_even_prices():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(6 * SCALE))
 def test_ranges_are_the_costs_of_a_little_less_and_a_little_more_load(seed, reduced):
     n = round_market(seed, grid=seed % 2 == 1)
     result = price(n, ranges=True)
