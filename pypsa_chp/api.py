@@ -94,7 +94,7 @@ def price(
     method : {"exact", "primal"}
         "primal" takes the duals of the paper's CHP-Primal, which ramp limits and energy budgets
         make approximate.
-    ramp_window : {1, 2, 3}
+    ramp_window : {3, 2, 1}
         For "primal": how many consecutive snapshots the hull describes together.
     schedule : {"auto", "solve", "stored", None}
         "auto" settles the solution on `n` unless it is unusable or outdated, and otherwise

@@ -83,8 +83,7 @@ class _EuropeanSearch:
             self.deadline, may_stall=self.goal.may_stall
         ):
             pass
-        last_chance = Deadline(self.deadline.at + GRACE_SECONDS)
-        while self.best is None and self._cut_and_solve(last_chance, may_stall=False):
+        while self.best is None and self._cut_and_solve(self._last_chance, may_stall=False):
             pass
         if self.best is None:
             raise self._failure()
@@ -97,6 +96,15 @@ class _EuropeanSearch:
     @property
     def _is_proven(self) -> bool:
         return self.bound == np.inf or relative_gap(self._cost, self.bound) <= self.goal.gap + TIGHT
+
+    @property
+    def _has_time(self) -> bool:
+        """Whether the search may go on. Until it has a schedule, it may beyond the deadline."""
+        return bool(self.deadline.left or (self.best is None and self._last_chance.left))
+
+    @property
+    def _last_chance(self) -> Deadline:
+        return Deadline(self.deadline.at + GRACE_SECONDS)
 
     def _noted(self, tested: Support) -> Support:
         """Keep a tested schedule if it has prices and is the cheapest such."""
@@ -141,7 +149,7 @@ class _EuropeanSearch:
         """Drop the worst loser, dispatch the rest again, and repeat while that may still pay."""
         market, dropped = self.problem.market, np.zeros(0, dtype=np.int64)
         with suppress(InfeasibleError):
-            while not tested.holds and tested.schedule.cost < self._cost:
+            while not tested.holds and tested.schedule.cost < self._cost and self._has_time:
                 dropped = np.append(dropped, self._losers(tested, dropped)[0])
                 x = np.where(market.owner == dropped[-1], self._idle, tested.schedule.x)
                 tested = self._noted(find_support(self.problem, x))

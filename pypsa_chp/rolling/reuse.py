@@ -115,6 +115,8 @@ def _why_outdated(windows: Windows, workers: Workers) -> str | None:
     provenance, own = request.provenance, request.provenance.own_solve
     if change := request.clearing_change():
         return change
+    if request.options.is_european and windows.overlap:
+        return "the look-aheads, on which the European rule's prices rest, are not stored"
     if _was_solved_whole(windows):
         problem = pipeline.build(request.state.window, request.options)
         if (staleness := request.staleness_in(problem.market)).change:

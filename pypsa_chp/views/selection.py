@@ -93,13 +93,22 @@ def in_scenario(result: xr.Dataset, scenario: Hashable | None) -> xr.Dataset:
 
 
 def expected(result: xr.Dataset, name: str) -> xr.DataArray:
-    """Return the expected value of a variable over the scenarios, if there are any."""
-    values = result[name]
+    """Return the expected value of a variable over any scenarios. "load" is `consumption`."""
+    values = consumption(result) if name == "load" else result[name]
     if "scenario" not in values.dims:
         return values
     # Prices are duals of the expected cost, so they are weighted by their probability already.
     weights = 1.0 if name.endswith("_price") else result["probability"]
     return (values * weights).sum("scenario", min_count=1)
+
+
+def consumption(result: xr.Dataset) -> xr.DataArray:
+    """Return the MW of load by snapshot and bus, with the bids that an order book has accepted."""
+    if "offer_dispatch" not in result:
+        return result["load"]
+    bought = (-result["offer_dispatch"]).clip(min=0).transpose("snapshot", "offer").to_numpy()
+    is_at_bus = result["offer_bus"].to_numpy()[:, None] == result["bus"].to_numpy()
+    return result["load"].transpose("snapshot", "bus") + bought @ is_at_bus
 
 
 def weighted_mean(values: xr.DataArray, weights: xr.DataArray, dims: list[str]) -> xr.DataArray:

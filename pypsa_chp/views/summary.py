@@ -8,7 +8,7 @@ from pypsa_chp.errors import PricingError, listing
 from pypsa_chp.tolerances import AIC_EPSILON
 from pypsa_chp.views.netting import Netting, check_netting, make_whole
 from pypsa_chp.views.orders import book_totals
-from pypsa_chp.views.selection import selected_dims, weighted_mean
+from pypsa_chp.views.selection import consumption, selected_dims, weighted_mean
 
 _UPLIFT = ("total_uplift", "lost_opportunity_cost", "network_shortfall", "make_whole")
 _OF_THE_SYSTEM = ("total_uplift", "network_shortfall", "dual_value")
@@ -57,7 +57,7 @@ def summary(result: xr.Dataset, netting: Netting = "horizon") -> pd.DataFrame:
 
     columns = totals((*_UPLIFT, "dual_value"))
     if "load" in result:
-        price, energy = result["marginal_price"], result["load"] * result["weighting"]
+        price, energy = result["marginal_price"], consumption(result) * result["weighting"]
         dims = [str(dim) for dim in price.dims if dim != "scheme"]
         if "scenario" in dims:  # move the probability from the prices to the weights
             price, energy = price / result["probability"], energy * result["probability"]
@@ -78,7 +78,7 @@ def summary(result: xr.Dataset, netting: Netting = "horizon") -> pd.DataFrame:
 
 def _load_payment(result: xr.Dataset) -> xr.DataArray:
     """Return what the loads pay for energy, by scheme and bus; with scenarios, the expectation."""
-    paid = result["marginal_price"] * result["load"] * result["weighting"]
+    paid = result["marginal_price"] * consumption(result) * result["weighting"]
     return paid.sum([dim for dim in paid.dims if dim not in ("scheme", "bus")])
 
 

@@ -88,6 +88,7 @@ def test_a_paradox_by_hand(tmp_path):
     totals = result.chp.summary().loc["european"]
     shown = ["welfare", "welfare_loss", "least_uplift", "paradoxically_rejected"]
     assert totals[shown].tolist() == close([350, 1725 - 350, 25, 1])
+    assert totals[["mean_price", "load_payment"]].tolist() == close([50, 35 * 50])
     assert np.isnan(result.isel(participant=[0]).chp.summary()["welfare"]).all()
 
     supply, demand, *_ = result.chp.plot.curves("A", 1).get_lines()
@@ -150,10 +151,10 @@ def test_a_rolled_book_is_cleared_day_by_day_reused_and_resumed(overlap, tmp_pat
     assert overlap or result.welfare_loss.item() == close(european - least)
     assert result.make_whole.sel(scheme="european").sum() == close(0)
     resumed = price_rolling(order_book(*tables)[0], checkpoint=tmp_path, **run)
-    for other in [resumed, *([] if overlap else [price_rolling(n, **run)])]:
+    for other in (resumed, price_rolling(n, **run)):
         for name in ("acceptance", "welfare_loss", "least_uplift"):
             assert other[name].values == close(result[name].values)
-    assert overlap or other.schedule_source == "stored"
+    assert other.schedule_source == ("solved" if overlap else "stored")
     assert price_rolling(n, 2, **options).schedule_cost.item() == close(least)
 
 

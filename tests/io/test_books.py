@@ -84,7 +84,9 @@ def test_a_file_gives_the_network_of_its_tables(kind, tmp_path):
 def test_the_command_clears_a_folder_and_names_the_line_of_a_fault(tmp_path, capsys):
     for name, table in zip(NAMES, paradox(), strict=False):
         table.to_csv(tmp_path / f"{name}.csv", index=False)
-    assert main(["price", str(tmp_path), "--clearing", "european", "--schemes", "european"]) == 0
+    flags = ["--clearing", "european", "--schemes", "european", "-o", str(tmp_path / "out.xlsx")]
+    assert main(["price", str(tmp_path), *flags]) == 0
+    assert pd.read_excel(tmp_path / "out.xlsx", "orders")["surplus"].item() == close(1600)
     assert "gives up 1,375.00 of welfare" in capsys.readouterr().out
     paradox()[1].assign(parent="none").to_csv(tmp_path / "blocks.csv", index=False)
     assert main(["price", str(tmp_path)]) == 1

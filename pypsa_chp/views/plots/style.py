@@ -58,8 +58,10 @@ def least_full_bar(result: xr.Dataset) -> float:
 
     Rounding errors grow with the costs. On this scale they stay below a hundredth of the length.
     """
-    costs = float(abs(result["cost"]).sum()) if "cost" in result else 0.0
-    return max(1.0, 100 * CONSISTENCY * costs)
+    costs = result.get("cost", xr.DataArray(0.0))
+    if "offer" in result.dims:  # in an order book, the bids at the price cap would dwarf any uplift
+        costs = costs.clip(min=0)
+    return max(1.0, 100 * CONSISTENCY * float(abs(costs).sum()))
 
 
 def hide_noise(ax: Axes) -> None:
