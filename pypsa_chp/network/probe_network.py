@@ -21,7 +21,7 @@ def probe_windows() -> Iterator[Window]:
     """Yield the network's first snapshots, and then later ones that follow on from results."""
     random = np.random.default_rng(0)
     n = pypsa.Network(snapshots=range(PAST + SNAPSHOTS))
-    n.snapshot_weightings.loc[:, "objective"] = random.choice([0.5, 2.0], len(n.snapshots))
+    n.snapshot_weightings["objective"] = random.choice([0.5, 2.0], len(n.snapshots))
     names = pd.Index([f"unit {k}" for k in range(UNITS)], name="name")
     n.add("Bus", names)  # a bus of its own gives each unit other prices
     n.add("Generator", names[4:], bus=names[4:], **_units(random, UNITS - 4))

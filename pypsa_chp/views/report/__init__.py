@@ -60,6 +60,7 @@ def write_report(
             reserves=tables.reserves(result) if "reserve_price" in result else None,
             carriers=tables.carriers(result, netting),
             settlement=tables.settlement(result, netting),
+            has_book="offer_dispatch" in result,
             orders=tables.orders(result),
             windows=tables.windows(result),
             terms=term_meanings({*totals, *result.data_vars}),
