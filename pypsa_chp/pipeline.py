@@ -152,7 +152,7 @@ def _european_clearing(
     if clearing is None:
         with stage("European rule", problem.options.progress) as report:
             clearing = find_european_clearing(problem, cheapest, stopping, deadline, report)
-        ended = replace(found, is_late=not deadline.left)
+        ended = replace(found, is_late=found.is_late or not deadline.left)
         _warn_of_schedule_gap(clearing.schedule, ended, stopping)
     schedule = clearing.schedule
     schedule = replace(schedule, bound=max(schedule.bound, cheapest.schedule.bound))
