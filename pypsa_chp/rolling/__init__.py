@@ -9,7 +9,7 @@ Modules, in reading order:
 
 - `api`: `price_rolling`.
 - `windows`: where each window lies, and its job.
-- `cut_model`: a window's model, cut from the whole run's.
+- `whole_model`: the model of all snapshots. `cut_model`: a window's model, cut from that.
 - `job`: the work on one window. `workers`: running jobs, and redoing lost ones.
 - `run`: the order of the jobs, and what they have produced. `prices`: one scheme's part of that.
 - `coupling`: the constraints that hold within each window, such as cyclic storage and budgets.

@@ -25,19 +25,20 @@ _STORAGE_BALANCE = re.compile(r"(StorageUnit|Store)-energy_balance")
 _MAINTENANCE = re.compile(r"\w+-maint-(window|start-horizon)")
 
 
-def coupling_rows(formulation: Formulation, columns: Identities, rows: Identities) -> Array:
+def coupling_rows(formulation: Formulation) -> Array:
     """Flag PyPSA's rows whose meaning depends on where the model begins and ends."""
     window, table = formulation.window, formulation.participants
     cyclic = np.zeros(len(table) + 1, dtype=bool)
     for component, flag in CYCLIC.items():
         cyclic[:-1][table["component"] == component] = window.flagged(component, flag)
-    timeless = (columns.snapshot == EVERY).astype(float)
+    named = formulation.rows_named
+    timeless = np.flatnonzero(formulation.column_snapshots() == EVERY)
     return (
-        (rows.snapshot == EVERY)
-        | (abs(formulation.program.matrix) @ timeless > 0)
-        | (rows.named(_STORAGE_BALANCE) & cyclic[formulation.row_owner])
-        | rows.named(_MAINTENANCE)
-        | (rows.named(BALANCE) & bool(window.delayed_ports))
+        (formulation.row_snapshots() == EVERY)
+        | (np.diff(formulation.program.matrix[:, timeless].indptr) > 0)
+        | (named(_STORAGE_BALANCE) & cyclic[formulation.row_owner])
+        | named(_MAINTENANCE)
+        | (named(BALANCE) & bool(window.delayed_ports))
     )
 
 
@@ -94,7 +95,7 @@ class Coupling:
         """Take the coupling constraints from a window's model, whose schedule is `x`."""
         program, edits = formulation.program, formulation.edits
         columns, rows = formulation.identities()
-        chosen, is_own = coupling_rows(formulation, columns, rows), columns.snapshot == EVERY
+        chosen, is_own = coupling_rows(formulation), columns.snapshot == EVERY
         marks = np.zeros((program.n_columns, 4))
         if edits is not None:
             chosen, is_own = chosen | edits.rows, is_own | edits.restated

@@ -19,7 +19,6 @@ import scipy.sparse as sp
 from pypsa_chp.arrays import ABSENT, SYSTEM, Array
 from pypsa_chp.network.data.solution import SERIES, Decisions
 from pypsa_chp.network.model.formulation import Formulation, read_committables
-from pypsa_chp.network.model.ownership import rows_named
 from pypsa_chp.network.model_options import ModelOptions
 from pypsa_chp.network.window import Window
 from pypsa_chp.solvers.program import Program
@@ -72,7 +71,7 @@ class ModelCutter:
         row_snapshot, matrix = whole.row_snapshots(), program.matrix
         entry_row = np.repeat(np.arange(program.n_rows), np.diff(matrix.indptr))
         lag = row_snapshot[entry_row] - snapshot[matrix.indices]
-        is_carried = rows_named(whole.modelled, whole.built, _CARRIED_OVER)[entry_row]
+        is_carried = whole.rows_named(_CARRIED_OVER)[entry_row]
         if not ((lag == 0) | ((lag == 1) & is_carried & (is_known[matrix.indices] > 0))).all():
             return None
         by_snapshot = _BySnapshot.of(snapshot[:ABSENT], count), _BySnapshot.of(row_snapshot, count)

@@ -31,13 +31,6 @@ class WindowPart:
     kept: int
 
 
-def is_coupled(whole: Formulation) -> bool:
-    """Tell whether the windows of this run have rows that the run's own model cannot stand for."""
-    if whole.edits is not None:
-        return True
-    return bool(coupling_rows(whole, *whole.identities()).any())
-
-
 @dataclass(frozen=True)
 class _AddedRows:
     """Rows over the joined program's columns."""
@@ -61,7 +54,7 @@ def joined(whole: Formulation, parts: Sequence[WindowPart]) -> Formulation:
 
     restated = [p.coupling.row_key[p.coupling.row_snapshot < p.kept] for p in parts]
     replaced = np.isin(rows.key, np.concatenate([removed, *restated]))
-    dropped = replaced | coupling_rows(whole, columns, rows)
+    dropped = replaced | coupling_rows(whole)
     kept = np.flatnonzero(~dropped)
     added = [_rows(part, target) for part, target in zip(parts, targets, strict=True)]
     blocks = [

@@ -50,7 +50,7 @@ class RolledRun:
         self._warnings: dict[int, list[str]] = {}
         self._checksums: dict[int, Array] = {}
         self.arrivals: dict[str, Array] = {}
-        self.additions = set(windows.whole.formulation.additions)
+        self.additions = set(windows.model.additions)
 
     def price(self, workers: Workers, commit_prices: bool) -> None:
         """Run the windows: first what comes with clearing them, then what needs their schedule."""

@@ -14,11 +14,11 @@ from pypsa_chp.market.reserves.product import cut_reserves
 from pypsa_chp.network.data.solution import SERIES, Decisions, stored_decisions
 from pypsa_chp.network.state.cutting import cut
 from pypsa_chp.problem import Problem
+from pypsa_chp.progress import stage
 from pypsa_chp.request import Request
-from pypsa_chp.rolling.cut_model import ModelCutter
 from pypsa_chp.rolling.digests import market_digest
 from pypsa_chp.rolling.job import Job, Task
-from pypsa_chp.rolling.joining import is_coupled
+from pypsa_chp.rolling.whole_model import WholeModel
 
 
 @dataclass(frozen=True)
@@ -28,17 +28,19 @@ class Windows:
     request: Request
     horizon: int
     overlap: int
-    # All snapshots as one market, without the edits of `extra_functionality`, which is called for
-    # single windows alone. The run is settled on it, unless its windows are coupled.
-    whole: Problem
+    model: WholeModel
+    whole: Problem  # that model's market. The run is settled on it, unless its windows are coupled.
 
     @classmethod
     def of(cls, request: Request, horizon: int, overlap: int, *, validate: bool = True) -> Windows:
         options, window = request.options, request.state.window.rolled_every(horizon - overlap)
+        with stage("model", options.progress):
+            model = WholeModel.of(window, options, validate=validate)
+        unedited = options.model_options.unedited
         whole = pipeline.build(
-            window, options, validate=validate, model_options=options.model_options.unedited
+            window, options, model_options=unedited, formulation=model.formulation
         )
-        return cls(request, horizon, overlap, whole)
+        return cls(request, horizon, overlap, model, whole)
 
     def solving_anew(self) -> Windows:
         """Return the windows of a run that has given up on its stored schedule and its state."""
@@ -47,15 +49,10 @@ class Windows:
             return replace(self, request=request)
         return Windows.of(request, self.horizon, self.overlap, validate=False)
 
-    @cached_property
+    @property
     def is_coupled(self) -> bool:
         """Whether the windows have coupling constraints, which the whole run's model lacks."""
-        return is_coupled(self.whole.formulation)
-
-    @cached_property
-    def cutter(self) -> ModelCutter | None:
-        """What cuts the windows' models from the whole run's; None if PyPSA must build them."""
-        return None if self.is_coupled else ModelCutter.of(self.whole.formulation)
+        return self.model.is_coupled
 
     @cached_property
     def checksums(self) -> Checksums | None:
@@ -121,6 +118,6 @@ class Windows:
         schedule = {name: values[..., start:stop].copy() for name, values in series.items()}
         kept = self.starts[i] + self.kept(i) - start
         job = Job(window, options, task, schedule if known else None, kept, self.is_coupled)
-        if self.cutter is None:
+        if (cutter := self.model.cutter) is None:
             return job
-        return replace(job, model=self.cutter.cut(window, start, series))
+        return replace(job, model=cutter.cut(window, start, series))

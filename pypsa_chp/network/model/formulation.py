@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_chp.arrays import ABSENT, SYSTEM, Array
+from pypsa_chp.arrays import ABSENT, EVERY, SYSTEM, Array
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.branches import Branches
 from pypsa_chp.network import versions
@@ -22,6 +23,7 @@ from pypsa_chp.network.model.extract import (
     constraint_snapshots,
     extract_program,
     positions_along,
+    variable_times,
 )
 from pypsa_chp.network.model.grid_plan import GridRows, OutageRowsNeededError, plan_grid
 from pypsa_chp.network.model.identity import Identities, identify
@@ -88,6 +90,20 @@ class Formulation:
     def row_snapshots(self) -> Array:
         """Return the position of each row's snapshot, or EVERY."""
         return constraint_snapshots(self.modelled, self.built)
+
+    def column_snapshots(self) -> Array:
+        """Return the position of each column's snapshot, or EVERY."""
+        snapshot = variable_times(self.modelled, self.built.labels)[1]
+        return np.pad(snapshot, (0, self.program.n_columns - len(snapshot)), constant_values=EVERY)
+
+    def rows_named(self, pattern: re.Pattern[str]) -> Array:
+        """Flag the rows of the constraints whose name matches."""
+        return ownership.rows_named(self.modelled, self.built, pattern)
+
+    def release_constraints(self) -> None:
+        """Free the memory of linopy's constraints. Rows can then no longer be looked up by name."""
+        m = self.modelled.n.model
+        m.remove_constraints(list(m.constraints))
 
 
 def formulate(
