@@ -11,5 +11,6 @@ All are solved exactly, as the dual bound and the lost opportunity costs rest on
 - `convex`: participants without integer decisions, by an LP or a QP.
 - `network`: the network, by an LP over the flows or from known limit prices.
 - `fixed_commitment`: the greatest profits when the commitment of a schedule is kept.
+- `relaxed`: units that may be committed in part, by LPs on their own rows.
 - `probe`: whether the thermal oracle still agrees with the rows of an untested PyPSA.
 """

@@ -179,3 +179,12 @@ def test_aic_removes_make_whole_payments_where_units_may_stay_off(seed):
 def test_qualified_participants_can_be_named():
     result = price(examples.schiro(), schemes=["chp_qualified"], qualified=["1", "Generator/2"])
     assert value(result, "marginal_price", "chp_qualified") == close(12)
+
+
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_sifting_whole_units_gives_duals_of_pypsas_relaxation(seed, monkeypatch):
+    n = random_network(seed, snapshots=6, units=16, grid=seed == 1)
+    monkeypatch.setattr("pypsa_chp.schemes.relaxed.LARGE", 0)
+    result = price(n, schedule=None, schemes=["relaxed"])
+    plain = Plain(n, None, lambda n, _: n.model.variables.relax())
+    assert plain.lagrangian(result, "relaxed") == close(plain.optimum())
