@@ -175,7 +175,11 @@ def test_the_guarantees_hold_for_any_mix_of_features(seed, tmp_path, monkeypatch
         assert_same(given, result, slack, MONEY)
 
     # The twin also takes the other routes through the grid and for budgets, and makes less effort.
-    monkeypatch.setattr("pypsa_chp.colgen.commitments.LEAST_COLUMNS", 1)
+    monkeypatch.setattr(
+        "pypsa_chp.colgen.commitments.has_much_dispatch", lambda _, owners: len(owners)
+    )
+    monkeypatch.setattr("pypsa_chp.colgen.budgets.MOST_SNAPSHOTS", 99 * (seed % 2))
+    monkeypatch.setattr("pypsa_chp.schemes.relaxed.LARGE", 0)
     monkeypatch.setattr("pypsa_chp.network.model.grid_plan.LEAST_BRANCHES", 1)
     disguised = market.disguised(np.random.default_rng(seed))
     twin, said = priced(disguised, *disguised.build(), schedule_effort=0.1)

@@ -31,5 +31,6 @@ One solve of the master:
 Around the search:
 
 - `commitments`: rounds of it, for owners whose whole schedules would converge slowly.
+- `budgets`: the quicker way for such owners, if they are units with one energy budget.
 - `optima/`: the set of all optimal prices.
 """

@@ -5,6 +5,8 @@ of iterations to mix its dispatch, and each costs a MILP. But it has only a few 
 mixing. So each round confines such owners to the commitments found so far, which makes them convex,
 and finds that market's hull prices. Its cost is an upper bound. The true best responses to its
 prices give a lower bound, and the commitments that are missing.
+
+A round slows down with each commitment, so `budgets` is tried first.
 """
 
 from __future__ import annotations
@@ -15,6 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pypsa_chp.arrays import Array
+from pypsa_chp.colgen.budgets import maximise_with_budgets
 from pypsa_chp.colgen.search import LATE, HullSolution, Report, maximise_dual
 from pypsa_chp.errors import InfeasibleError, SolverError, UnboundedError
 from pypsa_chp.market.disjunction import disjunction
@@ -26,7 +29,9 @@ from pypsa_chp.solvers.program import relative_gap
 from pypsa_chp.solvers.time_limit import Deadline, TimeLimitError, with_grace
 from pypsa_chp.tolerances import ROUNDING, TIGHT
 
-LEAST_COLUMNS = 200  # continuous ones of these owners together; with fewer, schedules are as quick
+# Whole schedules are as quick unless the owners have LEAST_COLUMNS continuous columns together.
+# Each owner mixes its own schedules, so one with at most FEW_COLUMNS does not count.
+LEAST_COLUMNS, FEW_COLUMNS = 200, 30
 MOST_ROUNDS = 200
 FIRST_TOLERANCE = 1e-5  # of the first prices, which are those of a relaxation
 MAX_AGE = 1  # rounds for which an unused commitment is kept
@@ -47,11 +52,20 @@ def maximise_by_commitments(
     """Do as `maximise_dual`. Return None if the market does not suit this method, or it fails."""
     market = oracles.market
     owners = _suitable_owners(market, oracles.milp.owners)
-    if (np.isin(market.owner, owners) & ~market.program.integer).sum() < LEAST_COLUMNS:
+    if not has_much_dispatch(market, owners):
         return None
+    hull = None
     with suppress(InfeasibleError, UnboundedError, SolverError):
-        return _CommitmentSearch(oracles, owners, tolerance, deadline).run(report)
-    return None
+        hull = maximise_with_budgets(oracles, owners, tolerance, deadline, report)
+    with suppress(InfeasibleError, UnboundedError, SolverError):
+        hull = hull or _CommitmentSearch(oracles, owners, tolerance, deadline).run(report)
+    return hull
+
+
+def has_much_dispatch(market: Market, owners: Array) -> bool:
+    """Tell whether whole schedules would need many iterations to mix these owners' dispatch."""
+    n_columns = market.total_by_owner(~market.program.integer)[owners]
+    return bool(n_columns[n_columns > FEW_COLUMNS].sum() >= LEAST_COLUMNS)
 
 
 def _suitable_owners(market: Market, owners: Array) -> Array:

@@ -13,7 +13,7 @@ from pypsa_chp.colgen.convex import Chords, convex_part
 from pypsa_chp.colgen.duals import DualSpace, MarketDuals
 from pypsa_chp.colgen.master_lp import MasterLp
 from pypsa_chp.colgen.merit_order import MeritOrder
-from pypsa_chp.colgen.patches import Patches, overlap_duals
+from pypsa_chp.colgen.patches import Patches, WholeMix, overlap_duals
 from pypsa_chp.colgen.restricted import RestrictedProgram
 from pypsa_chp.colgen.schedules import ScheduleColumns
 from pypsa_chp.colgen.sifting import columns_to_fix
@@ -52,6 +52,7 @@ class MasterSolution:
     n_new: int  # the limits that it violates, plus the fixed columns that would improve it
     in_hull: bool  # whether it meets all system-wide rows and all limits of the grid
     is_vertex: bool  # whether the simplex method found it
+    whole: WholeMix  # the whole plans that are part of `x`
 
 
 class Master:
@@ -195,9 +196,10 @@ class Master:
                 if space.limits.activate_all()
                 else None
             )
+        whole = self._patches.whole_plans(lp.restricted_point(found.x)[restricted.patches])
         reduced_cost = restricted.reduced_cost(self._record(lp, found, max_age))
         freed = sifting.price_out(reduced_cost, start == restricted.program.lower)
-        solution = self._screen(lp, found, freed, is_vertex=not is_interior)
+        solution = self._screen(lp, found, whole, freed, is_vertex=not is_interior)
         region.extend(len(space))
         return solution
 
@@ -241,7 +243,7 @@ class Master:
         return duals
 
     def _screen(
-        self, lp: MasterLp, found: PrimalDualPoint, freed: int, is_vertex: bool
+        self, lp: MasterLp, found: PrimalDualPoint, whole: WholeMix, freed: int, is_vertex: bool
     ) -> MasterSolution:
         """Screen a solution against all limits of the grid, and add those that it violates."""
         space, formulation = self.space, self.space.formulation
@@ -261,4 +263,4 @@ class Master:
         duals, objective = space.padded(self._last.duals), lp.lp.sparse_part.value(found.x)
         n_new = seen.n_violated + freed
         in_hull = seen.is_secure and bool((residual <= FEASIBILITY).all())
-        return MasterSolution(duals, objective, x, cost, binding, n_new, in_hull, is_vertex)
+        return MasterSolution(duals, objective, x, cost, binding, n_new, in_hull, is_vertex, whole)

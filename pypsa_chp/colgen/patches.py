@@ -77,6 +77,16 @@ class PatchPool:
         return both.take(np.sort(first))
 
 
+@dataclass(frozen=True)
+class WholeMix:
+    """The whole plans in a solution of the master. The keys have the rest of each unit's weight."""
+
+    units: Array  # (plan,): positions in the fleet
+    plans: Array  # (plan, snapshot, decision)
+    cost: Array  # (plan,)
+    weight: Array  # (plan,)
+
+
 class Patches:
     """The `key` schedules, as (unit, snapshot, decision or COST), and the `pool` of patches."""
 
@@ -122,6 +132,14 @@ class Patches:
         places = _by_cell(self._fleet.columns)[cells[entry], decision], patch[entry]
         matrix = sp.csc_array((change[entry, decision], places), shape=(self._n_columns, len(self)))
         return matrix, np.bincount(patch, change[:, COST], len(self))
+
+    def whole_plans(self, weight: Array) -> WholeMix:
+        """Return the whole plans that these weights of all patches use."""
+        used = np.flatnonzero(self.pool.is_whole & (weight > 0))
+        pool = self.pool.take(used)
+        values = pool.values.reshape(len(used), *self.key.shape[1:])
+        units = pool.first // self._n_snapshots
+        return WholeMix(units, values[..., :COST], values[..., COST].sum(axis=1), weight[used])
 
     def overlaps(self) -> tuple[sp.csr_array, Array]:
         """Return the overlap rows, as (row, patch), and the cell of each.

@@ -18,6 +18,7 @@ from pypsa_chp.arrays import Array
 from pypsa_chp.colgen.master import Master, MasterSolution
 from pypsa_chp.colgen.master_lp import InteriorFailedError
 from pypsa_chp.colgen.merit_order import merit_order
+from pypsa_chp.colgen.patches import WholeMix
 from pypsa_chp.colgen.trust_region import FIRST_WIDTH
 from pypsa_chp.errors import InfeasibleError, SolverError, UnboundedError
 from pypsa_chp.grid.basis import Basis
@@ -75,6 +76,7 @@ class ColumnGeneration:
         self.master = Master(oracles, merit)
         self._region = self.master.first_region()
         self.lower, self.upper, self.x = -np.inf, np.inf, merit.x
+        self.whole: WholeMix | None = None  # the whole plans that are part of `x`
         self._history: list[tuple[float, float]] = []
         # The relative predicted gain, which sets the accuracy of the interior point method.
         self._gain, self._final_gain = FIRST_GAIN, max(tolerance, FINAL_GAIN)
@@ -198,7 +200,7 @@ class ColumnGeneration:
         if found.in_hull and found.cost <= self.upper:
             self.upper = found.cost
         if self.upper in (found.cost, np.inf):
-            self.x = found.x
+            self.x, self.whole = found.x, found.whole
         return found
 
     def _solve_once(self) -> MasterSolution | None:

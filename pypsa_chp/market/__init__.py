@@ -14,7 +14,7 @@ In reading order:
 - `grid`: finds the grid in the program, and chooses the PTDF formulation or explicit flows
 - `compact`: the whole market as one MILP, whose relaxation is CHP-Primal
 - `exact_relaxation`: the integer decisions whose LP relaxation is their hull, such as modules
-- `pooled_budgets`: a relaxation in which units with energy budgets join the thermal fleet
+- `pooled_budgets`: markets in which units with energy budgets join the thermal fleet
 - `disjunction`: owners confined to the hull of a few commitments
 - `prices`: duals of the system-wide rows to reported prices, and a user's prices to duals
 - `range_selection`: the prices whose ranges the option `ranges` asks for

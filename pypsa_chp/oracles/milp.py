@@ -14,7 +14,7 @@ from pypsa_chp.oracles.protocol import no_schedule
 from pypsa_chp.solvers.backends.highs import PRECISE, Highs
 from pypsa_chp.solvers.program import Solution
 from pypsa_chp.solvers.solver import Solver
-from pypsa_chp.tolerances import ROUNDING, TIGHT
+from pypsa_chp.tolerances import FEASIBILITY, ROUNDING, TIGHT
 
 # Heuristics and threads cost more than they save on a MILP of one participant.
 _SOLVER = Solver(
@@ -91,6 +91,14 @@ class OwnerMilp:
             except SolverError:  # chains of ramp rows can make the relaxation ill-conditioned
                 self._relaxation = None
         return None
+
+    def completed(self, columns: Array, values: Array) -> Solution:
+        """Return the cheapest schedule, as offered, with these of the market's columns fixed."""
+        program, own = self.program, np.searchsorted(self.columns, columns)
+        outside = np.maximum(program.lower[own] - values, values - program.upper[own])
+        if (outside > FEASIBILITY).any():
+            return Solution("infeasible")
+        return _SOLVER.mixed(program.fixed(own, values), TIGHT)
 
     def solve(self, reduced_cost: Array) -> Solution:
         """Solve the MILP to optimality. The solution has no `x` if profit has no limit."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -33,7 +34,9 @@ class Oracles:
     A pricing rule that gives the thermal units other choices passes its own `thermal_class`.
     """
 
-    def __init__(self, market: Market, thermal_class: type[ThermalOracle] = ThermalOracle) -> None:
+    def __init__(
+        self, market: Market, thermal_class: Callable[[Market], ThermalOracle] = ThermalOracle
+    ) -> None:
         self.market, self._thermal_class = market, thermal_class
 
     def for_hull(self) -> Oracles:

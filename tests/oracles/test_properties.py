@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from internals import market_of
+from mixed import seeds
 from reference import (
     Plain,
     assert_settled,
@@ -19,9 +20,11 @@ from reference import (
 
 import pypsa_chp
 from pypsa_chp import Reserve
+from pypsa_chp.market.pooled_budgets import with_own_budgets
 from pypsa_chp.options import SCHEMES
 from pypsa_chp.oracles.response import Oracles
 from pypsa_chp.oracles.thermal import oracle
+from pypsa_chp.oracles.thermal.budgets import BudgetOracle
 
 ALL_COSTS = ("linear", "piecewise", "quadratic")
 RESERVES = [
@@ -39,6 +42,25 @@ def test_the_thermal_oracle_equals_a_milp_on_pypsas_rows(seed, reserves, monkeyp
     for space in (oracle.FIRST_ROWS, 1, 3):  # too little makes the kernel stop and resume
         monkeypatch.setattr(oracle, "FIRST_ROWS", space)
         energy, reserve = rng.uniform(-30, 130, len(rows)), rng.uniform(0, 25, len(rows))
+        duals = np.where(rows["kind"] == "bus", energy, reserve)
+        assert fast.respond(duals).max_profit == close(slow.respond(duals).max_profit)
+
+
+@pytest.mark.parametrize("seed", seeds(2, quick=1))
+def test_the_budget_oracle_equals_a_milp_on_pypsas_rows(seed):
+    """Units that may stay off have an upper limit on their energy, and some a lower one too."""
+    n = random_network(seed, snapshots=10, units=40, costs=ALL_COSTS[:2])
+    rng, units = np.random.default_rng(seed), n.generators.query("committable")
+    units = units[units.up_time_before == 0]
+    n.generators.loc[units.index, "e_sum_max"] = rng.uniform(2, 7, len(units)) * units.p_nom
+    easy = units.query("min_up_time <= 2 & min_down_time <= 3 & ramp_limit_start_up > 0.6")
+    n.generators.loc[easy.index, "e_sum_min"] = 1.5 * easy.p_nom
+    slow = Oracles(market_of(n, RESERVES if seed % 2 else ()))
+    joined, budgets = with_own_budgets(slow.market, slow.milp.owners)
+    fast, rows = Oracles(joined, partial(BudgetOracle, budgets=budgets)), joined.layout.rows
+    assert (len(budgets.units), np.isfinite(budgets.least).sum()) == (len(units), len(easy))
+    for low, high in ((-30, 130), (70, 71), (0, 30)):
+        energy, reserve = rng.uniform(low, high, len(rows)), rng.uniform(0, 25, len(rows))
         duals = np.where(rows["kind"] == "bus", energy, reserve)
         assert fast.respond(duals).max_profit == close(slow.respond(duals).max_profit)
 

@@ -84,10 +84,12 @@ def order_book(orders=6, steps=3, hours=4):
     return n, rows
 
 
-@pytest.mark.parametrize("least_columns", [1, 10**6], ids=["commitments", "whole schedules"])
-def test_an_order_book_stops_in_time_with_true_bounds(least_columns, clock, monkeypatch):
+@pytest.mark.parametrize("route", [True, False], ids=["commitments", "whole schedules"])
+def test_an_order_book_stops_in_time_with_true_bounds(route, clock, monkeypatch):
     monkeypatch.setattr("pypsa_chp.oracles.response.Oracles.for_hull", lambda self: self)
-    monkeypatch.setattr("pypsa_chp.colgen.commitments.LEAST_COLUMNS", least_columns)
+    monkeypatch.setattr(
+        "pypsa_chp.colgen.commitments.has_much_dispatch", lambda _, owners: route and len(owners)
+    )
     n, rows = order_book()
     relaxed = n.copy()  # each order scales with its binary, so the LP is the hull
     relaxed.optimize(

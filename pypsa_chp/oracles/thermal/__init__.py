@@ -5,6 +5,7 @@ output and reserve in every snapshot, with their least cost. Ramps, minimum time
 curves, start-up categories and reserves are all exact.
 
 - `oracle`: `ThermalOracle`, which lays the fleet out as arrays and runs the kernels on threads.
+- `budgets`: its subclass for units with an energy budget, by branch and bound.
 - `reserve_value`: what reserve earns, restated as a cost of output.
 - `recursion`: the two kernels, which find first the commitment and then its dispatch.
 - `stage`: the cost of one snapshot, and the step from one snapshot to the next.

@@ -53,7 +53,7 @@ class FleetResponse:
 
 
 @dataclass(frozen=True)
-class _ReserveCosts:
+class ReserveCosts:
     """What reserve earns at some prices, beyond the part that fits into the kernels' `data`."""
 
     kinks: Array  # (unit, snapshot, kink, 2), as `stage` describes them
@@ -89,7 +89,7 @@ class ThermalOracle:
     def best_plans(self, reduced_cost: Array) -> FleetResponse:
         """Return each unit's best response. Raise `InfeasibleError` if one has no schedule."""
         fleet, costs = self._market.fleet, self._set_costs(reduced_cost)
-        dispatch, status, value = self._run(np.arange(len(fleet)), self._data, costs)
+        dispatch, status, value = self._best_schedules(costs)
         if np.isinf(value).any():
             names = listing(self._market.layout.name(o) for o in fleet.owner[np.isinf(value)])
             limits = "initial state, minimum times, ramp limits, output limits and p_set"
@@ -103,8 +103,8 @@ class ThermalOracle:
 
     def least_costs(self, reduced_cost: Array) -> Array:
         """Return each unit's least cost within its limits; infinite if it has no schedule."""
-        costs, everyone = self._set_costs(reduced_cost), np.arange(len(self._market.fleet))
-        return self._run(everyone, self._data, costs)[2] + costs.idle
+        costs = self._set_costs(reduced_cost)
+        return self._best_schedules(costs)[2] + costs.idle
 
     def status_reduced_costs(self, reduced_cost: Array, deadline: Deadline) -> tuple[Array, Array]:
         """Return the best statuses and their reduced costs, both as (unit, snapshot).
@@ -127,7 +127,7 @@ class ThermalOracle:
             data[:, t] = self._data[:, t]
         return best, np.maximum(rise, 0.0)
 
-    def _set_costs(self, reduced_cost: Array) -> _ReserveCosts:
+    def _set_costs(self, reduced_cost: Array) -> ReserveCosts:
         """Write each snapshot's linear and fixed cost into `_data`, and return the other costs."""
         fleet = self._market.fleet
         cost = pick(reduced_cost, fleet.columns)
@@ -154,15 +154,25 @@ class ThermalOracle:
         if kinks.shape[2] > 1:
             kinks = np.take_along_axis(kinks, np.argsort(kinks[..., field.KINK, None], axis=2), 2)
         all_terms = np.ascontiguousarray(np.concatenate(terms, axis=2)) if terms else None
-        return _ReserveCosts(kinks, all_terms, rankings, idle.sum(axis=1))
+        return ReserveCosts(kinks, all_terms, rankings, idle.sum(axis=1))
 
-    def _run(self, chosen: Array, data: Array, costs: _ReserveCosts) -> tuple[Array, Array, Array]:
-        """Solve the chosen units. Return dispatch, status and least cost, zero for other units."""
+    def _best_schedules(self, costs: ReserveCosts) -> tuple[Array, Array, Array]:
+        """Return every unit's dispatch, status and least cost, once `_set_costs` has run."""
+        return self._run(np.arange(len(self._data)), self._data, costs)
+
+    def _run(
+        self, chosen: Array, data: Array, costs: ReserveCosts, units: Array | slice = slice(None)
+    ) -> tuple[Array, Array, Array]:
+        """Solve the chosen lines of `data`. Return dispatch, status and least cost, else zeros.
+
+        Those lines stand for the fleet's `units`, of which one may occur several times.
+        """
         results = np.zeros(data.shape[:2]), np.zeros(data.shape[:2]), np.zeros(len(data))
-        arrays = data, self._curves, costs.kinks, self._times, self._market.fleet.units.surcharge
+        arrays = self._curves, costs.kinks, self._times, self._market.fleet.units.surcharge
         # One memory layout, so that the kernels are compiled once.
-        *stage_costs, times, surcharge = map(np.ascontiguousarray, arrays)
-        inputs = [*stage_costs, costs.terms, times]
+        curves, kinks, times, surcharge = (np.ascontiguousarray(a[units]) for a in arrays)
+        terms = None if costs.terms is None else costs.terms[units]
+        inputs = [np.ascontiguousarray(data), curves, kinks, terms, times]
         threads = max(min(cores(), len(chosen) * data.shape[1] // CELLS_PER_THREAD), 1)
         parts = [np.ascontiguousarray(chosen[i::threads]) for i in range(threads) if len(chosen)]
         in_threads(lambda part: _call_kernels(part, inputs, surcharge, results), parts)
