@@ -303,7 +303,8 @@ def add_hull(
 
     No schedule that PyPSA allows is cut off. Extendable, modular and maintainable units keep
     PyPSA's rows alone. Quadratic costs are replaced by tangents, and a warning bounds the error.
-    Start-up costs by time off (`start_up_lag2`, `start_up_cost2`, ...) are added for every unit.
+    Start-up costs by time off (`start_up_lag2`, `start_up_cost2`, ...) are added for every unit,
+    and so are the orders of a book.
 
     Parameters
     ----------
@@ -314,8 +315,8 @@ def add_hull(
     ramp_window : {2, 3}
         Describe the hull of every so many consecutive snapshots.
     relax : bool
-        Also drop integrality from commitment and piecewise curves. This leaves an LP with prices,
-        unless the network has modular capacity or maintenance to schedule.
+        Also drop integrality from commitment, orders and piecewise curves. This leaves an LP with
+        prices, unless the network has modular capacity or maintenance to schedule.
 
     Examples
     --------

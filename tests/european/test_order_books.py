@@ -1,14 +1,17 @@
 """Order books under every rule, against enumeration and by hand."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from books import Enumeration, blocks, paradox, random_book, steps
 from mixed import SCALE
-from reference import EXACT, close, heard
+from reference import EXACT, close, heard, optimum
 
 from pypsa_chp import (
     PricingError,
+    add_hull,
     evaluate,
     open_result,
     order_book,
@@ -106,6 +109,17 @@ def test_a_paradox_by_hand(tmp_path):
         "paradoxically rejected",
     ):
         assert text in page
+
+
+def test_add_hull_brings_the_orders_and_can_relax_them():
+    """Without its rows, the block would run in the first hour alone, and save 800."""
+    rows = [(1, "A", "buy", 90, 20), (1, "A", "sell", 50, 99), (2, "A", "buy", 20, 10)]
+    block = blocks(("flat", 1, "A", "sell", 10, 20), ("flat", 2, "A", "sell", 10, 20))
+    for relax, saved in ((False, 0), (True, 10 * 40 + 10 * 10)):
+        n, _ = order_book(steps(*rows), block)
+        assert optimum(n, extra_functionality=partial(add_hull, relax=relax)).objective == close(
+            -20 * 40 - saved
+        )
 
 
 def test_a_child_may_cover_its_parent():

@@ -95,3 +95,10 @@ def test_the_command_clears_a_folder_and_names_the_line_of_a_fault(tmp_path, cap
 
 def test_the_orders_hold_without_the_options():
     assert price(order_book(*paradox())[0]).schedule_cost.item() == close(-1725)
+
+
+def test_a_file_of_steps_without_rows_earns_a_warning(tmp_path):
+    steps, blocks = paradox()
+    steps.iloc[:0].to_csv(tmp_path / "steps.csv", index=False)
+    blocks.to_csv(tmp_path / "blocks.csv", index=False)
+    assert "steps.csv has no rows" in heard(read_market, tmp_path)[1]

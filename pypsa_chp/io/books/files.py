@@ -32,6 +32,8 @@ def read_book(path: Path, readers: Mapping[str, Callable[[], Sheet]]) -> pypsa.N
             raise PricingError(f"{path} has the table {plain!r} twice.")
         if plain in _TABLES:
             tables[plain] = _as_table(read())
+            if plain != "blocks" and not len(tables[plain].frame):
+                warn(f"{tables[plain].name} has no rows, so the book has no {plain}.")
         else:
             warn(f"{path}: {name!r} is ignored. A book has steps, blocks and capacities.")
     n = book_network(tables)

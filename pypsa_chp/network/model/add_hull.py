@@ -21,7 +21,9 @@ from pypsa_chp.hull.ramping import isolated_on_cells, ramping_rows
 from pypsa_chp.hull.start_up_categories import CategoryColumns
 from pypsa_chp.network import private, versions
 from pypsa_chp.network.components import COMMITTABLE
+from pypsa_chp.network.data.orders import ACCEPTED
 from pypsa_chp.network.model.extract import label_count
+from pypsa_chp.network.model.order_rows import add_orders
 from pypsa_chp.network.model.units import Committables, read_curves, read_lagged, read_units
 from pypsa_chp.network.window import Window
 from pypsa_chp.solvers.backends.external import padded_terms
@@ -54,6 +56,7 @@ def add_hull_rows(
         raise PricingError("add_hull: `snapshots` must be the snapshots of the network's model.")
     window = Window(n, modelled, private.is_multi_period(n))
     add_start_costs(window)
+    add_orders(window)
     m.parameters = m.parameters.assign({ATTACHED: 1})
 
     error = 0.0
@@ -224,7 +227,7 @@ def _drop_integrality(window: Window, component: str, relax: bool) -> None:
     """Relax the binaries that order convex offer curves, and with `relax` the commitment too.
 
     Without those binaries, PyPSA's segments are the hull of a convex curve (Hua and Baldick,
-    Theorem 4). With `relax`, the binaries of all other curves go as well.
+    Theorem 4). With `relax`, those of all other curves and of a book's orders go as well.
     """
     m = window.n.model
     convex = read_curves(window, component)[2].all()
@@ -233,5 +236,5 @@ def _drop_integrality(window: Window, component: str, relax: bool) -> None:
         ordering = attribute != name and attribute.endswith("_order_binary")
         needless = convex and attribute == "marginal_cost_piecewise_order_binary"
         commitment = attribute != name and attribute in ("status", "start_up", "shut_down")
-        if needless or (relax and (ordering or commitment)):
+        if needless or (relax and (ordering or commitment or name == ACCEPTED)):
             m[name].relax()
