@@ -14,7 +14,7 @@ import sys
 from pathlib import Path
 
 HERE = Path(__file__).parent
-QUICK, DEFAULT, YEAR = "rolled 14 0.1", "rolled 14", "rolled 366 0.1"
+QUICK, DEFAULT, YEAR = "rolled 14 0.1", "rolled 14", "resumed 366 0.1"
 UCJL = ["case89pegase-02", "case1354pegase-02", "case1888rte-02", "case2383wp-02"]
 UCJL = [f"default ucjl/{name}.json.gz" for name in (*UCJL, "or-lib-100_0_1_w")]
 HULLS = ["belgium-autumn-weekend", "california", "ferc", "goc-2000", "isone-2100", "pegase-1354"]

@@ -8,10 +8,12 @@ They use public names only, so they also run on an earlier release.
 import gzip
 import json
 import logging
+import subprocess
 import sys
 import tempfile
 import time
 import warnings
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -27,6 +29,7 @@ sys.path.append(str(Path(__file__).parents[1]))
 import rts_gmlc
 
 HORIZON, OVERLAP = 36, 12
+KILLED_AFTER = 100  # seconds
 BUDGETED, BUDGET_SHARE = 100, 0.8
 
 price = partial(pypsa_chp.price, progress=False)
@@ -52,6 +55,21 @@ def rolled(cases, days, effort=None):
     n, options = rts(cases, days), {} if effort is None else {"schedule_effort": float(effort)}
     figures = timed(lambda: pypsa_chp.price_rolling(n, HORIZON, OVERLAP, progress=False, **options))
     return figures | {"seconds a window": figures["seconds"] / int(days)}
+
+
+def resumed(cases, days, effort, folder=None):
+    """The rolled run with a checkpoint and a progress bar, killed once. Both parts are timed."""
+    n, options = rts(cases, days), {"schedule_effort": float(effort), "progress": True}
+    run = partial(pypsa_chp.price_rolling, n, HORIZON, OVERLAP, **options)
+    if folder:  # in the process that is to be killed
+        return timed(partial(run, checkpoint=folder))
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, __file__, cases, "resumed", days, effort, folder]
+        with suppress(subprocess.TimeoutExpired):
+            subprocess.run(command, timeout=KILLED_AFTER, check=True)
+        finished = len(list(Path(folder).glob("*.npz")))
+        figures = timed(partial(run, checkpoint=folder))
+    return figures | {"seconds": KILLED_AFTER + figures["seconds"], "windows kept": finished}
 
 
 def window_model(cases):
@@ -152,6 +170,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
     pypsa.options.general.allow_network_requests = False
-    price(pypsa_chp.examples.miso_ramping())  # loads the kernels
+    for reserves in ([], [pypsa_chp.Reserve("up", 1, within_ramp=True)]):  # loads the kernels
+        price(pypsa_chp.examples.miso_ramping(), reserves=reserves)
     folder, job, *arguments = sys.argv[1:]
     print(json.dumps(globals()[job](Path(folder), *arguments)))
