@@ -22,9 +22,9 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 import scipy.sparse as sp
 
-from pypsa_chp.arrays import ABSENT, Array, pick, ranges
+from pypsa_chp.arrays import ABSENT, Array, ranges
 from pypsa_chp.colgen.cut_points import STATE_FIELDS, CutPoints, states_of
-from pypsa_chp.market.market import DISPATCH, STATUS, Market
+from pypsa_chp.market.market import Market
 from pypsa_chp.oracles.thermal.oracle import WholePlans
 from pypsa_chp.tolerances import TIGHT
 
@@ -93,7 +93,7 @@ class Patches:
     def __init__(self, market: Market, plans: Array) -> None:
         """`plans` are the first keys, as (unit, snapshot, decision)."""
         self._fleet, self._n_columns = market.fleet, market.program.n_columns
-        self._column_cost = pick(market.program.cost, market.fleet.columns)
+        self._column_cost = market.program.cost
         self._n_snapshots, self._n_cells = plans.shape[1], plans.shape[0] * plans.shape[1]
         self._cut_points = CutPoints(market.fleet)
         values, self._key_states = self._described(np.arange(len(plans)), plans)
@@ -254,8 +254,7 @@ class Patches:
     def _described(self, units: Array, plans: Array) -> tuple[Array, Array]:
         """Return the `values` and the `states` of whole plans of these units, cell after cell."""
         fleet = self._fleet.take(units)
-        cost = fleet.units.cost(plans[..., DISPATCH], plans[..., STATUS])
-        cost += np.einsum("utk,utk->ut", self._column_cost[units], plans)
+        cost = fleet.cost(plans, self._column_cost)
         return _by_cell(np.dstack([plans, cost])), _by_cell(states_of(fleet, plans))
 
     def _cut_plans(self, units: Array, plans: Array) -> PatchPool:

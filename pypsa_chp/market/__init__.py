@@ -7,7 +7,8 @@ stands alone. Thermal units are kept as data (`Fleet`) instead of rows, for the 
 
 In reading order:
 
-- `market`: `Market`, `Fleet` and `Layout`: start here
+- `market`: `Market` and `Fleet`: start here
+- `layout`: the names behind a market's numbers
 - `build`: from a `Formulation` to a `Market`
 - `builder`: appends columns and rows to a market's program
 - `reserves/`: reserve products: their columns, limits and requirements

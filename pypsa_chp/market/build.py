@@ -14,7 +14,8 @@ from pypsa_chp.hull.reserve_limits import ReserveLimits
 from pypsa_chp.hull.units import Units
 from pypsa_chp.market.builder import MarketBuilder
 from pypsa_chp.market.grid import explicit_grid, with_final_grid
-from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Fleet, Layout, Market
+from pypsa_chp.market.layout import Layout
+from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Fleet, Market
 from pypsa_chp.market.reserves.build import with_reserves
 from pypsa_chp.market.reserves.layout import ReserveLayout
 from pypsa_chp.market.reserves.product import Reserve

@@ -11,7 +11,8 @@ from pypsa_chp.arrays import ABSENT
 from pypsa_chp.grid.branches import by_case
 from pypsa_chp.grid.explicit import with_all_limits
 from pypsa_chp.grid.grid import Grid
-from pypsa_chp.market.market import Layout, Market
+from pypsa_chp.market.layout import Layout
+from pypsa_chp.market.market import Market
 from pypsa_chp.network.data.branches import branch_columns
 
 

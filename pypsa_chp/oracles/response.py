@@ -31,13 +31,13 @@ class Response:
 class Oracles:
     """The oracles of one market, each built when first needed.
 
-    A pricing rule that gives the thermal units other choices passes its own `thermal_class`.
+    A pricing rule that gives the thermal units other choices passes its own `make_thermal`.
     """
 
     def __init__(
-        self, market: Market, thermal_class: Callable[[Market], ThermalOracle] = ThermalOracle
+        self, market: Market, make_thermal: Callable[[Market], ThermalOracle] = ThermalOracle
     ) -> None:
-        self.market, self._thermal_class = market, thermal_class
+        self.market, self._make_thermal = market, make_thermal
 
     def for_hull(self) -> Oracles:
         """Return oracles of a market with the same convex hull, which leaves them less to do."""
@@ -46,11 +46,11 @@ class Oracles:
 
     def on(self, market: Market) -> Oracles:
         """Return oracles of the same kinds for a market that is derived from this one."""
-        return Oracles(market, self._thermal_class)
+        return Oracles(market, self._make_thermal)
 
     @cached_property
     def thermal(self) -> ThermalOracle:
-        return self._thermal_class(self.market)
+        return self._make_thermal(self.market)
 
     @cached_property
     def milp(self) -> MilpOracle:

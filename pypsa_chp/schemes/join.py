@@ -58,7 +58,7 @@ def prices(inputs: RuleInputs) -> Prices:
         market = inputs.market.committed_at(x)
     if len(owners := _obliged(market)):
         market = _scalable(market, owners)
-    return inputs.exact_prices(market, oracles=partial(Oracles, thermal_class=_WithdrawalOracle))
+    return inputs.exact_prices(market, oracles=partial(Oracles, make_thermal=_WithdrawalOracle))
 
 
 RULE = Rule(

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pypsa_chp.arrays import ABSENT, Array
 from pypsa_chp.errors import listing
-from pypsa_chp.market.market import Layout
+from pypsa_chp.market.layout import Layout
 from pypsa_chp.market.participants import find_participants
 from pypsa_chp.market.reserves.product import Reserve, refusal
 from pypsa_chp.network.components import ELECTRIC, PROVIDERS

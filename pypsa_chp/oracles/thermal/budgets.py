@@ -16,9 +16,9 @@ from functools import partial
 
 import numpy as np
 
-from pypsa_chp.arrays import Array, pick
+from pypsa_chp.arrays import Array
 from pypsa_chp.errors import SolverError
-from pypsa_chp.market.market import DISPATCH, STATUS, Market
+from pypsa_chp.market.market import Market
 from pypsa_chp.market.pooled_budgets import Budgets
 from pypsa_chp.oracles.thermal import stage as field
 from pypsa_chp.oracles.thermal.oracle import FleetResponse, ReserveCosts, ThermalOracle, WholePlans
@@ -111,9 +111,8 @@ class BudgetOracle(ThermalOracle):
 
     def best_plans(self, reduced_cost: Array) -> FleetResponse:
         best, units = super().best_plans(reduced_cost), self._budgets.units
-        plans, column_cost = best.plans[units], pick(self._market.program.cost, self._fleet.columns)
-        cost = self._fleet.units.cost(plans[..., DISPATCH], plans[..., STATUS])
-        whole = WholePlans(units, plans, cost + (column_cost * plans).sum(axis=2))
+        plans = best.plans[units]
+        whole = WholePlans(units, plans, self._fleet.cost(plans, self._market.program.cost))
         self.keys = self.keys or whole
         best.plans[units] = self.keys.plans
         return replace(best, whole=whole)
