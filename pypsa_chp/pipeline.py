@@ -95,17 +95,10 @@ def hull(problem: Problem, known: Known = NOTHING) -> HullSolution | None:
 
 
 def clear(
-    problem: Problem,
-    relaxed: HullSolution | None,
-    known: Known = NOTHING,
-    stopping: StoppingCriteria | None = None,
+    problem: Problem, relaxed: HullSolution | None, known: Known = NOTHING
 ) -> Clearing | None:
-    """Solve the unit commitment, starting from the hull's solution. None with `schedule=None`.
-
-    `stopping` takes the place of the options' criteria.
-    """
-    options = problem.options
-    stopping = stopping or options.stopping
+    """Solve the unit commitment, starting from the hull's solution. None with `schedule=None`."""
+    options, stopping = problem.options, problem.options.stopping
     if options.schedule is None or (known.clearing is not None and not options.is_european):
         return known.clearing
     assert relaxed is not None  # `hull` solves it whenever there is a schedule to find

@@ -94,7 +94,7 @@ class Problem:
     @cached_property
     def compact(self) -> CompactMilp:
         """The market written as one MILP, which the schedule and the LMPs share."""
-        return compact_milp(self.market, 3)
+        return compact_milp(self.market)
 
     def timed(self, scheme: str) -> AbstractContextManager[None]:
         """Spend a block's time from the `time_limit` that this scheme has for all its work."""
@@ -193,14 +193,17 @@ class Problem:
     def cheapest_dispatch(self, schedule: Schedule, others: Sequence[Array]) -> HullSolution:
         """Return the cheapest of the economic dispatches of a schedule and of some other points.
 
-        A point needs no LP if the duals of the best so far prove that its commitment is no cheaper.
+        A point needs no LP if the duals of one that is solved prove that it is no cheaper.
         """
         market, best = self.market, self.economic_dispatch(schedule)
+        solved = [best]
         for x in reversed(others):
             other = Schedule.at(market, x, schedule.bound, solved=True)
-            if most_saving(market, best.x, other.x, best.duals) > ROUNDING * abs(best.lower):
+            bound = max(a.lower - most_saving(market, a.x, other.x, a.duals) for a in solved)
+            if bound < best.lower - ROUNDING * abs(best.lower):
                 with suppress(PricingError):
-                    best = min(best, self.economic_dispatch(other, best), key=lambda a: a.lower)
+                    solved.append(self.economic_dispatch(other, solved[-1]))
+                    best = min(best, solved[-1], key=lambda a: a.lower)
         return best
 
 

@@ -16,6 +16,7 @@ The modules, in reading order:
 - `reduced_costs`: what changing each status costs at least, at the hull prices.
 - `elastic`: the MILP with penalised slacks, in which a rounded point is feasible.
 - `rounding`: a first integer point, from the hull solution.
+- `deliverable`: a tighter hull, from the most that the grid can take from each unit.
 - `myopic`: a second start, by committing one snapshot after another.
 - `lns`: the large neighbourhood search.
 - `reduced_cost_fixing`: the whole MILP, for a better bound.

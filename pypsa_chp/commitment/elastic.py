@@ -6,6 +6,8 @@ it is feasible, so the search can start from it. A point whose slacks are all ze
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -43,6 +45,15 @@ class ElasticProgram:
             return point
         x = np.pad(point.x[: self._first_slack], (0, len(self.slack_rows)))
         return IntegerPoint(x, point.cost)
+
+    def dearer(self, factor: float, point: IntegerPoint) -> tuple[ElasticProgram, IntegerPoint]:
+        """Return the program with its penalties multiplied, and a point with its cost there."""
+        cost = self.program.cost.copy()
+        cost[self._first_slack :] *= factor
+        program = replace(self.program, cost=cost)
+        rise = program.value(point.x) - self.program.value(point.x)
+        elastic = ElasticProgram(program, self.formulation.grid, self.slack_rows)
+        return elastic, replace(point, cost=point.cost + rise)
 
     def moved(self, point: IntegerPoint, step: Array) -> IntegerPoint | None:
         """Return `point + step`, or None if that is infeasible beyond the point's own rounding."""

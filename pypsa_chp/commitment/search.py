@@ -2,7 +2,8 @@
 
 1. With HiGHS, a small MILP is first tried whole, under a deterministic work limit.
 2. The hull solution is rounded, and a sweep of sub-MIPs removes the slacks. If slacks remain after
-   a few repairs, the sweep starts again from a myopic commitment.
+   a few repairs, the hull is tightened by what the grid can take from each unit, and the sweep
+   starts again from a myopic commitment.
 3. Large neighbourhood search (LNS) lowers the cost until it stalls. If there is still no schedule,
    the whole MILP is solved for a first one, and LNS starts from that.
 4. The *proof* solves the whole MILP after reduced-cost fixing. If the gap must be proven, HiGHS
@@ -12,14 +13,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.colgen.search import HullSolution
+from pypsa_chp.colgen.search import HullSolution, maximise_dual
+from pypsa_chp.commitment.deliverable import with_deliverable_outputs
 from pypsa_chp.commitment.incumbent import IntegerPoint, SearchState
 from pypsa_chp.commitment.lns.search import NeighbourhoodSearch
+from pypsa_chp.commitment.lns.selection import SWEEP_REACH, WIDE_REACH
 from pypsa_chp.commitment.lns.sub_mip import QUICK
 from pypsa_chp.commitment.myopic import myopic_commitment
 from pypsa_chp.commitment.reduced_cost_fixing import ReducedCostFixing
@@ -30,8 +34,10 @@ from pypsa_chp.commitment.thread_pool import THREADS, SolverThreads
 from pypsa_chp.compiling import wait_for
 from pypsa_chp.errors import PricingError
 from pypsa_chp.grid.lazy import limits_near
-from pypsa_chp.market.compact import CompactMilp
+from pypsa_chp.market.compact import CompactMilp, compact_milp
+from pypsa_chp.market.market import Market
 from pypsa_chp.oracles.response import Oracles
+from pypsa_chp.solvers.program import relative_gap
 from pypsa_chp.solvers.solver import Solver
 from pypsa_chp.solvers.time_limit import Deadline
 from pypsa_chp.solvers.work_limit import WorkLimit
@@ -42,6 +48,8 @@ GRACE_SECONDS = 120.0  # beyond the time limit, in which to find any schedule at
 OVERTIME = 0.03  # share of the time limit for which a running proof is awaited beyond it
 BEFORE_PROOF = 0.25  # share of the LNS's patience after which one thread turns to the proof
 REPAIRS = 4  # sub-MIPs on the slacks that the first sweep leaves, before the myopic commitment
+REPAIR_PATIENCE = 3.0  # multiplies the LNS's patience while it has no schedule
+TIGHTENED_GAP = 1e-3  # of the second hull, which only guides the search and bounds the cost
 QUEUED = THREADS + 1  # sub-MIPs under way; the extra one keeps a thread from waiting for the other
 
 
@@ -53,8 +61,6 @@ class StoppingCriteria:
     may_stall: bool
     seconds: float | None
     effort: float = 1.0  # multiplies the patience after which it has stalled
-    # The share of that patience which a narrow gap gets. See `StallDetector.length`.
-    narrow_share: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -82,9 +88,7 @@ def find_schedule(
     """
     market, deadline = oracles.market, Deadline.after(goal.seconds)
     ranking = DecisionRanking.of(oracles, hull, Deadline.after(deadline.left / 4))
-    priced = hull.limits.keys[hull.limits.duals != 0]
-    limits = np.union1d(priced, limits_near(market.program, market.grid, hull.x))
-    state = SearchState(hull.lower, limits, report)
+    state = SearchState(hull.lower, _likely_limits(market, hull), report)
     proof = ReducedCostFixing(compact, ranking, state, goal.gap)
     with SolverThreads() as pool:
         search = _ScheduleSearch(
@@ -93,7 +97,13 @@ def find_schedule(
         search.run()
     schedule = Schedule.at(compact.market, state.incumbent.x, state.best_bound, solved=True)
     earlier = tuple(p.x for p in search.stalled_at.values() if p is not state.incumbent)
-    return SearchResult(schedule, not deadline.left, proof.reason, earlier)
+    return SearchResult(schedule, not deadline.left, search.proof.reason, earlier)
+
+
+def _likely_limits(market: Market, hull: HullSolution) -> Array:
+    """Return the keys of the limits that have a price in a hull solution, or nearly bind there."""
+    priced = hull.limits.keys[hull.limits.duals != 0]
+    return np.union1d(priced, limits_near(market.program, market.grid, hull.x))
 
 
 @dataclass
@@ -163,24 +173,42 @@ class _ScheduleSearch:
     def _search_neighbourhoods(self) -> NeighbourhoodSearch | None:
         """Round, remove the slacks and improve. None if the search is over or rounding fails."""
         state, x = self.state, self.ranking.hull.x
-        if self._is_over() or (lns := self._round_and_sweep(x)) is None:
+        if self._is_over() or (lns := self._round_and_sweep(x, SWEEP_REACH)) is None:
             return None
         is_near = state.has_schedule or lns.n_snapshots_with_slacks <= REPAIRS
         for _ in range(REPAIRS if is_near else 0):
             if not (state.has_schedule or self._is_late()):
                 lns.step(THREADS, self._until, self._is_late)
         if not (state.has_schedule or self._is_late()) and len(self.compact.market.fleet):
+            self._tighten()
+            x = self.ranking.hull.x
             target = myopic_commitment(self.compact, x, state.limits, self.pool, self._until)
-            lns = self._round_and_sweep(target) or lns
+            if (lns := self._round_and_sweep(target, WIDE_REACH)) is None:
+                return None
         proof_follows = self._uses_highs and not self.goal.may_stall
         self._improve(lns, BEFORE_PROOF if proof_follows else 1.0)
         return lns
 
-    def _round_and_sweep(self, target: Array) -> NeighbourhoodSearch | None:
+    def _tighten(self) -> None:
+        """Go on in the market with deliverable outputs, if that has another hull solution."""
+        state, x, deadline = self.state, self.ranking.hull.x, self.deadline
+        with suppress(PricingError):
+            market = with_deliverable_outputs(self.compact, x, state.limits, self.pool, deadline)
+            if market is None or not deadline.left:
+                return
+            oracles = self.oracles.on(market)
+            hull = maximise_dual(oracles.for_hull(), TIGHTENED_GAP, deadline)
+            if relative_gap(hull.upper, hull.lower) <= TIGHTENED_GAP:
+                self.ranking = DecisionRanking.of(oracles, hull, deadline)
+                self.oracles, self.compact = oracles, compact_milp(market)
+                self.proof = replace(self.proof, compact=self.compact, ranking=self.ranking)
+                state.update(limits=_likely_limits(market, hull), bound=hull.lower)
+
+    def _round_and_sweep(self, target: Array, reach: float) -> NeighbourhoodSearch | None:
         """Start an LNS from the rounded `target`, and run its sweep through all snapshots."""
         if (start := rounded(self.oracles, self.compact, self.ranking, target)) is None:
             return None
-        lns = NeighbourhoodSearch(self.compact, self.ranking, *start, self.state, self.pool)
+        lns = NeighbourhoodSearch(self.compact, self.ranking, *start, self.state, self.pool, reach)
         while not (lns.has_swept or self._is_over()):
             lns.step(QUEUED, self._until, self._is_late, only_sweep=True)
         return lns
@@ -188,15 +216,15 @@ class _ScheduleSearch:
     def _improve(self, lns: NeighbourhoodSearch, share: float) -> None:
         """Run the LNS until it has stalled for this share of its patience, times the effort.
 
-        Without a schedule it gets all its patience. So the effort decides only where the search
-        ends, and never its course.
+        Without a schedule the effort does not count. So it decides only where the search ends, and
+        never its course.
         """
         state = self.state
         while not (self._is_over() or lns.stall.is_certain):
-            length = lns.stall.length(self.goal.narrow_share if state.has_schedule else 1.0)
+            length = lns.stall.length
             if state.has_schedule and length > self._longest_stall:
                 self._longest_stall, self.stalled_at[state.cost] = length, state.incumbent
-            if length > (share * self.goal.effort if state.has_schedule else 1.0):
+            if length > (share * self.goal.effort if state.has_schedule else REPAIR_PATIENCE):
                 return
             lns.step(QUEUED, self._until, self._is_late)
 

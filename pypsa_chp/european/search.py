@@ -162,7 +162,7 @@ class _EuropeanSearch:
         if market.is_convex:
             return hull.x
         goal = StoppingCriteria(QUICK_GAP, True, self.deadline.left, QUICK_EFFORT)
-        milp = compact_milp(market, 3)
+        milp = compact_milp(market)
         return find_schedule(oracles, milp, hull, solver, goal, lambda gap, cost: None).schedule.x
 
     def _losers(self, tested: Support, dropped: Array) -> Array:

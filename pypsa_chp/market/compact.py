@@ -20,6 +20,8 @@ from pypsa_chp.market.market import DISPATCH, RESERVE, STATUS, Fleet, Market
 from pypsa_chp.network.data.solution import SIZES
 from pypsa_chp.solvers.program import Program
 
+RAMP_WINDOW = 3  # snapshots; enough for the MILP, whose relaxation need not be the exact hull
+
 
 @dataclass(frozen=True)
 class CompactMilp:
@@ -88,7 +90,7 @@ class CompactMilp:
         return snapshot[:-1]
 
 
-def compact_milp(market: Market, ramp_window: int) -> CompactMilp:
+def compact_milp(market: Market, ramp_window: int = RAMP_WINDOW) -> CompactMilp:
     """Write out the market's MILP, with the hull of every `ramp_window` consecutive snapshots."""
     builder, units = MarketBuilder(market), market.fleet.units
     fleet = _with_switches(builder, market.fleet, (units.start_cost, units.stop_cost))

@@ -46,9 +46,6 @@ Task = Literal["price", "couple", "build", "check", "confirm"]
 KEY = ("kind", "label", "scenario", "snapshot", "since")
 ARRIVAL = "arrival-"
 HULL_SERIES = ("hull_dispatch", "hull_status", "hull_is_marginal")
-# The share of its patience that a window's search gets where the gap is narrow. A study has many
-# windows, and in most of them nearly all of the gain comes early.
-NARROW_SHARE = 0.25
 
 
 def row_keys(rows: pd.DataFrame | Outcome, shift: int = 0) -> pd.MultiIndex:
@@ -134,8 +131,7 @@ def run_job(job: Job | bytes) -> Outcome:
 
 def cleared_and_priced(problem: Problem, known: Known) -> tuple[Clearing, Mapping[str, Prices]]:
     hull = pipeline.hull(problem, known)
-    stopping = replace(problem.options.stopping, narrow_share=NARROW_SHARE)
-    clearing = pipeline.clear(problem, hull, known, stopping)
+    clearing = pipeline.clear(problem, hull, known)
     assert clearing is not None  # a rolled run always has a schedule
     return clearing, pipeline.price(problem, hull, clearing)
 

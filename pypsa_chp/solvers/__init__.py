@@ -8,6 +8,7 @@ Modules, in reading order:
 
 - `program`: `Program` and `Solution`, and the ways to derive one program from another
 - `solver`: `Solver`, with outer approximation for MIQPs
+- `branch_and_bound`: a search without cuts, for the small MILPs of a heuristic
 - `presolve`: drop fixed columns and redundant rows, and restore the solution
 - `duplicates`: merge the columns of plants that share a bus and an offer
 - `backends/`: the calls to the solvers themselves

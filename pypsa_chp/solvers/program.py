@@ -39,6 +39,11 @@ class Program:
     switch: Array  # the binary column whose zero forces this one to zero, or ABSENT
     offset: float = 0.0
 
+    def __post_init__(self) -> None:
+        # SciPy would otherwise sort the entries in place at some later use, such as `abs`, and
+        # so change the matrix under another thread that is reading it.
+        self.matrix.sum_duplicates()
+
     @classmethod
     def linear(cls, matrix: sp.sparray) -> Program:
         """Return the LP on this matrix that has no bounds and no costs."""

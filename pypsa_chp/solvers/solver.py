@@ -18,6 +18,8 @@ from pypsa_chp.solvers.backends.conic import solve_conic
 from pypsa_chp.solvers.backends.dialects import SolverCall
 from pypsa_chp.solvers.backends.external import solve_external
 from pypsa_chp.solvers.backends.highs import Highs
+from pypsa_chp.solvers.backends.warm_lp import WarmLp
+from pypsa_chp.solvers.branch_and_bound import BranchAndBound
 from pypsa_chp.solvers.duplicates import MergedColumns
 from pypsa_chp.solvers.presolve import presolve
 from pypsa_chp.solvers.program import Program, Solution, relative_gap
@@ -28,6 +30,9 @@ from pypsa_chp.tolerances import FEASIBILITY, TIGHT
 FIRST_TANGENTS = 4  # for each square, evenly spaced between its column's bounds
 FURTHEST_TANGENT = 1e5  # where the first tangents end on a column with wider bounds, or none
 MOST_ROUNDS = 100
+# HiGHS takes over from `BranchAndBound` after so many nodes, or once so many are open. It does not
+# if the rows have DENSE_ROW entries on average, since cuts are then too dear.
+PLAIN_NODES, MOST_OPEN, DENSE_ROW = 50, 7, 15
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,9 @@ class Solver:
     work_limit: WorkLimit | None = None  # counts and caps the work of HiGHS
     nodes: int | None = None  # the node limit of a MILP, unless the options set one
     rounds: int = MOST_ROUNDS  # of outer approximation
+    # Whether to start from the basis of a given point, and to try `BranchAndBound` first. This is
+    # for HiGHS with limits on work and nodes, and ignores the `options`.
+    is_quick: bool = False
 
     def convex(
         self,
@@ -47,11 +55,13 @@ class Solver:
         priced: Array | None = None,
         deadline: Deadline = NEVER,
         slack: float = FEASIBILITY,
+        near: Array | None = None,
     ) -> Solution:
         """Solve an LP or a QP, with each switched square as its perspective.
 
         Only the rows at the positions `priced` are sure to get valid duals, since presolve may drop
-        the others. `slack` is presolve's feasibility tolerance.
+        the others. `slack` is presolve's feasibility tolerance. A solver that `is_quick` starts an
+        LP from the point `near`, which need not be feasible.
         """
         keep = np.zeros(program.n_rows, dtype=bool)
         if priced is not None:
@@ -59,7 +69,8 @@ class Solver:
         if (small := presolve(program, keep, slack)) is None:
             return Solution("infeasible")
         if not small.program.quadratic.any():
-            return small.restore(self._linear(small.program, 0.0, deadline))
+            start = near[small.columns] if self.is_quick and near is not None else None
+            return small.restore(self._linear(small.program, 0.0, deadline, start))
         verbose = bool(self.options.get("log_to_console") or self.options.get("output_flag"))
         solution = solve_conic(small.program, deadline.left, verbose)
         if priced is not None:
@@ -87,7 +98,8 @@ class Solver:
             return Solution("infeasible")
         program = small.program
         if not program.integer.any():
-            return small.restore(self.convex(program, slack=slack))
+            near = None if start is None else start[small.columns]
+            return small.restore(self.convex(program, slack=slack, near=near))
         points = [x[small.columns] for x in (start, near) if x is not None]
         best = Solution("limit")
         if start is not None:
@@ -130,7 +142,9 @@ class Solver:
             bound = max(bound, found.bound)
             if found.x is None:
                 return found if best.x is None else replace(best, bound=bound, reason=found.reason)
-            fixed = self._with_integers_fixed(program, outer, found.x)
+            # A point with duals is already the optimum of the LP at its integers.
+            is_final = found.duals is not None and not has_squares
+            fixed = found if is_final else self._with_integers_fixed(program, outer, found.x)
             if fixed.x is None and fixed.status == "limit":
                 return replace(best, bound=bound, reason=fixed.reason)
             if fixed.x is None:
@@ -160,7 +174,8 @@ class Solver:
         """Solve the convex program that remains at the integers of `x`, a point of `outer`."""
         slack = max(float(self.options.get("primal_feasibility_tolerance", 0.0)), FEASIBILITY)
         try:
-            return self.convex(program.with_integers_at(x[: program.n_columns]), slack=slack)
+            near = x[: program.n_columns]
+            return self.convex(program.with_integers_at(near), slack=slack, near=near)
         except SolverError:
             if not program.quadratic.any():
                 raise
@@ -189,6 +204,30 @@ class Solver:
             if (found := solve_external(program, call, start)).status == "limit":
                 check_time()  # raises if the limit that was reached is the running `TimeLimit`
             return found
+        if self.is_quick and program.matrix.nnz:
+            return self._quick(program, gap, deadline, start)
+        return self._on_highs(program, gap, deadline, start, target)
+
+    def _quick(
+        self, program: Program, gap: float, deadline: Deadline, start: Array | None
+    ) -> Solution:
+        """Solve from the basis of `start`, and leave to HiGHS only a MILP that may need cuts."""
+        assert self.work_limit is not None and self.nodes is not None
+        if not program.integer.any():
+            return WarmLp(program, start, deadline, self.work_limit).solve_below()
+        is_dense = program.matrix.nnz >= DENSE_ROW * program.n_rows
+        search = BranchAndBound(program, gap, start, deadline, self.work_limit)
+        plain = search.run(self.nodes) if is_dense else search.run(PLAIN_NODES, MOST_OPEN)
+        if plain.status != "limit" or is_dense or self.work_limit.is_over:
+            return plain
+        found = self._on_highs(search.narrowed(), gap, deadline, plain.x, -np.inf)
+        # What the narrowing excludes beats the best point by less than the gap.
+        excluded = np.inf if plain.x is None else plain.objective - gap * abs(plain.objective)
+        return replace(found, bound=max(min(found.bound, excluded), plain.bound))
+
+    def _on_highs(
+        self, program: Program, gap: float, deadline: Deadline, start: Array | None, target: float
+    ) -> Solution:
         own = self.options if self.name == "highs" else {}
         options = {"mip_rel_gap": gap, "mip_abs_gap": TIGHT}
         if program.integer.any():

@@ -11,6 +11,7 @@ import numpy as np
 SOLVE = 0.01  # for each solve
 PIVOT = 5.5e-7  # for each simplex iteration, times the square root of the matrix's entries
 TICK, TICK_PER_ENTRY = 2e-4, 1.8e-7  # for each round of cuts or node, and for each entry there
+WARM = 0.5  # the share of a node's work that is left without cuts, propagation and heuristics
 
 
 class WorkLimit:
@@ -38,6 +39,10 @@ class WorkLimit:
     def add(self, entries: int, pivots: int) -> None:
         """Count a finished solve, with its simplex iterations on a matrix of so many entries."""
         self.work += SOLVE + PIVOT * pivots * entries**0.5
+
+    def add_warm(self, entries: int, pivots: int) -> None:
+        """Count a solve of an LP that is loaded and has a basis, such as a node's."""
+        self.work += WARM * (TICK + TICK_PER_ENTRY * entries + PIVOT * pivots * entries**0.5)
 
     def bound_at(self, work: float) -> float:
         """Return the best bound that had been proven after this much work."""

@@ -282,15 +282,16 @@ def test_the_effort_decides_how_many_neighbourhoods_are_searched(only_local, mon
     assert results[1].schedule_cost <= results[0].schedule_cost + 1e-6
 
 
-def test_a_rolled_window_is_searched_less_only_where_its_gap_is_narrow(only_local, monkeypatch):
+def test_a_narrow_gap_is_searched_less_than_a_wide_one(only_local, monkeypatch):
     n, solve, solved = drawn(0), sub_mip.SubMip.solve, []
     monkeypatch.setattr(sub_mip.SubMip, "solve", lambda self: solved.append(self) or solve(self))
-    monkeypatch.setattr("pypsa_chp.rolling.job.NARROW_SHARE", 1e-6)
+    monkeypatch.setattr("pypsa_chp.commitment.lns.stall.LEAST_SHARE", 1e-6)
+    monkeypatch.setattr("pypsa_chp.commitment.lns.stall.SUB_MIPS", 1e-6)
     counts = []
-    for full_gap in (1e9, 1e-9):
-        monkeypatch.setattr("pypsa_chp.commitment.lns.stall.FULL_GAP", full_gap)
+    for wide_gap in (1e9, 1e-9):
+        monkeypatch.setattr("pypsa_chp.commitment.lns.stall.WIDE_GAP", wide_gap)
         solved.clear()
-        pypsa_chp.price_rolling(n, len(n.snapshots), assign=False)
+        price(n, mip_gap=None)
         counts.append(len(solved))
     assert 0 < counts[0] < counts[1]
 

@@ -8,6 +8,7 @@ sub-MIPs remove the slacks, and the later ones lower the cost.
 The modules, in reading order:
 
 - `search`: the loop, which runs sub-MIPs in parallel and merges their results.
+- `work_order`: the order in which their results are taken.
 - `selection`: the interval and the size of the next neighbourhood.
 - `neighbourhoods`: the columns that a neighbourhood frees.
 - `sub_mip`: the solve of one neighbourhood, with the grid's limits as lazy constraints.

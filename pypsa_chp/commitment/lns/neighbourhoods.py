@@ -22,7 +22,7 @@ MARGIN = 1  # snapshots on either side of an interval in which the dispatch is f
 # Marginal participants whose dispatch is free in a snapshot: per scenario, and per binding limit.
 MARGINAL, MARGINAL_PER_LIMIT = 40, 4
 LOCAL = 0.7  # the share of random neighbourhoods that keep to one price area
-INVESTMENT_REACH = 4  # the reach from which capacities are free also for owners without decisions
+INVESTMENT_REACH = 20  # the reach from which capacities are free also for owners without decisions
 STEP = 1e-3  # MW; the finite difference by which a marginal cost is measured
 
 
@@ -71,6 +71,13 @@ class NeighbourhoodBuilder:
     def snapshots_with_slacks(self, x: Array) -> Array:
         """Return the snapshots in which a point uses slacks; `EVERY` for a row that spans all."""
         return np.unique(self._slack_snapshot[x[len(self._owner) :] > FEASIBILITY])
+
+    def span(self, columns: Array) -> Interval:
+        """Return the shortest interval that contains these columns."""
+        snapshot = self._snapshot[columns]
+        if (snapshot == EVERY).any():
+            return Interval(0, self.n_snapshots)
+        return Interval(int(snapshot.min()), int(snapshot.max()) + 1)
 
     def candidates(self, interval: Interval, below: float = np.inf) -> Array:
         """Return the ranks of the interval's decisions whose reduced cost is `below` an amount."""

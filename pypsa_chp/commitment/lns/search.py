@@ -1,14 +1,13 @@
 """The loop of the large neighbourhood search, which solves sub-MIPs in parallel.
 
-Results are taken in the order in which the sub-MIPs were submitted, and only deterministic work is
-counted. So the course of the search depends neither on the machine's speed nor on its cores.
+Results are taken in a `WorkOrder`, and only deterministic work is counted. So the course of the
+search depends neither on the machine's speed nor on its cores.
 """
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,9 +17,9 @@ from pypsa_chp.commitment.lns.neighbourhoods import NeighbourhoodBuilder
 from pypsa_chp.commitment.lns.selection import Neighbourhood, NeighbourhoodSelector
 from pypsa_chp.commitment.lns.stall import StallDetector
 from pypsa_chp.commitment.lns.sub_mip import SubMip
+from pypsa_chp.commitment.lns.work_order import WorkOrder
 from pypsa_chp.commitment.reduced_costs import DecisionRanking
 from pypsa_chp.commitment.thread_pool import SolverThreads
-from pypsa_chp.compiling import wait_for
 from pypsa_chp.grid.lazy import NEAR, LazyLimits
 from pypsa_chp.market.compact import CompactMilp
 from pypsa_chp.solvers.program import relative_gap
@@ -28,7 +27,9 @@ from pypsa_chp.solvers.time_limit import Deadline
 
 # A sub-MIP's relative gap is the share ACCURACY of the search's, kept between FINEST and COARSEST.
 ACCURACY, FINEST, COARSEST = 0.01, 2e-6, 1e-4
-MOST_WORK = 20.0  # the work limit of one sub-MIP
+WORK_LIMITS = 3.0, 8.0  # between which one sub-MIP may take half of the search's patience
+# While slacks remain, their penalty is multiplied by RISE after every RISE_WORK, so many times.
+RISE, RISE_WORK, MOST_RISES = 4.0, 10.0, 4
 
 
 class NeighbourhoodSearch:
@@ -42,21 +43,23 @@ class NeighbourhoodSearch:
         start: IntegerPoint,
         state: SearchState,
         pool: SolverThreads,
+        sweep_reach: float,
     ) -> None:
         self._elastic, self._state, self._pool = elastic, state, pool
         self._bound = state.best_bound  # not raised by a proof, which must not change the course
         self._cost_scale = max(abs(ranking.hull.lower), 1.0)
         self._builder = NeighbourhoodBuilder(compact, ranking, elastic.slack_rows)
-        self._selector = NeighbourhoodSelector(self._builder, ranking)
-        self._queue: deque[tuple[Neighbourhood, SubMip, Future[IntegerPoint | None]]] = deque()
+        self._selector = NeighbourhoodSelector(self._builder, ranking, sweep_reach)
+        self._queue, self._decisions = WorkOrder(), ranking.columns
         self.stall = StallDetector(compact.program.matrix.nnz)
+        self._n_rises, self._work_at_rise = 0, 0.0
         if not state.has_schedule:
             state.incumbent = start
 
     @property
     def has_swept(self) -> bool:
         """Whether every sub-MIP of the sweep has been submitted and its result taken."""
-        is_waiting = any(neighbourhood.family is None for neighbourhood, _, _ in self._queue)
+        is_waiting = any(job.neighbourhood.family is None for job in self._queue.pending)
         return not (self._selector.is_sweeping or is_waiting)
 
     @property
@@ -66,26 +69,44 @@ class NeighbourhoodSearch:
     def step(
         self, depth: int, deadline: Deadline, is_late: Callable[[], bool], only_sweep: bool = False
     ) -> None:
-        """Fill the queue to `depth` sub-MIPs, and take the oldest one's result unless `is_late`."""
+        """Fill the queue to `depth` sub-MIPs, and take the next result unless `is_late`."""
         self._state.incumbent = self._elastic.padded(self._state.incumbent)
-        while len(self._queue) < depth and (self._selector.is_sweeping or not only_sweep):
+        if only_sweep:
+            self._work_at_rise = self.stall.work
+        elif self._is_penalty_due:
+            if self._queue.pending:
+                depth = 0  # their costs are under the present penalty
+            else:
+                self._raise_penalty()
+        while len(self._queue.pending) < depth and (self._selector.is_sweeping or not only_sweep):
             self._submit(deadline)
-        neighbourhood, sub_mip, future = self._queue[0]
-        if wait_for(future, is_late):
-            self._queue.popleft()
-            self._record(neighbourhood, sub_mip, future.result())
+        if (job := self._queue.take(is_late)) is not None:
+            self._record(job.neighbourhood, job.sub_mip, job.future.result())
+
+    @property
+    def _is_penalty_due(self) -> bool:
+        """Whether slacks have outlasted their penalty, which may be cheaper than any remedy."""
+        has_waited = self.stall.work > self._work_at_rise + RISE_WORK
+        return has_waited and self._n_rises < MOST_RISES and not self._state.has_schedule
+
+    def _raise_penalty(self) -> None:
+        self._elastic, self._state.incumbent = self._elastic.dearer(RISE, self._state.incumbent)
+        self._n_rises, self._work_at_rise = self._n_rises + 1, self.stall.work
+        self.stall.restart()
 
     def _submit(self, deadline: Deadline) -> None:
         state, elastic, start = self._state, self._elastic, self._state.incumbent
-        chosen = self._selector.next(start, [queued.interval for queued, _, _ in self._queue])
+        chosen = self._selector.next(
+            start, [job.neighbourhood.interval for job in self._queue.pending]
+        )
         free = self._builder.free_columns(start.x, chosen.interval, chosen.decisions, chosen.reach)
         keys = self._builder.limits_in(chosen.interval, state.limits)
         limits = LazyLimits(elastic.formulation, keys, NEAR)
         gap = relative_gap(state.cost, self._bound)
         accuracy = self._cost_scale * float(np.clip(ACCURACY * gap, FINEST, COARSEST))
-        work_limit = self._pool.work_limit(MOST_WORK)
+        work_limit = self._pool.work_limit(float(np.clip(self.stall.patience / 2, *WORK_LIMITS)))
         sub_mip = SubMip(elastic, start, free, limits, accuracy, deadline, work_limit)
-        self._queue.append((chosen, sub_mip, self._pool.submit(sub_mip.solve)))
+        self._queue.add(chosen, sub_mip, self._pool.submit(sub_mip.solve))
 
     def _record(self, solved: Neighbourhood, sub_mip: SubMip, found: IntegerPoint | None) -> None:
         """Pass a sub-MIP's result on to the state, the selector and the stall detector."""
@@ -97,6 +118,8 @@ class NeighbourhoodSearch:
         work, is_exhausted = sub_mip.work, sub_mip.is_exhausted
         selector.adapt(solved, work, is_exhausted=is_exhausted, has_gained=has_gained)
         self.stall.is_certain |= solved.is_whole and is_exhausted and not selector.is_sweeping
+        if state.has_schedule and not before.is_schedule:
+            self.stall.restart()
         self.stall.record(work, state.incumbent.cost, self._bound)
 
     def _merged(
@@ -105,7 +128,8 @@ class NeighbourhoodSearch:
         """Reconcile a sub-MIP's point with an incumbent that has changed since the sub-MIP began.
 
         Return the point with both changes if that is feasible and better than either, or else the
-        sub-MIP's if it gains far more. Otherwise drop it, and queue its changes to be tried again.
+        sub-MIP's if it gains far more. Of two schedules the better stays, and the decisions in
+        which they differ are searched again. A point with slacks is dropped, and tried again.
         """
         incumbent, start = self._state.incumbent, sub_mip.start
         both = self._elastic.moved(incumbent, found.x - start.x)
@@ -113,6 +137,13 @@ class NeighbourhoodSearch:
             return both
         gain, gain_meanwhile = start.cost - found.cost, start.cost - incumbent.cost
         if gain_meanwhile <= gain / 10:
+            return found
+        if found.is_schedule and incumbent.is_schedule:
+            differing = self._decisions[found.x[self._decisions] != incumbent.x[self._decisions]]
+            if len(differing) and min(gain, gain_meanwhile) > sub_mip.accuracy:
+                self._selector.retry(
+                    replace(solved, interval=self._builder.span(differing)), differing
+                )
             return found
         is_new = (found.x != start.x) & (found.x != incumbent.x)
         changed = solved.decisions[is_new[solved.decisions]]

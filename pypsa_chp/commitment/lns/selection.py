@@ -20,9 +20,12 @@ from pypsa_chp.commitment.lns.neighbourhoods import MARGIN, Interval, Neighbourh
 from pypsa_chp.commitment.reduced_costs import DecisionRanking
 
 # An interval of the sweep has SWEEP_FRACTIONAL fractional decisions on average, if a length within
-# SWEEP_LENGTHS allows it. Each frees SWEEP_COUNT decisions, and has the reach SWEEP_REACH.
+# SWEEP_LENGTHS allows it. Each frees SWEEP_COUNT decisions. A first sweep has SWEEP_REACH.
 SWEEP_LENGTHS, SWEEP_FRACTIONAL, SWEEP_COUNT, SWEEP_REACH = (2, 4), 40, 60, 3.0
-REPAIR_COUNT = 200  # decisions that the first repair of a snapshot frees
+REPAIR_COUNT = 100  # decisions that the first repair of a snapshot frees
+WIDE_REACH = (
+    10.0  # once slacks have proved hard to remove, which may take plants far from the margin
+)
 LENGTHS = (4, 8, 16, 32, 96)  # of the families' intervals, in snapshots
 FIRST_COUNT, LEAST_COUNT = 120, 20  # decisions that a family frees
 WORK, EXHAUSTED_WORK = 1.5, 4.0  # that a sub-MIP should take at most; the second if it is exhausted
@@ -51,10 +54,17 @@ class Neighbourhood:
 class NeighbourhoodSelector:
     """Proposes neighbourhoods one after another. Its random draws have a fixed seed."""
 
-    def __init__(self, builder: NeighbourhoodBuilder, ranking: DecisionRanking) -> None:
-        self._builder, self._dual_value = builder, ranking.hull.lower
+    def __init__(
+        self, builder: NeighbourhoodBuilder, ranking: DecisionRanking, sweep_reach: float
+    ) -> None:
+        self._builder, self._dual_value, self._sweep_reach = (
+            builder,
+            ranking.hull.lower,
+            sweep_reach,
+        )
         self._random, horizon = np.random.default_rng(0), builder.n_snapshots
-        lengths = sorted({min(length, horizon) for length in LENGTHS})
+        # A length that is most of the horizon would only repeat the whole horizon's sub-MIPs.
+        lengths = sorted({length if length <= 0.7 * horizon else horizon for length in LENGTHS})
         self._families = [NeighbourhoodFamily(length) for length in lengths]
         self._retries: deque[Neighbourhood] = deque()
         self._n_repairs = np.zeros(horizon + 1)  # by snapshot, and last for `EVERY`
@@ -78,7 +88,7 @@ class NeighbourhoodSelector:
         if self._sweep:
             interval = self._sweep.popleft()
             decisions = builder.decisions(x, builder.candidates(interval), SWEEP_COUNT)
-            return Neighbourhood(interval, decisions, SWEEP_REACH)
+            return Neighbourhood(interval, decisions, self._sweep_reach)
         return self._improvement(incumbent) if incumbent.is_schedule else self._repair(x, busy)
 
     def _repair(self, x: Array, busy: Sequence[Interval]) -> Neighbourhood:
@@ -95,7 +105,7 @@ class NeighbourhoodSelector:
         candidates = builder.candidates(interval)
         decisions = builder.decisions(x, candidates, int(REPAIR_COUNT * growth), self._random)
         is_whole = interval == Interval(0, horizon) and len(decisions) == len(candidates)
-        return Neighbourhood(interval, decisions, 2 * growth, is_whole=is_whole)
+        return Neighbourhood(interval, decisions, WIDE_REACH * growth, is_whole=is_whole)
 
     def _improvement(self, incumbent: IntegerPoint) -> Neighbourhood:
         """Draw an interval for the next family, and decisions that could lower the cost in it."""
@@ -127,4 +137,4 @@ class NeighbourhoodSelector:
         if work > (EXHAUSTED_WORK if is_exhausted else WORK):
             family.count = max(family.count * 0.75, LEAST_COUNT)
         elif is_exhausted and len(solved.decisions) >= family.count / 2:
-            family.count *= 1.5 if work < WORK else 1.2
+            family.count *= 2.0 if work < WORK / 4 else 1.5 if work < WORK else 1.2

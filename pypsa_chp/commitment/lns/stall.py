@@ -11,37 +11,39 @@ import numpy as np
 from pypsa_chp.solvers.program import relative_gap
 
 PROGRESS = 0.02  # the share of the gap that must be closed
-PATIENCE = 20.0  # the work in which to close it
+LEAST_PROGRESS = 1e-4  # as a share of the cost, however narrow the gap
+PATIENCE = 20.0  # the work in which to close it, if the gap is at least WIDE_GAP
 PATIENCE_PER_ENTRY = 2e-4  # for each nonzero of the MILP, if that comes to less
-# The patience also covers SUB_MIPS average sub-MIPs, and as many more for each WIDE_GAP of gap.
-SUB_MIPS, WIDE_GAP, MOST_SUB_MIPS = 12, 0.02, 50
-FULL_GAP = 0.04  # from this gap on, every search gets all its patience
+# A narrower gap leaves less to gain. It gets patience in proportion, but at least the LEAST_SHARE.
+WIDE_GAP, LEAST_SHARE = 0.03, 0.3
+SUB_MIPS = 8  # of average work, for which the patience lasts in any case
 
 
 class StallDetector:
     """Follows the work and the progress of an LNS on a MILP with `n_entries` nonzeros."""
 
     def __init__(self, n_entries: int) -> None:
-        self._least_patience = self._patience = min(PATIENCE, PATIENCE_PER_ENTRY * n_entries)
-        self.work, self._n_solved, self._gap = 0.0, 0, np.inf
+        self._full_patience = self.patience = min(PATIENCE, PATIENCE_PER_ENTRY * n_entries)
+        self.work, self._n_solved = 0.0, 0
         self.is_certain = False  # whether a sub-MIP with all decisions free has been solved
-        self._work_at_progress, self._cost_at_progress = 0.0, np.inf
+        self.restart()
+
+    def restart(self) -> None:
+        """Count from now, because the costs so far do not compare with those to come."""
+        self._work_at_start = self._work_at_progress = self.work
+        self._cost_at_progress = np.inf
 
     def record(self, work: float, cost: float, bound: float) -> None:
         """Count one sub-MIP's work, with the incumbent's cost and the best bound after it."""
         self.work, self._n_solved = self.work + work, self._n_solved + 1
-        self._gap = relative_gap(cost, bound)
-        n_awaited = min(SUB_MIPS * (1 + self._gap / WIDE_GAP), MOST_SUB_MIPS)
-        self._patience = max(self._least_patience, n_awaited * self.work / self._n_solved)
+        width = float(np.clip(relative_gap(cost, bound) / WIDE_GAP, LEAST_SHARE, 1.0))
+        self.patience = max(width * self._full_patience, SUB_MIPS * self.work / self._n_solved)
         # The longer a search has run, the more it takes to be worth going on.
-        share = PROGRESS * (1 + self.work / self._patience)
-        if self._cost_at_progress - cost > share * (cost - bound):
+        share = PROGRESS * (1 + (self.work - self._work_at_start) / self.patience)
+        if self._cost_at_progress - cost > max(share * (cost - bound), LEAST_PROGRESS * abs(cost)):
             self._work_at_progress, self._cost_at_progress = self.work, cost
 
-    def length(self, narrow_share: float) -> float:
-        """Return the work since the last progress, as a share of the patience.
-
-        A narrow gap gets only `narrow_share` of the patience. That share grows with the gap.
-        """
-        share = float(np.clip(self._gap / FULL_GAP, narrow_share, 1.0))
-        return (self.work - self._work_at_progress) / (share * self._patience)
+    @property
+    def length(self) -> float:
+        """The work since the last progress, as a share of the patience."""
+        return (self.work - self._work_at_progress) / self.patience

@@ -53,7 +53,14 @@ MILPS, LPS = 2, 12  # the most MILPs in one sub-MIP, and the most LPs after each
 
 def quick_solver(work_limit: WorkLimit) -> Solver:
     """Return HiGHS, set up for small MILPs on a thread of the pool."""
-    return Solver(options=QUICK, interruptible=False, work_limit=work_limit, nodes=NODES, rounds=1)
+    return Solver(
+        options=QUICK,
+        interruptible=False,
+        work_limit=work_limit,
+        nodes=NODES,
+        rounds=1,
+        is_quick=True,
+    )
 
 
 @dataclass
@@ -69,6 +76,9 @@ class SubMip:
     work_limit: WorkLimit
     best: IntegerPoint | None = None  # the best secure point found, if it beats the start
     is_exhausted: bool = False  # whether the neighbourhood was solved to about that gap
+
+    def __post_init__(self) -> None:
+        self._last = self.start.x
 
     @property
     def work(self) -> float:
@@ -114,12 +124,17 @@ class SubMip:
         return Solution("limit") if found.objective >= size * (1 - TIGHT) else found
 
     def _solve_lp(self, small: Presolved, keys: Array) -> Solution:
+        """Solve the LP under these limits, starting from the last point found."""
         if self.work_limit.stop.is_set():
             return Solution("limit")
-        lp, _ = self.elastic.formulation.with_limits(small, keys)
-        return quick_solver(self.work_limit).convex(lp, None, self.deadline)
+        formulation, x = self.elastic.formulation, self._last
+        lp, cells = formulation.with_limits(small, keys)
+        near = np.append(x[small.columns], formulation.overloads(x, keys)[cells])
+        return quick_solver(self.work_limit).convex(lp, None, self.deadline, near=near)
 
     def _keep_if_better(self, found: Solution, screening: Screening) -> None:
+        if found.x is not None:
+            self._last = found.x
         if found.x is not None and screening.is_secure:
             point = self.elastic.point(found.x, screening.overload_cost)
             if point.beats(self.best or self.start):

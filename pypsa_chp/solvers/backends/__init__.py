@@ -6,6 +6,7 @@ is no optimum; it raises instead. `Solver` chooses among them.
 Modules, in reading order:
 
 - `highs`: LPs and MILPs on HiGHS, with bases, MIP starts and retries after numerical trouble
+- `warm_lp`: an LP on HiGHS that is solved again and again, each time in a few pivots
 - `conic`: QPs and perspective relaxations on Clarabel
 - `penalties`: take very large costs out of a QP before Clarabel sees it
 - `external`: LPs and MILPs on any other solver that linopy drives
