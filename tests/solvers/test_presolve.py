@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from random_programs import lp, scipy_optimum, violation
 
 from pypsa_chp.solvers.backends.highs import Highs
 from pypsa_chp.solvers.presolve import bound_squares, presolve, subproblem
+from pypsa_chp.solvers.program import Program
 
 INF = np.inf
 
@@ -146,3 +148,9 @@ def test_squared_columns_get_the_bounds_that_a_row_implies():
         assert found.upper == same([*most, upper[2]])
         n_tightened += (found.lower > lower).sum() + (found.upper < upper).sum()
     assert n_tightened > 10
+
+
+def test_a_program_leaves_scipy_nothing_to_sort_while_threads_read_it():
+    unsorted = sp.csr_array(([1.0, 2.0, 3.0], [2, 0, 2], [0, 3]), shape=(1, 3))
+    matrix = Program.linear(unsorted).matrix
+    assert (list(matrix.indices), list(matrix.data)) == ([0, 2], [2, 4])

@@ -56,6 +56,7 @@ class NeighbourhoodBuilder:
         n_binding = np.bincount(binding, minlength=self.n_snapshots)
         self._n_marginal = MARGINAL * n_scenarios + MARGINAL_PER_LIMIT * n_binding
         self._reduced_cost = self._estimated_reduced_costs()
+        self._ranked_at = self._margin_rank = np.zeros(0)
 
     def _estimated_reduced_costs(self) -> Array:
         """Give the thermal units' median to the other owners that have no fractional decision."""
@@ -137,9 +138,11 @@ class NeighbourhoodBuilder:
 
     def _near_margin(self, x: Array, reach: float) -> Array:
         """Flag, (participant, snapshot), those who lose least if their dispatch moves."""
-        loss = pick(self._marginal_losses(x), self._dispatch, np.inf).min(axis=0)
-        rank = np.argsort(np.argsort(loss, axis=0, kind="stable"), axis=0)
-        near = (rank < reach * self._n_marginal) & np.isfinite(loss)
+        if self._ranked_at is not x:  # most sub-MIPs start from the same point as the last
+            loss = pick(self._marginal_losses(x), self._dispatch, np.inf).min(axis=0)
+            rank = np.argsort(np.argsort(loss, axis=0, kind="stable"), axis=0)
+            self._ranked_at, self._margin_rank = x, np.where(np.isfinite(loss), rank, np.inf)
+        near = self._margin_rank < reach * self._n_marginal
         # A ramp lets a unit move only if it may also move just before and after.
         padded = np.pad(near, ((0, 0), (1, 1)))
         return near | padded[:, :-2] | padded[:, 2:]
