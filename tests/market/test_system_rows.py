@@ -22,6 +22,7 @@ from reference import (
 
 from pypsa_chp import Reserve, examples
 from pypsa_chp.options import SCHEMES
+from pypsa_chp.schemes import relaxed
 
 
 def test_reserve_is_priced_at_the_cost_of_keeping_headroom_running():
@@ -184,7 +185,10 @@ def test_qualified_participants_can_be_named():
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_sifting_whole_units_gives_duals_of_pypsas_relaxation(seed, monkeypatch):
     n = random_network(seed, snapshots=6, units=16, grid=seed == 1)
-    monkeypatch.setattr("pypsa_chp.schemes.relaxed.LARGE", 0)
+    monkeypatch.setattr(relaxed, "LARGE", 0)
+    sifted, found = relaxed._sifted, []
+    monkeypatch.setattr(relaxed, "_sifted", lambda *a: found.append(sifted(*a)) or found[-1])
     result = price(n, schedule=None, schemes=["relaxed"])
+    assert found  # and not the whole LP, which takes over after a failure
     plain = Plain(n, None, lambda n, _: n.model.variables.relax())
     assert plain.lagrangian(result, "relaxed") == close(plain.optimum())
