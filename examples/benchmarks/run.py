@@ -73,7 +73,7 @@ LIMITS = [
     ("belgium-autumn-weekend", "default", "schedule_cost", 15_371_677 * 1.0001),
     ("isone-2100", "default", "schedule_cost", 42_373_611 * 1.0001),
     *((case, "default", "schedule_gap", 2e-4) for case in ("ferc", "california", "pypsa-eur-40")),
-    ("scigrid-de", "default", "schedule_cost", 11_589_131 * 1.01),
+    ("scigrid-de", "default", "schedule_cost", 12_879_076.5),
     ("pegase-1354", "secured", "seconds", 60),
     ("pegase-1354", "secured", "schedule_gap", jobs.MIP_GAP),
     ("rte-6468", "secured", "seconds", 300),

@@ -46,7 +46,6 @@ SMALL = 30_000  # the most nonzeros of a MILP that is tried whole before anythin
 BRIEF_WORK, BRIEF_NODES = 6.0, 2000  # a brief proof: in work for HiGHS, in nodes for other solvers
 GRACE_SECONDS = 120.0  # beyond the time limit, in which to find any schedule at all
 OVERTIME = 0.03  # share of the time limit for which a running proof is awaited beyond it
-BEFORE_PROOF = 0.25  # share of the LNS's patience after which one thread turns to the proof
 REPAIRS = 4  # sub-MIPs on the slacks that the first sweep leaves, before the myopic commitment
 REPAIR_PATIENCE = 3.0  # multiplies the LNS's patience while it has no schedule
 TIGHTENED_GAP = 1e-3  # of the second hull, which only guides the search and bounds the cost
@@ -185,8 +184,7 @@ class _ScheduleSearch:
             target = myopic_commitment(self.compact, x, state.limits, self.pool, self._until)
             if (lns := self._round_and_sweep(target, WIDE_REACH)) is None:
                 return None
-        proof_follows = self._uses_highs and not self.goal.may_stall
-        self._improve(lns, BEFORE_PROOF if proof_follows else 1.0)
+        self._improve(lns)
         return lns
 
     def _tighten(self) -> None:
@@ -213,8 +211,8 @@ class _ScheduleSearch:
             lns.step(QUEUED, self._until, self._is_late, only_sweep=True)
         return lns
 
-    def _improve(self, lns: NeighbourhoodSearch, share: float) -> None:
-        """Run the LNS until it has stalled for this share of its patience, times the effort.
+    def _improve(self, lns: NeighbourhoodSearch) -> None:
+        """Run the LNS until it has stalled for its patience, times the effort.
 
         Without a schedule the effort does not count. So it decides only where the search ends, and
         never its course.
@@ -224,7 +222,7 @@ class _ScheduleSearch:
             length = lns.stall.length
             if state.has_schedule and length > self._longest_stall:
                 self._longest_stall, self.stalled_at[state.cost] = length, state.incumbent
-            if length > (share * self.goal.effort if state.has_schedule else REPAIR_PATIENCE):
+            if length > (self.goal.effort if state.has_schedule else REPAIR_PATIENCE):
                 return
             lns.step(QUEUED, self._until, self._is_late)
 
@@ -237,7 +235,7 @@ class _ScheduleSearch:
             self._prove(briefly=self.goal.may_stall)
         elif not self.goal.may_stall:
             self._prove_beside(lns)
-            self._improve(lns, 1.0)
+            self._improve(lns)
         elif lns.stall.is_certain and not has_tried:
             self._prove(briefly=True)
 
