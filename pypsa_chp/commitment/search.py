@@ -7,7 +7,7 @@
 3. Large neighbourhood search (LNS) lowers the cost until it stalls. If there is still no schedule,
    the whole MILP is solved for a first one, and LNS starts from that.
 4. The *proof* solves the whole MILP after reduced-cost fixing. If the gap must be proven, HiGHS
-   does so on one thread while LNS continues on the other.
+   does so on one thread while LNS goes on past its stall on the other.
 """
 
 from __future__ import annotations
@@ -19,7 +19,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.colgen.search import HullSolution, maximise_dual
+from pypsa_chp.colgen.commitments import has_much_dispatch
+from pypsa_chp.colgen.search import LATE, HullSolution, maximise_dual
 from pypsa_chp.commitment.deliverable import with_deliverable_outputs
 from pypsa_chp.commitment.incumbent import IntegerPoint, SearchState
 from pypsa_chp.commitment.lns.search import NeighbourhoodSearch
@@ -188,8 +189,15 @@ class _ScheduleSearch:
         return lns
 
     def _tighten(self) -> None:
-        """Go on in the market with deliverable outputs, if that has another hull solution."""
+        """Go on in the market with deliverable outputs, if that has another hull solution.
+
+        That takes about as long as the first hull did, so it is left out where hulls are slow.
+        """
         state, x, deadline = self.state, self.ranking.hull.x, self.deadline
+        relaxed = self.oracles.for_hull()
+        is_slow = has_much_dispatch(relaxed.market, relaxed.milp.owners)
+        if is_slow or self.ranking.hull.ending == LATE:
+            return
         with suppress(PricingError):
             market = with_deliverable_outputs(self.compact, x, state.limits, self.pool, deadline)
             if market is None or not deadline.left:

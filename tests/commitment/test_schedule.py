@@ -321,3 +321,15 @@ def test_a_warm_started_dispatch_is_that_of_a_cold_start(seed, reduced, monkeypa
         assert warm.lower == close(cold.lower)
         costs.add(round(cold.lower))
     assert len(costs) > 1
+
+
+def test_the_penalty_rises_until_a_remedy_is_cheaper_than_the_slack(only_local, monkeypatch):
+    """Rounding leaves 20 MW unserved, at a penalty below the cost of starting `large`."""
+    monkeypatch.setattr("pypsa_chp.commitment.lns.search.RISE_WORK", 0.01)
+    monkeypatch.setattr("pypsa_chp.commitment.rounding.PENALTY", 0.1)
+    monkeypatch.setattr(search._ScheduleSearch, "_tighten", lambda self: None)
+    monkeypatch.setattr(search, "myopic_commitment", lambda compact, x, *rest: x)
+    n = network([120.0] * 12)
+    n.add("Generator", "base", bus="bus", p_nom=100, marginal_cost=10)
+    add_unit(n, "large", p_nom=200, marginal_cost=30, stand_by_cost=1000)
+    assert price(n, mip_gap=None).schedule_cost.item() == close(12 * (100 * 10 + 20 * 30 + 1000))

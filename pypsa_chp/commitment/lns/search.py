@@ -28,12 +28,15 @@ from pypsa_chp.solvers.time_limit import Deadline
 # A sub-MIP's relative gap is the share ACCURACY of the search's, kept between FINEST and COARSEST.
 ACCURACY, FINEST, COARSEST = 0.01, 2e-6, 1e-4
 WORK_LIMITS = 3.0, 8.0  # between which one sub-MIP may take half of the search's patience
-# While slacks remain, their penalty is multiplied by RISE after every RISE_WORK, so many times.
+# While slacks remain, their penalty is multiplied by RISE after each RISE_WORK, MOST_RISES times.
 RISE, RISE_WORK, MOST_RISES = 4.0, 10.0, 4
 
 
 class NeighbourhoodSearch:
-    """An LNS on one elastic program. `start` replaces the incumbent unless that is a schedule."""
+    """An LNS on one elastic program. `start` replaces the incumbent unless that is a schedule.
+
+    `sweep_reach` is the `Neighbourhood.reach` of the sweep.
+    """
 
     def __init__(
         self,
@@ -75,7 +78,7 @@ class NeighbourhoodSearch:
             self._work_at_rise = self.stall.work
         elif self._is_penalty_due:
             if self._queue.pending:
-                depth = 0  # their costs are under the present penalty
+                depth = 0  # the queue runs empty first, since its results have the old penalty
             else:
                 self._raise_penalty()
         while len(self._queue.pending) < depth and (self._selector.is_sweeping or not only_sweep):
@@ -96,9 +99,8 @@ class NeighbourhoodSearch:
 
     def _submit(self, deadline: Deadline) -> None:
         state, elastic, start = self._state, self._elastic, self._state.incumbent
-        chosen = self._selector.next(
-            start, [job.neighbourhood.interval for job in self._queue.pending]
-        )
+        busy = [job.neighbourhood.interval for job in self._queue.pending]
+        chosen = self._selector.next(start, busy)
         free = self._builder.free_columns(start.x, chosen.interval, chosen.decisions, chosen.reach)
         keys = self._builder.limits_in(chosen.interval, state.limits)
         limits = LazyLimits(elastic.formulation, keys, NEAR)
@@ -141,9 +143,8 @@ class NeighbourhoodSearch:
         if found.is_schedule and incumbent.is_schedule:
             differing = self._decisions[found.x[self._decisions] != incumbent.x[self._decisions]]
             if len(differing) and min(gain, gain_meanwhile) > sub_mip.accuracy:
-                self._selector.retry(
-                    replace(solved, interval=self._builder.span(differing)), differing
-                )
+                spanning = replace(solved, interval=self._builder.span(differing))
+                self._selector.retry(spanning, differing)
             return found
         is_new = (found.x != start.x) & (found.x != incumbent.x)
         changed = solved.decisions[is_new[solved.decisions]]

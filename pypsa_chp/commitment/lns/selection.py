@@ -23,9 +23,7 @@ from pypsa_chp.commitment.reduced_costs import DecisionRanking
 # SWEEP_LENGTHS allows it. Each frees SWEEP_COUNT decisions. A first sweep has SWEEP_REACH.
 SWEEP_LENGTHS, SWEEP_FRACTIONAL, SWEEP_COUNT, SWEEP_REACH = (2, 4), 40, 60, 3.0
 REPAIR_COUNT = 100  # decisions that the first repair of a snapshot frees
-WIDE_REACH = (
-    10.0  # once slacks have proved hard to remove, which may take plants far from the margin
-)
+WIDE_REACH = 10.0  # of repairs and a second sweep, which may need plants far from the margin
 LENGTHS = (4, 8, 16, 32, 96)  # of the families' intervals, in snapshots
 FIRST_COUNT, LEAST_COUNT = 120, 20  # decisions that a family frees
 WORK, EXHAUSTED_WORK = 1.5, 4.0  # that a sub-MIP should take at most; the second if it is exhausted
@@ -57,11 +55,8 @@ class NeighbourhoodSelector:
     def __init__(
         self, builder: NeighbourhoodBuilder, ranking: DecisionRanking, sweep_reach: float
     ) -> None:
-        self._builder, self._dual_value, self._sweep_reach = (
-            builder,
-            ranking.hull.lower,
-            sweep_reach,
-        )
+        self._builder, self._sweep_reach = builder, sweep_reach
+        self._dual_value = ranking.hull.lower
         self._random, horizon = np.random.default_rng(0), builder.n_snapshots
         # A length that is most of the horizon would only repeat the whole horizon's sub-MIPs.
         lengths = sorted({length if length <= 0.7 * horizon else horizon for length in LENGTHS})

@@ -78,7 +78,7 @@ class SubMip:
     is_exhausted: bool = False  # whether the neighbourhood was solved to about that gap
 
     def __post_init__(self) -> None:
-        self._last = self.start.x
+        self._last = self.start.x  # the latest point found, secure or not
 
     @property
     def work(self) -> float:
