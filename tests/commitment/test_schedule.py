@@ -325,7 +325,7 @@ def test_a_warm_started_dispatch_is_that_of_a_cold_start(seed, reduced, monkeypa
 
 def test_the_penalty_rises_until_a_remedy_is_cheaper_than_the_slack(only_local, monkeypatch):
     """Rounding leaves 20 MW unserved, at a penalty below the cost of starting `large`."""
-    monkeypatch.setattr("pypsa_chp.commitment.lns.search.RISE_WORK", 0.01)
+    monkeypatch.setattr("pypsa_chp.commitment.lns.search.RISE_WORK", 5e-4)
     monkeypatch.setattr("pypsa_chp.commitment.rounding.PENALTY", 0.1)
     monkeypatch.setattr(search._ScheduleSearch, "_tighten", lambda self: None)
     monkeypatch.setattr(search, "myopic_commitment", lambda compact, x, *rest: x)
