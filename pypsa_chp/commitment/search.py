@@ -48,6 +48,7 @@ BRIEF_WORK, BRIEF_NODES = 6.0, 2000  # a brief proof: in work for HiGHS, in node
 GRACE_SECONDS = 120.0  # beyond the time limit, in which to find any schedule at all
 OVERTIME = 0.03  # share of the time limit for which a running proof is awaited beyond it
 REPAIRS = 4  # sub-MIPs on the slacks that the first sweep leaves, before the myopic commitment
+NEAR_GAP = 0.02  # within it, penalties included, each snapshot with slacks gets so many repairs
 REPAIR_PATIENCE = 3.0  # multiplies the LNS's patience while it has no schedule
 TIGHTENED_GAP = 1e-3  # of the second hull, which only guides the search and bounds the cost
 QUEUED = THREADS + 1  # sub-MIPs under way; the extra one keeps a thread from waiting for the other
@@ -175,8 +176,7 @@ class _ScheduleSearch:
         state, x = self.state, self.ranking.hull.x
         if self._is_over() or (lns := self._round_and_sweep(x, SWEEP_REACH)) is None:
             return None
-        is_near = state.has_schedule or lns.n_snapshots_with_slacks <= REPAIRS
-        for _ in range(REPAIRS if is_near else 0):
+        for _ in range(0 if state.has_schedule else self._n_repairs(lns)):
             if not (state.has_schedule or self._is_late()):
                 lns.step(THREADS, self._until, self._is_late)
         if not (state.has_schedule or self._is_late()) and len(self.compact.market.fleet):
@@ -187,6 +187,13 @@ class _ScheduleSearch:
                 return None
         self._improve(lns)
         return lns
+
+    def _n_repairs(self, lns: NeighbourhoodSearch) -> int:
+        """Return how many repairs the first sweep's point is worth, before a fresh start."""
+        n_snapshots = lns.n_snapshots_with_slacks
+        if relative_gap(self.state.incumbent.cost, self.state.best_bound) <= NEAR_GAP:
+            return REPAIRS * n_snapshots
+        return REPAIRS if n_snapshots <= REPAIRS else 0
 
     def _tighten(self) -> None:
         """Go on in the market with deliverable outputs, if that has another hull solution.

@@ -327,8 +327,7 @@ def test_the_penalty_rises_until_a_remedy_is_cheaper_than_the_slack(only_local, 
     """Rounding leaves 20 MW unserved, at a penalty below the cost of starting `large`."""
     monkeypatch.setattr("pypsa_chp.commitment.lns.search.RISE_WORK", 5e-4)
     monkeypatch.setattr("pypsa_chp.commitment.rounding.PENALTY", 0.1)
-    monkeypatch.setattr(search._ScheduleSearch, "_tighten", lambda self: None)
-    monkeypatch.setattr(search, "myopic_commitment", lambda compact, x, *rest: x)
+    monkeypatch.delattr(search, "myopic_commitment")  # so near the bound, repairs must suffice
     n = network([120.0] * 12)
     n.add("Generator", "base", bus="bus", p_nom=100, marginal_cost=10)
     add_unit(n, "large", p_nom=200, marginal_cost=30, stand_by_cost=1000)
