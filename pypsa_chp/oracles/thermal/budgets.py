@@ -124,7 +124,7 @@ class BudgetOracle(ThermalOracle):
         budgets, units, last = self._budgets, self._fleet.units, self._last
         energy_cost = np.abs(self._data[budgets.units, :, field.LINEAR]).mean(axis=1) + 1.0
         tolerance = TIGHT * (1 + np.abs(value[budgets.units]))
-        search = _BranchAndBound(partial(self._relax, costs), budgets, energy_cost, tolerance)
+        search = _BudgetBranching(partial(self._relax, costs), budgets, energy_cost, tolerance)
         if last is not None:  # its commitments give good incumbents at once
             search.run(_Nodes.new(last.status > 0, last.status == 0, last.multiplier))
         search.run(_Nodes.new(units.may_run, units.may_idle, search.best.multiplier.copy()))
@@ -143,7 +143,7 @@ class BudgetOracle(ThermalOracle):
 
 
 @dataclass
-class _BranchAndBound:
+class _BudgetBranching:
     """The search at one set of prices, which leaves its result in `best`."""
 
     relax: Callable[[_Nodes], tuple[Array, Array, Array]]
