@@ -62,6 +62,7 @@ class _SnapshotLps:
         self._market, self._x, self._deadline = market, x, deadline
         program = market.program.relaxed().without_costs()
         self._formulation = PtdfFormulation(program, market.grid)
+        self._entry_sizes = abs(self._formulation.base.matrix)
         self._snapshot, self._keys = compact.snapshot[: len(x)], keys[keys >= 0]
         self._row_snapshot = market.layout.rows["snapshot"].to_numpy()
 
@@ -72,7 +73,7 @@ class _SnapshotLps:
         system = self._market.system_program.matrix[self._row_snapshot == time]
         elsewhere = ~np.isin(self._snapshot, [time, EVERY])
         elsewhere[system.indices] = False
-        program = base.with_free_rows(abs(base.matrix) @ elsewhere > 0)
+        program = base.with_free_rows(self._entry_sizes @ elsewhere > 0)
         if (small := presolve(program.fixed(elsewhere, self._x[elsewhere]))) is None:
             return most
         keys = self._keys[self._market.snapshots_of_limits(self._keys) == time]

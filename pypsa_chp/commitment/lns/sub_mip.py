@@ -22,7 +22,7 @@ from pypsa_chp.grid.lazy import LazyLimits
 from pypsa_chp.grid.screening import Screening
 from pypsa_chp.solvers.backends.highs import known_options
 from pypsa_chp.solvers.presolve import Presolved, presolve, subproblem
-from pypsa_chp.solvers.program import Solution
+from pypsa_chp.solvers.program import Program, Solution
 from pypsa_chp.solvers.solver import Solver
 from pypsa_chp.solvers.time_limit import Deadline
 from pypsa_chp.solvers.work_limit import WorkLimit
@@ -112,9 +112,7 @@ class SubMip:
         """Solve the MILP under these limits. Return a point only if it beats the start's cost."""
         if self.work_limit.stop.is_set():
             return Solution("limit")
-        formulation, x = self.elastic.formulation, self.start.x
-        milp, cells = formulation.with_limits(small, keys)
-        start = np.append(x[small.columns], formulation.overloads(x, keys)[cells])
+        milp, start = self._limited(small, keys, self.start.x)
         # The offset gives the start a known positive cost, to state the accuracy as a relative gap.
         size = max(abs(self.start.cost), 1.0)
         milp = replace(milp, offset=milp.offset + size - milp.value(start))
@@ -127,10 +125,14 @@ class SubMip:
         """Solve the LP under these limits, starting from the last point found."""
         if self.work_limit.stop.is_set():
             return Solution("limit")
-        formulation, x = self.elastic.formulation, self._last
-        lp, cells = formulation.with_limits(small, keys)
-        near = np.append(x[small.columns], formulation.overloads(x, keys)[cells])
+        lp, near = self._limited(small, keys, self._last)
         return quick_solver(self.work_limit).convex(lp, None, self.deadline, near=near)
+
+    def _limited(self, small: Presolved, keys: Array, x: Array) -> tuple[Program, Array]:
+        """Return the subproblem under these limits, and the point `x` in its columns."""
+        formulation = self.elastic.formulation
+        program, cells = formulation.with_limits(small, keys)
+        return program, np.append(x[small.columns], formulation.overloads(x, keys)[cells])
 
     def _keep_if_better(self, found: Solution, screening: Screening) -> None:
         if found.x is not None:
