@@ -46,7 +46,13 @@ def wanted(progress: bool | None) -> bool:
     """Tell whether to show progress. By default it is shown in a terminal or a notebook."""
     if progress is not None:
         return progress
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def _in_notebook() -> bool:
+    """Tell whether this process is a Jupyter kernel. Scripts may import ipykernel as well."""
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
 @contextmanager

@@ -1,6 +1,8 @@
 """What `price` does to the network, with a stored solution, and with bad input."""
 
 import logging
+import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from reference import EXACT, add_unit, close, curve, network, optimum, price, sm
 
 import pypsa_chp
 from pypsa_chp import PricingError, PricingWarning, Reserve, examples
+from pypsa_chp.progress import stage
 
 
 def tables(n, outputs=True):
@@ -155,6 +158,14 @@ def test_progress_and_solver_logs_come_on_request(capfd):
     shown = capfd.readouterr()
     assert "hull prices" in shown.err
     assert "HiGHS" in shown.out
+
+
+@pytest.mark.parametrize("shell", [None, SimpleNamespace(), SimpleNamespace(kernel=True)])
+def test_progress_is_shown_in_a_running_notebook_only(shell, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "ipykernel", SimpleNamespace())
+    monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
+    with stage("hull prices", progress=None):
+        assert ("hull prices" in capsys.readouterr().err) == hasattr(shell, "kernel")
 
 
 def test_evaluate_settles_given_prices():
