@@ -103,7 +103,7 @@ def clear(
         return known.clearing
     assert relaxed is not None  # `hull` solves it whenever there is a schedule to find
     if options.is_european:
-        return _european_clearing(problem, relaxed, known.clearing, stopping)
+        return _european_clearing(problem, relaxed, known.clearing)
     clearing, found = _least_cost_clearing(problem, relaxed, stopping)
     _warn_of_schedule_gap(clearing.schedule, found, stopping)
     return clearing
@@ -131,12 +131,13 @@ def _least_cost_clearing(
 
 
 def _european_clearing(
-    problem: Problem, relaxed: HullSolution, stored: Clearing | None, stopping: StoppingCriteria
+    problem: Problem, relaxed: HullSolution, stored: Clearing | None
 ) -> Clearing:
     """Clear by the European rule, or check that a `stored` schedule obeys it.
 
     The least-cost schedule is found either way, since the result says what the rule gives up.
     """
+    stopping = problem.options.stopping
     deadline = Deadline.after(stopping.seconds)
     clearing = stored and with_support(problem, stored)
     # The search for the least cost leaves half of the time to the rule.

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from pypsa_chp.arrays import Array
-from pypsa_chp.colgen.commitments import maximise_by_commitments
+from pypsa_chp.colgen.commitments import maximise_with_much_dispatch
 from pypsa_chp.colgen.search import HullSolution, maximise_dual
 from pypsa_chp.commitment.schedule import Schedule
 from pypsa_chp.errors import InfeasibleError, PricingError, UnboundedError
@@ -129,7 +129,7 @@ class Problem:
             deadline = Deadline.after(seconds_left())
             search = oracles, tolerance, deadline, report
             # The set of all optimal prices is described from a master with whole schedules.
-            hull = None if keeps_search else maximise_by_commitments(*search)
+            hull = None if keeps_search else maximise_with_much_dispatch(*search)
             hull = hull or maximise_dual(*search, keeps_search=keeps_search)
         return with_fixed_duals(market, hull)
 
@@ -199,8 +199,8 @@ class Problem:
         solved = [best]
         for x in reversed(others):
             other = Schedule.at(market, x, schedule.bound, solved=True)
-            bound = max(a.lower - most_saving(market, a.x, other.x, a.duals) for a in solved)
-            if bound < best.lower - ROUNDING * abs(best.lower):
+            bounds = (a.lower - most_saving(market, a.x, other.x, a.duals) for a in solved)
+            if all(bound < best.lower - ROUNDING * abs(best.lower) for bound in bounds):
                 with suppress(PricingError):
                     solved.append(self.economic_dispatch(other, solved[-1]))
                     best = min(best, solved[-1], key=lambda a: a.lower)

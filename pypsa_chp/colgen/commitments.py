@@ -46,10 +46,13 @@ class _Commitment:
     age: int = 0  # rounds since it last had a share
 
 
-def maximise_by_commitments(
+def maximise_with_much_dispatch(
     oracles: Oracles, tolerance: float, deadline: Deadline, report: Report
 ) -> HullSolution | None:
-    """Do as `maximise_dual`. Return None if the market does not suit this method, or it fails."""
+    """Do as `maximise_dual`, by the method for budgets or else by generating commitments.
+
+    Return None unless some owners have much dispatch to decide, or if both methods fail.
+    """
     market = oracles.market
     owners = _suitable_owners(market, oracles.milp.owners)
     if not has_much_dispatch(market, owners):
