@@ -85,6 +85,8 @@ class Units:
     @staticmethod
     def concatenate(groups: Sequence[Units]) -> Units:
         """Join groups of units, padded to the same numbers of segments and of steps."""
+        if len(groups) == 1:
+            return groups[0]
 
         def joined(name: str) -> Array:
             arrays = [getattr(group, name) for group in groups]

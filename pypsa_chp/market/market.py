@@ -160,7 +160,7 @@ class Market:
     @cached_property
     def system_program(self) -> Program:
         """The program with its system-wide rows alone."""
-        return self.program.select(self.system, np.arange(self.program.n_columns))
+        return self.program.select_rows(self.system)
 
     @cached_property
     def nonconvex_owners(self) -> Array:
@@ -248,7 +248,7 @@ class Market:
         """Return the market with these rows alone, in this order."""
         return replace(
             self,
-            program=self.program.select(rows, np.arange(self.program.n_columns)),
+            program=self.program.select_rows(rows),
             row_owner=self.row_owner[rows],
             row_branch=self.row_branch[rows],
             is_voltage_law=self.is_voltage_law[rows],

@@ -23,7 +23,7 @@ class FixedCommitmentOracle:
 
     def __init__(self, market: Market, x: Array) -> None:
         self._nonconvex = np.setdiff1d(market.nonconvex_owners, market.network)
-        self._market = market.committed_at(x)
+        self._system, self._market = market.system_program, market.committed_at(x)
         self._thermal = ThermalOracle(self._market)
 
     def max_profit(self, duals: Array, free: Array, wanted: Array) -> Array:
@@ -34,7 +34,7 @@ class FixedCommitmentOracle:
         infeasible, as a stored one may be that met its limits only within its solver's tolerance.
         """
         market, best = self._market, free.copy()
-        cost = market.system_program.reduced_cost(duals)
+        cost = self._system.reduced_cost(duals)
         best[self._thermal.owners] = 0.0
         np.subtract.at(best, market.fleet.owner, self._thermal.least_costs(cost))
         for owner in self._nonconvex[wanted[self._nonconvex]]:

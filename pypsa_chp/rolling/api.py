@@ -21,6 +21,7 @@ from pypsa_chp.options import Options
 from pypsa_chp.request import Request
 from pypsa_chp.rolling.checkpoint import SOLVED, Checkpoint
 from pypsa_chp.rolling.digests import arrays_digest
+from pypsa_chp.rolling.memory import release_freed_memory
 from pypsa_chp.rolling.reuse import settles_stored
 from pypsa_chp.rolling.run import RolledRun
 from pypsa_chp.rolling.windows import Windows
@@ -105,7 +106,9 @@ def price_rolling(
                     SOLVED if solving else arrays_digest(windows.stored_series), windows.digest
                 )
             run = RolledRun(windows, solving=solving)
+            release_freed_memory()
             run.price(workers, commit_prices)
+        release_freed_memory()
         warn_of_additions(request.window, run.additions)
         problem = run.joined_problem()
         clearing = run.joined_clearing(problem)

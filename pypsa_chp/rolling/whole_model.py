@@ -60,13 +60,7 @@ def _with_limits_as_bounds(whole: Formulation, *, has_reserves: bool) -> Formula
     rows = np.flatnonzero(is_needed | ~(is_free | is_bound))
     position = np.full(program.n_rows + 1, ABSENT)
     position[rows] = np.arange(len(rows))
-    program = replace(
-        program,
-        matrix=program.matrix[rows],
-        row_lower=program.row_lower[rows],
-        row_upper=program.row_upper[rows],
-    )
-    built = whole.built
+    program, built = program.select_rows(rows), whole.built
     return replace(
         whole,
         program=program,

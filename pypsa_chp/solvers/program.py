@@ -90,6 +90,11 @@ class Program:
             self.offset,
         )
 
+    def select_rows(self, rows: Array) -> Program:
+        """Keep the rows at these positions, and all columns."""
+        lower, upper = self.row_lower[rows], self.row_upper[rows]
+        return replace(self, matrix=self.matrix[rows], row_lower=lower, row_upper=upper)
+
     def with_columns(
         self,
         lower: Array,

@@ -33,6 +33,8 @@ class Committables:
 
     def take(self, chosen: Array) -> Committables:
         """Keep the units in a mask over `index`, in all scenarios."""
+        if chosen.all():
+            return self
         scenarios = len(self.units) // max(len(self.index), 1)
         units = self.units.take(np.tile(chosen, scenarios))
         return Committables(self.component, self.index[chosen], units, self.complete[chosen])
