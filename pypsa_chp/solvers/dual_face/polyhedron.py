@@ -9,10 +9,11 @@ as they do.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -51,12 +52,13 @@ def with_unit_columns(moves: Program, is_priced: Array) -> Program:
     return replace(moves, matrix=matrix, cost=moves.cost / size, lower=lower, upper=upper)
 
 
-def _nearly_optimal_duals(moves: Program) -> Array | None:
-    """Return the duals of the linearised LP, solved from the zero step, or None if that fails."""
-    solver = Highs(moves.capped(LONGEST_STEP), PRECISE | PRIMAL)
-    is_inside = (moves.lower < 0) & (moves.upper > 0)
-    solver.set_basis(is_inside, np.zeros(moves.n_rows, dtype=bool), np.zeros(moves.n_columns))
-    return solver.solve().duals
+def _started_at_zero(lp: Program, options: Mapping[str, Any]) -> Highs:
+    """Load an LP in which zero is feasible, with a basis of all that is not at a bound there."""
+    solver = Highs(lp, options)
+    has_room = (lp.lower < -TIGHT) & (lp.upper > TIGHT)
+    is_slack = (lp.row_lower < -TIGHT) & (lp.row_upper > TIGHT)
+    solver.set_basis(has_room, is_slack, np.zeros(lp.n_columns))
+    return solver
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ class DualFace:
         has_entries = abs(moves.matrix[rows]).sum(axis=0) > 0
         columns = np.flatnonzero(has_entries & (moves.lower < moves.upper))
         active = with_unit_columns(moves.select(rows, columns), is_priced[rows])
-        found = _nearly_optimal_duals(active)
+        found = _started_at_zero(active.capped(LONGEST_STEP), PRECISE | PRIMAL).solve().duals
         if found is None or (small := presolve(_changes(active, found))) is None:
             raise SolverError(f"The optimal prices could not be described. {moves.magnitudes()}")
         duals = np.zeros(moves.n_rows)
@@ -86,7 +88,7 @@ class DualFace:
 
     @cached_property
     def _solver(self) -> Highs:
-        return Highs(self.changes, PRIMAL)
+        return _started_at_zero(self.changes, PRIMAL)
 
     def moved(self, change: Array | None) -> Array:
         """Return the duals after a change that a solver has found, or raise if it found none."""
@@ -123,7 +125,7 @@ class DualFace:
         offset, loose = image @ self.duals - target, np.intersect1d(self.free, image.indices)
         is_in_image = np.isin(self.free, loose)
         # Without bounds, each random objective would show only one ray along which duals vary.
-        boxed = Highs(self.changes.capped(REACH), PRIMAL)
+        boxed = _started_at_zero(self.changes.capped(REACH), PRIMAL)
 
         def least_in_box(direction: Array) -> Extreme:
             boxed.set_cost(direction[self.free])
