@@ -18,6 +18,7 @@ The modules, in reading order:
 - `grid`: the branches' columns in a program, and their limits as rows.
 - `ptdf_formulation`: the program without flow columns, and nodal prices from its duals.
 - `screening`: which limits a point violates, and which of them to add.
+- `constraint_pool`: more limits a round, and dropping others, where thousands bind.
 - `basis`: a simplex basis that stays usable while limits come and go.
 - `lazy`: the loop that adds violated limits, and its use for LPs and QPs.
 - `lazy_milp`: its use for MILPs.

@@ -12,6 +12,7 @@ import numpy as np
 
 from pypsa_chp.arrays import ABSENT, Array
 from pypsa_chp.grid.basis import Basis
+from pypsa_chp.grid.constraint_pool import ConstraintPool
 from pypsa_chp.grid.grid import Grid
 from pypsa_chp.grid.limits import LimitPrices, no_keys
 from pypsa_chp.grid.ptdf_formulation import PtdfFormulation
@@ -136,6 +137,7 @@ def solve_lazily(
     method = _WarmSimplex if uses_simplex else _ColdSolver
     lp = method(solver, formulation, small, deadline, slack, investments, weights, start)
     limits = LazyLimits(formulation, no_keys() if known is None else known, slack=slack)
+    pool = ConstraintPool(formulation)
     for found, screening in limits.rounds(small, lp.solve, lambda: lp.has_freed_columns):
         if found.x is None or found.duals is None:
             is_conclusive = lp.is_bounded or found.status == "limit"
@@ -146,6 +148,8 @@ def solve_lazily(
         lp.price_out(found.x[small.columns], duals, charge.cost[small.columns])
         if not adds_limits:
             break
+        if screening.n_violated:
+            limits.keys = pool.revised(limits.keys, screening.new_keys, found.x, found.objective)
         if (count := screening.n_violated) or lp.has_freed_columns:
             note(f"{len(limits.keys):,} limits, {count:,} violated")
     if not lp.is_bounded:

@@ -57,6 +57,11 @@ class Lodf:
         places = self._rows.places(branch)
         return self._rows.table[places, np.searchsorted(self.lost, lost)]
 
+    def flows_after(self, flow: Array, branches: Array) -> Array:
+        """Return these branches' flows after each outage, as (branch, outage), in one case."""
+        places = self._rows.places(branches)
+        return flow[branches, None] + self._rows.table[places] * flow[self.lost]
+
     def worst(self, flow: Array, threshold: Array) -> tuple[Array, Array]:
         """Return each branch's flow after the outage that loads it most, and the branch lost.
 

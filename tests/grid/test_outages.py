@@ -20,6 +20,7 @@ from reference import (
 import pypsa_chp
 from pypsa_chp import PricingError
 from pypsa_chp.colgen import master
+from pypsa_chp.grid import constraint_pool
 from pypsa_chp.network.model import grid_plan, outage_rows
 
 ALL = ["lmp", "chp", "chp_qualified", "relaxed", "fast_start", "aic"]
@@ -381,3 +382,24 @@ def test_windows_apply_a_transformers_type(route):
     result = pypsa_chp.price_rolling(n, 1)
     assert result.flow.sel(branch="Transformer/bc").values == close(theirs.transformers_t.p0.bc)
     assert result.schedule_cost.item() == close(theirs.objective)
+
+
+@pytest.mark.parametrize("build", [meshed, softened])
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
+def test_limits_that_come_and_go_leave_the_same_best_response(build, seed, route, monkeypatch):
+    def recording(self, keys, *arguments):
+        changes.append(set(keys) ^ set(kept := revised(self, keys, *arguments)))
+        return kept
+
+    changes, revised = [], constraint_pool.ConstraintPool.revised
+    monkeypatch.setattr(constraint_pool, "MANY_LIMITS", 0)
+    monkeypatch.setattr(constraint_pool.ConstraintPool, "revised", recording)
+    n = build(seed)
+    plain = written_out(n, outages_of(n))
+    result = price(n, contingencies=True, assign=True)
+    assert_agrees(result, plain, plain.optimum())
+    noisy = 30 + np.sin(result.marginal_price.sel(scheme="chp")) * 3
+    given = pypsa_chp.evaluate(n, noisy, contingencies=True)
+    assert given.dual_value.item() == close(plain.lagrangian(given, "given"))
+    assert any(changes)
