@@ -1,5 +1,7 @@
-"""Refuse work that would not fit in memory, before it allocates any."""
+"""Free memory: refuse work that would not fit in it, and give back what is no longer used."""
 
+import ctypes
+import platform
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -34,6 +36,16 @@ def available() -> float:
     if hasattr(process, "rlimit") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) >= 0:
         free.append(limit - used.vms)
     return float(min(free))
+
+
+def release_freed() -> None:
+    """Hand freed memory back to the operating system, where the C library is GNU's.
+
+    That library keeps what a thread has freed for the same thread. So what a large model has freed
+    would be of no use to the solvers' threads, nor what they have freed to the settlement.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _group_limits() -> Iterator[int]:

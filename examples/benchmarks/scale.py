@@ -21,6 +21,7 @@ HULLS = ["belgium-autumn-weekend", "california", "ferc", "goc-2000", "isone-2100
 HULLS += ["pypsa-eur-40", "rts-nodal", "rts-nodal-week", "scigrid-de"]
 OTHERS = [f"hull {name}.nc" for name in HULLS]
 OTHERS += [f"default {name}.nc" for name in ("california", "ferc", "pypsa-eur-40", "rts-nodal")]
+OTHERS += ["even scigrid-de.nc", "even isone-2100.nc", "noisy rte-6468.nc"]
 
 # (job, figure, the job or the number that it is divided by, largest ratio)
 ROWS = [

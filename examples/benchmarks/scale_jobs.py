@@ -138,6 +138,20 @@ def hull(cases, name):
     return timed(partial(price, n, schedule=None, **market))
 
 
+def even(cases, name):
+    return timed(partial(price, pypsa.Network(cases / name), schedule=None, ties="even"))
+
+
+def noisy(cases, name, count=2):
+    """Evaluate prices with noise at every bus, in the first snapshots and with all outages."""
+    n = pypsa.Network(cases / name)
+    snapshots, random = n.snapshots[: int(count)], np.random.default_rng(0)
+    noise = random.normal(size=(len(snapshots), len(n.buses)))
+    prices = pd.DataFrame(30 + noise, snapshots, n.buses.index)
+    market = {"snapshots": snapshots, "contingencies": n.meta["outages"]}
+    return timed(partial(pypsa_chp.evaluate, n, prices, schedule=None, progress=False, **market))
+
+
 def read(path):
     """Read a market. A JSON file loses its licence text, which an earlier release refuses."""
     if path.suffix != ".gz":

@@ -1,6 +1,6 @@
 """Revise the limits of an LP between rounds, where thousands of them bind in each case.
 
-That happens in the network's best response to prices that few limits explain, such as rounded ones.
+That happens in the network's best response to prices that have noise at every bus of a large grid.
 Adding only each branch's worst outage then takes many rounds, since the next worst is violated in
 turn. So several are added at once, and those that turn out to have room are dropped again.
 """
@@ -37,7 +37,7 @@ class ConstraintPool:
             return keys
         if cost > self._highest_cost:
             self._highest_cost, rows = cost, self._formulation.rows(keys)
-            keys = keys[rows.excess(x) >= -ROOM * np.abs(rows.upper)]
+            keys = keys[rows.excess(x) >= -ROOM * (1 + np.abs(rows.upper))]
         further = np.setdiff1d(_worst_outages(grid, grid.decode(violated), x), keys)
         return np.append(keys, further[self._formulation.rows(further).excess(x) > 0])
 
@@ -45,7 +45,7 @@ class ConstraintPool:
 def _worst_outages(grid: Grid, violated: Limits, x: Array) -> Array:
     """Return the keys of the outages that load these limits' branches most, at the point `x`."""
     flow, keys = pick(x, grid.flow), [no_keys()]
-    for case in np.unique(violated.case[violated.condition >= 0]):
+    for case in np.unique(violated.case[violated.condition >= 0]).tolist():
         lodf = grid.branches.topologies[grid.branches.topology[case]].lodf
         for batch in in_batches(violated.branch[violated.case == case]):
             after = lodf.flows_after(flow[case], batch)

@@ -12,7 +12,6 @@ Modules, in reading order:
 - `whole_model`: the model of all snapshots. `cut_model`: a window's model, cut from that.
 - `job`: the work on one window. `workers`: running jobs, and redoing lost ones.
 - `run`: the order of the jobs, and what they have produced. `prices`: one scheme's part of that.
-- `memory`: handing freed memory back between the stages of a run.
 - `coupling`: the constraints that hold within each window, such as cyclic storage and budgets.
 - `joining`: the whole run's model with each window's coupling constraints.
 - `reuse`: whether the schedule on the network is settled, or a new one is rolled.

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from pypsa_chp import pipeline
+from pypsa_chp import memory, pipeline
 from pypsa_chp.arguments import whole
 from pypsa_chp.errors import PricingError
 from pypsa_chp.network.data.orders import check_rolled_orders
@@ -21,7 +21,6 @@ from pypsa_chp.options import Options
 from pypsa_chp.request import Request
 from pypsa_chp.rolling.checkpoint import SOLVED, Checkpoint
 from pypsa_chp.rolling.digests import arrays_digest
-from pypsa_chp.rolling.memory import release_freed_memory
 from pypsa_chp.rolling.reuse import settles_stored
 from pypsa_chp.rolling.run import RolledRun
 from pypsa_chp.rolling.windows import Windows
@@ -106,9 +105,9 @@ def price_rolling(
                     SOLVED if solving else arrays_digest(windows.stored_series), windows.digest
                 )
             run = RolledRun(windows, solving=solving)
-            release_freed_memory()
+            memory.release_freed()
             run.price(workers, commit_prices)
-        release_freed_memory()
+        memory.release_freed()
         warn_of_additions(request.window, run.additions)
         problem = run.joined_problem()
         clearing = run.joined_clearing(problem)
