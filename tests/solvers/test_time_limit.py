@@ -17,6 +17,7 @@ from reference import Plain, add_unit, close, network, price, small_market, valu
 from test_statuses import market_split, mixed_market, two_offers
 
 from pypsa_chp import PricingError, PricingWarning
+from pypsa_chp.colgen.optima.optimal_prices import OptimalPrices
 from pypsa_chp.compiling import in_threads
 from pypsa_chp.progress import announcing
 from pypsa_chp.solvers import time_limit
@@ -166,14 +167,20 @@ def open_prices():
 
 
 @pytest.mark.parametrize("scheme", ["lmp", "chp"])
-def test_ranges_share_the_limit_and_those_found_in_time_are_kept(clock, scheme):
-    options = {"schemes": [scheme], "ranges": True}
+def test_ranges_share_the_limit_and_those_found_in_time_are_kept(clock, monkeypatch, scheme):
+    options, end, solves_before = {"schemes": [scheme], "ranges": True}, OptimalPrices._end, []
+
+    def counted_end(*arguments):
+        solves_before.append(len(searching(clock)))
+        return end(*arguments)
+
+    monkeypatch.setattr(OptimalPrices, "_end", counted_end)
     price(open_prices(), **options)
     apart = sum(stage == "hull prices" for stage, _ in clock.solves) if scheme == "lmp" else 0
-    needed = len(searching(clock)) - apart
+    allowed = solves_before[5]  # enough for two ranges, and for one end of the third
     clock.solves.clear()
-    result, said = heard(open_prices(), time_limit=needed - 3, **options)
-    assert len(searching(clock)) == apart + needed - 3
+    result, said = heard(open_prices(), time_limit=allowed - apart, **options)
+    assert len(searching(clock)) == allowed
     assert "ranges stopped at time_limit, so 2 of 4 are NaN" in said
     ends = np.array([value(result, name, scheme) for name in ("price_lower", "price_upper")])
     assert ends[~np.isnan(ends)] == close([10, 10, 50, 50])
