@@ -70,6 +70,24 @@ def test_an_early_end_that_nobody_asked_for_raises_in_highs_words(monkeypatch, n
         Solver().mixed(two_offers(integer=[integer] * 2), 0.0)
 
 
+def test_an_lp_that_takes_too_many_pivots_is_solved_in_another_way(monkeypatch):
+    monkeypatch.setattr("pypsa_chp.solvers.backends.highs.MOST_PIVOTS", 0)
+    monkeypatch.setattr("pypsa_chp.solvers.backends.highs.SPARE_PIVOTS", 0)
+    runs = ending_with(monkeypatch, None, only=-1)
+    found = Highs(two_offers(), {"presolve": "off"}).solve()
+    assert (found.status, found.objective) == ("optimal", close(20))
+    assert len(runs) > 1
+
+
+def test_the_pivots_of_earlier_solves_do_not_count_as_cycling(monkeypatch):
+    monkeypatch.setattr("pypsa_chp.solvers.backends.highs.SPARE_PIVOTS", 0)
+    runs, lp = ending_with(monkeypatch, None, only=-1), Highs(two_offers(), {"presolve": "off"})
+    for cost in [[1.0, 2.0], [2.0, 1.0]] * 50:
+        lp.set_cost(np.array(cost))
+        assert lp.solve().objective == close(20)
+    assert len(runs) == 100
+
+
 def test_a_limit_that_was_asked_for_is_a_limit_but_memory_never_is(monkeypatch):
     options = {"simplex_iteration_limit": 0, "presolve": "off"}
     found = Highs(two_offers(), options).solve()

@@ -37,6 +37,10 @@ PRIMAL_SIMPLEX = {"simplex_strategy": 4}
 # which is gigabytes for a few thousand plants in one balance. So the rule is off where the squares
 # of the rows' lengths add up to more than MOST_STUFFED.
 _NO_STUFFING, MOST_STUFFED = {"presolve_rule_off": 1 << 18}, 2e6
+# The simplex method can cycle at a degenerate vertex for many minutes. So it counts as numerical
+# trouble if an LP takes more pivots than these, for each row and column and beyond that.
+MOST_PIVOTS, SPARE_PIVOTS = 10, 1000
+_PIVOT_LIMIT = "simplex_iteration_limit"
 # After numerical trouble the solve starts afresh, with each of these added to the options in turn.
 _RETRIES: tuple[Mapping[str, Any], ...] = (
     {},
@@ -110,6 +114,10 @@ class Highs:
         matrix = program.matrix
         has_long_rows = np.square(np.diff(matrix.indptr), dtype=float).sum() > MOST_STUFFED
         self._solver: Any = configured({**_NO_STUFFING, **options} if has_long_rows else options)
+        self._most_pivots = np.inf
+        if _PIVOT_LIMIT not in options and not program.integer.any():
+            self._most_pivots = MOST_PIVOTS * sum(matrix.shape) + SPARE_PIVOTS
+            self._solver.setOptionValue(_PIVOT_LIMIT, self._most_pivots)
         status = self._solver.passModel(
             program.n_columns,
             program.n_rows,
@@ -240,13 +248,18 @@ class Highs:
         run = self._run_interruptibly if interruptible else self._run_here
         run()
         for retry in _RETRIES:
-            if solver.getModelStatus() in (*_PROVEN, *_LIMITS):
+            if solver.getModelStatus() in (*_PROVEN, *_LIMITS) and not self._has_cycled():
                 break
             solver.clearSolver()
             for name, value in retry.items():
                 solver.setOptionValue(name, value)
             run()
         return solver.getModelStatus()
+
+    def _has_cycled(self) -> bool:
+        """Tell whether the last run ended at the limit on pivots that guards against cycling."""
+        is_at_limit = self._solver.getModelStatus() == _Model.kIterationLimit
+        return is_at_limit and self._solver.getInfo().simplex_iteration_count >= self._most_pivots
 
     def _run_here(self) -> None:
         with own_thread_pool() if "threads" in self._options else nullcontext():
