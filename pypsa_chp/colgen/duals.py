@@ -7,7 +7,7 @@ the price at each bus follows from them.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from pypsa_chp.grid.limits import LimitPrices
 from pypsa_chp.grid.ptdf_formulation import CongestionCharge, PtdfFormulation
 from pypsa_chp.solvers.presolve import Presolved
 from pypsa_chp.solvers.program import Program
+
+KEPT_CHARGES = 5  # an iteration returns to its few points several times
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class DualSpace:
     formulation: PtdfFormulation
     limits: WorkingSet
     n_system: int  # the number of the market's system-wide rows
+    # By the limits' prices, with the one that was used last at the end.
+    _charges: dict[bytes, CongestionCharge] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return self.convex.program.n_rows + len(self.limits)
@@ -55,7 +59,16 @@ class DualSpace:
         own, of_limits = np.split(self.padded(duals), [self.convex.program.n_rows])
         own = self.convex.program.admissible(own)
         limits = self.formulation.admissible(LimitPrices(self.limits.keys, of_limits))
-        charge, base_duals = self.formulation.charge(limits), np.zeros(self.convex.n_rows)
+        charge, base_duals = self._charge(limits), np.zeros(self.convex.n_rows)
         base_duals[self.convex.rows] = own
         system = self.formulation.row_duals(base_duals, charge)[: self.n_system]
         return MarketDuals(own, limits, charge, system)
+
+    def _charge(self, limits: LimitPrices) -> CongestionCharge:
+        """Do as `PtdfFormulation.charge`, which on a large grid takes as long as the oracles."""
+        priced, known = limits.take(limits.duals != 0), self._charges
+        name = priced.keys.tobytes() + priced.duals.tobytes()
+        known[name] = known.pop(name) if name in known else self.formulation.charge(priced)
+        if len(known) > KEPT_CHARGES:
+            del known[next(iter(known))]
+        return known[name]
